@@ -1,0 +1,1 @@
+"""The daemon's edges: files, child processes, HTTP, the clock and the caller's environment."""

@@ -1,0 +1,75 @@
+"""The process behind one request. Variables are always the caller's, never the daemon's."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.variables import is_on, sent_unasked
+
+
+class NeedVariables(Exception):
+    """The request must be sent again with these variables (all of them, if `names` is empty).
+
+    The operation then starts over, so it has to ask before it changes anything.
+    """
+
+    def __init__(self, *names: str) -> None:
+        self.names = names
+
+
+@dataclass(slots=True)
+class Caller:
+    cwd: str | None = None
+    env: Mapping[str, str | None] = field(default_factory=dict, repr=False)
+    more_env: bool = False
+    """Whether the caller will send further variables when asked."""
+    interactive: bool = False
+    """Whether a person is there to answer a prompt."""
+    warnings: list[str] = field(default_factory=list)
+
+    def need(self, *names: str) -> None:
+        """Fetch several variables in one round trip."""
+        if self.more_env:
+            missing = [n for n in names if n not in self.env and not sent_unasked(n)]
+            if missing:
+                raise NeedVariables(*missing)
+
+    def variable(self, name: str) -> str | None:
+        """A variable's value. Blank counts as unset."""
+        value = self.env.get(name)
+        if value is None:
+            if self.more_env and not sent_unasked(name):
+                self.need(name)
+            return None
+        return value if value.strip() else None
+
+    def environment(self) -> dict[str, str]:
+        """Every variable, for a child process that acts as the caller."""
+        if self.more_env:
+            raise NeedVariables
+        return {name: value for name, value in self.env.items() if value is not None}
+
+    @property
+    def agent_mode(self) -> bool:
+        return is_on(self.env.get("OMNIGRAPH_AGENT_MODE"))
+
+    def path(self, text: str) -> Path:
+        """A path that the caller typed."""
+        expanded = os.path.expanduser(text)
+        if "\0" in expanded:
+            raise CredError("bad_request", "a path holds a NUL character", "check the path")
+        if not os.path.isabs(expanded) and self.cwd is None:
+            raise CredError(
+                "bad_request",
+                f"{text} is a relative path, and the caller has no working directory",
+                "give an absolute path",
+            )
+        return Path(self.cwd or "/", expanded)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)

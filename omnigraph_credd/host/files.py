@@ -1,0 +1,190 @@
+"""All reading and writing of files. These calls block: run them in a thread.
+
+Only regular files of a bounded size are read. A write is all or nothing, and is on the disk
+when it returns.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import glob
+import os
+import shlex
+import stat
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from omnigraph_credd.wire import text
+from omnigraph_credd.wire.address import make_private_folder
+from omnigraph_credd.wire.errors import CredError
+
+MAX_FILE = 8 << 20
+_TEMPORARY = ".credd-tmp-"
+
+Stamp = tuple[int, int, int, int, int] | None
+"""Changes whenever a file's content, mode or owner does. None stands for no file."""
+
+
+def failure(verb: str, path: Path | str, error: OSError) -> CredError:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        hint = "free some disk space and try again"
+    elif error.errno in (errno.EMFILE, errno.ENFILE):
+        hint = "too many files or connections are open; try again"
+    else:
+        hint = "check the path, its owner and its permissions"
+    return CredError("unavailable", f"cannot {verb} {path}: {error.strerror}", hint)
+
+
+def stamp(path: Path | str) -> Stamp:
+    try:
+        found = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise failure("read", path, error) from None
+    return found.st_ctime_ns, found.st_mtime_ns, found.st_ino, found.st_size, found.st_mode
+
+
+def check_private(path: Path, found: os.stat_result) -> None:
+    """Refuse a file or folder that belongs to someone else, or that others can get at."""
+    chmod = f"chmod {700 if stat.S_ISDIR(found.st_mode) else 600} {shlex.quote(str(path))}"
+    if found.st_uid != os.geteuid():
+        raise CredError(
+            "insecure_permissions",
+            f"{path} belongs to another user (uid {found.st_uid})",
+            f"run: sudo chown {os.geteuid()} {shlex.quote(str(path))} && {chmod}",
+        )
+    if found.st_mode & 0o077:
+        raise CredError(
+            "insecure_permissions",
+            f"{path} is open to other users (mode {stat.S_IMODE(found.st_mode):04o})",
+            f"run: {chmod}",
+        )
+
+
+def read(path: Path, *, private: bool = False, code: str = "bad_config") -> bytes | None:
+    """A file's bytes, or None if there is no such file. `code` is for what is no file at all."""
+    not_regular = CredError(code, f"{path} is not a regular file", "put a plain file in its place")
+    try:
+        # Opening a device can have effects of its own, so look first; then look again at what
+        # was opened, since the name may have been swapped in between.
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            raise not_regular
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY), "rb") as file:
+            found = os.fstat(file.fileno())
+            if not stat.S_ISREG(found.st_mode):
+                raise not_regular
+            if private:
+                check_private(path, found)
+            data = file.read(MAX_FILE + 1) or b""
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise failure("read", path, error) from None
+    _check_size(path, data, "is")
+    return data
+
+
+def require(path: Path, data: bytes | None, code: str = "bad_config") -> bytes:
+    """For a file that was named, and so has to exist."""
+    if data is None:
+        raise CredError(code, f"{path} does not exist", "check the path")
+    return data
+
+
+def decode(path: Path | str, data: bytes, code: str = "bad_config") -> str:
+    try:
+        return text.decode(data)
+    except text.NotText as error:
+        raise CredError(code, f"{path}:{error.line}: {error}", "save it as UTF-8") from None
+
+
+def read_text(path: Path, code: str = "bad_config") -> str:
+    """The text of a file that has to exist."""
+    return decode(path, require(path, read(path, code=code), code), code)
+
+
+def _check_size(path: Path, data: bytes, verb: str) -> None:
+    if len(data) > MAX_FILE:
+        raise CredError("too_large", f"{path} {verb} over the limit of 8 MiB", "keep less in it")
+
+
+class Draft:
+    """A file's next content, safely on the disk beside it but not yet in its place."""
+
+    def __init__(self, path: Path, data: bytes, mode: int = 0o600) -> None:
+        _check_size(path, data, "would be")
+        self._path = path
+        # Renaming onto the link's target keeps a symbolic link a link.
+        self._target = Path(os.path.realpath(path))
+        self._temporary: str | None = None
+        with self._or_discard():
+            make_private_folder(str(self._target.parent))
+            descriptor, self._temporary = tempfile.mkstemp(
+                prefix=f".{self._target.name}{_TEMPORARY}", dir=self._target.parent
+            )
+            with open(descriptor, "wb") as file:
+                file.write(data)
+                file.flush()
+                os.fchmod(descriptor, mode)
+                os.fsync(descriptor)
+
+    def commit(self) -> None:
+        assert self._temporary is not None
+        with self._or_discard():
+            os.replace(self._temporary, self._target)
+            self._temporary = None
+            _sync_folder(self._target.parent)
+
+    def discard(self) -> None:
+        if self._temporary is not None:
+            with contextlib.suppress(OSError):
+                os.unlink(self._temporary)
+            self._temporary = None
+
+    @contextlib.contextmanager
+    def _or_discard(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.discard()
+            raise failure("write", self._path, error) from None
+
+
+def write(path: Path, data: bytes, mode: int = 0o600) -> None:
+    Draft(path, data, mode).commit()
+
+
+def mode_of(path: Path) -> int:
+    """The mode to rewrite a file with that holds no secret: the one it has."""
+    found = stamp(path)
+    return stat.S_IMODE(found[4]) if found else 0o600
+
+
+def remove(path: Path) -> bool:
+    try:
+        os.unlink(path)
+        _sync_folder(path.parent)
+    except FileNotFoundError:
+        return False
+    except OSError as error:
+        raise failure("remove", path, error) from None
+    return True
+
+
+def sweep(path: Path) -> None:
+    """Remove the drafts of `path` that a killed daemon left behind."""
+    target = Path(os.path.realpath(path))
+    for draft in target.parent.glob(f".{glob.escape(target.name)}{_TEMPORARY}*"):
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

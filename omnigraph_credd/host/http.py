@@ -1,0 +1,121 @@
+"""The daemon's own HTTP requests: HTTPS unless to loopback, bounded in size and time.
+
+They follow no redirect, and take proxies and trusted roots from the caller's environment.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire import VERSION
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.network import NETWORK_VARIABLES, is_loopback, proxy_for, tls_context
+
+if TYPE_CHECKING:
+    import httpx
+
+_DEADLINE = 10
+_MAX_ANSWER = 1 << 20
+_HEADERS = {
+    "accept": "application/json",
+    # A compressed answer could swell past the limit in one piece.
+    "accept-encoding": "identity",
+    "user-agent": f"omnigraph-credd/{VERSION}",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    status: int
+    body: bytes = field(repr=False)
+
+    def json(self) -> dict[str, Any]:
+        """The body's object, or an empty one if it is anything else, such as an HTML page."""
+        try:
+            found = json.loads(self.body)
+        except (ValueError, RecursionError):
+            return {}
+        return found if isinstance(found, dict) else {}
+
+
+@dataclass(frozen=True, slots=True)
+class Network:
+    env: Mapping[str, str] = field(default_factory=dict, repr=False)
+    ca_file: Path | None = None
+
+    @classmethod
+    def of(cls, caller: Caller, ca_file: Path | None = None) -> Network:
+        caller.need(*NETWORK_VARIABLES)
+        return cls({n: value for n in NETWORK_VARIABLES if (value := caller.variable(n))}, ca_file)
+
+    async def request(
+        self,
+        url: str,
+        form: Mapping[str, str] | None = None,
+        *,
+        limit: int = _MAX_ANSWER,
+        seconds: float = _DEADLINE,
+    ) -> Answer:
+        """GET `url`, or POST `form` to it."""
+        # Importing httpx and loading the roots each take long enough to stall other requests.
+        client, target = await trio.to_thread.run_sync(self._client, url)
+        import httpx
+
+        cause = f"no answer within {seconds} s"
+        try:
+            with trio.move_on_after(seconds):
+                method = "GET" if form is None else "POST"
+                async with client, client.stream(method, target, data=form) as response:
+                    body = bytearray()
+                    async for chunk in response.aiter_raw():
+                        body += chunk
+                        if len(body) > limit:
+                            raise _failed(
+                                target, f"its answer is over the limit of {limit >> 20} MiB"
+                            )
+                    return Answer(response.status_code, bytes(body))
+        except (httpx.HTTPError, OSError) as error:
+            # A protocol error's text may quote what was sent or received.
+            told = isinstance(error, httpx.ConnectError) and str(error)
+            cause = told or type(error).__name__
+        raise _failed(target, cause)
+
+    def _client(self, url: str) -> tuple[httpx.AsyncClient, httpx.URL]:
+        import httpx
+
+        try:
+            target = httpx.URL(url)
+        except (httpx.InvalidURL, ValueError):
+            target = httpx.URL()
+        if target.scheme != "https" and not (target.scheme == "http" and is_loopback(target.host)):
+            raise CredError(
+                "untrusted",
+                f"refusing to talk to '{target.host}' without HTTPS",
+                "use an https:// URL; plain http is for loopback only",
+            )
+        ca_file = str(self.ca_file) if self.ca_file else None
+        client = httpx.AsyncClient(
+            verify=tls_context(self.env, ca_file)
+            if target.scheme == "https"
+            else tls_context(None),
+            proxy=proxy_for(target.scheme, target.host, self.env),
+            headers=_HEADERS,
+            timeout=None,
+            trust_env=False,
+        )
+        return client, target
+
+
+def _failed(url: httpx.URL, cause: str) -> CredError:
+    return CredError(
+        "unavailable",
+        f"the request to {url.scheme}://{url.netloc.decode()} failed: {cause}",
+        "check the network and the address, then try again",
+    )

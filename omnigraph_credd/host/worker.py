@@ -1,0 +1,114 @@
+"""Blocking libraries run in a child process, which unlike a thread can be killed at a deadline.
+
+Requests and replies are frames on its standard input and output, so no secret is in an argv.
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import trio
+
+from omnigraph_credd.host import process
+from omnigraph_credd.wire import frames
+from omnigraph_credd.wire.errors import CredError
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.frames import Message
+
+_CHUNK = 65536
+
+
+def python_variables() -> dict[str, str]:
+    """What a child with another environment needs in order to find the same packages."""
+    return {name: value for name, value in os.environ.items() if name.startswith("PYTHON")}
+
+
+class Worker:
+    """The daemon's end. The child starts at the first call, and again after any that was cut."""
+
+    def __init__(self, module: str, what: str, env: Mapping[str, str] | None = None) -> None:
+        self._module = module
+        self._what = what
+        self._env = env
+        self._child: trio.Process | None = None
+        self._lock = trio.Lock()
+
+    async def call(self, request: Message) -> Message:
+        data = frames.encode_request(request)
+        async with self._lock:
+            try:
+                reply = await self._exchange(data)
+            except BaseException as error:
+                await self._stop()
+                if isinstance(error, OSError | EOFError | trio.BrokenResourceError):
+                    raise CredError(
+                        "unavailable", f"the process that talks to {self._what} failed", "try again"
+                    ) from None
+                raise
+        if "error" in reply:
+            raise CredError(**reply["error"])
+        return reply
+
+    async def close(self) -> None:
+        """End the child, unless a call is using it."""
+        if not self._lock.locked():
+            await self._stop()
+
+    async def _exchange(self, data: bytes) -> Message:
+        if self._child is not None and self._child.poll() is not None:
+            await self._stop()
+        if self._child is None:
+            self._child = await trio.lowlevel.open_process(
+                [sys.executable, "-P", "-m", self._module],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env=self._env,
+                cwd="/",
+                start_new_session=True,
+            )
+        assert self._child.stdin is not None and self._child.stdout is not None
+        await self._child.stdin.send_all(data)
+        decoder = frames.Decoder()
+        while (reply := decoder.next_reply()) is None:
+            if not (received := await self._child.stdout.receive_some(_CHUNK)):
+                raise EOFError
+            decoder.feed(bytes(received))
+        return reply
+
+    async def _stop(self) -> None:
+        child, self._child = self._child, None
+        if child is not None:
+            await process.end_group(child)
+
+
+def serve(handle: Callable[[Message], Message]) -> None:
+    """The child's end."""
+    process.harden()
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # A library that prints must not corrupt a reply.
+
+    def answer(request: Message) -> None:
+        try:
+            reply = handle(request)
+        except CredError as error:
+            reply = {"error": error.as_dict()}
+        except BaseException:
+            os._exit(1)
+        replies.write(frames.encode_reply(reply))
+        replies.flush()
+
+    # This thread keeps reading while a call runs, so the child ends the moment the daemon does
+    # and cannot finish a write behind the back of the next daemon.
+    decoder = frames.Decoder()
+    while data := os.read(0, _CHUNK):
+        decoder.feed(data)
+        if (request := decoder.next_frame()) is not None:
+            threading.Thread(target=answer, args=(request,)).start()
+    os._exit(0)

@@ -1,0 +1,101 @@
+"""Every failure has a stable code, a message that names the cause, and a hint.
+
+None of the three may hold a secret: they are shown, logged and sent as they are.
+"""
+
+from __future__ import annotations
+
+
+class CredError(Exception):
+    """A failure. As with `OSError`, the code picks the subclass that is raised."""
+
+    exit_code = 1
+
+    def __new__(cls, code: str, message: str, hint: str = "") -> CredError:
+        return super().__new__(_KINDS.get(code, cls), code, message, hint)
+
+    def __init__(self, code: str, message: str, hint: str = "") -> None:
+        self.code = code
+        self.message = message
+        self.hint = hint
+
+    def __str__(self) -> str:
+        return f"{self.message} ({self.hint})" if self.hint else self.message
+
+    def as_dict(self) -> dict[str, str]:
+        return {"code": self.code, "message": self.message, "hint": self.hint}
+
+
+class UsageError(CredError):
+    """The request itself is wrong."""
+
+    exit_code = 2
+
+
+class NotFoundError(CredError):
+    """There is no such credential, server or graph."""
+
+    exit_code = 3
+
+
+class RefusedError(CredError):
+    """A secret may exist, but it is not safe to release."""
+
+    exit_code = 4
+
+
+class LockedError(CredError):
+    """A person has to unlock a store or sign in."""
+
+    exit_code = 5
+
+
+class ConfigError(CredError):
+    """A config file or a store cannot be read."""
+
+    exit_code = 6
+
+
+class UnavailableError(CredError):
+    """Something outside is down or full; the same call may work later."""
+
+    exit_code = 7
+
+
+class RemoteError(CredError):
+    """A server answered with an error."""
+
+    exit_code = 8
+
+
+_KINDS: dict[str, type[CredError]] = {
+    "internal": CredError,
+    "usage": UsageError,
+    "bad_request": UsageError,
+    "too_large": UsageError,
+    "no_credential": NotFoundError,
+    "unknown_server": NotFoundError,
+    "unknown_graph": NotFoundError,
+    "endpoint_mismatch": RefusedError,
+    "untrusted": RefusedError,
+    "ambiguous": RefusedError,
+    "insecure_permissions": RefusedError,
+    "locked": LockedError,
+    "login_required": LockedError,
+    "bad_config": ConfigError,
+    "damaged_store": ConfigError,
+    "unavailable": UnavailableError,
+    "remote_error": RemoteError,
+}
+
+
+def describe_bug(error: BaseException) -> str:
+    """Name an unexpected exception and its place. Its text is left out: it may quote a secret."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    places = []
+    step = error.__traceback__
+    while step:
+        places.append(f"{step.tb_frame.f_globals.get('__name__')}:{step.tb_lineno}")
+        step = step.tb_next
+    return f"{type(error).__name__} at {' < '.join(places[:-5:-1])}"

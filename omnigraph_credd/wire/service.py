@@ -1,0 +1,21 @@
+"""Readiness for systemd, and room for descriptors: what the daemon and the gate both need."""
+
+import contextlib
+import os
+import resource
+import socket
+
+
+def notify(state: str) -> None:
+    """Tell systemd, if it is listening (sd_notify(3))."""
+    if target := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.sendto(state.encode(), "\0" + target[1:] if target[0] == "@" else target)
+
+
+def allow_descriptors(count: int) -> None:
+    """Raise the soft limit, which is often 1,024, to `count` or the hard limit."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = count if hard == resource.RLIM_INFINITY else min(hard, count)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

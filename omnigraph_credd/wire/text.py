@@ -1,0 +1,40 @@
+"""Text from outside: decoded as people save it, and shown without taking effect."""
+
+from __future__ import annotations
+
+import codecs
+
+
+class NotText(ValueError):
+    """Bytes that are neither UTF-8 nor UTF-16."""
+
+    def __init__(self, line: int) -> None:
+        super().__init__("this is not UTF-8 or UTF-16 text")
+        self.line = line
+
+
+def decode(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32. A legacy code page is never guessed."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif data[:2].count(0) == 1:
+        # Each of our formats opens with an ASCII character, so the NUL gives the byte order away.
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise NotText(data.count(b"\n", 0, error.start) + 1) from None
+    if "\0" in text:
+        raise NotText(text.count("\n", 0, text.index("\0")) + 1)
+    return text.lstrip("\ufeff")
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Spell out whatever a terminal would act on, except the characters in `keep`."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
