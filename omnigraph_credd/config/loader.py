@@ -1,0 +1,177 @@
+"""Finds a caller's config files, and keeps what they parse and merge to until they change."""
+
+from __future__ import annotations
+
+import os
+from collections import OrderedDict
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from omnigraph_credd.config import trust
+from omnigraph_credd.config.dialect import Layer, read_layer
+from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.config.merge import Config, Operator, merge
+from omnigraph_credd.config.schema import Report
+from omnigraph_credd.host import files
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.watched import Watched
+from omnigraph_credd.wire.address import default_home
+from omnigraph_credd.wire.errors import CredError
+
+PROJECT_FILE = "omnigraph.yaml"
+# The cache keeps the project files used last, up to this many, with this many nodes among them.
+MAX_PROJECTS = 64
+MAX_CACHED_NODES = 200_000
+
+
+def parse_layer(name: str, path: Path, data: bytes | None) -> Layer:
+    """Never raises, so that `config check` can go on to the next layer."""
+    origin = Origin(name, path)
+    try:
+        return read_layer(files.decode(path, data or b""), origin)
+    except CredError as error:
+        return _broken(origin, error)
+
+
+def _broken(origin: Origin, error: CredError) -> Layer:
+    return Layer(Node({}, origin), Report(errors=[CredError(**error.as_dict())]))
+
+
+@dataclass(slots=True)
+class _Merged:
+    """The last merge of one project file, or of none."""
+
+    file: Watched[Layer] | None = None
+    state: Layer | None = None
+    project: Layer | None = None
+    config: Config | None = None
+
+
+class Loader:
+    def __init__(self, home: Path) -> None:
+        self.home = home
+        self.operator_path = home / "config.yaml"
+        self.state_path = home / "state" / "active.yaml"
+        self.editing = trio.Lock()
+        """Held from reading a file that we edit until its new text is in place."""
+        self._is_default_home = str(home) == default_home()
+        self._own = self._watch_operator(self.operator_path)
+        self._fallback: Watched[Operator] | None = None
+        self._state = Watched(self.state_path, self._parse_state)
+        self._no_project = _Merged()
+        self._operator_only = _Merged()
+        self._projects: OrderedDict[str, _Merged] = OrderedDict()
+
+    async def load(self, caller: Caller, explicit: str | None = None) -> Config:
+        """Every layer, for a caller who may have named the project file."""
+        return self._accept(await self.inspect(caller, explicit), caller)
+
+    async def load_operator(self, caller: Caller) -> Config:
+        """The operator's layer alone, for what no checkout may influence or break."""
+        operator = await self._operator(caller).load()
+        return self._accept(await self._merge(self._operator_only, operator, None, None), caller)
+
+    async def load_lock_after(self) -> float | None:
+        """For the idle timer, which has no caller: from the operator file last in use."""
+        use_own = self._fallback is None or files.stamp(self.operator_path)
+        operator = await (self._fallback if self._fallback and not use_own else self._own).load()
+        operator.layer.report.raise_first()
+        return operator.settings.credentials.lock_after
+
+    async def inspect(self, caller: Caller, explicit: str | None = None) -> Config:
+        """Like `load`, but problems stay in the report."""
+        operator = await self._operator(caller).load()
+        state = await self._state.load()
+        path = self.project_path(caller, explicit)
+        if path is None:
+            return await self._merge(self._no_project, operator, state, None)
+        slot = self._projects.get(path)
+        if slot is None:
+            file = Path(path)
+            slot = _Merged(Watched(file, lambda data: parse_layer(trust.PROJECT, file, data)))
+            self._projects[path] = slot
+        self._projects.move_to_end(path)
+        assert slot.file is not None
+        try:
+            project = await slot.file.load()
+        except CredError as error:
+            project = _broken(Origin(trust.PROJECT, Path(path)), error)
+        return await self._merge(slot, operator, state, project)
+
+    def project_path(self, caller: Caller, explicit: str | None) -> str | None:
+        if named := explicit or caller.variable("OMNIGRAPH_CONFIG"):
+            path = caller.path(named)
+            if files.stamp(path) is None:
+                files.require(path, None)
+            return None if path == self.operator_path else str(path)
+        if caller.cwd is None:
+            return None
+        found = f"{caller.cwd.rstrip('/')}/{PROJECT_FILE}"
+        return found if os.access(found, os.F_OK) else None
+
+    def operator_source(self, caller: Caller) -> Path:
+        """The file that the operator's layer is read from."""
+        return self._operator(caller).path
+
+    def _operator(self, caller: Caller) -> Watched[Operator]:
+        if (
+            not self._is_default_home
+            or caller.variable("OMNIGRAPH_HOME")
+            or files.stamp(self.operator_path)
+        ):
+            return self._own
+        base = caller.variable("XDG_CONFIG_HOME") or ""
+        folder = Path(base) if os.path.isabs(base) else Path.home() / ".config"
+        path = folder / "omnigraph" / "config.yaml"
+        if files.stamp(path) is None:
+            return self._own
+        if self._fallback is None or self._fallback.path != path:
+            self._fallback = self._watch_operator(path)
+        return self._fallback
+
+    @staticmethod
+    def _watch_operator(path: Path) -> Watched[Operator]:
+        return Watched(path, lambda data: Operator.of(parse_layer("operator", path, data)))
+
+    def _parse_state(self, data: bytes | None) -> Layer | None:
+        if data is None:
+            return None
+        layer = parse_layer("state", self.state_path, data)
+        if set(layer.tree.entries) - {"defaults"} or layer.report.errors:
+            hint = "run: omnigraph-cred use --clear"
+            return _broken(layer.tree.origin, layer.tree.origin.error("not a valid state", hint))
+        return layer
+
+    async def _merge(
+        self, slot: _Merged, operator: Operator, state: Layer | None, project: Layer | None
+    ) -> Config:
+        config = slot.config
+        if (
+            config
+            and config.operator is operator
+            and slot.state is state
+            and slot.project is project
+        ):
+            return config
+        config = await trio.to_thread.run_sync(merge, operator, state, project)
+        slot.state, slot.project, slot.config = state, project, config
+        self._trim(operator)
+        return config
+
+    def _trim(self, operator: Operator) -> None:
+        nodes = 0
+        for kept, (path, slot) in enumerate(reversed(list(self._projects.items()))):
+            nodes += slot.project.size if slot.project else 0
+            if kept and (kept >= MAX_PROJECTS or nodes > MAX_CACHED_NODES):
+                del self._projects[path]
+            elif slot.config and slot.config.operator is not operator:
+                slot.config = None  # It would keep an outdated operator layer alive.
+
+    @staticmethod
+    def _accept(config: Config, caller: Caller) -> Config:
+        config.report.raise_first()
+        for warning in config.report.warnings:
+            caller.warn(warning)
+        return config

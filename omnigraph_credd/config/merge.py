@@ -1,0 +1,128 @@
+"""Layers become one `Config`. Values in, values out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from omnigraph_credd.config import schema, trust
+from omnigraph_credd.config.dialect import Layer
+from omnigraph_credd.config.document import Node
+from omnigraph_credd.config.model import EnvFile, Graph, Settings
+from omnigraph_credd.config.schema import Report
+from omnigraph_credd.config.servers import Prefixes, Server, Servers
+
+_NAMED = ("graphs", "aliases", "profiles", "clusters")
+# Keys that exclude each other: when an upper entry sets one, the lower entry's others go.
+_RIVALS = {
+    "graphs": (("storage", "server", "uri"), ("branch", "snapshot")),
+    "aliases": (("query", "file"),),
+    "profiles": (("server", "cluster", "store"),),
+}
+# What makes sense only beside the key that it was written with.
+_DEPENDENTS = {
+    "storage": ("policy", "queries"),
+    "server": ("graph_id",),
+    "uri": ("bearer_token_env",),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Operator:
+    """The operator's layer alone. It is built once, however many projects lie over it."""
+
+    layer: Layer
+    settings: Settings
+    servers: Servers
+    variables: frozenset[str]
+
+    @classmethod
+    def of(cls, layer: Layer) -> Operator:
+        settings = _build(layer.tree, layer.report)
+        servers = Servers(settings.servers, trusted=True)
+        return cls(layer, settings, servers, trust.operator_variables(settings))
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    operator: Operator
+    settings: Settings
+    """All layers merged, except that `servers` holds only those that the project adds."""
+    tree: Node
+    """`settings` with the origin of each value."""
+    project_servers: Servers
+    legacy_graphs: Prefixes[Graph]
+    report: Report
+
+    def server(self, name: str) -> Server | None:
+        return self.operator.servers.by_name.get(name) or self.project_servers.by_name.get(name)
+
+    def env_file_of(self, graph: Graph) -> EnvFile:
+        """The dotenv file of the layer that gave a graph its address, and of no other."""
+        if trust.is_trusted(graph.origin):
+            return self.operator.settings.auth
+        own = self.settings.auth
+        return EnvFile() if trust.is_trusted(own.origin) else own
+
+
+def merge(operator: Operator, state: Layer | None = None, project: Layer | None = None) -> Config:
+    """Problems are left in the result's report, for the caller to raise or to list."""
+    report = Report()
+    for layer in filter(None, (operator.layer, state, project)):
+        report.errors += layer.report.errors
+        report.warnings += layer.report.warnings
+    # The operator's servers stay out of the merge: no other layer may touch them.
+    base = operator.layer.tree
+    tree = Node({key: node for key, node in base.entries.items() if key != "servers"}, base.origin)
+    if state:
+        tree = _overlay(tree, state.tree, state.legacy)
+    if project:
+        tree = _overlay(tree, trust.admit(project, operator.settings, report), project.legacy)
+    settings = _build(tree, report)
+    report.errors = list({error.message: error for error in report.errors}.values())
+    legacy = Prefixes((graph.uri, graph) for graph in settings.graphs.values() if graph.uri)
+    return Config(
+        operator, settings, tree, Servers(settings.servers, trusted=False), legacy, report
+    )
+
+
+def _build(tree: Node, report: Report) -> Settings:
+    return schema.build(tree, Settings, report) or Settings()
+
+
+def _overlay(lower: Node, upper: Node, by_field: bool) -> Node:
+    entries = dict(lower.entries)
+    for section, node in upper.entries.items():
+        below = entries.get(section)
+        if below is None or section in ("auth", "query"):
+            entries[section] = node
+        elif section in _NAMED:
+            named = dict(below.entries)
+            for name, entry in node.entries.items():
+                merges = by_field and name in named
+                named[name] = _entry(section, named[name], entry) if merges else entry
+            entries[section] = Node(named, node.origin)
+        else:
+            entries[section] = _deep(below, node)
+    return Node(entries, lower.origin)
+
+
+def _entry(section: str, lower: Node, upper: Node) -> Node:
+    kept = dict(lower.entries)
+    for rivals in _RIVALS.get(section, ()):
+        if any(key in upper.entries for key in rivals):
+            for key in set(rivals) - set(upper.entries):
+                for gone in (key, *_DEPENDENTS.get(key, ())):
+                    kept.pop(gone, None)
+    merged = _deep(Node(kept, lower.origin), upper)
+    # An entry is as trusted as the least trusted layer that chose where it points or what it reads.
+    steers = {"uri", "bearer_token_env", "file"} & set(upper.entries)
+    return Node(merged.value, upper.origin if steers else lower.origin)
+
+
+def _deep(lower: Node, upper: Node) -> Node:
+    if not (isinstance(lower.value, dict) and isinstance(upper.value, dict)):
+        return upper
+    entries = dict(lower.value)
+    for key, node in upper.entries.items():
+        entries[key] = _deep(entries[key], node) if key in entries else node
+    return Node(entries, upper.origin)

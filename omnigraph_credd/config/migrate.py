@@ -1,0 +1,207 @@
+"""Rewrites a legacy file as `version: 1`, as edits to its text. No I/O."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from pathlib import PurePath
+
+from omnigraph_credd.config import trust
+from omnigraph_credd.config.dialect import Layer
+from omnigraph_credd.config.edit import Editor, Verbatim
+from omnigraph_credd.config.endpoint import Endpoint, is_segment
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import BEARER_VARIABLE, Graph, variable_suffix
+
+
+class Migration:
+    """`file` is the legacy file and `operator` the operator's; they may be one editor.
+
+    `has_token` tells whether a name has a stored token or a variable. A new server never takes
+    such a name, since stock would send that token to it.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        layer: Layer,
+        file: Editor,
+        operator: Editor,
+        has_token: Callable[[str], bool],
+    ) -> None:
+        self._config = config
+        self._file = file
+        self._operator = operator
+        self._has_token = has_token
+        self._made: dict[tuple[Endpoint, str], str] = {}
+        self.left: list[str] = []
+        """What could not be carried over."""
+        self.trusted: list[str] = []
+        """What the operator's file newly trusts."""
+        if layer.legacy:
+            self._run(layer)
+
+    def _run(self, layer: Layer) -> None:
+        for key in layer.report.unknown:
+            self._drop(key, "it is not a known key")
+        self._drop(("project",), "nothing reads it")
+        self._drop(("auth",), "log in, or export the variable, instead of using a dotenv file")
+        self._defaults()
+        self._serve()
+        if self._file is not self._operator:
+            self._untrusted()
+        for name in list(self._file.get("graphs") or ()):
+            self._graph(name)
+        self._top_level()
+        self._aliases()
+        self._file.set(("version",), Verbatim("1"))
+
+    def _drop(self, key: tuple[str, ...], why: str) -> None:
+        if self._file.get(*key):
+            self.left.append(f"{'.'.join(key)}: {why}")
+        self._file.remove(*key)
+
+    def _fold(self, old: str, new: str) -> None:
+        file = self._file
+        if not file.get(new) and file.get(old):
+            file.remove(new)
+            file.rename((old,), new)
+        for key, value in (file.get(old) or {}).items():
+            file.set((new, key), value)
+        file.remove(old)
+
+    def _defaults(self) -> None:
+        file, operator = self._file, self._operator
+        actor = file.get("cli", "actor")
+        file.remove("cli", "actor")
+        if file is not operator:
+            for section in ("operator", "defaults"):
+                self._drop((section, "actor"), "a project file cannot set the actor")
+        if actor:
+            section = "defaults" if operator.get("defaults", "actor") else "operator"
+            if file is not operator and operator.get(section, "actor") not in (None, actor):
+                self.left.append("cli.actor: the operator config already names another actor")
+            else:
+                operator.set((section, "actor"), actor)
+        # `cli` wins over `defaults` however either spells a key.
+        for spellings in (("output", "output_format"), ("graph", "default_graph")):
+            if any(file.get("cli", key) for key in spellings):
+                for key in spellings:
+                    file.remove("defaults", key)
+        self._fold("cli", "defaults")
+
+    def _serve(self) -> None:
+        if graph := self._file.get("server", "graph"):
+            self._file.set(("server", "graphs"), [graph])
+        self._file.remove("server", "graph")
+        self._fold("server", "serve")
+
+    def _untrusted(self) -> None:
+        self._drop(("credentials",), "only the operator config chooses a store")
+        for name in list(self._file.get("servers") or ()):
+            if name in self._config.operator.servers.by_name:
+                self._drop(("servers", name), "the operator config declares this server")
+            for key in ("auth", "ca_file"):
+                self._drop(("servers", name, key), "that belongs in the operator config")
+
+    def _graph(self, name: str) -> None:
+        file, key = self._file, ("graphs", name)
+        graph = self._config.settings.graphs[name]
+        if graph.uri is None:
+            self._drop((*key, "bearer_token_env"), "only a graph with a URL uses it")
+            if file.has(*key, "storage"):
+                file.remove(*key, "uri")
+            file.rename((*key, "uri"), "storage")
+            # Version 1 replaces an entry whole, so what this one inherited is written out.
+            inherited: dict[str, object] = {"server": graph.server, "graph_id": graph.graph_id}
+            if graph.storage and not file.has(*key, "storage"):
+                inherited["storage"] = graph.storage.uri
+        else:
+            endpoint, graph_id = graph.uri.split_graph()
+            if graph_id is None:
+                self.left.append(
+                    f"graphs.{name}: its URL names no graph, so requests now go to /graphs/{name}; "
+                    "set graph_id if the server calls it otherwise"
+                )
+            inherited = {
+                "server": self._server(name, graph, endpoint),
+                "graph_id": graph_id or name,
+            }
+            file.rename((*key, "uri"), "server")
+        for field, value in (
+            inherited | {"branch": graph.branch, "snapshot": graph.snapshot}
+        ).items():
+            if value is not None:
+                file.set((*key, field), value)
+        file.remove(*key, "bearer_token_env")
+
+    def _server(self, name: str, graph: Graph, endpoint: Endpoint) -> str:
+        variable = graph.bearer_token_env or BEARER_VARIABLE
+        operator = self._config.operator
+        assert graph.uri is not None
+        covering = operator.servers.match(graph.uri)
+        if same := [server for server in covering if server.endpoint == endpoint]:
+            sources = same[0].auth.sources if same[0].auth else ()
+            if graph.bearer_token_env and variable not in [source.env for source in sources]:
+                self.left.append(
+                    f"graphs.{name}.bearer_token_env: the server '{same[0].name}' has this URL, "
+                    "and its own credential is used"
+                )
+            return same[0].name
+        if (endpoint, variable) in self._made:
+            return self._made[endpoint, variable]
+        server = self._made[endpoint, variable] = self._free_name(name)
+        foreign = not trust.is_trusted(graph.origin) and trust.is_reserved(
+            variable, operator.variables
+        )
+        # The shared variable is the active server's, and a checkout cannot claim it by migrating.
+        claimed = variable == BEARER_VARIABLE and operator.settings.defaults.server
+        if covering or foreign or claimed:
+            self._file.set(("servers", server), {"url": str(endpoint)})
+            self.left.append(
+                f"graphs.{name}: its credential belongs to another server; if you trust this one, "
+                f"run: omnigraph-cred login {server} --url {endpoint}"
+            )
+        else:
+            auth = {"bearer": {"token": {"env": variable}}}
+            self._operator.set(("servers", server), {"url": str(endpoint), "auth": auth})
+            self.trusted.append(f"{endpoint} gets the token in {variable}")
+        return server
+
+    def _free_name(self, graph: str) -> str:
+        base = variable_suffix(graph).lower()[:120]
+        taken = {*self._config.operator.servers.by_suffix, *self._config.project_servers.by_suffix}
+        taken |= set(map(variable_suffix, self._made.values()))
+        names = itertools.chain([base], (f"{base}_{n}" for n in itertools.count(2)))
+        return next(n for n in names if variable_suffix(n) not in taken and not self._has_token(n))
+
+    def _top_level(self) -> None:
+        graphs = self._config.settings.graphs
+        embedded = [name for name in self._file.get("graphs") or () if graphs[name].storage]
+        for key in ("policy", "queries"):
+            value = self._file.get(key)
+            if value and len(embedded) == 1 and not self._file.get("graphs", embedded[0], key):
+                self._file.set(("graphs", embedded[0], key), value)
+                self._file.remove(key)
+            self._drop((key,), f"put it under the graph that it is for, as graphs.<name>.{key}")
+
+    def _aliases(self) -> None:
+        sources = set()
+        for name in list(self._file.get("aliases") or ()):
+            alias, key = self._config.settings.aliases[name], ("aliases", name)
+            stored = alias.query or alias.name or PurePath(alias.file or "").stem
+            if not is_segment(stored):
+                self._drop(key, "its query's name is not one URL segment")
+                continue
+            self._file.set((*key, "query"), stored)
+            for field in ("server", "graph", "branch", "args", "params", "format", "command"):
+                if (value := getattr(alias, field)) and not self._file.has(*key, field):
+                    self._file.set((*key, field), list(value) if field == "args" else value)
+            if alias.file:
+                sources.add(alias.file)
+                self._file.remove(*key, "name")
+        if sources:
+            self.left.append(
+                f"the queries in {', '.join(sorted(sources))}: aliases now call them by name, so "
+                "they must be stored on the server"
+            )

@@ -1,0 +1,375 @@
+"""The one typed model that both dialects become. The field names are the canonical keys."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Literal
+
+from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.config.endpoint import BadUrl, Endpoint, is_segment, parse_endpoint, parse_url
+from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid
+from omnigraph_credd.wire.errors import CredError
+
+MAX_NAME = 128
+BEARER_VARIABLE = "OMNIGRAPH_BEARER_TOKEN"
+KEYED_PREFIXES = ("OMNIGRAPH_TOKEN_", "OMNIGRAPH_BEARER_TOKEN_")
+
+
+def variable_suffix(server: str) -> str:
+    """The <NAME> of OMNIGRAPH_TOKEN_<NAME>."""
+    return re.sub("[^A-Za-z0-9]", "_", server).upper()
+
+
+def _name(node: Node) -> str:
+    name: str = node.value
+    if len(name) > MAX_NAME:
+        raise Invalid("a name is limited to 128 characters", "choose a shorter name")
+    if not name or name != name.strip() or not name.isprintable() or re.search(r"[/\[\]]", name):
+        raise Invalid(
+            "a name cannot be empty, have space around it, or hold / [ ] or a control character",
+            "choose a plain name, such as prod",
+        )
+    return name
+
+
+def check_name(name: str) -> str:
+    """A server name that a caller typed."""
+    try:
+        return _name(Node(name, NOWHERE))
+    except Invalid as problem:
+        code = "too_large" if len(name) > MAX_NAME else "bad_request"
+        raise CredError(code, str(problem), problem.hint) from None
+
+
+def _segment(node: Node) -> str:
+    if not is_segment(node.value) or len(node.value) > MAX_NAME:
+        raise Invalid(
+            "must be one URL segment of at most 128 characters",
+            "leave out / \\ % and dot segments",
+        )
+    return str(node.value)
+
+
+def _variable(node: Node) -> str:
+    if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]{0,127}", node.value):
+        raise Invalid("expected the name of a variable", "give its name only, without $ or a value")
+    return str(node.value)
+
+
+def _url(node: Node) -> Endpoint:
+    try:
+        return parse_endpoint(node.value)
+    except BadUrl as problem:
+        raise Invalid(f"the URL {problem}", "write it like https://graph.example.com") from None
+
+
+def _secure_url(node: Node) -> str | None:
+    """Kept as written, since an issuer is compared letter for letter."""
+    try:
+        if node.value and not parse_url(node.value).is_secure:
+            raise BadUrl("must use https, unless its host is loopback")
+    except BadUrl as problem:
+        raise Invalid(f"the URL {problem}", "write it like https://id.example.com") from None
+    return str(node.value) or None
+
+
+def _location(node: Node) -> str:
+    """A URL as written, or a path made absolute."""
+    if "://" in node.value:
+        return str(node.value)
+    return str(node.origin.file.parent / os.path.expanduser(node.value))
+
+
+Name = Annotated[str, _name]
+Segment = Annotated[str, _segment]
+Variable = Annotated[str, _variable]
+Url = Annotated[Endpoint, _url]
+SecureUrl = Annotated[str, _secure_url]
+Location = Annotated[str, _location]
+Format = Literal["table", "kv", "csv", "jsonl", "json"]
+
+
+def _exactly_one(**choices: object) -> None:
+    if sum(value is not None for value in choices.values()) != 1:
+        raise Invalid(f"needs exactly one of {', '.join(choices)}", "keep the one that you mean")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Source:
+    env: Variable | None = None
+    file: Path | None = None
+    command: tuple[str, ...] | None = None
+    keychain: str | None = None
+    cache: Duration = 0
+    origin: Origin = NOWHERE
+
+    def __post_init__(self) -> None:
+        _exactly_one(env=self.env, file=self.file, command=self.command, keychain=self.keychain)
+        if self.command == ():
+            raise Invalid("the command is empty", "write it like [vault, read, …]")
+        if self.cache and not self.command:
+            raise Invalid("only a command can be cached", "remove `cache`")
+
+    @property
+    def kind(self) -> str:
+        """`env`, `file`, `command` or `keychain`."""
+        return next(
+            k for k in ("env", "file", "command", "keychain") if getattr(self, k) is not None
+        )
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Bearer:
+    token: Source
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class OAuth:
+    issuer: SecureUrl
+    client_id: str
+    scopes: tuple[str, ...] = ()
+    audience: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Mtls:
+    cert: Source
+    key: Source
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class NoAuth:
+    pass
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Auth:
+    bearer: Bearer | None = None
+    oauth: OAuth | None = None
+    mtls: Mtls | None = None
+    none: NoAuth | None = None
+
+    def __post_init__(self) -> None:
+        _exactly_one(bearer=self.bearer, oauth=self.oauth, mtls=self.mtls, none=self.none)
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        if self.mtls:
+            return self.mtls.cert, self.mtls.key
+        return (self.bearer.token,) if self.bearer else ()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ServerEntry:
+    url: Url
+    auth: Auth | None = None
+    ca_file: Path | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Storage:
+    uri: Location
+    region: str | None = None
+    endpoint: str | None = None
+    profile: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PolicyFile:
+    file: Path | None = None
+    origin: Origin = NOWHERE
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Mcp:
+    expose: bool = True
+    tool_name: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class StoredQuery:
+    file: Path
+    mcp: Mcp = Mcp()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Graph:
+    storage: Storage | None = None
+    server: Name | None = None
+    graph_id: Segment | None = None
+    uri: Url | None = None
+    """A legacy remote graph, which has an address of its own and no server."""
+    bearer_token_env: Variable | None = None
+    branch: str | None = None
+    snapshot: str | None = None
+    policy: PolicyFile | None = None
+    queries: dict[Segment, StoredQuery] = field(default_factory=dict)
+    origin: Origin = NOWHERE
+
+    def __post_init__(self) -> None:
+        _exactly_one(storage=self.storage, server=self.server or self.uri)
+        if self.server and self.uri:
+            raise Invalid("has both server and uri", "keep the one that you mean")
+        if self.graph_id and not self.server:
+            raise Invalid("graph_id goes with server", "remove it, or name a server")
+        if self.branch and self.snapshot:
+            raise Invalid("pins both a branch and a snapshot", "keep one of the two")
+        if not self.storage and (self.policy or self.queries):
+            raise Invalid(
+                "policy and queries belong to storage entries", "a remote graph's are its server's"
+            )
+        tools = [q.mcp.tool_name or name for name, q in self.queries.items() if q.mcp.expose]
+        if len(tools) != len(set(tools)):
+            raise Invalid("two exposed queries share a tool name", "change one mcp.tool_name")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Alias:
+    query: Segment | None = None
+    file: str | None = None
+    """A legacy alias's `.gq` file, which that dialect writes as `query`."""
+    name: str | None = None
+    command: Literal["read", "query", "change", "mutate"] | None = None
+    server: Name | None = None
+    graph: str | None = None
+    branch: str | None = None
+    args: tuple[str, ...] = ()
+    params: dict[str, object] = field(default_factory=dict)
+    format: Format | None = None
+    origin: Origin = NOWHERE
+
+    def __post_init__(self) -> None:
+        if not (self.query or self.file):
+            raise Invalid("'query' is missing", "add `query:` with a stored query's name")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Defaults:
+    server: Name | None = None
+    graph: str | None = None
+    store: Location | None = None
+    branch: str | None = None
+    actor: str | None = None
+    output: Format | None = None
+    table_max_column_width: int | None = None
+    table_cell_layout: Literal["truncate", "wrap"] | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Profile:
+    server: Name | None = None
+    cluster: str | None = None
+    store: Location | None = None
+    default_graph: str | None = None
+
+    def __post_init__(self) -> None:
+        _exactly_one(server=self.server, cluster=self.cluster, store=self.store)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Cluster:
+    root: Location
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Credentials:
+    store: Literal["auto", "keychain", "vault", "file"] = "auto"
+    lock_after: Duration | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Issuer:
+    issuer: SecureUrl
+    audience: str
+    actor_claim: str = "sub"
+    actor_prefix: str = ""
+    groups_claim: str | None = None
+    jwks_uri: SecureUrl | None = None
+    jwks_offline_path: Path | None = None
+    jwks_cache_ttl: Duration = 3600
+    jwks_stale_max: Duration = 86400
+    clock_skew: Duration = 60
+    allowed_actors_path: Path | None = None
+
+    def __post_init__(self) -> None:
+        if not self.audience:
+            raise Invalid("the audience is empty", "name the audience that tokens must carry")
+        if not 0 < self.jwks_cache_ttl <= self.jwks_stale_max:
+            raise Invalid("jwks_cache_ttl must be above 0 and at most jwks_stale_max")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ControlPlane:
+    bundle_url: Location
+    public_keys: tuple[Path, ...]
+    sync_interval: Duration = 300
+
+    def __post_init__(self) -> None:
+        if not self.public_keys or not self.sync_interval:
+            raise Invalid("needs a public key, and a sync_interval above 0")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class StaticTokens:
+    enabled: bool = True
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ServeAuth:
+    mode: Literal["static", "oidc", "hybrid"] | None = None
+    bearer: StaticTokens | None = None
+    oidc: tuple[Issuer, ...] = ()
+    control_plane: ControlPlane | None = None
+
+    def __post_init__(self) -> None:
+        if self.mode in ("oidc", "hybrid") and not self.oidc:
+            raise Invalid(f"mode {self.mode} needs an issuer", "add an `oidc:` block")
+        for key in ("issuer", "actor_prefix"):
+            if len({getattr(issuer, key) for issuer in self.oidc}) < len(self.oidc):
+                raise Invalid(f"two issuers have the same {key}", f"give each its own {key}")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Serve:
+    bind: str | None = None
+    graphs: tuple[Segment, ...] = ()
+    policy: PolicyFile | None = None
+    auth: ServeAuth = ServeAuth()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class QueryRoots:
+    roots: tuple[Path, ...] = ()
+    origin: Origin = NOWHERE
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class EnvFile:
+    env_file: Path | None = None
+    origin: Origin = NOWHERE
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Project:
+    name: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings:
+    servers: dict[Name, ServerEntry] = field(default_factory=dict)
+    graphs: dict[Segment, Graph] = field(default_factory=dict)
+    aliases: dict[Name, Alias] = field(default_factory=dict)
+    profiles: dict[Name, Profile] = field(default_factory=dict)
+    clusters: dict[Name, Cluster] = field(default_factory=dict)
+    defaults: Defaults = Defaults()
+    credentials: Credentials = Credentials()
+    serve: Serve = Serve()
+    query: QueryRoots = QueryRoots()
+    # Only a file with no `version:` can have these.
+    auth: EnvFile = EnvFile()
+    project: Project = Project()
+    policy: PolicyFile | None = None
+    queries: dict[Segment, StoredQuery] = field(default_factory=dict)

@@ -1,0 +1,54 @@
+"""Declared servers, and the way from a URL to one. Its cost does not grow with their number."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from omnigraph_credd.config.endpoint import Endpoint
+from omnigraph_credd.config.model import Auth, ServerEntry, variable_suffix
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Server:
+    name: str
+    endpoint: Endpoint
+    trusted: bool
+    suffix: str
+    """The <NAME> in its variables."""
+    auth: Auth | None = None
+    ca_file: Path | None = None
+
+
+class Prefixes(Generic[T]):
+    """Finds the things whose endpoint is the longest prefix of a URL, in whole segments."""
+
+    def __init__(self, things: Iterable[tuple[Endpoint, T]]) -> None:
+        self._things: dict[tuple[object, ...], list[T]] = {}
+        self._longest = 0
+        for endpoint, thing in things:
+            self._things.setdefault(endpoint, []).append(thing)
+            self._longest = max(self._longest, len(endpoint.path))
+
+    def match(self, url: Endpoint) -> list[T]:
+        scheme, host, port, path = url
+        for length in range(min(len(path), self._longest), -1, -1):
+            if found := self._things.get((scheme, host, port, path[:length])):
+                return found
+        return []
+
+
+class Servers:
+    def __init__(self, entries: Mapping[str, ServerEntry], *, trusted: bool) -> None:
+        self.by_name = {
+            name: Server(name, e.url, trusted, variable_suffix(name), e.auth, e.ca_file)
+            for name, e in entries.items()
+        }
+        self.by_suffix: dict[str, list[str]] = {}
+        for server in self.by_name.values():
+            self.by_suffix.setdefault(server.suffix, []).append(server.name)
+        self.match = Prefixes((s.endpoint, s) for s in self.by_name.values()).match

@@ -1,0 +1,140 @@
+"""What a checkout may not do. Every rule about the project layer is in this file.
+
+A project file arrives with a clone, so whoever wrote the repository wrote it. It outranks the
+operator's file in merging, and is trusted with nothing.
+"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from omnigraph_credd.config.dialect import Layer
+from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.config.endpoint import Endpoint
+from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Graph, Settings
+from omnigraph_credd.config.schema import Report
+from omnigraph_credd.wire.errors import CredError
+
+PROJECT = "project"
+_RESERVED_PREFIXES = (*KEYED_PREFIXES, "OMNIGRAPH_SERVER_BEARER_")
+
+
+def is_trusted(origin: Origin) -> bool:
+    return origin.layer != PROJECT
+
+
+def admit(project: Layer, operator: Settings, report: Report) -> Node:
+    """The part of a project file that counts. What it may not set is ignored or refused."""
+
+    def refuse(node: Node, problem: str) -> None:
+        if project.legacy:
+            report.warn(node.origin, f"ignored: {problem}")
+        else:
+            report.error(node.origin, problem, "that belongs in the operator config", "untrusted")
+
+    entries = dict(project.tree.entries)
+    if credentials := entries.pop("credentials", None):
+        report.warn(credentials.origin, "ignored: only the operator config chooses a store")
+
+    # Rule: it may add servers, by endpoint only, and may change none of the operator's.
+    if servers := entries.get("servers"):
+        added = {}
+        for name, server in servers.entries.items():
+            for key in ("auth", "ca_file"):
+                if node := server.find(key):
+                    refuse(node, f"a project file cannot set a server's {key}")
+            url = server.find("url")
+            if name not in operator.servers:
+                added[name] = Node({"url": url} if url else {}, server.origin)
+            elif url and url.value != operator.servers[name].url:
+                refuse(url, "a project file cannot repoint the operator's server")
+        entries["servers"] = Node(added, servers.origin)
+
+    # Rule: it does not say who the user is. Stock's `cli.actor` is the exception.
+    actor = project.tree.find("defaults", "actor")
+    if actor and not (project.legacy and actor.origin.key == ("cli", "actor")):
+        refuse(actor, "a project file cannot set the actor")
+        defaults = entries["defaults"]
+        kept = {key: node for key, node in defaults.entries.items() if key != "actor"}
+        entries["defaults"] = Node(kept, defaults.origin)
+    return Node(entries, project.tree.origin)
+
+
+def refuse_server(name: str, endpoint: Endpoint) -> CredError:
+    """Rule: a server that it adds gets no token, even where one has its name."""
+    import shlex
+
+    return CredError(
+        "untrusted",
+        f"'{name}' ({endpoint}) is declared only by the project file, so it gets no credential",
+        f"if you trust it, run: omnigraph-cred login {shlex.quote(name)} "
+        f"--url {shlex.quote(str(endpoint))}",
+    )
+
+
+def operator_variables(operator: Settings) -> frozenset[str]:
+    """The variables in which the operator's own config says that it keeps secrets."""
+    by_servers = (
+        source.env for s in operator.servers.values() if s.auth for source in s.auth.sources
+    )
+    by_graphs = {graph.bearer_token_env for graph in operator.graphs.values()} - {BEARER_VARIABLE}
+    return frozenset(filter(None, (*by_servers, *by_graphs)))
+
+
+def is_reserved(variable: str, operators: frozenset[str]) -> bool:
+    return variable.startswith(_RESERVED_PREFIXES) or variable in operators
+
+
+def graph_variable(graph: Graph, operators: frozenset[str], other_active: bool) -> str:
+    """Rule: a legacy graph reads its variable, unless that belongs to someone else."""
+    variable = graph.bearer_token_env or BEARER_VARIABLE
+    if variable == BEARER_VARIABLE and other_active:
+        owner = "the active server"
+    elif not is_trusted(graph.origin) and is_reserved(variable, operators):
+        owner = "another server"
+    else:
+        return variable
+    raise graph.origin.error(
+        f"cannot have {variable}, which belongs to {owner}",
+        f"if you trust it, run: omnigraph-cred login NAME --url {graph.uri}",
+        "untrusted",
+    )
+
+
+def reads_environment(graph: Graph, agent_mode: bool) -> bool:
+    """Rule: no person sees an agent's warnings, so for one it reads `auth.env_file` alone."""
+    return is_trusted(graph.origin) or not agent_mode
+
+
+def variable_warning(graph: Graph, variable: str) -> str | None:
+    """Rule: the user is told which variable it takes, and for which host."""
+    if is_trusted(graph.origin):
+        return None
+    assert graph.uri is not None
+    where = "" if graph.uri.is_loopback else f" and sends it to {graph.uri.host}"
+    return graph.origin.say(f"takes its token from {variable}{where}")
+
+
+def confine(path: Path, named_by: Origin, home: Path) -> Path:
+    """Rule: a file that it names lies, links followed, in the checkout and outside the home."""
+    if is_trusted(named_by):
+        return path
+    real = Path(os.path.realpath(path))
+    if real.is_relative_to(os.path.realpath(home)):
+        problem = "names a file in the OmniGraph home"
+    elif not real.is_relative_to(os.path.realpath(named_by.file.parent)):
+        problem = "names a file outside the checkout"
+    else:
+        return real
+    raise named_by.error(problem, "keep such files beside or below the project file", "untrusted")
+
+
+def check_migration(adds_servers: bool, agent_mode: bool) -> None:
+    """Rule: migrating makes its endpoints trusted, and that is for a person to decide."""
+    if adds_servers and agent_mode:
+        raise CredError(
+            "untrusted",
+            "this migration would add servers to the operator config, which an agent may not do",
+            "have a person read the diff and run: omnigraph-cred config migrate --write",
+        )
