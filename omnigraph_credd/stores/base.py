@@ -1,0 +1,52 @@
+"""What a store is, and what it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Literal, Protocol
+
+from omnigraph_credd.host.caller import Caller
+
+StoreName = Literal["keychain", "vault", "file"]
+
+GIT_PREFIX = "git/"
+"""Starts the key of git's entries. Any other key is a server's name, which holds no slash."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Entry:
+    """One stored credential. Every value is one line of text, so any store can hold it."""
+
+    token: str | None = field(default=None, repr=False)
+    endpoint: str | None = None
+    refresh_token: str | None = field(default=None, repr=False)
+    issuer: str | None = None
+    client_id: str | None = None
+    subject: str | None = None
+    issued_at: str | None = None
+    expires_at: str | None = None
+    git: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, values: Mapping[str, str]) -> Entry:
+        return cls(**{name: values.get(name) or None for name in FIELDS})
+
+    def as_dict(self) -> dict[str, str]:
+        return {name: value for name in FIELDS if (value := getattr(self, name)) is not None}
+
+
+FIELDS = tuple(f.name for f in fields(Entry))
+
+
+class Store(Protocol):
+    """A change is durable when it returns. A store that cannot be read raises; it never misses."""
+
+    async def get(self, key: str, caller: Caller) -> Entry | None: ...
+
+    async def put(self, key: str, entry: Entry, caller: Caller) -> None: ...
+
+    async def delete(self, key: str, caller: Caller) -> None: ...
+
+    def forget(self) -> None:
+        """Drop every secret from memory."""

@@ -1,0 +1,91 @@
+"""`<home>/stores.json`: which store has which credential. It holds no secret.
+
+The keychain cannot be listed and the vault may be locked, so this record is what makes a miss
+free, and what outranks an old copy in a store that could not be reached to remove it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import msgspec
+import trio
+
+from omnigraph_credd.host import files
+from omnigraph_credd.host.watched import Watched
+from omnigraph_credd.stores.base import StoreName
+from omnigraph_credd.wire.errors import CredError
+
+_VERSION = 1
+
+
+class Record(msgspec.Struct):
+    version: int
+    account: str | None = None
+    """The keychain account of this home, kept so that its items are found if the home moves."""
+    held: dict[str, StoreName] = {}
+    """Keys in the keychain or the vault. The file speaks for itself."""
+    stale: dict[str, list[StoreName]] = {}
+    """Where a key may have a copy that must never be served, and is removed when it can be."""
+
+    def mark_stale(self, key: str, store: StoreName) -> None:
+        if store not in self.stale.setdefault(key, []):
+            self.stale[key].append(store)
+
+    def unmark_stale(self, key: str, store: StoreName) -> None:
+        if rest := [other for other in self.stale.pop(key, []) if other != store]:
+            self.stale[key] = rest
+
+    def place(self, key: str, store: StoreName | None) -> None:
+        """Say that `key` is now in `store`, or nowhere. Its former copy becomes stale."""
+        if former := self.held.pop(key, None):
+            self.mark_stale(key, former)
+        if store and store != "file":
+            self.held[key] = store
+            self.unmark_stale(key, store)
+
+    def adopt(self, keys: Iterable[str], store: StoreName) -> None:
+        """Take in what `store` holds and this record has lost track of."""
+        for key in keys:
+            if store not in self.stale.get(key, ()):
+                self.held.setdefault(key, store)
+
+
+class Index:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._file = Watched(path, self._parse, code="damaged_store")
+        self._writing = trio.Lock()
+        self.load = self._file.load
+
+    async def update(self, change: Callable[[Record], object]) -> None:
+        async with self._writing:
+            before = await self.load()
+            stale = {key: list(stores) for key, stores in before.stale.items()}
+            after = Record(_VERSION, before.account, dict(before.held), stale)
+            change(after)
+            if after != before:
+                data = msgspec.json.format(msgspec.json.encode(after), indent=1) + b"\n"
+                await trio.to_thread.run_sync(files.write, self.path, data)
+
+    def _parse(self, data: bytes | None) -> Record:
+        if data is None:
+            return Record(_VERSION)
+        try:
+            text = files.decode(self.path, data, "damaged_store")
+            record = msgspec.json.decode(text, type=Record)
+        except msgspec.DecodeError:
+            raise CredError(
+                "damaged_store",
+                f"{self.path} is damaged",
+                "restore it from a backup; or move it aside, and find your credentials again with "
+                "omnigraph-cred unlock (vault) and omnigraph-cred move --to keychain NAME…",
+            ) from None
+        if record.version != _VERSION:
+            raise CredError(
+                "damaged_store",
+                f"{self.path} has format version {record.version}",
+                "upgrade omnigraph-credd",
+            )
+        return record

@@ -1,0 +1,163 @@
+"""The `keychain` store. keyring runs in a child process, under a deadline, behind a short cache."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+import trio
+
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.worker import Worker
+from omnigraph_credd.stores.base import Entry
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import Message
+
+SERVICE_PREFIX = "omnigraph:"
+ACCOUNT_PREFIX = "omnigraph-credd-"
+CACHE_SECONDS = 60
+# Leaves the client time to start, and the daemon too, within the five seconds that we promise.
+_DEADLINE = 4
+_PROMPT_DEADLINE = 120
+_BUSES_KEPT = 4
+_VERSION = 1
+
+
+def _bus_of(caller: Caller) -> str | None:
+    if address := caller.variable("DBUS_SESSION_BUS_ADDRESS"):
+        return address
+    runtime = caller.variable("XDG_RUNTIME_DIR")
+    return f"unix:path={runtime}/bus" if runtime and os.path.exists(f"{runtime}/bus") else None
+
+
+def _sees_prompts(caller: Caller) -> bool:
+    """An unlock dialog opens on the desktop, so only someone sitting there may raise one."""
+    has_screen = caller.variable("DISPLAY") or caller.variable("WAYLAND_DISPLAY")
+    return bool(caller.interactive and has_screen and not caller.variable("SSH_CONNECTION"))
+
+
+def account_for(home: Path) -> str:
+    """Tells homes apart, so that a scratch home never touches real items."""
+    return ACCOUNT_PREFIX + hashlib.sha256(os.fsencode(os.path.realpath(home))).hexdigest()[:16]
+
+
+class KeychainStore:
+    def __init__(self, account: str, clock: Clock) -> None:
+        self.account = account
+        self._clock = clock
+        self._worker = Worker("omnigraph_credd.stores.keychain_worker", "the keychain")
+        self._cache: dict[tuple[str, bool], tuple[float, Entry]] = {}
+        self._changes = 0
+        self._last_call = 0.0
+        self._buses = [bus] if (bus := _bus_of(Caller(env=os.environ))) else []
+
+    async def get(self, key: str, caller: Caller) -> Entry | None:
+        return await self._read(SERVICE_PREFIX + key, caller, foreign=False)
+
+    async def get_foreign(self, service: str, caller: Caller) -> Entry | None:
+        """A bare token that another tool saved. Items of other homes are passed over."""
+        return await self._read(service, caller, foreign=True)
+
+    async def put(self, key: str, entry: Entry, caller: Caller) -> None:
+        await self._change(key, caller, "set", json.dumps({"v": _VERSION, **entry.as_dict()}))
+
+    async def delete(self, key: str, caller: Caller) -> None:
+        await self._change(key, caller, "delete", None)
+
+    def forget(self) -> None:
+        self._cache.clear()
+        self._changes += 1
+        self._last_call = -CACHE_SECONDS
+
+    async def is_present(self, caller: Caller) -> bool:
+        """Whether the machine has a keychain. One that is locked or failing raises."""
+        return bool((await self._ask(caller, {"action": "probe"}))["present"])
+
+    async def tidy(self) -> None:
+        """Drop what has outstayed the cache, and the child once it is idle."""
+        now = self._clock.elapsed()
+        self._cache = {key: hit for key, hit in self._cache.items() if now < hit[0]}
+        if now - self._last_call >= CACHE_SECONDS:
+            await self._worker.close()
+
+    async def _read(self, service: str, caller: Caller, *, foreign: bool) -> Entry | None:
+        now = self._clock.elapsed()
+        if (hit := self._cache.get((service, foreign))) and now < hit[0]:
+            return hit[1]
+        changes = self._changes
+        action = "find" if foreign else "get"
+        value = (await self._call(caller, {"action": action, "service": service}))["value"]
+        if value is None:
+            return None
+        entry = Entry(token=value) if foreign else _decode(service, value)
+        if changes == self._changes:
+            self._cache[service, foreign] = now + CACHE_SECONDS, entry
+        return entry
+
+    async def _change(self, key: str, caller: Caller, action: str, value: str | None) -> None:
+        service = SERVICE_PREFIX + key
+        try:
+            await self._call(caller, {"action": action, "service": service, "value": value})
+        finally:
+            # Even a call that timed out may have taken effect.
+            self._cache.pop((service, False), None)
+            self._changes += 1
+
+    async def _call(self, caller: Caller, request: Message) -> Message:
+        reply = await self._ask(caller, request)
+        if not reply["present"]:
+            raise unreachable()
+        return reply
+
+    async def _ask(self, caller: Caller, request: Message) -> Message:
+        # A caller with no bus of its own, such as cron, borrows a recent caller's or the daemon's.
+        if bus := _bus_of(caller):
+            self._buses = [bus, *(other for other in self._buses if other != bus)][:_BUSES_KEPT]
+        request |= {
+            "account": self.account,
+            "buses": self._buses,
+            "backend": caller.variable("PYTHON_KEYRING_BACKEND"),
+        }
+        try:
+            return await self._within(_DEADLINE, request)
+        except CredError as error:
+            if error.code != "locked" or not _sees_prompts(caller):
+                raise
+        return await self._within(_PROMPT_DEADLINE, request | {"prompt": True})
+
+    async def _within(self, seconds: float, request: Message) -> Message:
+        self._last_call = self._clock.elapsed()
+        with trio.move_on_after(seconds):
+            return await self._worker.call(request)
+        raise CredError(
+            "unavailable",
+            f"the keychain did not answer within {seconds} s",
+            "check that it is running and unlocked; omnigraph-cred doctor shows its state",
+        )
+
+
+def unreachable() -> CredError:
+    return CredError(
+        "unavailable",
+        "no keychain can be reached from this session",
+        "run this from your desktop session, or use a vault: omnigraph-cred vault init",
+    )
+
+
+def _decode(service: str, value: str) -> Entry:
+    try:
+        values = json.loads(value)
+    except ValueError:
+        values = None
+    if not isinstance(values, dict):
+        return Entry(token=value)  # Someone replaced it by hand, in a keychain browser.
+    if values.pop("v", None) != _VERSION or not all(isinstance(v, str) for v in values.values()):
+        raise CredError(
+            "damaged_store",
+            f"the keychain item {service} is not in a format that this release knows",
+            "upgrade omnigraph-credd, or log in again",
+        )
+    return Entry.of(values)
