@@ -1,0 +1,79 @@
+"""Metadata of providers (RFC 8414, OpenID Connect Discovery) and of servers (RFC 9728)."""
+
+from __future__ import annotations
+
+from urllib.parse import urlsplit
+
+import msgspec
+
+from omnigraph_credd.config.endpoint import BadUrl, Endpoint, parse_endpoint
+from omnigraph_credd.host.http import Network
+from omnigraph_credd.wire.errors import CredError
+
+
+class Metadata(msgspec.Struct, frozen=True):
+    issuer: str
+    token_endpoint: str | None = None
+    authorization_endpoint: str | None = None
+    device_authorization_endpoint: str | None = None
+    revocation_endpoint: str | None = None
+    jwks_uri: str | None = None
+    scopes_supported: list[str] | None = None
+    authorization_response_iss_parameter_supported: bool = False
+
+
+class _Resource(msgspec.Struct):
+    resource: str
+    authorization_servers: list[str] = []
+
+
+def _well_known(url: str, name: str) -> str:
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc}/.well-known/{name}{parts.path.rstrip('/')}"
+
+
+async def discover(issuer: str, network: Network) -> Metadata:
+    for url in (
+        f"{issuer.rstrip('/')}/.well-known/openid-configuration",
+        _well_known(issuer, "oauth-authorization-server"),
+    ):
+        answer = await network.request(url)
+        if answer.status != 404:
+            break
+    try:
+        metadata = msgspec.convert(answer.json() if answer.status == 200 else {}, Metadata)
+    except msgspec.ValidationError:
+        raise CredError(
+            "unavailable",
+            f"{issuer} gave no usable discovery document (HTTP {answer.status})",
+            "check the issuer's URL, or try again later",
+        ) from None
+    # A closing slash is the one difference that cannot make it another issuer.
+    if metadata.issuer.rstrip("/") != issuer.rstrip("/"):
+        raise CredError(
+            "untrusted",
+            f"the provider at {issuer} says that it is {metadata.issuer[:200]}",
+            "set `issuer` to the provider's own issuer URL",
+        )
+    return metadata
+
+
+async def issuers_of(server: Endpoint, network: Network) -> list[str]:
+    """The issuers that a server says it accepts; none if it publishes no metadata."""
+    answer = await network.request(_well_known(str(server), "oauth-protected-resource"))
+    try:
+        claimed = msgspec.convert(answer.json() if answer.status == 200 else {}, _Resource)
+    except msgspec.ValidationError:
+        return []
+    try:
+        if parse_endpoint(claimed.resource) != server:
+            raise BadUrl("describes another resource")
+        if not all(parse_endpoint(url).is_secure for url in claimed.authorization_servers):
+            raise BadUrl("names an issuer without HTTPS")
+    except BadUrl as problem:
+        raise CredError(
+            "untrusted",
+            f"the metadata of {server} cannot be used: it {problem}",
+            "check the URL, or write the server's `oauth` block by hand",
+        ) from None
+    return claimed.authorization_servers

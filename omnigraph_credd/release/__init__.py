@@ -1,0 +1,1 @@
+"""May this secret go to this endpoint? `chain.Chain.release` decides, for every client."""
