@@ -1,0 +1,112 @@
+"""What a verifier is, and how the background work of a gate reports."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter, deque
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import trio
+
+from omnigraph_credd.host import files
+from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.host.watched import Watched
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.text import printable
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.5
+_MAX_ACTOR = 256
+
+
+class Identity(NamedTuple):
+    actor: str
+    kind: str
+    """`static` or `oidc`."""
+    groups: frozenset[str] = frozenset()
+    """Claimed by the issuer, on top of those that a policy lists the actor in."""
+
+
+class Rejected(Exception):
+    """Why a token is not accepted. The reason is for the operator's log, and quotes nothing."""
+
+
+class Verifier(Protocol):
+    def verify(self, token: Secret) -> Identity:
+        """Answers from memory alone. Raises `Rejected`."""
+
+
+Job = Callable[[], Awaitable[None]]
+
+
+def is_actor(name: object) -> bool:
+    return (
+        isinstance(name, str)
+        and 0 < len(name) <= _MAX_ACTOR
+        and name.isprintable()
+        and name == name.strip()
+    )
+
+
+class Health:
+    """Warnings, counts and background jobs of one gate. The gate collects the first two."""
+
+    def __init__(self) -> None:
+        self.notices: deque[str] = deque(maxlen=100)
+        self.failures: Counter[str] = Counter()
+        self.jobs: list[Job] = []
+        self._failing: dict[object, str] = {}
+
+    def warn(self, message: str) -> None:
+        log.warning("%s", printable(message))
+        self.notices.append(message)
+
+    def failed(self, part: object, kind: str, message: str) -> None:
+        """Counted each time, and told once for as long as it fails in the same way."""
+        self.failures[kind] += 1
+        if self._failing.get(part) != message:
+            self._failing[part] = message
+            self.warn(message)
+
+    def recovered(self, part: object) -> None:
+        self._failing.pop(part, None)
+
+
+class Live(Generic[T]):
+    """A value that is read again and again. A bad reading leaves the last good one in force."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+    @classmethod
+    async def poll(
+        cls, read: Callable[[], Awaitable[T]], seconds: float, kind: str, health: Health
+    ) -> Live[T]:
+        """The first reading has to succeed."""
+        live = cls(await read())
+
+        async def follow() -> None:
+            while True:
+                await trio.sleep(seconds)
+                try:
+                    live.value = await read()
+                    health.recovered(live)
+                except CredError as error:
+                    health.failed(
+                        live, kind, f"{error.message}; the last good version stays in force"
+                    )
+
+        health.jobs.append(follow)
+        return live
+
+    @classmethod
+    async def file(
+        cls, path: Path, parse: Callable[[str], T], kind: str, health: Health
+    ) -> Live[T]:
+        watched = Watched(path, lambda data: parse(files.decode(path, files.require(path, data))))
+        return await cls.poll(watched.load, _POLL_SECONDS, kind, health)

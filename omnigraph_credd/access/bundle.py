@@ -1,0 +1,130 @@
+"""A bundle: keys, policies and an allowlist under one Ed25519 signature. No I/O.
+
+`Bundle` can be made only from parts that are all valid, so a bundle applies whole or not at all.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from joserfc import jws
+from joserfc.jwk import OKPKey
+
+from omnigraph_credd.access.base import is_actor
+from omnigraph_credd.access.keyset import JOSE_ERRORS, KeySet, Registry
+from omnigraph_credd.access.policy import Policy
+from omnigraph_credd.access.served import SERVER_SCOPE
+from omnigraph_credd.config.document import Origin
+from omnigraph_credd.host.files import MAX_FILE
+from omnigraph_credd.wire.errors import CredError
+
+_TYPE = "omnigraph-bundle.v1"
+_ANY_ISSUER = "*"
+
+
+class _BundleRegistry(Registry):
+    max_payload_length = MAX_FILE
+
+
+_REGISTRY = _BundleRegistry(algorithms=["EdDSA", "Ed25519"])
+
+
+class Payload(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """A part that is left out leaves the gate's own in force."""
+
+    serial: Annotated[int, msgspec.Meta(ge=0, lt=2**53)]
+    jwks: dict[str, Any] | None = None
+    cedar_policy: dict[str, str] | None = None
+    actor_allowlist: list[str] | None = None
+
+
+def invalid(problem: str) -> CredError:
+    return CredError(
+        "bad_config", f"the bundle is not valid: {problem}", "correct it and sign it again"
+    )
+
+
+class Bundle:
+    def __init__(self, payload: Payload) -> None:
+        self.serial = payload.serial
+        jwks = payload.jwks
+        by_issuer = (
+            {} if jwks is None else {_ANY_ISSUER: jwks} if "keys" in jwks or not jwks else jwks
+        )
+        self.keys = {
+            issuer: KeySet(keys, "the bundle's jwks") for issuer, keys in by_issuer.items()
+        }
+        self.policies = {}
+        for scope, text in (payload.cedar_policy or {}).items():
+            if scope != SERVER_SCOPE and not re.fullmatch(r"graph\.[^/]+", scope):
+                raise invalid("a policy's scope is neither `cluster` nor `graph.<id>`")
+            origin = Origin("bundle", Path(f"the bundle's policy for {scope}"))
+            self.policies[scope] = Policy(text, origin, for_server=scope == SERVER_SCOPE)
+        listed = payload.actor_allowlist
+        if not all(map(is_actor, listed or ())):
+            raise invalid("its allowlist has a blank or invalid actor")
+        self.allowlist = None if listed is None else frozenset(listed)
+
+    def keys_of(self, issuer: str) -> KeySet | None:
+        return self.keys.get(issuer) or self.keys.get(_ANY_ISSUER)
+
+    def check_fits(self, issuers: Sequence[str]) -> None:
+        if _ANY_ISSUER in self.keys and len(issuers) > 1:
+            # One set for all would let any of them sign under another's name.
+            raise invalid("this gate has several issuers, so jwks must map each issuer to its keys")
+
+
+def read_payload(data: bytes | str) -> Payload:
+    try:
+        return msgspec.json.decode(data, type=Payload)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise invalid(str(error)) from None
+
+
+def generate_key() -> tuple[bytes, bytes]:
+    """The private and the public key, as PEM."""
+    key = OKPKey.generate_key("Ed25519")
+    return key.as_pem(private=True), key.as_pem(private=False)
+
+
+def read_key(pem: str, path: Path, *, private: bool) -> OKPKey:
+    try:
+        key = OKPKey.import_key(pem.strip())
+        if key.curve_name == "Ed25519" and key.is_private == private:
+            return key
+    except JOSE_ERRORS:
+        pass
+    raise CredError(
+        "bad_config",
+        f"{path} is not an Ed25519 {'private' if private else 'public'} key in PEM",
+        "make a pair with: omnigraph-gate bundle keygen",
+    )
+
+
+def sign(payload: Payload, key: OKPKey) -> bytes:
+    header = {"alg": "EdDSA", "typ": _TYPE}
+    return jws.serialize_compact(
+        header, msgspec.json.encode(payload), key, registry=_REGISTRY
+    ).encode()
+
+
+def verify(text: str, keys: Sequence[OKPKey]) -> Bundle:
+    try:
+        signed = jws.extract_compact(text.strip().encode("ascii"), registry=_REGISTRY)
+        genuine = any(jws.validate_compact(signed, key, registry=_REGISTRY) for key in keys)
+    except JOSE_ERRORS:
+        genuine = False
+    if not genuine:
+        raise CredError(
+            "untrusted",
+            "the bundle is cut off, changed, or not signed by a pinned key",
+            "sign and publish it again",
+        )
+    kind = signed.headers().get("typ", "")
+    if kind != _TYPE and kind.startswith("omnigraph-bundle."):
+        raise CredError("bad_config", f"the bundle's format is {kind}", "upgrade omnigraph-credd")
+    return Bundle(read_payload(signed.payload))

@@ -1,0 +1,189 @@
+"""Stock's policy YAML, compiled to Cedar. No I/O.
+
+Policies go to Cedar as JSON, never as source text, so no name can change what a rule means.
+"""
+
+from __future__ import annotations
+
+import functools
+import json
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, NamedTuple
+
+import cedarpy
+
+from omnigraph_credd.access.base import Identity
+from omnigraph_credd.config import schema
+from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.config.schema import NOWHERE, Invalid
+
+SCOPE_OF: dict[str, str | None] = {
+    **dict.fromkeys(("read", "export", "change"), "branch_scope"),
+    **dict.fromkeys(
+        ("schema_apply", "branch_create", "branch_delete", "branch_merge"), "target_branch_scope"
+    ),
+    **dict.fromkeys(("invoke_query", "admin", "graph_list")),
+}
+"""Every action, and the scope that a rule for it may take."""
+
+SERVER_ACTION = "graph_list"
+_REMEMBERED = 32768
+
+Scope = Literal["any", "protected", "unprotected"]
+
+
+def _action(node: Node) -> str:
+    if node.value not in SCOPE_OF:
+        raise Invalid("unknown action", f"the actions are {', '.join(SCOPE_OF)}")
+    return str(node.value)
+
+
+Action = Annotated[str, _action]
+
+
+class Need(NamedTuple):
+    action: str
+    branch: str | None = None
+    target: str | None = None
+
+
+class Decision(NamedTuple):
+    allowed: bool
+    rule: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Actors:
+    group: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Allow:
+    actors: _Actors
+    actions: tuple[Action, ...]
+    branch_scope: Scope | None = None
+    target_branch_scope: Scope | None = None
+
+    def __post_init__(self) -> None:
+        if not self.actions:
+            raise Invalid("names no action", "list at least one")
+        for scope in ("branch_scope", "target_branch_scope"):
+            for action in self.actions:
+                if getattr(self, scope) and SCOPE_OF[action] != scope:
+                    raise Invalid(
+                        f"{action} cannot take a {scope}", "give that action a rule of its own"
+                    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Rule:
+    id: str
+    allow: _Allow
+    origin: Origin = NOWHERE
+
+
+@dataclass(frozen=True, kw_only=True)
+class _File:
+    version: Literal[1]
+    groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    protected_branches: tuple[str, ...] = ()
+    rules: tuple[_Rule, ...] = ()
+
+
+def _uid(kind: str, name: str) -> dict[str, str]:
+    return {"type": kind, "id": name}
+
+
+def _binary(operator: str, left: object, right: object) -> dict[str, object]:
+    return {operator: {"left": left, "right": right}}
+
+
+def _context(name: str) -> dict[str, object]:
+    return {".": {"left": {"Var": "context"}, "attr": name}}
+
+
+def _compile(allow: _Allow) -> dict[str, object]:
+    group = allow.actors.group
+    listed = _binary("in", {"Var": "principal"}, {"Value": {"__entity": _uid("Group", group)}})
+    claimed = _binary("contains", _context("groups"), {"Value": group})
+    conditions = [_binary("||", listed, claimed)]
+    for name, scope in (("branch", allow.branch_scope), ("target", allow.target_branch_scope)):
+        if scope not in (None, "any"):
+            conditions.append(_binary("==", _context(name), {"Value": scope}))
+    return {
+        "effect": "permit",
+        "principal": {"op": "All"},
+        "action": {"op": "in", "entities": [_uid("Action", action) for action in allow.actions]},
+        "resource": {"op": "All"},
+        "conditions": [{"kind": "when", "body": body} for body in conditions],
+    }
+
+
+class Policy:
+    def __init__(self, text: str, origin: Origin, *, for_server: bool) -> None:
+        file = schema.read(text, origin, _File)
+        _validate(file, for_server)
+        self.rules = [rule.id for rule in file.rules]
+        self.groups = frozenset(file.groups)
+        self._protected = frozenset(file.protected_branches)
+        compiled = {str(number): _compile(rule.allow) for number, rule in enumerate(file.rules)}
+        self._policies = cedarpy.PolicySet.from_json_str(
+            json.dumps({"staticPolicies": compiled, "templates": {}, "templateLinks": []})
+        )
+        parents: dict[str, list[object]] = {}
+        for group, members in file.groups.items():
+            for actor in members:
+                parents.setdefault(actor, []).append(_uid("Group", group))
+        actors = [{"uid": _uid("Actor", a), "attrs": {}, "parents": p} for a, p in parents.items()]
+        self._entities = cedarpy.Entities.from_json_str(json.dumps(actors))
+        # A policy never changes, and its arguments are all that Cedar is told.
+        self._ask = functools.lru_cache(_REMEMBERED)(
+            functools.partial(_ask, self._policies, self._entities)
+        )
+
+    def decide(self, who: Identity, need: Need) -> Decision:
+        standings = self._standing(need.branch), self._standing(need.target)
+        number = self._ask(who.actor, who.groups & self.groups, need.action, *standings)
+        return Decision(False) if number is None else Decision(True, self.rules[number])
+
+    def _standing(self, branch: str | None) -> str:
+        if branch is None:
+            return "none"
+        return "protected" if branch in self._protected else "unprotected"
+
+
+def _ask(
+    policies: cedarpy.PolicySet,
+    entities: cedarpy.Entities,
+    actor: str,
+    groups: frozenset[str],
+    action: str,
+    branch: str,
+    target: str,
+) -> int | None:
+    """The number of the first rule that allows it, if any does."""
+    request = {
+        "principal": _uid("Actor", actor),
+        "action": _uid("Action", action),
+        "resource": _uid("Scope", "this"),
+        "context": {"groups": sorted(groups), "branch": branch, "target": target},
+    }
+    result = cedarpy.is_authorized(request, policies, entities)
+    return min(map(int, result.diagnostics.reasons)) if result.allowed else None
+
+
+def _validate(file: _File, for_server: bool) -> None:
+    seen = set()
+    for rule in file.rules:
+        if not rule.id.strip() or rule.id in seen:
+            raise rule.origin.error(
+                "its id is blank or repeated", "give each rule an id of its own"
+            )
+        seen.add(rule.id)
+        if rule.allow.actors.group not in file.groups:
+            raise rule.origin.error("its group is unknown", "define it under `groups:`")
+        if SERVER_ACTION in rule.allow.actions and not for_server:
+            raise rule.origin.error(
+                f"{SERVER_ACTION} belongs in a server policy",
+                "move it to the file at serve.policy.file",
+            )

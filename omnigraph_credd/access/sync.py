@@ -1,0 +1,119 @@
+"""Pulls a gate's bundle in the background. The last good one stays in force, across restarts."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import trio
+
+from omnigraph_credd.access import bundle
+from omnigraph_credd.access.base import Health
+from omnigraph_credd.access.bundle import Bundle
+from omnigraph_credd.config.endpoint import is_url
+from omnigraph_credd.config.model import ControlPlane
+from omnigraph_credd.host import files
+from omnigraph_credd.host.http import Network
+from omnigraph_credd.host.locks import Locks
+from omnigraph_credd.wire.errors import CredError
+
+_RETRY_SECONDS = 30
+# Gates that share a daemon share the stored bundle too.
+_STORING = Locks()
+
+
+class BundleSync:
+    def __init__(
+        self,
+        plane: ControlPlane,
+        issuers: Sequence[str],
+        state: Path,
+        network: Network,
+        health: Health,
+    ) -> None:
+        self.current: Bundle | None = None
+        self._plane = plane
+        self._issuers = issuers
+        name = hashlib.sha256(plane.bundle_url.encode()).hexdigest()
+        self._path = state / "bundles" / f"{name[:32]}.jws"
+        self._network = network
+        self._health = health
+        self._text: str | None = None
+
+    async def start(self) -> None:
+        """Waits for the host only if no bundle is stored."""
+        self._keys = await trio.to_thread.run_sync(
+            lambda: [
+                bundle.read_key(files.read_text(path), path, private=False)
+                for path in self._plane.public_keys
+            ]
+        )
+        try:
+            self.current, self._text = await trio.to_thread.run_sync(self._stored)
+        except CredError as error:
+            self._health.failed(self, "bundle", f"the stored bundle is set aside: {error.message}")
+        first_delay = 0.0 if self.current else await self._pull()
+
+        async def keep_current() -> None:
+            delay = first_delay
+            while True:
+                await trio.sleep(delay)
+                delay = await self._pull()
+
+        self._health.jobs.append(keep_current)
+
+    def _check(self, text: str) -> Bundle:
+        offered = bundle.verify(text, self._keys)
+        offered.check_fits(self._issuers)
+        return offered
+
+    def _stored(self) -> tuple[Bundle | None, str | None]:
+        if (data := files.read(self._path, private=True)) is None:
+            return None, None
+        text = files.decode(self._path, data)
+        return self._check(text), text
+
+    async def _pull(self) -> float:
+        """Returns how long to wait before the next pull."""
+        try:
+            text = (await self._download()).strip()
+            async with _STORING[self._path]:
+                if text != self._text:
+                    # Assigned here, on the event loop, so that no decision sees half of a change.
+                    self.current, self._text = (
+                        await trio.to_thread.run_sync(self._store, text),
+                        text,
+                    )
+        except CredError as error:
+            kept = (
+                f"serial {self.current.serial} stays" if self.current else "the local settings stay"
+            )
+            self._health.failed(self, "bundle", f"no new bundle: {error.message}; {kept} in force")
+            return min(self._plane.sync_interval, _RETRY_SECONDS)
+        self._health.recovered(self)
+        return self._plane.sync_interval
+
+    async def _download(self) -> str:
+        url = self._plane.bundle_url
+        if not is_url(url) or url.startswith("file://"):
+            return await trio.to_thread.run_sync(files.read_text, Path(url.removeprefix("file://")))
+        answer = await self._network.request(url, limit=files.MAX_FILE)
+        if answer.status != 200:
+            raise CredError("unavailable", f"its host answered HTTP {answer.status}")
+        return files.decode("the bundle", answer.body)
+
+    def _store(self, text: str) -> Bundle:
+        """A bundle is stored before it applies, or a restart would undo it."""
+        offered = self._check(text)
+        known = [(self.current, self._text)]
+        with contextlib.suppress(CredError):
+            known.append(self._stored())  # Another gate may have stored a later one.
+        for earlier, its_text in known:
+            if earlier and its_text != text and offered.serial <= earlier.serial:
+                raise CredError(
+                    "untrusted", f"its serial, {offered.serial}, is not above {earlier.serial}"
+                )
+        files.write(self._path, text.encode())
+        return offered

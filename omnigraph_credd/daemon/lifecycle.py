@@ -1,0 +1,125 @@
+"""Start, run and stop. Every task of the daemon lives in the nurseries opened here."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import logging
+import logging.handlers
+import os
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import trio
+
+from omnigraph_credd.daemon import listener
+from omnigraph_credd.daemon.connections import MAX_CONNECTIONS, Connections
+from omnigraph_credd.daemon.services import Services
+from omnigraph_credd.host import files, process
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.wire import VERSION, address, frames, service
+from omnigraph_credd.wire.errors import CredError, describe_bug
+
+log = logging.getLogger(__name__)
+
+_TICK = 0.5
+# Time for running requests to finish at a stop.
+_GRACE = 5
+_PASSPHRASE_CREDENTIAL = "omnigraph-vault-passphrase"
+
+
+def run(report: int | None) -> int:
+    """Run until stopped. A detached daemon tells the pipe `report` how its start went."""
+
+    def tell(error: CredError | None = None) -> None:
+        nonlocal report
+        if report is not None:
+            with contextlib.suppress(OSError), open(report, "wb") as pipe:
+                pipe.write(frames.encode_reply({"error": error and error.as_dict()}))
+            report = None
+
+    try:
+        home = Path(address.home_path())
+        path = Path(address.socket_path(str(home)))
+        _prepare(home, detached=report is not None)
+        listener.lock_home(home, path)
+        with listener.listen(path, home) as socket:
+            trio.run(_serve, home, socket, tell)
+        return 0
+    except CredError as error:
+        failure = error
+    except Exception as error:
+        failure = CredError("internal", f"the daemon failed: {describe_bug(error)}", "report this")
+    tell(failure)
+    log.error("%s", failure)
+    return failure.exit_code
+
+
+def _prepare(home: Path, *, detached: bool) -> None:
+    os.umask(0o077)
+    handler: logging.Handler = logging.StreamHandler()
+    if detached:
+        # A full disk or a read-only home must not keep tokens from being read.
+        with contextlib.suppress(OSError):
+            address.make_private_folder(str(home / "state"))
+            handler = logging.handlers.RotatingFileHandler(
+                address.log_path(str(home)), maxBytes=1 << 20, backupCount=1, errors="replace"
+            )
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logging.raiseExceptions = False
+    # Only our own records: those of libraries may quote URLs.
+    ours = logging.getLogger("omnigraph_credd")
+    ours.addHandler(handler)
+    ours.setLevel(logging.INFO)
+    process.harden()
+    os.chdir("/")
+    service.allow_descriptors(4 * MAX_CONNECTIONS)
+    # While a thread parses a large file, the event loop waits this long after each system call.
+    sys.setswitchinterval(0.0005)
+
+
+async def _serve(home: Path, socket: listener.Listener, ready: Callable[[], None]) -> None:
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    passphrase = Path(folder, _PASSPHRASE_CREDENTIAL) if folder else None
+    if passphrase and not passphrase.exists():
+        passphrase = None
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        async with trio.open_nursery() as nursery:
+            services = Services(home, socket.path, Clock(), nursery, passphrase)
+            services.shelf.sweep()
+            files.sweep(services.loader.operator_path)
+            connections = Connections(services, nursery)
+
+            async def stop_on_signal() -> None:
+                await anext(aiter(signals))
+                services.stopping.set()
+
+            nursery.start_soon(stop_on_signal)
+            nursery.start_soon(_keep_house, services, socket)
+            async with trio.open_nursery() as accepting:
+                accepting.start_soon(connections.accept, socket.socket)
+                gc.freeze()
+                log.info("omnigraph-credd %s listens on %s", VERSION, socket.path)
+                service.notify("READY=1")
+                ready()
+                await services.stopping.wait()
+                accepting.cancel_scope.cancel()
+            service.notify("STOPPING=1")
+            socket.close()
+            with trio.move_on_after(_GRACE):
+                await connections.drain()
+            await services.grants.settle(Caller())
+            nursery.cancel_scope.cancel()
+    log.info("stopped")
+
+
+async def _keep_house(services: Services, socket: listener.Listener) -> None:
+    while not services.stopping.is_set():
+        await trio.sleep(_TICK)
+        if socket.is_gone():
+            log.info("the socket was deleted")
+            services.stopping.set()
+        await services.tidy()

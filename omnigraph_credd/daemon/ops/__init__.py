@@ -1,0 +1,22 @@
+"""Every operation of the socket, by the module that holds it. A module loads on first use.
+
+docs/protocol.md describes them. They are public: none may go, or change its meaning.
+"""
+
+_BY_MODULE = {
+    "credentials": ("get", "locate"),
+    "login": ("store", "erase", "login_plan", "sign_in_begin", "sign_in_finish"),
+    "git": ("git_get", "git_store", "git_erase"),
+    "status": ("status",),
+    "doctor": ("doctor",),
+    "stores": ("vault_init", "vault_passwd", "unlock", "lock", "move"),
+    "config": ("config_view", "config_check", "use"),
+    "migrate": ("config_migrate",),
+    "queries": ("prepare_query",),
+    "control": ("info", "stop", "audit"),
+    "gate": ("gate_open", "verify", "release", "gate_health"),
+    "policy": ("policy_check", "policy_explain", "policy_test"),
+    "bundles": ("bundle_keygen", "bundle_sign", "bundle_verify"),
+}
+
+MODULES = {name: f"{__name__}.{module}" for module, names in _BY_MODULE.items() for name in names}

@@ -1,0 +1,86 @@
+"""Finding a place, and getting its credential."""
+
+from __future__ import annotations
+
+from omnigraph_credd.config import locate as places
+from omnigraph_credd.config.locate import Remote
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
+from omnigraph_credd.daemon.call import Call, TargetRequest, operation
+from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.wire.frames import Message
+
+
+class Get(TargetRequest):
+    url: str | None = None
+    within_target: bool = False
+    typed: bool = True
+    rejected: Secret | None = None
+
+
+def _remote(call: Call, config: Config, request: Get) -> Remote:
+    if request.url is None:
+        return places.locate_remote(config, request.choice, call.caller)
+    url = places.read_url(request.url)
+    if request.within_target or request.server or request.graph or request.profile:
+        return places.narrow(config, places.locate_remote(config, request.choice, call.caller), url)
+    return places.by_url(config, url)
+
+
+@operation(Get)
+async def get(call: Call, request: Get) -> Message:
+    config = await call.load_config(request)
+    remote = _remote(call, config, request)
+    remote.typed = remote.typed and request.typed
+    server = remote.server
+    name = server.name if server else None
+    endpoint = str(server.endpoint if server else remote.url)
+    # For an undeclared URL only the origin is logged: a webhook's path is itself a secret.
+    call.noted.update(server=name, url=endpoint if server else str(remote.url._replace(path=())))
+    found = await call.services.chain.release(
+        remote, config, call.caller, rejected=request.rejected
+    )
+    call.noted["source"] = found.source
+    credential: Message = {
+        "server": name,
+        "endpoint": endpoint,
+        "method": found.method,
+        "token": found.token and found.token.value,
+        "source": found.source,
+    }
+    if found.expires_at is not None:
+        credential["expires_at"] = found.expires_at
+    if found.cert and found.key:
+        credential.update(cert=found.cert.value, key=found.key.value)
+    if server and server.ca_file:
+        credential["ca_file"] = str(server.ca_file)
+    return {"credential": credential}
+
+
+@operation(TargetRequest, audited=False)
+async def locate(call: Call, request: TargetRequest) -> Message:
+    config = await call.load_config(request)
+    remote = places.locate_remote(config, request.choice, call.caller)
+    server, graph = remote.server, remote.legacy
+    if server:
+        variable = KEYED_PREFIXES[0] + server.suffix
+    else:
+        variable = (graph and graph.bearer_token_env) or BEARER_VARIABLE
+    named = {*config.operator.variables, variable, BEARER_VARIABLE}
+    sharers = config.operator.servers.by_suffix.get(server.suffix, ()) if server else ()
+    if graph and graph.bearer_token_env:
+        named.add(graph.bearer_token_env)
+    return {
+        "target": {
+            "server": server and server.name,
+            "url": str(remote.url),
+            "root": str(remote.root),
+            "graph_id": remote.graph_id,
+            "legacy": graph is not None,
+            "ca_file": str(server.ca_file) if server and server.ca_file else None,
+            "variable": variable,
+            "shared_with": [name for name in sharers if server and name != server.name],
+            "token_variables": sorted(named),
+            "token_prefixes": list(KEYED_PREFIXES),
+        }
+    }

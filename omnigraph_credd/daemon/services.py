@@ -1,0 +1,58 @@
+"""The daemon's long-lived parts, wired together."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+import trio
+
+from omnigraph_credd.access.admission import Admission
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.daemon.audit import AuditLog
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.oauth.grants import Grants
+from omnigraph_credd.release.chain import Chain
+from omnigraph_credd.release.git import GitCredentials
+from omnigraph_credd.stores.shelf import Shelf
+from omnigraph_credd.wire.errors import CredError
+
+
+class Services:
+    def __init__(
+        self,
+        home: Path,
+        socket: Path,
+        clock: Clock,
+        nursery: trio.Nursery,
+        passphrase_file: Path | None = None,
+    ) -> None:
+        self.home = home
+        self.socket = socket
+        self.clock = clock
+        self.nursery = nursery
+        self.started_at = clock.wall()
+        self.stopping = trio.Event()
+        self.audit = AuditLog(home / "state" / "audit.log", clock)
+        self.loader = Loader(home)
+        self.shelf = Shelf(home, clock, passphrase_file)
+        self.grants = Grants(self.shelf, clock, nursery)
+        self.chain = Chain(home, self.shelf, self.grants, clock)
+        self.git = GitCredentials(self.loader, self.shelf, self.chain, clock)
+        self.admission = Admission()
+
+    def forget(self) -> None:
+        """Drop every secret from memory."""
+        self.shelf.forget()
+        self.chain.commands.forget()
+        self.git.forget()
+
+    async def tidy(self) -> None:
+        """Drop the secrets whose time is up, although nobody is asking for them."""
+        if self.shelf.vault.is_unlocked:
+            with contextlib.suppress(CredError):
+                self.shelf.vault.lock_after = await self.loader.load_lock_after()
+        self.chain.commands.tidy()
+        self.git.tidy()
+        self.audit.follow()
+        await self.shelf.keychain.tidy()
