@@ -1,0 +1,85 @@
+"""How every command tells of warnings and failures. It is on the start-up path."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from omnigraph_credd.wire.errors import CredError, describe_bug
+from omnigraph_credd.wire.text import printable
+from omnigraph_credd.wire.variables import is_on
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
+
+
+class Mode:
+    """One process runs one command, so how it reports is global."""
+
+    agent = is_on(os.environ.get("OMNIGRAPH_AGENT_MODE"))
+    json = agent
+    held: list[str] = []  # noqa: RUF012
+    """Under JSON, warnings wait for the end, so that a failure is one document on stderr."""
+
+
+def can_prompt() -> bool:
+    return not Mode.agent and os.isatty(2)
+
+
+def note(message: str) -> None:
+    if sys.stderr is not None:
+        print(printable(message), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    if message not in Mode.held:
+        Mode.held.append(message)
+        if not Mode.json:
+            note(f"warning: {message}")
+
+
+def _finish(error: CredError | None) -> None:
+    if not Mode.json:
+        if error:
+            note(f"error: {error.message}")
+        if error and error.hint:
+            note(f"hint: {error.hint}")
+    elif error or Mode.held:
+        import json
+
+        document: dict[str, object] = {"error": error.as_dict()} if error else {}
+        note(json.dumps(document | ({"warnings": Mode.held} if Mode.held else {})))
+
+
+def guarded(command: Callable[[], int | None]) -> int:
+    """Run a command, and return its exit status. No traceback gets past."""
+    try:
+        status = command() or 0
+        sys.stdout.flush()
+        _finish(None)
+        return status
+    except CredError as error:
+        failure = error
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        _drop_output()
+        return _BROKEN_PIPE
+    except OSError as error:
+        _drop_output()
+        what = f"cannot use {error.filename}" if error.filename else "input or output failed"
+        failure = CredError(
+            "unavailable", f"{what}: {error.strerror}", "check the path and the free disk space"
+        )
+    except Exception as error:
+        failure = CredError("internal", describe_bug(error), "this is a bug; please report it")
+    _finish(failure)
+    return failure.exit_code
+
+
+def _drop_output() -> None:
+    """Or Python would try to flush it again at exit, and complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

@@ -1,0 +1,107 @@
+"""Starts the daemon on demand, with nothing of the starter's: no descriptor, terminal or token."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+
+from omnigraph_credd.wire import address, frames
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.variables import is_on
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from _socket import socket
+
+_START_SECONDS = 30
+# What it takes to run Python and to find the keychain. None of these holds a secret.
+_INHERITED = (
+    "HOME PATH LANG LC_ALL LC_CTYPE TZ LD_LIBRARY_PATH PYTHONHOME PYTHONUSERBASE PYTHONUTF8 "
+    "PYTHONDONTWRITEBYTECODE DBUS_SESSION_BUS_ADDRESS XDG_RUNTIME_DIR XDG_CONFIG_HOME"
+)
+
+
+def start_daemon(
+    home: str, path: str, connect: Callable[[str], socket | None], *, allowed: bool
+) -> socket:
+    if not allowed or is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START")):
+        raise CredError(
+            "unavailable",
+            f"no daemon is listening on {path}, and this call may not start one",
+            "run: omnigraph-cred daemon start",
+        )
+    return start_anyway(home, path, connect)
+
+
+def start_anyway(home: str, path: str, connect: Callable[[str], socket | None]) -> socket:
+    try:
+        with _turn(home):
+            if sock := connect(path):
+                return sock
+            failure = _spawn(home, path)
+    except OSError as error:
+        raise CredError(
+            "unavailable",
+            f"cannot start the daemon for {home}: {error.strerror}",
+            "check OMNIGRAPH_HOME, its permissions and the free disk space",
+        ) from None
+    # Even after a failure: ours may have lost to a daemon that someone else started.
+    if sock := connect(path):
+        return sock
+    raise failure or CredError(
+        "unavailable", "the daemon did not start", "run omnigraph-credd to see why"
+    )
+
+
+def is_idle(home: str) -> bool:
+    """Whether surely no daemon holds the home. Connecting would make systemd start one."""
+    try:
+        with open(address.lock_path(home), "rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except FileNotFoundError:
+        return os.access(home, os.W_OK)  # In a read-only home, a daemon runs without that file.
+    except OSError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _turn(home: str) -> Iterator[None]:
+    """Racing clients take turns, so only the first pays for a process."""
+    address.make_private_folder(home)
+    folder = os.open(home, os.O_RDONLY)
+    try:
+        with contextlib.suppress(OSError):  # The daemon's own lock is the one that must hold.
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(folder)
+
+
+def _spawn(home: str, path: str) -> CredError | None:
+    env = {name: os.environ[name] for name in _INHERITED.split() if name in os.environ}
+    env.update(OMNIGRAPH_HOME=home, OMNIGRAPH_CREDD_SOCKET=path)
+    if search := os.environ.get("PYTHONPATH"):
+        env["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, search.split(os.pathsep)))
+    try:
+        # -P, and / as the folder: the checkout that we stand in must not supply a module.
+        report = subprocess.run(
+            [sys.executable, "-P", "-m", "omnigraph_credd", "--detach"],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            cwd="/",
+            env=env,
+            start_new_session=True,
+            timeout=_START_SECONDS,
+        ).stdout
+    except subprocess.TimeoutExpired:
+        return None
+    decoder = frames.Decoder()
+    decoder.feed(report)
+    error = (decoder.next_frame() or {}).get("error")
+    return CredError(**error) if error else None

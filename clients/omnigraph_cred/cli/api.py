@@ -1,0 +1,159 @@
+"""`api`: one request to a server's HTTP API, streamed."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import os
+import re
+import shutil
+import stat
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, BinaryIO
+
+import click
+
+from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import base
+from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.text import printable
+
+if TYPE_CHECKING:
+    import httpx
+
+# The server's own routes, which lie under no graph.
+_ROOT_ROUTE = re.compile(r"(graphs|healthz|openapi\.json|\.well-known)([/?]|$)")
+_OURS_TO_SET = ("authorization", "host", "content-length", "transfer-encoding")
+_CHUNK = 1 << 18
+_PROGRESS_AFTER = 1.0
+
+
+def _header(line: str) -> tuple[str, str]:
+    name, colon, value = line.partition(":")
+    if not colon or not line.isprintable():
+        raise click.UsageError("a header is one line, written as 'Name: value'")
+    if name.strip().lower() in _OURS_TO_SET:
+        raise click.UsageError(f"the {name.strip()} header is set for you")
+    return name.strip(), value.strip()
+
+
+def _open_body(data: str, stack: contextlib.ExitStack[bool | None]) -> BinaryIO:
+    """Something that can be read twice, since a 401 is answered by sending it again."""
+    import io
+    import tempfile
+
+    if not data.startswith("@"):
+        return io.BytesIO(os.fsencode(data))
+    file = sys.stdin.buffer if data == "@-" else stack.enter_context(open(data[1:], "rb"))  # noqa: SIM115
+    if stat.S_ISREG(os.fstat(file.fileno()).st_mode) and file.tell() == 0:
+        return file
+    spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(file, spool)
+    return spool
+
+
+@contextlib.contextmanager
+def _progress(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
+    """A bar that appears only once a transfer has turned out to be long."""
+    if not shown or Mode.json or not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
+
+    columns = (label, BarColumn(), DownloadColumn(), TransferSpeedColumn())
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task, began = bar.add_task(label, total=total), time.monotonic()
+
+    def advance(size: int) -> None:
+        bar.advance(task, size)
+        if time.monotonic() - began > _PROGRESS_AFTER:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def _upload(file: BinaryIO, size: int) -> Iterator[bytes]:
+    file.seek(0)
+    with _progress("Sending", size, shown=size > _CHUNK) as advance:
+        while chunk := file.read(_CHUNK):
+            advance(len(chunk))
+            yield chunk
+
+
+def _download(answer: httpx.Response) -> None:
+    if sys.stdout.isatty():
+        decoder, last = codecs.getincrementaldecoder("utf-8")("backslashreplace"), "\n"
+        for chunk in answer.iter_bytes():
+            last = decoder.decode(chunk) or last[:0]
+            print(printable(last.replace("\r\n", "\n"), keep="\n\t"), end="", flush=True)
+        print(end="" if last.endswith("\n") else "\n")
+        return
+    length = answer.headers.get("content-length", "")
+    with _progress("Receiving", int(length) if length.isdigit() else None, shown=True) as advance:
+        for chunk in answer.iter_bytes():
+            sys.stdout.buffer.write(chunk)
+            sys.stdout.buffer.flush()
+            advance(len(chunk))
+
+
+@click.command(
+    epilog=example(
+        "omnigraph-cred api /branches --graph prod/kb",
+        "omnigraph-cred api /export --graph prod/kb --data '{}' > kb.ndjson",
+    )
+)
+@click.argument("path")
+@click.option("-X", "--method", metavar="METHOD", help="Default: GET, or POST with --data.")
+@click.option(
+    "-H",
+    "--header",
+    "lines",
+    metavar="'NAME: VALUE'",
+    multiple=True,
+    help="A header. May be repeated.",
+)
+@click.option(
+    "-d",
+    "--data",
+    metavar="TEXT|@FILE|@-",
+    help="The body. It is JSON unless a header says otherwise.",
+)
+@base.target_options
+@json_option
+def api(
+    path: str, method: str | None, lines: tuple[str, ...], data: str | None, target: Message
+) -> None:
+    """Send one request with its credential, and stream the answer.
+
+    PATH lies under the chosen graph or, if none is chosen, the server. /graphs, /healthz and
+    /openapi.json are always the server's.
+    """
+    from omnigraph_cred.cli.sending import Outgoing, send
+
+    if re.match("(?i)https?://", path):
+        raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")
+    path = path.lstrip("/")
+    headers = list(map(_header, lines))
+    place = daemon().call("locate", **target)["target"]
+    url = f"{place['root' if _ROOT_ROUTE.match(path) else 'url']}/{path}"
+    with contextlib.ExitStack() as stack:
+        if data is None:
+            request = Outgoing((method or "GET").upper(), url, headers)
+        else:
+            file = _open_body(data, stack)
+            size = file.seek(0, os.SEEK_END)
+            if all(name.lower() != "content-type" for name, _ in headers):
+                headers.append(("content-type", "application/json"))
+            headers.append(("content-length", str(size)))
+            request = Outgoing(
+                (method or "POST").upper(), url, headers, lambda: _upload(file, size)
+            )
+        _download(stack.enter_context(send(request, target)))

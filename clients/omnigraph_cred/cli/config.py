@@ -1,0 +1,209 @@
+"""`config view`, `check` and `migrate`; `use`; `init`."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+
+import click
+
+from omnigraph_cred import _report
+from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import base
+from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.text import printable
+
+_STARTER_FILES = {
+    "omnigraph.yaml": """\
+# This project's graphs and aliases. It is meant to be committed, so it holds no secret.
+# Servers and their tokens are each user's own: omnigraph-cred login NAME --url URL
+version: 1
+
+graphs:
+  # A graph on disk or in object storage, which stock opens and a gate can serve.
+  local:
+    storage: ./graph.omni
+    policy: {file: ./policy.yaml}
+
+  # A graph on a server that you have logged in to.
+  # kb:
+  #   server: prod
+  #   graph_id: kb
+  #   branch: main
+
+# defaults:
+#   graph: kb
+#   output: table
+
+# A stored query under a short name: omnigraph-cred alias person Ada
+# aliases:
+#   person: {graph: kb, query: find_person, args: [name]}
+""",
+    "policy.yaml": """\
+# Who may do what. Whatever no rule allows is denied.
+# Try it: omnigraph-gate policy explain policy.yaml --actor reader --action change --branch main
+version: 1
+
+groups:
+  admins: [admin]
+  readers: [reader]
+
+protected_branches: [main]
+
+rules:
+  - id: admins-do-everything
+    allow:
+      actors: {group: admins}
+      actions: [read, export, change, invoke_query, schema_apply,
+                branch_create, branch_delete, branch_merge]
+
+  - id: readers-read
+    allow:
+      actors: {group: readers}
+      actions: [read, invoke_query]
+""",
+}
+
+
+@click.group(epilog=example("omnigraph-cred config view --resolved --show-origin"))
+def config() -> None:
+    """Show, check and migrate config."""
+
+
+@config.command(epilog=example("omnigraph-cred config view --resolved prod/kb"))
+@click.argument("name", metavar="[GRAPH]", required=False, shell_complete=base.completes("graphs"))
+@click.option(
+    "--resolved", is_flag=True, help="Show where requests would go, and with whose credential."
+)
+@click.option("--show-origin", is_flag=True, help="Show each value's layer, file and line.")
+@base.target_options
+@base.pin_options
+@json_option
+def view(
+    name: str | None,
+    resolved: bool,
+    show_origin: bool,
+    target: Message,
+    output: str | None,
+    **pins: str | None,
+) -> None:
+    """Show the merged config. It never holds a secret."""
+    target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
+    chosen = "json" if Mode.json else output
+    result = daemon().call(
+        "config_view", resolved=resolved, origins=show_origin, format=chosen, **target, **pins
+    )
+    if Mode.json:
+        base.print_json(result)
+        return
+    if resolved or not show_origin:
+        import yaml
+
+        shown = yaml.safe_dump(
+            result["resolved" if resolved else "config"], sort_keys=False, allow_unicode=True
+        )
+        print(printable(shown, keep="\n"), end="\n" if show_origin else "")
+    if show_origin:
+        rows = (
+            (
+                item["key"],
+                item["value"]
+                if isinstance(item["value"], str)
+                else json.dumps(item["value"], ensure_ascii=False),
+                item["layer"],
+                item["file"] and f"{item['file']}:{item['line']}",
+            )
+            for item in result["origins"]
+        )
+        base.print_table(("KEY", "VALUE", "LAYER", "ORIGIN"), rows)
+
+
+@config.command(epilog=example("omnigraph-cred config check"))
+@base.config_option
+@json_option
+def check(config: str | None) -> None:
+    """List every problem of every layer."""
+    result = daemon().call("config_check", config=config)
+    errors, notes = result["errors"], result["notes"]
+    lines = [f"warning: {note}" for note in notes]
+    for error in errors:
+        lines += [f"error: {error['message']}", f"  hint: {error['hint']}"]
+    if not errors:
+        lines.append(
+            f"No errors in {', '.join(result['files'])}."
+            if result["files"]
+            else "There are no config files."
+        )
+    base.report(
+        {"ok": not errors, "files": result["files"], "errors": errors, "warnings": notes}, *lines
+    )
+    if errors:
+        count = f"{len(errors)} error{'s' * (len(errors) > 1)}"
+        raise CredError(errors[0]["code"], f"the config has {count}", "each is listed with its fix")
+
+
+@config.command(
+    epilog=example("omnigraph-cred config migrate", "omnigraph-cred config migrate --write")
+)
+@click.option("--write", is_flag=True, help="Make the change, and keep a backup.")
+@base.config_option
+@json_option
+def migrate(write: bool, config: str | None) -> None:
+    """Show the project file, or else your own, as version 1.
+
+    Servers and the actor move to your operator config, which trusts them. Read the diff first.
+    """
+    result = daemon().call("config_migrate", write=write, config=config)
+    base.report(result, *result["diff"].split("\n")[:-1])
+    if Mode.json:
+        return
+    for label, key in (
+        ("trusted", "trusts"),
+        ("not carried over", "not_carried_over"),
+        ("wrote", "written"),
+        ("backup", "backups"),
+    ):
+        for line in result[key]:
+            _report.note(f"{label}: {line}")
+    if not result["diff"]:
+        _report.note("There is nothing to migrate.")
+    elif not write:
+        _report.note("Nothing was written. To make this change, add --write.")
+
+
+@click.command(epilog=example("omnigraph-cred use prod/kb", "omnigraph-cred use --clear"))
+@click.argument("graph", required=False, shell_complete=base.completes("graphs"))
+@click.option("--clear", is_flag=True, help="Forget the choice.")
+@base.config_option
+@json_option
+def use(graph: str | None, clear: bool, config: str | None) -> None:
+    """Make a graph the default for later commands."""
+    if clear == bool(graph):
+        raise click.UsageError("give either a graph or --clear")
+    result = daemon().call("use", graph=graph or None, config=config)
+    base.report(result, f"Now using {result['graph']}." if graph else "Cleared the active graph.")
+
+
+@click.command(epilog=example("omnigraph-cred init"))
+@click.option("--force", is_flag=True, help="Replace the files if they exist.")
+@json_option
+def init(force: bool) -> None:
+    """Write a commented omnigraph.yaml and a starter policy here."""
+    if not force and (present := [name for name in _STARTER_FILES if os.path.lexists(name)]):
+        raise CredError("usage", f"{present[0]} already exists", "to replace it, add --force")
+    for name, text in _STARTER_FILES.items():
+        # By rename, which replaces a link that a checkout put there instead of writing through it.
+        draft = Path(f".{name}.{os.getpid()}")
+        try:
+            with draft.open("x", encoding="utf-8") as file:
+                file.write(text)
+            draft.replace(name)
+        finally:
+            draft.unlink(missing_ok=True)
+    base.report(
+        {"files": list(map(os.path.abspath, _STARTER_FILES))},
+        *(f"Wrote {name}" for name in _STARTER_FILES),
+    )

@@ -1,0 +1,92 @@
+"""`daemon start`, `stop`, `restart` and `status`."""
+
+from __future__ import annotations
+
+import click
+
+from omnigraph_cred import _report, _starter
+from omnigraph_cred._connection import Connection, try_connect
+from omnigraph_cred.cli import base
+from omnigraph_cred.cli.base import example, json_option
+from omnigraph_credd.wire import address
+from omnigraph_credd.wire.errors import UnavailableError
+from omnigraph_credd.wire.frames import Message
+
+
+def running() -> Connection | None:
+    """A connection to the daemon, if one runs. This starts none, not even through systemd."""
+    connection = Connection(_report.warn, start=False)
+    if connection.path == address.default_socket(connection.home) and _starter.is_idle(
+        connection.home
+    ):
+        return None
+    if (probe := try_connect(connection.path)) is None:
+        return None
+    probe.close()
+    return connection
+
+
+def stop_running() -> int | None:
+    """Stop the daemon, and wait until it is gone. Returns its pid."""
+    if (connection := running()) is None:
+        return None
+    pid: int = connection.call("stop")["pid"]
+    connection.wait_until_closed()
+    return pid
+
+
+def start_now() -> Message:
+    """OMNIGRAPH_CREDD_NO_START forbids a start on demand, not one that is asked for."""
+    connection = Connection(_report.warn, start=False)
+    _starter.start_anyway(connection.home, connection.path, try_connect).close()
+    return connection.call("info")
+
+
+def _show(info: Message) -> None:
+    base.report(
+        {"running": True, **info},
+        f"The daemon {info['version']} is running: pid {info['pid']}, socket {info['socket']}",
+    )
+
+
+@click.group(epilog=example("omnigraph-cred daemon restart"))
+def daemon() -> None:
+    """Control the daemon. Any command starts it on demand."""
+
+
+@daemon.command(epilog=example("omnigraph-cred daemon start"))
+@json_option
+def start() -> None:
+    """Start the daemon, unless it is running."""
+    _show(start_now())
+
+
+@daemon.command(epilog=example("omnigraph-cred daemon stop"))
+@json_option
+def stop() -> None:
+    """Stop the daemon, once running requests have finished."""
+    pid = stop_running()
+    base.report(
+        {"stopped": pid is not None, "pid": pid},
+        f"Stopped the daemon (pid {pid})." if pid else "The daemon is not running.",
+    )
+
+
+@daemon.command(epilog=example("omnigraph-cred daemon restart"))
+@json_option
+def restart() -> None:
+    """Stop the daemon and start a new one, as after an upgrade."""
+    stop_running()
+    _show(start_now())
+
+
+@daemon.command(epilog=example("omnigraph-cred daemon status --json"))
+@json_option
+def status() -> int:
+    """Say whether the daemon is running, and start nothing. Exits 7 if it is not."""
+    if connection := running():
+        _show(connection.call("info"))
+        return 0
+    socket = address.socket_path(address.home_path())
+    base.report({"running": False, "pid": None, "socket": socket}, "The daemon is not running.")
+    return UnavailableError.exit_code

@@ -1,0 +1,79 @@
+"""`doctor`: the daemon's findings, and those that only a client can make."""
+
+from __future__ import annotations
+
+import shlex
+import shutil
+from collections.abc import Iterator
+
+import click
+
+from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import base, setup
+from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire import VERSION
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.findings import error_finding, fine, warning
+from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.text import printable
+
+_COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
+
+
+def _about_daemon(config: str | None) -> Iterator[Message]:
+    try:
+        info = daemon().call("info")
+        yield fine("socket", f"the daemon (pid {info['pid']}) answers on {info['socket']}")
+        if info["version"] == VERSION:
+            yield fine("version", f"the daemon and this client are both {VERSION}")
+        else:
+            mismatch = f"the daemon is {info['version']}, but this client is {VERSION}"
+            yield warning("version", mismatch, "run: omnigraph-cred daemon restart")
+        yield from daemon().call("doctor", config=config)["findings"]
+    except CredError as error:
+        yield error_finding("socket", error)
+
+
+def _about_git() -> Iterator[Message]:
+    try:
+        helpers = setup.git_helpers()
+    except CredError as error:
+        yield warning("git", error.message, error.hint)
+        return
+    ours = [line for line in helpers if setup.is_our_helper(line)]
+    if not ours:
+        yield warning("git", "git does not use our helper", "run: omnigraph-cred setup git")
+        return
+    try:
+        program = shlex.split(ours[0].removeprefix("!"))[0]
+    except ValueError:
+        program = ours[0]
+    if shutil.which("git-credential-omnigraph" if program == "omnigraph" else program):
+        yield fine("git", "git uses our helper")
+    else:
+        yield warning(
+            "git", f"git cannot find the helper {program}", "run: omnigraph-cred setup git"
+        )
+    if problem := setup.plain_text_helper(helpers):
+        yield warning("git", *problem)
+
+
+@click.command(epilog=example("omnigraph-cred doctor"))
+@base.config_option
+@json_option
+def doctor(config: str | None) -> int:
+    """Look for problems, and show the command that fixes each.
+
+    Warnings leave the exit status 0; otherwise it is that of the first error.
+    """
+    findings = [*_about_daemon(config), *_about_git()]
+    errors = [finding for finding in findings if finding["level"] == "error"]
+    if Mode.json:
+        base.print_json({"ok": not errors, "findings": findings})
+    else:
+        for finding in findings:
+            level = base.coloured(finding["level"].ljust(7), _COLOURS[finding["level"]])
+            print(level, printable(f"{finding['check']}: {finding['message']}"))
+            if finding["fix"]:
+                base.say(f"        {finding['fix']}")
+    return CredError(errors[0]["code"], "").exit_code if errors else 0

@@ -1,0 +1,205 @@
+"""`login`, `logout` and `token`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import click
+
+from omnigraph_cred import _report
+from omnigraph_cred._launch import print_token, token_of
+from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import base
+from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire.errors import CredError, UnavailableError
+from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.text import printable
+
+_PLACES = {"keychain": "the keychain", "vault": "the vault", "file": "the credentials file"}
+
+
+@click.command(
+    epilog=example(
+        "omnigraph-cred login prod --url https://graph.example.com",
+        "omnigraph-cred login prod < token.txt",
+        "omnigraph-cred login work --url https://graph.example.com --client-id og-cli",
+    )
+)
+@click.argument("name", shell_complete=base.completes("servers"))
+@click.option("--url", metavar="URL", help="Also declare the server, or move it, in config.yaml.")
+@click.option(
+    "--token", metavar="TOKEN", help="The token. Other users can see arguments: prefer stdin."
+)
+@click.option("--store", type=click.Choice(("auto", *base.STORES)), help="Where to keep it.")
+@click.option(
+    "--web", is_flag=True, help="Sign in through a browser on this machine, not with a code."
+)
+@click.option(
+    "--client-id",
+    metavar="ID",
+    help="Sign in through the server's identity provider, as this client.",
+)
+@click.option(
+    "--issuer", metavar="URL", help="The identity provider, if the server does not name just one."
+)
+@click.option(
+    "--audience", metavar="AUD", help="The audience to ask for. Default: the server's URL."
+)
+@click.option(
+    "--scope", "scopes", metavar="SCOPE", multiple=True, help="A scope to ask for. May be repeated."
+)
+@json_option
+def login(
+    name: str, url: str | None, token: str | None, store: str | None, **sign_in: object
+) -> None:
+    """Store or rotate a server's token, or sign in to it.
+
+    The token comes from --token, one line of standard input, or a hidden prompt. A server with an
+    identity provider needs none: you are shown where to sign in.
+    """
+    who: Message = {"server": name, "url": url, "store": store}
+    wants_sign_in = any(sign_in.values())
+    if token is not None and wants_sign_in:
+        raise click.UsageError("--token cannot be combined with the options for signing in")
+    if token is None and daemon().call("login_plan", **who)["method"] == "oauth":
+        result = _sign_in(who, sign_in)
+    else:
+        if token is None and not wants_sign_in and not base.has_terminal():
+            token = base.read_secret("Token").strip() or None
+        found = _offered_sign_in(who, sign_in) if token is None and (url or wants_sign_in) else None
+        if found:
+            result = _sign_in(who, sign_in | found)
+        else:
+            if token is None:
+                token = base.read_secret("Token") if base.has_terminal() else ""
+            result = daemon().call("store", token=token, **who)
+    at = f" ({result['endpoint']})" if result["endpoint"] else ""
+    who_as = f" as {result['subject']}" if result["subject"] else ""
+    base.report(
+        result, f"Logged in to {name}{at}{who_as}. The token is in {_PLACES[result['store']]}."
+    )
+
+
+def _offered_sign_in(who: Message, options: Message) -> Message | None:
+    """The issuer and client to sign in with, or None to ask for a token instead."""
+    asked, issuer = any(options.values()), options["issuer"]
+    if issuer is None:
+        try:
+            issuers = daemon().call("login_plan", discover=True, **who)["issuers"]
+        except UnavailableError:
+            if asked:
+                raise
+            issuers = []
+        if not issuers and not asked:
+            return None
+        if len(issuers) == 1:
+            issuer = issuers[0]
+        elif issuers and base.has_terminal() and not Mode.agent:
+            for number, offered in enumerate(issuers, 1):
+                _report.note(f"{number}. {offered}")
+            number = click.prompt(
+                "Which identity provider", type=click.IntRange(1, len(issuers)), err=True
+            )
+            issuer = issuers[number - 1]
+        else:
+            named = (
+                f"several identity providers: {', '.join(issuers)}"
+                if issuers
+                else "no identity provider"
+            )
+            raise CredError(
+                "usage",
+                f"the server names {named}",
+                "give --url, --client-id and --issuer, or a token",
+            )
+    if options["client_id"]:
+        return {"issuer": issuer}
+    if Mode.agent or not base.has_terminal():
+        raise CredError(
+            "usage",
+            f"no token was given, and the server signs people in through {issuer}",
+            "add --client-id ID to sign in there, or pipe in a token",
+        )
+    if not click.confirm(
+        f"This server signs people in through {printable(issuer)}. Sign in there?", err=True
+    ):
+        return None
+    return {"issuer": issuer, "client_id": click.prompt("Client id", err=True)}
+
+
+def _sign_in(who: Message, options: Message) -> Message:
+    begun = daemon().call("sign_in_begin", **who, **options)
+    if Mode.json:
+        _report.note(json.dumps({"sign_in": begun}))
+    else:
+        _report.note(f"Signing in through {begun['issuer']}")
+        _report.note(f"Open {begun['url']}")
+        if begun["user_code"]:
+            _report.note(f"and enter the code {begun['user_code']}")
+    if options["web"] and not Mode.agent:
+        _open_browser(begun["url"])
+    with _waiting("Waiting for you to sign in (Ctrl-C cancels)"):
+        return daemon().call("sign_in_finish")
+
+
+def _open_browser(url: str) -> None:
+    """In a process of its own: `webbrowser` may block until the browser exits, or print."""
+    if sys.platform == "darwin" or any(
+        map(os.environ.get, ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY"))
+    ):
+        quiet = subprocess.DEVNULL
+        command = [sys.executable, "-I", "-m", "webbrowser", "-t", url]
+        subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
+
+
+@contextlib.contextmanager
+def _waiting(message: str) -> Iterator[None]:
+    if Mode.json or not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status(message):
+        yield
+
+
+@click.command(epilog=example("omnigraph-cred logout prod"))
+@click.argument("name", shell_complete=base.completes("servers"))
+@json_option
+def logout(name: str) -> None:
+    """Remove a server's token from every store, and revoke a sign-in."""
+    result = daemon().call("erase", server=name)
+    base.report(
+        result, f"Logged out of {name}." if result["erased"] else f"There was no login for {name}."
+    )
+
+
+@click.command(
+    epilog=example(
+        "omnigraph-cred token prod", "omnigraph-cred token https://graph.example.com/graphs/kb"
+    )
+)
+@click.argument(
+    "name", metavar="[NAME|URL]", required=False, shell_complete=base.completes("servers")
+)
+@base.target_options
+@json_option
+def token(name: str | None, target: Message) -> None:
+    """Print a token, and nothing else.
+
+    With no argument, it is the one for the default graph or server.
+    """
+    if name == "":
+        raise click.UsageError("the name is empty")
+    target["server"] = base.one_of(name, target["server"], "the argument and --server")
+    credential = daemon().call("get", **target)["credential"]
+    if Mode.json:
+        token_of(credential)  # Refuses a certificate, whose key is never printed.
+        base.print_json(credential)
+    else:
+        print_token(credential)

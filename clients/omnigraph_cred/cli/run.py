@@ -1,0 +1,135 @@
+"""`exec` and `proxy`: letting another program use a credential."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+
+import click
+
+from omnigraph_cred import _report
+from omnigraph_cred._launch import token_of
+from omnigraph_cred.cli import base
+from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import Message
+
+_read_only_option = click.option(
+    "--read-only", is_flag=True, help="Let only reads through the proxy."
+)
+
+
+def _without_tokens(place: Message, secret: str | None) -> dict[str, str]:
+    """Our environment, less every variable that is known to hold a server's token."""
+    prefixes = (*place["token_prefixes"], "OMNIGRAPH_SERVER_BEARER_")
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(prefixes)
+        and name not in place["token_variables"]
+        and value.strip() != secret
+    }
+
+
+def _cannot_run(command: tuple[str, ...], error: OSError) -> int:
+    """The exit statuses of a shell."""
+    failure = CredError(
+        "usage", f"cannot run {command[0]}: {error.strerror}", "check its name and your PATH"
+    )
+    failure.exit_code = 127 if isinstance(error, FileNotFoundError) else 126
+    raise failure from None
+
+
+@click.command(
+    "exec",
+    context_settings={"allow_interspersed_args": False},
+    epilog=example(
+        "omnigraph-cred exec --server prod -- omnigraph query --server prod …",
+        "omnigraph-cred exec --server prod --proxy --read-only -- ./agent",
+    ),
+)
+@click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
+@click.option(
+    "--proxy", "through_proxy", is_flag=True, help="Give the command a proxy, and no real token."
+)
+@_read_only_option
+@base.target_options
+def exec_(command: tuple[str, ...], through_proxy: bool, read_only: bool, target: Message) -> int:
+    """Run a command with one server's token in its environment.
+
+    The token is in OMNIGRAPH_TOKEN_<NAME>; other servers' token variables are removed. With
+    --proxy, the command gets OMNIGRAPH_SERVER and OMNIGRAPH_BEARER_TOKEN for a local proxy instead.
+    """
+    if read_only and not through_proxy:
+        raise click.UsageError("--read-only needs --proxy: a real token cannot be limited")
+    if not command[0]:
+        raise click.UsageError("the command is empty")
+    place = daemon().call("locate", **target)["target"]
+    credential = daemon().call("get", **target)["credential"]
+    env = _without_tokens(place, credential["token"])
+    try:
+        if through_proxy:
+            from omnigraph_cred.server import proxy
+
+            env.pop("OMNIGRAPH_PROFILE", None)
+            return _as_own(proxy.run_child(command, env, target, place, read_only=read_only))
+        if place["shared_with"]:
+            raise CredError(
+                "ambiguous",
+                f"{place['variable']} would also be read for {', '.join(place['shared_with'])}",
+                "rename one of those servers, or use --proxy",
+            )
+        if token := token_of(credential):
+            env[place["variable"]] = token
+            if place["server"] is None:
+                env["OMNIGRAPH_SERVER"] = place["url"]
+        # Python ignores these two, and a new program would inherit that.
+        for number in (signal.SIGPIPE, signal.SIGXFSZ):
+            signal.signal(number, signal.SIG_DFL)
+        os.execvpe(command[0], command, env)
+    except OSError as error:
+        return _cannot_run(command, error)
+
+
+def _as_own(status: int) -> int:
+    """End as the child did."""
+    if status < 0:
+        if -status != signal.SIGKILL:
+            signal.signal(-status, signal.SIG_DFL)
+        os.kill(os.getpid(), -status)
+    return status if status >= 0 else 128 - status
+
+
+@click.command(epilog=example("omnigraph-cred proxy prod --read-only"))
+@click.argument(
+    "name", metavar="[SERVER]", required=False, shell_complete=base.completes("servers")
+)
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=0,
+    help="The loopback port. Default: any free one.",
+)
+@_read_only_option
+@base.target_options
+@json_option
+def proxy(name: str | None, port: int, read_only: bool, target: Message) -> None:
+    """Serve one server on loopback, adding its credential on the way out.
+
+    It prints its URL and the random token that it demands, and runs until interrupted.
+    """
+    from omnigraph_cred.server import proxy as serving
+
+    target["server"] = base.one_of(name, target["server"], "the argument and --server")
+    place = daemon().call("locate", **target)["target"]
+    daemon().call("get", **target)  # A missing login is better told now than to the first request.
+
+    def announce(url: str, token: str) -> None:
+        result = {"url": url, "token": token, "server": place["server"], "read_only": read_only}
+        base.report(result, f"OMNIGRAPH_SERVER={url}", f"OMNIGRAPH_BEARER_TOKEN={token}")
+        sys.stdout.flush()
+        if not _report.Mode.json:
+            _report.note(f"Forwarding {'reads ' * read_only}to {place['root']}. Ctrl-C stops.")
+
+    serving.run(target, place, port, announce, read_only=read_only)

@@ -1,0 +1,99 @@
+"""`status` and `audit`."""
+
+from __future__ import annotations
+
+import click
+
+from omnigraph_cred import _report
+from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import base
+from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire.frames import Message
+
+_STATES = {
+    "no_credential": "no token",
+    "login_required": "not signed in",
+    "endpoint_mismatch": "server has moved",
+    "untrusted": "untrusted (project file)",
+}
+
+
+def _remarks(row: Message) -> str:
+    remarks = [_STATES.get(row["state"], row["state"].replace("_", " "))]
+    if row["state"] == "endpoint_mismatch":
+        remarks.append(f"token is for {row['bound_to']}")
+    if row["subject"]:
+        remarks.append(f"signed in as {row['subject']}")
+    if row["expires_at"]:
+        remarks.append(f"until {row['expires_at']}{' (renews)' if row['renews'] else ''}")
+    if row["unbound"]:
+        remarks.append("unbound")
+    if row["store"] == "file":
+        remarks.append("plain text")
+    remarks += [f"token in {store} is shadowed" for store in row["shadowed"]]
+    return ", ".join(remarks)
+
+
+@click.command(epilog=example("omnigraph-cred status --json"))
+@click.argument("name", required=False, shell_complete=base.completes("servers"))
+@base.config_option
+@json_option
+def status(name: str | None, config: str | None) -> None:
+    """Show each server, and where its credential comes from."""
+    result = daemon().call("status", server=name, config=config)
+    if Mode.json:
+        base.print_json(result)
+        return
+    rows = [
+        (
+            row["name"],
+            row["endpoint"],
+            row["method"],
+            row["variable"] or row["source"] or row["store"],
+            _remarks(row),
+        )
+        for row in result["servers"]
+    ]
+    rows += [
+        (
+            "(git)",
+            host["url"],
+            "git",
+            host["store"],
+            "plain text" if host["store"] == "file" else "ok",
+        )
+        for host in result["git"]
+    ]
+    if rows:
+        base.print_table(("SERVER", "ENDPOINT", "METHOD", "SOURCE", "STATE"), rows)
+    else:
+        _report.note("No servers yet. Run: omnigraph-cred login NAME --url URL")
+    if result["vault"]:
+        base.say(f"The vault is {result['vault']}.")
+
+
+@click.command(epilog=example("omnigraph-cred audit --server prod -n 50"))
+@click.option(
+    "-n",
+    "--limit",
+    type=click.IntRange(1, 1_000_000),
+    default=20,
+    show_default=True,
+    help="How many records.",
+)
+@click.option(
+    "--server", metavar="NAME", shell_complete=base.completes("servers"), help="Only this server's."
+)
+@json_option
+def audit(limit: int, server: str | None) -> None:
+    """Show who asked for what, oldest first."""
+    result = daemon().call("audit", limit=limit, server=server)
+    if Mode.json:
+        base.print_json(result)
+        return
+    columns = ("time", "pid", "program", "op", "server", "source", "outcome")
+    records = [
+        record | {"server": record.get("server") or record.get("url")}
+        for record in result["records"]
+    ]
+    base.print_table([c.upper() for c in columns], ([r.get(c) for c in columns] for r in records))

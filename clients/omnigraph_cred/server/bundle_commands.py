@@ -1,0 +1,99 @@
+"""`omnigraph-gate bundle`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from omnigraph_cred.cli import base
+from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire.frames import Message
+
+_FILE = click.Path(readable=False)
+
+
+def _pairs(values: tuple[str, ...], flag: str) -> dict[str, str]:
+    split = (value.split("=", 1) if "=" in value else ["", value] for value in values)
+    pairs = {name: file for name, file in split}  # noqa: C416
+    if len(pairs) < len(values):
+        raise click.UsageError(f"{flag} names the same thing twice")
+    return pairs
+
+
+def _contents(result: Message) -> str:
+    allowlist = "none" if result["allowlist"] is None else result["allowlist"]
+    policies = ", ".join(result["policies"]) or "none"
+    counts = f"Serial: {result['serial']}. Keys: {result['keys']}."
+    return f"{counts} Policies: {policies}. Allowlist: {allowlist}."
+
+
+@click.group(epilog=example("omnigraph-gate bundle keygen"))
+def bundle() -> None:
+    """Give a fleet of gates its keys, policies and allowlist, under one signature."""
+
+
+@bundle.command(epilog=example("omnigraph-gate bundle keygen bundle"))
+@click.argument("name", default="bundle")
+@json_option
+def keygen(name: str) -> None:
+    """Write a signing key to NAME.key, and its public half to NAME.pub."""
+    result = daemon().call("bundle_keygen", name=name)
+    base.report(
+        result,
+        f"Wrote {result['private_key']}. Keep it off the gates.",
+        f"Wrote {result['public_key']}. Pin it in public_keys.",
+    )
+
+
+@bundle.command(
+    epilog=example(
+        "omnigraph-gate bundle sign --key bundle.key --serial 7 --jwks jwks.json \\",
+        "  --policy graph.kb=policy.yaml --allowlist actors.txt --out bundle.jws",
+    )
+)
+@click.option("--key", required=True, metavar="FILE", type=_FILE, help="The signing key.")
+@click.option(
+    "--serial",
+    required=True,
+    type=click.IntRange(0, 2**53 - 1),
+    metavar="N",
+    help="Higher than the last bundle's.",
+)
+@click.option(
+    "--jwks", metavar="[ISSUER=]FILE", multiple=True, help="An issuer's keys. May be repeated."
+)
+@click.option(
+    "--policy",
+    "policies",
+    metavar="SCOPE=FILE",
+    multiple=True,
+    help="The policy for `cluster` or `graph.<id>`. May be repeated.",
+)
+@click.option("--allowlist", metavar="FILE", type=_FILE, help="One actor a line.")
+@click.option("--out", required=True, metavar="FILE", type=_FILE, help="Where to write the bundle.")
+@json_option
+def sign(jwks: tuple[str, ...], policies: tuple[str, ...], **options: Any) -> None:
+    """Check the parts of a bundle, and sign them."""
+    result = daemon().call(
+        "bundle_sign", jwks=_pairs(jwks, "--jwks"), policies=_pairs(policies, "--policy"), **options
+    )
+    base.report(result, f"Wrote {result['file']}. {_contents(result)}")
+
+
+@bundle.command(epilog=example("omnigraph-gate bundle verify bundle.jws --public-key bundle.pub"))
+@click.argument("file", type=_FILE)
+@click.option(
+    "--public-key",
+    "public_keys",
+    required=True,
+    multiple=True,
+    metavar="FILE",
+    type=_FILE,
+    help="A pinned key. May be repeated.",
+)
+@json_option
+def verify(**options: Any) -> None:
+    """Check a bundle's signature and every part, as a gate would."""
+    result = daemon().call("bundle_verify", **options)
+    base.report(result, f"The bundle is valid. {_contents(result)}")

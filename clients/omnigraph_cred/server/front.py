@@ -1,0 +1,306 @@
+"""The side that faces callers: listening, HTTP/1.1 through h11, time limits, graceful shutdown."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import socket
+import ssl
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from http import HTTPStatus
+
+import h11
+import trio
+
+from omnigraph_cred.server import logs
+from omnigraph_cred.server.routes import Refusal
+from omnigraph_credd.wire.errors import CredError, describe_bug
+
+IDLE_SECONDS = 60
+HEAD_SECONDS = 10
+STALL_SECONDS = 30
+GRACE_SECONDS = 30
+# A body may take STALL_SECONDS, plus what its size would take at this rate.
+_MIN_BYTES_A_SECOND = 16384
+_LINGER_SECONDS = 2
+# Room for the longest token, and the other headers.
+_MAX_HEAD = 96 * 1024
+_MAX_CONNECTIONS = 4096
+CHUNK = 65536
+
+LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
+"""What a stream raises when its other end is gone."""
+
+Header = tuple[bytes, bytes]
+
+
+class Aborted(Exception):
+    """The answer cannot be completed, so the caller must see the connection break."""
+
+
+class Exchange:
+    """One request, and the means to answer it."""
+
+    def __init__(self, connection: _Connection, request: h11.Request) -> None:
+        self._connection = connection
+        self._http = connection.http
+        self.request = request
+        self.method = request.method.decode()
+        self.headers: list[Header] = list(request.headers)
+        self.status = 0
+
+    def values(self, name: bytes) -> list[bytes]:
+        return [value for key, value in self.headers if key == name]
+
+    @property
+    def is_tls(self) -> bool:
+        return isinstance(self._connection.stream, trio.SSLStream)
+
+    def check_framing(self) -> None:
+        """Refuse the headers that the next hop might read otherwise than we do."""
+        names = [name for name, _ in self.headers]
+        if b"transfer-encoding" in names and (
+            b"content-length" in names or self.request.http_version != b"1.1"
+        ):
+            self._connection.reusable = False
+            raise Refusal(400, "the length headers conflict")
+        if names.count(b"authorization") > 1:
+            raise Refusal(400, "there are two Authorization headers")
+        if b"content-encoding" in names and any(
+            v.lower() != b"identity" for v in self.values(b"content-encoding")
+        ):
+            raise Refusal(400, "the body must not be encoded")
+
+    @property
+    def token(self) -> str | None:
+        for value in self.values(b"authorization"):
+            scheme, _, token = value.decode("latin-1").partition(" ")
+            if scheme.lower() == "bearer":
+                return token.strip(" ") or None
+        return None
+
+    async def body(self, limit: int) -> bytes:
+        too_large = (
+            Refusal(413, f"the body is over the limit of {limit >> 20} MiB")
+            if limit
+            else Refusal(400, "this route takes no body")
+        )
+        if any(int(length) > limit for length in self.values(b"content-length")):
+            raise too_large
+        if self._http.they_are_waiting_for_100_continue:
+            await self.send(h11.InformationalResponse(status_code=100, headers=[]))
+        body, began = bytearray(), trio.current_time()
+        while True:
+            event = self._http.next_event()
+            if event is h11.NEED_DATA:
+                overall = began + STALL_SECONDS + len(body) / _MIN_BYTES_A_SECOND
+                await self._connection.receive(min(overall, trio.current_time() + STALL_SECONDS))
+            elif isinstance(event, h11.Data):
+                body += event.data
+                if len(body) > limit:
+                    raise too_large
+            else:
+                return bytes(body)
+
+    async def wait_until_gone(self) -> None:
+        """Returns when the caller hangs up. What it sends meanwhile is kept for later."""
+        with contextlib.suppress(*LOST):
+            while len(self._http.trailing_data[0]) < _MAX_HEAD:
+                if not (data := await self._connection.stream.receive_some(CHUNK)):
+                    return
+                self._http.receive_data(bytes(data))
+            await trio.sleep_forever()
+
+    async def send(self, *events: h11.Event) -> None:
+        await self._connection.send(events)
+
+    def start(self, status: int, reason: bytes, headers: list[Header]) -> h11.Response:
+        """The head of the answer, to be passed to `send`."""
+        self.status = status
+        if not self._connection.can_continue():
+            headers.append((b"connection", b"close"))
+        return h11.Response(status_code=status, reason=reason, headers=headers)
+
+    async def reply(
+        self, status: int, body: bytes, media: str, headers: Iterable[tuple[str, str]] = ()
+    ) -> None:
+        pairs = [("content-type", media), ("content-length", str(len(body))), *headers]
+        head = self.start(
+            status, HTTPStatus(status).phrase.encode(), [(n.encode(), v.encode()) for n, v in pairs]
+        )
+        data = [] if self.method == "HEAD" else [h11.Data(data=body)]
+        await self.send(head, *data, h11.EndOfMessage())
+
+    async def reply_json(
+        self, status: int, value: object, headers: Iterable[tuple[str, str]] = ()
+    ) -> None:
+        await self.reply(
+            status, json.dumps(value, separators=(",", ":")).encode(), "application/json", headers
+        )
+
+    async def refuse(self, refusal: Refusal) -> None:
+        if self._http.our_state not in (h11.IDLE, h11.SEND_RESPONSE):
+            raise Aborted
+        await self.reply_json(refusal.status, refusal.body, refusal.headers)
+
+
+Handler = Callable[[Exchange], Awaitable[None]]
+
+_UNREADABLE = h11.Request(method="GET", target="/", headers=[("host", "-")])
+
+
+class _Connection:
+    def __init__(self, stream: trio.abc.Stream) -> None:
+        self.stream = stream
+        self.http = h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_HEAD)
+        # Its deadline is set only around waits for the caller; passing it drops the connection.
+        self.scope = trio.CancelScope()
+        self.reusable = True
+        self.is_idle = True
+
+    async def receive(self, deadline: float) -> None:
+        self.scope.deadline = deadline
+        self.http.receive_data(bytes(await self.stream.receive_some(CHUNK)))
+        self.scope.deadline = math.inf
+
+    async def send(self, events: Sequence[h11.Event]) -> None:
+        if data := b"".join([self.http.send(event) or b"" for event in events]):
+            self.scope.deadline = trio.current_time() + STALL_SECONDS
+            await self.stream.send_all(data)
+            self.scope.deadline = math.inf
+
+    def can_continue(self) -> bool:
+        """Whether another request can follow: what is left of this one must be at hand to skip."""
+        with contextlib.suppress(h11.RemoteProtocolError):
+            while (
+                self.http.their_state is h11.SEND_BODY
+                and self.http.next_event() is not h11.NEED_DATA
+            ):
+                pass
+        return self.reusable and self.http.their_state is h11.DONE
+
+    async def converse(self, handler: Handler) -> None:
+        while self.reusable:
+            exchange = None
+            try:
+                if (request := await self._next_request()) is None:
+                    return None
+                await handler(exchange := Exchange(self, request))
+            except Refusal as refusal:
+                assert exchange is not None
+                await exchange.refuse(refusal)
+            except h11.RemoteProtocolError as error:
+                status = 431 if error.error_status_hint == 431 else 400
+                await (exchange or Exchange(self, _UNREADABLE)).refuse(
+                    Refusal(status, "the request is not valid HTTP/1.1")
+                )
+            if self.http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+                return await self._linger()
+            self.http.start_next_cycle()
+        return None
+
+    async def _next_request(self) -> h11.Request | None:
+        self.is_idle, deadline = True, math.inf
+        while (event := self.http.next_event()) is h11.NEED_DATA:
+            now = trio.current_time()
+            deadline = min(deadline, now + HEAD_SECONDS) if self.http.trailing_data[0] else math.inf
+            await self.receive(min(deadline, now + IDLE_SECONDS))
+        self.is_idle = False
+        return event if isinstance(event, h11.Request) else None
+
+    async def _linger(self) -> None:
+        """Closing with input unread resets the connection, which can destroy the answer."""
+        if self.http.their_state in (h11.SEND_BODY, h11.ERROR) or self.http.trailing_data[0]:
+            with trio.move_on_after(_LINGER_SECONDS):
+                if isinstance(self.stream, trio.SocketStream):
+                    await self.stream.send_eof()
+                while await self.stream.receive_some(CHUNK):
+                    pass
+        elif isinstance(self.stream, trio.SSLStream):
+            with trio.move_on_after(_LINGER_SECONDS):
+                await self.stream.aclose()
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.strip().rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 65536):
+        raise CredError(
+            "usage", f"'{address}' is not an address to listen on", "write it like 127.0.0.1:8080"
+        )
+    return host.strip("[]"), int(port)
+
+
+class Front:
+    """A listening socket and its connections."""
+
+    def __init__(self, address: str, tls: ssl.SSLContext | None = None) -> None:
+        host, port = split_address(address)
+        try:
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            self._socket = socket.create_server(
+                (host, port), family=family, backlog=socket.SOMAXCONN
+            )
+        except (OSError, UnicodeError) as error:
+            cause = str(getattr(error, "strerror", "") or "invalid host").partition(" (")[0]
+            raise CredError(
+                "unavailable",
+                f"cannot listen on {address}: {cause}",
+                "choose another address or port",
+            ) from None
+        self._tls = tls
+        self._connections: set[_Connection] = set()
+        self.port: int = self._socket.getsockname()[1]
+        self.url = (
+            f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
+        )
+
+    async def serve(self, handler: Handler, stop: trio.Event, grace: float = GRACE_SECONDS) -> None:
+        """Serve until `stop`, then give running requests `grace` seconds to finish."""
+        listener = trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))
+        async with trio.open_nursery() as talking:
+            async with listener, trio.open_nursery() as accepting:
+                accepting.start_soon(self._accept, listener, talking, handler)
+                await stop.wait()
+                accepting.cancel_scope.cancel()
+            for connection in self._connections:
+                connection.reusable = False
+                if connection.is_idle:
+                    connection.scope.cancel()
+            talking.cancel_scope.deadline = trio.current_time() + grace
+
+    async def _accept(
+        self, listener: trio.SocketListener, talking: trio.Nursery, handler: Handler
+    ) -> None:
+        while True:
+            if len(self._connections) >= _MAX_CONNECTIONS:
+                self._evict()
+                await trio.sleep(0.01)
+                continue
+            try:
+                stream: trio.abc.Stream = await listener.accept()
+            except OSError:  # Out of descriptors.
+                self._evict()
+                await trio.sleep(0.05)
+                continue
+            if self._tls:
+                stream = trio.SSLStream(stream, self._tls, server_side=True, https_compatible=True)
+            self._connections.add(connection := _Connection(stream))
+            talking.start_soon(self._talk, handler, connection)
+
+    def _evict(self) -> None:
+        """Idle connections give way, so that holding many open keeps nobody out."""
+        if idle := [connection for connection in self._connections if connection.is_idle]:
+            min(idle, key=lambda connection: connection.scope.deadline).scope.cancel()
+
+    async def _talk(self, handler: Handler, connection: _Connection) -> None:
+        try:
+            with connection.scope:
+                await connection.converse(handler)
+        except* (Aborted, h11.ProtocolError, *LOST):
+            pass
+        except* Exception as errors:
+            logs.write("error", message=describe_bug(errors))
+        finally:
+            self._connections.discard(connection)
+            await trio.aclose_forcefully(connection.stream)

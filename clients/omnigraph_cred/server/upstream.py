@@ -1,0 +1,270 @@
+"""The side that faces the server: kept-alive connections, and answers streamed with back-pressure.
+
+A write is never sent twice. A read is, once, if a kept connection turns out to have been closed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import ssl
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from urllib.parse import urlsplit
+
+import h11
+import trio
+
+from omnigraph_cred import _tls
+from omnigraph_cred.server.credentials import Credentials
+from omnigraph_cred.server.front import CHUNK, LOST, Aborted, Exchange, Header
+from omnigraph_cred.server.routes import Refusal
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import Message
+
+_CONNECT_SECONDS = 10
+SILENCE_SECONDS = 600
+# Shorter than any common server's own idle limit, so that a write seldom meets a closing socket.
+_KEEP_SECONDS = 4
+_MAX_KEPT = 256
+_MAX_FETCHED = 8 << 20
+
+_HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
+    b"transfer-encoding upgrade".split()
+)
+# Ours to set, or able to make some servers run another method or path than the one we judged.
+_NOT_FORWARDED = _HOP_BY_HOP | frozenset(
+    b"host content-length expect authorization x-omnigraph-actor x-http-method-override "
+    b"x-http-method x-method-override x-original-url x-rewrite-url".split()
+)
+
+
+def _without(headers: Sequence[Header], dropped: frozenset[bytes]) -> list[Header]:
+    """Less `dropped` and what `Connection` names. CGI-style servers read `_` as `-`."""
+    named = {
+        word.strip()
+        for key, value in headers
+        if key == b"connection"
+        for word in value.lower().split(b",")
+    }
+    return [h for h in headers if h[0].replace(b"_", b"-") not in dropped and h[0] not in named]
+
+
+def forwardable(headers: Sequence[Header]) -> list[Header]:
+    return _without(headers, _NOT_FORWARDED)
+
+
+@dataclass(slots=True)
+class Outbound:
+    method: str
+    base: str
+    """The URL whose credential it carries."""
+    rest: str
+    headers: list[Header] = field(default_factory=list, repr=False)
+    body: bytes = field(default=b"", repr=False)
+    is_write: bool = False
+    anonymous: bool = False
+    """Whether it goes without our token."""
+    own_token: str | None = field(default=None, repr=False)
+    """A caller's token, to be sent in place of ours."""
+
+
+class _Line:
+    """One connection."""
+
+    def __init__(self, stream: trio.abc.Stream, plain: trio.SocketStream, identity: object) -> None:
+        self.stream = stream
+        self.socket = plain.socket
+        self.identity = identity
+        self.http = h11.Connection(h11.CLIENT)
+        self.kept_at = 0.0
+
+    async def receive(self) -> None:
+        with trio.move_on_after(SILENCE_SECONDS):
+            return self.http.receive_data(bytes(await self.stream.receive_some(CHUNK)))
+        raise Refusal(504, "the upstream did not answer in time")
+
+    async def ask(self, request: h11.Request, body: bytes) -> h11.Response:
+        events = (
+            (request, h11.Data(data=body), h11.EndOfMessage())
+            if body
+            else (request, h11.EndOfMessage())
+        )
+        data = b"".join([self.http.send(event) or b"" for event in events])
+        # A server may answer, with a 401 or a 413, and close before it has read a large body.
+        with (
+            contextlib.suppress(trio.BrokenResourceError),
+            trio.move_on_after(SILENCE_SECONDS if len(data) > CHUNK else math.inf),
+        ):
+            await self.stream.send_all(data)
+        while not isinstance(event := self.http.next_event(), h11.Response):
+            if event is h11.NEED_DATA:
+                await self.receive()
+            elif not isinstance(event, h11.InformationalResponse):
+                raise trio.BrokenResourceError
+        return event
+
+    async def next_events(self, *, wait: bool) -> list[h11.Event]:
+        """As much of the answer as has arrived. The last is `EndOfMessage` when that is all."""
+        events: list[h11.Event] = []
+        while True:
+            event = self.http.next_event()
+            if isinstance(event, h11.Data):
+                events.append(event)
+            elif event is not h11.NEED_DATA:
+                return [*events, h11.EndOfMessage()]
+            elif events or not wait:
+                return events
+            else:
+                await self.receive()
+
+
+_FAILURES = (h11.RemoteProtocolError, *LOST)
+
+
+class Upstream:
+    def __init__(self, root: str, credentials: Credentials) -> None:
+        parts = urlsplit(root)
+        self._origin = f"{parts.scheme}://{parts.netloc}"
+        self._authority = parts.netloc.encode()
+        self._is_tls = parts.scheme == "https"
+        self._address = parts.hostname or "", parts.port or (443 if self._is_tls else 80)
+        self._credentials = credentials
+        self._kept: list[_Line] = []
+        self._tls: tuple[object, ssl.SSLContext] | None = None
+
+    async def forward(
+        self, exchange: Exchange, request: Outbound, extra: Sequence[Header] = ()
+    ) -> None:
+        """Send `request` and stream its answer back, adding `extra` where it lacks them."""
+        line, response = await self._open(request)
+        try:
+            headers = list(response.headers)
+            names = {name for name, _ in headers}
+            # With both, the chunks say how long it is; h11 frames it afresh.
+            dropped = (
+                _HOP_BY_HOP | {b"content-length"} if b"transfer-encoding" in names else _HOP_BY_HOP
+            )
+            headers = _without(headers, dropped) + [h for h in extra if h[0] not in names]
+            events: list[h11.Event] = [
+                exchange.start(response.status_code, response.reason, headers)
+            ]
+            while True:
+                try:
+                    events += await line.next_events(wait=not events)
+                except (Refusal, *_FAILURES):
+                    raise Aborted from None
+                await exchange.send(*events)
+                if isinstance(events[-1], h11.EndOfMessage):
+                    return
+                events = []
+        finally:
+            self._put_back(line)
+
+    async def fetch(self, request: Outbound) -> tuple[int, bytes]:
+        """The status and whole body of a small answer."""
+        line, response = await self._open(request)
+        body = bytearray()
+        try:
+            while len(body) <= _MAX_FETCHED:
+                for event in await line.next_events(wait=True):
+                    if not isinstance(event, h11.Data):
+                        return response.status_code, bytes(body)
+                    body += event.data
+        except _FAILURES:
+            pass
+        finally:
+            self._put_back(line)
+        raise Refusal(502, "the upstream's answer is broken or too large")
+
+    async def _open(self, request: Outbound) -> tuple[_Line, h11.Response]:
+        credential = await self._credentials.get(request.base)
+        line, response = await self._ask(request, credential)
+        if (
+            response.status_code == 401
+            and credential.get("method") == "oauth"
+            and not (request.anonymous or request.own_token)
+        ):
+            try:
+                credential = await self._credentials.get(request.base, credential["token"])
+            except BaseException:
+                line.socket.close()
+                raise
+            if not request.is_write:
+                line.socket.close()
+                return await self._ask(request, credential)
+        return line, response
+
+    async def _ask(self, request: Outbound, credential: Message) -> tuple[_Line, h11.Response]:
+        headers = [(b"host", self._authority), *request.headers]
+        if not request.anonymous and (token := request.own_token or credential.get("token")):
+            headers.append((b"authorization", f"Bearer {token}".encode("latin-1")))
+        if request.body or request.method == "POST":
+            headers.append((b"content-length", b"%d" % len(request.body)))
+        target = request.base.removeprefix(self._origin) + request.rest
+        head = h11.Request(method=request.method, target=target or "/", headers=headers)
+        kept = self._take(_tls.identity(credential))
+        while True:
+            line = kept or await self._connect(credential)
+            try:
+                return line, await line.ask(head, request.body)
+            except BaseException as error:
+                line.socket.close()
+                if not isinstance(error, _FAILURES):
+                    raise
+                if kept is None or request.is_write:
+                    raise Refusal(
+                        502, "the upstream closed the connection without an answer"
+                    ) from None
+                kept = None
+
+    def _take(self, identity: object) -> _Line | None:
+        while self._kept:
+            line = self._kept.pop()
+            is_recent = trio.current_time() - line.kept_at < _KEEP_SECONDS
+            if is_recent and line.identity == identity and not line.socket.is_readable():
+                return line
+            line.socket.close()
+        return None
+
+    def _put_back(self, line: _Line) -> None:
+        http = line.http
+        if (
+            http.our_state is http.their_state is h11.DONE
+            and not http.trailing_data[0]
+            and len(self._kept) < _MAX_KEPT
+        ):
+            http.start_next_cycle()
+            line.kept_at = trio.current_time()
+            self._kept.append(line)
+        else:
+            line.socket.close()
+
+    async def _connect(self, credential: Message) -> _Line:
+        identity, plain = _tls.identity(credential), None
+        try:
+            with trio.fail_after(_CONNECT_SECONDS):
+                if self._is_tls and (self._tls is None or self._tls[0] != identity):
+                    self._tls = (
+                        identity,
+                        await trio.to_thread.run_sync(_tls.context_for, credential),
+                    )
+                tls = self._tls
+                plain = await trio.open_tcp_stream(*self._address)
+                if tls is None:
+                    return _Line(plain, plain, identity)
+                secure = trio.SSLStream(
+                    plain, tls[1], server_hostname=self._address[0], https_compatible=True
+                )
+                await secure.do_handshake()
+                return _Line(secure, plain, identity)
+        except BaseException as error:
+            if plain:
+                plain.socket.close()
+            if not isinstance(error, (trio.TooSlowError, CredError, *LOST)):
+                raise
+            is_tls = isinstance(error, CredError) or isinstance(error.__cause__, ssl.SSLError)
+            raise Refusal(
+                502, "TLS with the upstream failed" if is_tls else "the upstream cannot be reached"
+            ) from None
