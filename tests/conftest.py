@@ -1,0 +1,92 @@
+import os
+import socket
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from examples.upstream import Upstream
+from tests.support.home import Home, need
+from tests.support.keychain import Keychain
+from tests.support.local import Local
+
+settings.register_profile(
+    "repeatable",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=200,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("repeatable")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"a skip is a failure in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """A scratch home. The test's own process lives in it too, for the library's sake."""
+    scratch = Home(tmp_path)
+    for name in list(os.environ):
+        if name.startswith(
+            ("OMNIGRAPH_", "DBUS_", "XDG_", "AWS_", "PYTHON_KEYRING")
+        ) or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    for name in ("HOME", "OMNIGRAPH_HOME"):
+        monkeypatch.setenv(name, scratch.env[name])
+    monkeypatch.chdir(scratch.cwd)
+    yield scratch
+    scratch.close()
+
+
+@pytest.fixture
+async def local(home, nursery):
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        daemon = Local(home, nursery, ours)
+        yield daemon
+        daemon.services.forget()
+        await daemon.services.shelf.keychain.tidy()
+
+
+@pytest.fixture
+def upstream():
+    with Upstream() as server:
+        yield server
+
+
+@pytest.fixture
+def other():
+    """A second server, which a secret of the first must never reach."""
+    with Upstream() as server:
+        yield server
+
+
+@pytest.fixture
+def bus():
+    """A session bus on which no keychain runs yet."""
+    need("dbus-daemon", "dbus-send", "gnome-keyring-daemon", "secret-tool")
+    keychain = Keychain()
+    yield keychain
+    keychain.close()
+
+
+@pytest.fixture
+def keychain(home, bus):
+    home.env |= bus.env
+    return bus.start()
+
+
+@pytest.fixture(params=["file", "vault", "keychain"])
+def store(request, home):
+    """Each store in turn, set up so that logins go to it."""
+    if request.param == "vault":
+        home.ok("vault", "init", input="pass\n")
+    elif request.param == "keychain":
+        request.getfixturevalue("keychain")
+    return request.param

@@ -1,0 +1,1 @@
+"""Scratch homes, and the real parts that tests run against."""

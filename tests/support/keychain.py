@@ -1,0 +1,91 @@
+"""Debian's gnome-keyring, on a session bus of its own."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.support.home import wait_for
+
+# No service files, so nothing is started by asking for it, and no dialog can open.
+_BUS = """<busconfig><type>session</type><listen>unix:path={}/bus</listen>
+<policy context="default"><allow send_destination="*"/><allow receive_sender="*"/><allow own="*"/>
+</policy></busconfig>"""
+_SERVICE = "org.freedesktop.secrets"
+
+
+class Keychain:
+    def __init__(self):
+        self.folder = Path(tempfile.mkdtemp(prefix="keychain"))  # Short enough for a socket.
+        (self.folder / "bus.conf").write_text(_BUS.format(self.folder))
+        self.address = f"unix:path={self.folder}/bus"
+        self.env = {"DBUS_SESSION_BUS_ADDRESS": self.address}
+        self._own = self.env | {
+            "HOME": str(self.folder),
+            "XDG_RUNTIME_DIR": str(self.folder),
+            "PATH": os.environ["PATH"],
+        }
+        self.daemon = None
+        self._bus = self._spawn("dbus-daemon", "--nofork", f"--config-file={self.folder}/bus.conf")
+        wait_for((self.folder / "bus").exists)
+
+    def _spawn(self, *command):
+        quiet = subprocess.DEVNULL
+        return subprocess.Popen(
+            command, env=self._own, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet
+        )
+
+    def _run(self, *command, input=None):
+        return subprocess.run(
+            command, env=self._own, input=input, capture_output=True, text=True, timeout=30
+        )
+
+    def _send(self, *call):
+        return self._run(
+            "dbus-send", "--session", "--print-reply", f"--dest={_SERVICE}", *call
+        ).stdout
+
+    def start(self):
+        self.daemon = self._spawn(
+            "gnome-keyring-daemon", "--foreground", "--unlock", "--components=secrets"
+        )
+        self.daemon.stdin.write(b"login password")
+        self.daemon.stdin.close()
+        locked = (
+            "org.freedesktop.DBus.Properties.Get",
+            "string:org.freedesktop.Secret.Collection",
+            "string:Locked",
+        )
+        wait_for(lambda: "false" in self._send("/org/freedesktop/secrets/aliases/default", *locked))
+        return self
+
+    def stop(self):
+        if self.daemon:
+            self.daemon.kill()
+            self.daemon.wait()
+
+    def lock(self):
+        login = "array:objpath:/org/freedesktop/secrets/collection/login"
+        assert self._send("/org/freedesktop/secrets", "org.freedesktop.Secret.Service.Lock", login)
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def lookup(self, service):
+        """What secret-tool, which shares no code with us, finds."""
+        return self._run("secret-tool", "lookup", "service", service).stdout
+
+    def save(self, service, secret, *attributes):
+        done = self._run(
+            "secret-tool", "store", "--label=x", "service", service, *attributes, input=secret
+        )
+        assert done.returncode == 0
+
+    def close(self):
+        self.stop()
+        self._bus.kill()
+        self._bus.wait()
+        self._bus.stdin.close()
+        shutil.rmtree(self.folder)
