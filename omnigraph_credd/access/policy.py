@@ -13,7 +13,7 @@ from typing import Annotated, Literal, NamedTuple
 import cedarpy
 
 from omnigraph_credd.access.base import Identity
-from omnigraph_credd.config import schema
+from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.schema import NOWHERE, Invalid
 
@@ -121,7 +121,12 @@ def _compile(allow: _Allow) -> dict[str, object]:
 
 class Policy:
     def __init__(self, text: str, origin: Origin, *, for_server: bool) -> None:
-        file = schema.read(text, origin, _File)
+        root = document.parse(text, origin)
+        for node in root.walk():
+            # Read as left out, a blank scope would allow more than was meant.
+            if node.value is None and node.origin.key[-1] in SCOPE_OF.values():
+                raise node.origin.error("has no value", "write any, protected or unprotected")
+        file = schema.read(root, _File)
         _validate(file, for_server)
         self.rules = [rule.id for rule in file.rules]
         self.groups = frozenset(file.groups)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 MAX_DEPTH = 32
 MAX_NODES = 1_000_000
+_TOO_DEEP, _TOO_MANY = "32 levels deep", "a million nodes, aliases expanded"
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 Key = tuple[str, ...]
@@ -90,6 +91,9 @@ def parse(text: str, origin: Origin) -> Node:
     try:
         root = _Composer(yaml.parse(text, yaml_loader()), origin).document()
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in (error.problem or ""):
+            # The parser looks ahead, so it can meet its own limit before we meet ours.
+            raise _over(_TOO_DEEP, origin) from None
         # Where a bracket or quote was opened says more than the end of the file does.
         unclosed = "flow" in (error.context or "") or "quoted" in (error.context or "")
         mark = (error.context_mark if unclosed else None) or error.problem_mark
@@ -111,6 +115,11 @@ def parse(text: str, origin: Origin) -> Node:
     if not isinstance(root.value, dict):
         raise root.origin.error("expected `key: value` lines", "check that this is the right file")
     return root
+
+
+def _over(limit: str, origin: Origin) -> CredError:
+    problem = f"over the limit of {limit}"
+    return origin._replace(key=()).error(problem, "simplify the file", "too_large")
 
 
 class _Anchored(NamedTuple):
@@ -198,10 +207,7 @@ class _Composer:
         self._count += nodes
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH or self._count > MAX_NODES:
-            limit = "32 levels deep" if depth > MAX_DEPTH else "a million nodes, aliases expanded"
-            raise origin._replace(key=()).error(
-                f"over the limit of {limit}", "simplify the file", "too_large"
-            )
+            raise _over(_TOO_DEEP if depth > MAX_DEPTH else _TOO_MANY, origin)
 
 
 def _moved(node: Node, origin: Origin) -> Node:

@@ -275,10 +275,10 @@ def _build(node: Node, shape: _Shape, report: Report) -> Any:
         return None
 
 
-def read(text: str, origin: Origin, record: type[T]) -> T:
+def read(root: Node, record: type[T]) -> T:
     """A whole file that has one strict schema and no layers, such as a policy."""
     report = Report()
-    built = build(check(document.parse(text, origin), record, report), record, report)
+    built = build(check(root, record, report), record, report)
     report.raise_first()
     assert built is not None
     return built

@@ -16,7 +16,13 @@ import trio
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.network import NETWORK_VARIABLES, is_loopback, proxy_for, tls_context
+from omnigraph_credd.wire.network import (
+    NETWORK_VARIABLES,
+    cause_of,
+    is_loopback,
+    proxy_for,
+    tls_context,
+)
 
 if TYPE_CHECKING:
     import httpx
@@ -82,9 +88,7 @@ class Network:
                             )
                     return Answer(response.status_code, bytes(body))
         except (httpx.HTTPError, OSError) as error:
-            # A protocol error's text may quote what was sent or received.
-            told = isinstance(error, httpx.ConnectError) and str(error)
-            cause = told or type(error).__name__
+            cause = cause_of(error)
         raise _failed(target, cause)
 
     def _client(self, url: str) -> tuple[httpx.AsyncClient, httpx.URL]:

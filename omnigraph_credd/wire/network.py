@@ -25,6 +25,19 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def cause_of(error: BaseException) -> str:
+    """The system's own words for a failed request. Those of HTTP libraries can quote a header."""
+    words = type(error).__name__
+    link: BaseException | None = error
+    for _ in range(16):  # A chain of exceptions can be a loop.
+        if isinstance(link, BaseExceptionGroup):
+            link = link.exceptions[0]
+        if isinstance(link, OSError) and (link.strerror or isinstance(link, TimeoutError)):
+            words = link.strerror or "timed out"
+        link = link and (link.__cause__ or link.__context__)
+    return words
+
+
 def proxy_for(scheme: str, host: str, env: Mapping[str, str]) -> str | None:
     """Loopback is never proxied: a token meant for this machine must not leave it."""
     import urllib.request

@@ -14,8 +14,15 @@ def test_each_request_is_recorded_without_its_secrets(home):
     home.git("get", protocol="https", host="graph.example.com")
     stored, got, missed, git = home.json("audit")["records"]
     assert got | {"time": ""} == {
-        "v": 1, "time": "", "pid": asker.pid, "program": "omnigraph-cred", "op": "get",
-        "server": "prod", "source": "file", "url": URL, "outcome": "ok",
+        "v": 1,
+        "time": "",
+        "pid": asker.pid,
+        "program": "omnigraph-cred",
+        "op": "get",
+        "server": "prod",
+        "source": "file",
+        "url": URL,
+        "outcome": "ok",
     }
     assert (stored["op"], missed["outcome"], git["server"]) == ("store", "no_credential", "prod")
     assert home.holders("marked") == ["credentials"]

@@ -74,7 +74,34 @@ def test_a_broken_frame_gets_an_error_and_the_daemon_lives(home, data, code):
     assert (home.token("prod"), home.pid) == ("T", pid)
 
 
-FIELDS = ["server", "url", "graph", "token", "store", "env", "cwd", "config", "profile", "branch", "snapshot", "attributes", "timeout", "names", "to", "limit", "kind", "name", "source", "params", "arguments", "needs", "slot", "upstream", "file", "rejected"]
+FIELDS = [
+    "server",
+    "url",
+    "graph",
+    "token",
+    "store",
+    "env",
+    "cwd",
+    "config",
+    "profile",
+    "branch",
+    "snapshot",
+    "attributes",
+    "timeout",
+    "names",
+    "to",
+    "limit",
+    "kind",
+    "name",
+    "source",
+    "params",
+    "arguments",
+    "needs",
+    "slot",
+    "upstream",
+    "file",
+    "rejected",
+]
 values = st.recursive(
     st.none() | st.booleans() | st.integers(-1, 2) | st.binary(max_size=2)
     | st.sampled_from(["", "prod", "\0", "\udcff", "a/b", "query", "file", URL, "://", "https://[", "é" * 300]),

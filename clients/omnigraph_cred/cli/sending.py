@@ -19,7 +19,7 @@ from omnigraph_cred.cli.base import daemon
 from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError, NotFoundError, RefusedError
 from omnigraph_credd.wire.frames import Message
-from omnigraph_credd.wire.network import proxy_for, tls_context
+from omnigraph_credd.wire.network import cause_of, proxy_for, tls_context
 
 _MAX_REDIRECTS = 5
 _MAX_ERROR_BODY = 65536
@@ -68,11 +68,9 @@ def send(request: Outgoing, target: Message) -> Iterator[httpx.Response]:
         ) from None
     except httpx.HTTPError as error:
         reached = not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
-        # A protocol error's text quotes what the server sent, which could be our own header.
-        cause = type(error).__name__ if isinstance(error, httpx.ProtocolError) else str(error)
         raise CredError(
             "unavailable",
-            f"the request to {url.scheme}://{url.netloc.decode()} failed: {cause or 'timed out'}",
+            f"the request to {url.scheme}://{url.netloc.decode()} failed: {cause_of(error)}",
             "it may have run; check before you repeat it"
             if reached and request.method not in _READS
             else "check the server's address and certificate, and the network",

@@ -10,7 +10,7 @@ import trio
 from omnigraph_credd.access.base import Identity, is_actor
 from omnigraph_credd.access.policy import Action, Need, Policy
 from omnigraph_credd.access.served import read_policy
-from omnigraph_credd.config import schema
+from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.daemon.call import Call, Request, operation
 from omnigraph_credd.daemon.ops.gate import check_action
@@ -85,7 +85,9 @@ async def policy_test(call: Call, request: Test) -> Message:
     policy, path = await _load(call, request), call.caller.path(request.tests)
 
     def run() -> list[Message]:
-        cases = schema.read(files.read_text(path), Origin("tests", path), _Cases).cases
+        cases = schema.read(
+            document.parse(files.read_text(path), Origin("tests", path)), _Cases
+        ).cases
         return [{"id": case.id, "expect": case.expect, **_decide(policy, case)} for case in cases]
 
     return {"cases": await trio.to_thread.run_sync(run)}

@@ -1,0 +1,204 @@
+import concurrent.futures
+import itertools
+import json
+import threading
+
+import pytest
+from joserfc import jws
+from joserfc.jwk import OKPKey
+
+from tests.support.gate import ISSUER, Gate, Signer, actor, policy, until, until_actor
+from tests.support.home import wait_for, write
+
+pytestmark = pytest.mark.filterwarnings("ignore:EdDSA is deprecated")
+
+GATE = {"program": "omnigraph-gate"}
+
+
+class Fleet:
+    """A control plane. Bundle N brings its own key, and lets only `actor-N` change the graph."""
+
+    def __init__(self, home, host):
+        self.key = OKPKey.generate_key("Ed25519")
+        self.signers = {n: Signer(ISSUER, f"k{n}") for n in range(1, 5)}
+        self.served = self.bundle(2)
+        host.script = lambda _: (
+            self.served if callable(self.served) else (200, self.served.encode())
+        )
+        write(home.cwd / "bundle.pub", self.key.as_pem(private=False))
+        plane = {
+            "bundle_url": f"{host.url}/bundle",
+            "public_keys": ["bundle.pub"],
+            "sync_interval": "50ms",
+        }
+        self.auth = {
+            "mode": "oidc",
+            "oidc": {"issuer": ISSUER, "audience": "omnigraph"},
+            "control_plane": plane,
+        }
+        home.project(json.dumps({"serve": {"auth": self.auth}}))
+
+    def bundle(self, n, key=None, **changes):
+        """Signed here, with no code of the product's."""
+        parts = {
+            "jwks": {"keys": [self.signers[n].public]},
+            "cedar_policy": {"graph.default": policy(**{f"actor-{n}": "change"})},
+        }
+        payload = {"serial": n, **parts, "actor_allowlist": [f"actor-{n}"], **changes}
+        return jws.serialize_compact(
+            {"alg": "EdDSA"}, json.dumps(payload), key or self.key, algorithms=["EdDSA"]
+        )
+
+    def token(self, key, actor=None):
+        return self.signers[key].token(sub=f"actor-{actor or key}")
+
+
+@pytest.fixture
+def fleet(home, other):
+    return Fleet(home, other)
+
+
+def tampered(fleet):
+    header, _, signature = fleet.bundle(2).split(".")
+    return f"{header}.{fleet.bundle(3).split('.')[1]}.{signature}"
+
+
+BAD = {
+    "tampered": tampered,
+    "another signer": lambda f: f.bundle(3, OKPKey.generate_key("Ed25519")),
+    "older": lambda f: f.bundle(1),
+    "the same serial": lambda f: f.bundle(3, serial=2),
+    "a bad policy": lambda f: f.bundle(3, cedar_policy={"graph.default": "version: 1\nrulez: []"}),
+    "a bad scope": lambda f: f.bundle(3, cedar_policy={"default": policy()}),
+    "no usable key": lambda f: f.bundle(3, jwks={"keys": [{}]}),
+    "a bad allowlist": lambda f: f.bundle(3, actor_allowlist=["actor-3", ""]),
+    "a misspelled part": lambda f: f.bundle(3, actor_allow_list=[]),
+    "oversized": lambda f: f.bundle(3) + " " * (8 << 20),
+    "cut off": lambda f: f.bundle(3)[:-20],
+    "an outage": lambda f: lambda handler: None,
+}
+
+
+@pytest.mark.parametrize("fault", BAD)
+async def test_a_bad_bundle_changes_nothing_even_across_a_restart(local, fleet, fault):
+    await local.ok("gate_open")
+    fleet.served = BAD[fault](fleet)
+
+    async def warned():
+        health = await local.ok("gate_health")
+        return (
+            health["failures"].get("bundle") and "serial 2 stays in force" in health["notices"][0]
+        )
+
+    for _ in range(2):
+        await until(warned)
+        assert [await actor(local, fleet.token(n)) for n in (1, 2, 3)] == [None, "actor-2", None]
+        assert (await local.ok("verify", token=fleet.token(2), needs=[{"action": "change"}]))[
+            "outcome"
+        ] == "allow"
+        local.restart()
+        await local.ok("gate_open")
+    fleet.served = fleet.bundle(4)
+    await until_actor(local, fleet.token(4), "actor-4")
+
+
+def test_a_good_bundle_switches_keys_policy_and_allowlist_together_under_load(
+    home, fleet, upstream
+):
+    gate = Gate(home, upstream.url, "--metrics-bind", "127.0.0.1:0")
+
+    old, new, mixed = fleet.token(2), fleet.token(3), (fleet.token(2, 3), fleet.token(3, 2))
+    done = threading.Event()
+
+    def phases(token):
+        statuses = []
+        while len(statuses) < 20_000:
+            is_last = done.is_set()
+            statuses.append(gate.status("POST", "/mutate", token=token, json={}))
+            begun.add(token)
+            if is_last:
+                break
+        return [status for status, _ in itertools.groupby(statuses)]
+
+    begun = set()
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        loads = [pool.submit(phases, token) for token in (old, new, *mixed)]
+        try:
+            wait_for(lambda: len(begun) == 4)
+            fleet.served = fleet.bundle(3)
+            wait_for(lambda: "bundle_serial 3.0" in gate.metrics())
+        finally:
+            done.set()
+    # A 403, or a 200 for a mixed token, would be one bundle's keys with another's policy or list.
+    assert [future.result() for future in loads] == [[200, 401], [401, 200], [401], [401]]
+
+
+async def test_a_part_that_a_bundle_leaves_out_stays_local(local, home, fleet):
+    write(home.cwd / "p.yaml", policy(nobody="read"))
+    home.config(f"policy: {{file: '{home.cwd}/p.yaml'}}")
+    fleet.served = fleet.bundle(2, cedar_policy={"cluster": policy()}, actor_allowlist=None)
+    await local.ok("gate_open")
+    assert (await local.ok("verify", token=fleet.token(2, 9), needs=[{"action": "read"}]))[
+        "outcome"
+    ] == "deny"
+
+
+async def test_with_several_issuers_the_keys_must_say_whose_they_are(local, home, fleet):
+    write(home.cwd / "keys.json", json.dumps({"keys": [fleet.signers[1].public]}))
+    local_keys = {"audience": "omnigraph", "jwks_offline_path": "keys.json"}
+    issuers = [
+        {"issuer": ISSUER, **local_keys},
+        {"issuer": "https://b.test", "actor_prefix": "b:", **local_keys},
+    ]
+    home.project(json.dumps({"serve": {"auth": fleet.auth | {"oidc": issuers}}}))
+    assert "several issuers" in (await local.ok("gate_open"))["warnings"][0]
+    fleet.served = fleet.bundle(
+        2, jwks={ISSUER: {"keys": [fleet.signers[2].public]}}, actor_allowlist=None
+    )
+    await until_actor(local, fleet.token(2), "actor-2")
+    assert [
+        await actor(local, token)
+        for token in (fleet.token(1), fleet.signers[2].token(iss="https://b.test"))
+    ] == [None, None]
+
+
+def test_keygen_sign_and_verify_make_a_bundle_that_a_gate_takes_from_a_path(home, fleet, upstream):
+    keys = home.json("bundle", "keygen", "fleet", **GATE)
+    assert (home.cwd / "fleet.key").stat().st_mode & 0o777 == 0o600
+    assert "exists" in home.error("bundle", "keygen", "fleet", **GATE)["message"]
+    write(
+        home.cwd / "jwks.json",
+        json.dumps({"keys": [fleet.signers[1].public, fleet.signers[2].key.as_dict(private=True)]}),
+    )
+    write(home.cwd / "p.yaml", policy(**{"actor-1": "change"}))
+    write(home.cwd / "actors", "\n".join(f"actor-{n}" for n in range(20_000)))
+    sign = (
+        "bundle",
+        "sign",
+        "--key",
+        "fleet.key",
+        "--serial",
+        "7",
+        "--jwks",
+        "jwks.json",
+        "--allowlist",
+        "actors",
+        "--out",
+        "b.jws",
+    )
+    assert (
+        home.error(*sign, "--policy", "graph.default=actors", **GATE)["exit"] == 6
+        and not (home.cwd / "b.jws").exists()
+    )
+    home.ok(*sign, "--policy", "graph.default=p.yaml", **GATE)
+    verify = ("bundle", "verify", "b.jws", "--public-key")
+    assert home.json(*verify, keys["public_key"], **GATE) == {
+        "serial": 7,
+        "keys": 1,
+        "policies": ["graph.default"],
+        "allowlist": 20_000,
+    }
+    assert home.error(*verify, "bundle.pub", **GATE)["code"] == "untrusted"
+    plane = {"bundle_url": "./b.jws", "public_keys": ["bundle.pub", "fleet.pub"]}
+    home.project(json.dumps({"serve": {"auth": fleet.auth | {"control_plane": plane}}}))
+    assert Gate(home, upstream.url).status("POST", "/mutate", token=fleet.token(1), json={}) == 200

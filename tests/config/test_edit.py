@@ -1,0 +1,174 @@
+"""`login --url` and `config migrate` change people's files."""
+
+import pytest
+
+from tests.support.home import URL, write
+
+NEW = f"  prod:\n    url: {URL}\n"
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("", f"servers:\n{NEW}"),
+        ("# only é", f"# only é\nservers:\n{NEW}"),
+        (
+            "servers:  # none\n\n# next\ndefaults: {}\n",
+            f"servers:  # none\n{NEW}\n# next\ndefaults: {{}}\n",
+        ),
+        (
+            "# é😀\nservers:\n    no: {url: 'https://n.test'}  # why\n\n# next\ndefaults:\n    server: no\n",
+            f"# é😀\nservers:\n    no: {{url: 'https://n.test'}}  # why\n    prod:\n      url: {URL}\n\n# next\ndefaults:\n    server: no\n",
+        ),
+        (
+            "servers:\r\n  prod:\r\n    endpoint: https://old.test # was\r\n",
+            f"servers:\r\n  prod:\r\n    endpoint: {URL} # was\r\n",
+        ),
+        ("servers: {}  # none\n", f"servers: {{prod: {{url: '{URL}'}}}}  # none\n"),
+        (f"servers: {{prod: {{url: '{URL}:443/'}}}}", f"servers: {{prod: {{url: '{URL}:443/'}}}}"),
+    ],
+)
+async def test_declaring_a_server_keeps_comments_and_order(local, home, before, after):
+    path = home.config(before)
+    path.chmod(0o644)
+    await local.ok("store", server="prod", url=URL, token="T", store="file")
+    assert path.read_bytes().decode() == after and path.stat().st_mode & 0o777 == 0o644
+    assert await local.token(url=URL) == "T"
+
+
+@pytest.mark.parametrize("name", ["no", "2024", "a: b", "#x", "null", "*", "<<", "é'\""])
+async def test_any_name_is_written_as_text(local, name):
+    await local.ok("store", server=name, url=URL, token="T", store="file")
+    assert await local.token(name) == "T"
+
+
+async def test_an_edit_that_would_move_another_server_is_refused(local, home):
+    text = "servers:\n  prod: &same\n    url: https://old.test\n  twin: *same\n"
+    home.config(text)
+    assert (
+        "by hand"
+        in (await local.error("store", server="prod", url=URL, token="T", store="file"))["hint"]
+    )
+    assert (home.path / "config.yaml").read_text() == text and not home.credentials.exists()
+
+
+async def test_a_failed_login_does_not_repoint_the_server(local, home):
+    home.config("servers: {prod: {url: https://old.test}}")
+    write(home.credentials, "[prod]\ntoken = unbound\n")
+    await local.error("store", server="prod", url=URL, token="T", store="vault")
+    assert await local.token(url=URL) == "!no_credential"
+
+
+LEGACY = """\
+# The team's file.
+project:
+  name: Library
+graphs:
+  disk:
+    uri: books.omni  # beside this file
+  hosted:
+    # Behind the VPN.
+    uri: https://h.test/og/graphs/books
+    bearer_token_env: BOOKS_TOKEN
+  loans:
+    uri: https://h.test/og/graphs/loans
+    bearer_token_env: BOOKS_TOKEN
+server:
+  graph: disk
+cli:
+  graph: hosted
+  actor: ada
+  output_format: kv
+policy:
+  file: policy.yaml
+auth:
+  env_file: .env
+colour: blue
+aliases:
+  book:
+    command: read
+    query: books.gq
+    name: find_book
+    args: [isbn]
+"""
+
+MIGRATED = """\
+# The team's file.
+version: 1
+graphs:
+  disk:
+    storage: books.omni  # beside this file
+    policy:
+      file: policy.yaml
+  hosted:
+    # Behind the VPN.
+    server: hosted
+    graph_id: books
+  loans:
+    server: hosted
+    graph_id: loans
+serve:
+  graphs: [disk]
+defaults:
+  graph: hosted
+  output_format: kv
+aliases:
+  book:
+    command: read
+    query: find_book
+    args: [isbn]
+"""
+
+
+def test_a_migration_keeps_comments_the_token_and_a_backup(home):
+    path = home.project(LEGACY)
+    home.env["BOOKS_TOKEN"] = "T"
+    before = home.json("config", "view", "--resolved")["resolved"]
+    assert "+version: 1" in home.ok("config", "migrate") and path.read_text() == LEGACY
+    result = home.json("config", "migrate", "--write")
+    assert path.read_text() == MIGRATED and (home.cwd / "omnigraph.yaml.bak").read_text() == LEGACY
+    assert [line.split(":")[0] for line in result["not_carried_over"]] == [
+        "colour",
+        "project",
+        "auth",
+        "the queries in books.gq",
+    ]
+    assert result["trusts"] == ["https://h.test/og gets the token in BOOKS_TOKEN"]
+    after = home.json("config", "view", "--resolved")["resolved"]
+    assert after == before | {"server": "hosted"} and home.token() == "T"
+    assert home.json("config", "check")["warnings"] == []
+    assert (
+        home.json("config", "migrate", "--write")["written"] == [] and path.read_text() == MIGRATED
+    )
+
+
+def test_with_no_project_the_operators_file_is_migrated(home):
+    path = home.config(LEGACY)
+    home.ok("config", "migrate", "--write")
+    assert "version: 1" in path.read_text() and home.token(env={"BOOKS_TOKEN": "T"}) == "T"
+    assert home.json("config", "view")["config"]["defaults"]["actor"] == "ada"
+
+
+def test_a_migration_gives_a_checkout_nobody_elses_name_or_variable(home):
+    home.login()
+    home.login("waiting", url=None)
+    home.project("""
+        graphs:
+          prod: {uri: https://a.test, bearer_token_env: OMNIGRAPH_TOKEN_PROD}
+          waiting: {uri: https://b.test, bearer_token_env: THEIRS}
+    """)
+    assert (
+        home.error("config", "migrate", "--write", env={"OMNIGRAPH_AGENT_MODE": "1"})["code"]
+        == "untrusted"
+    )
+    home.ok("config", "migrate", "--write")
+    assert list(home.json("config", "view")["config"]["servers"]) == ["prod", "waiting_2", "prod_2"]
+    assert home.token("--graph", "prod", env={"OMNIGRAPH_TOKEN_PROD": "x"}) == "!untrusted"
+    assert (home.token("--graph", "waiting"), home.token(URL)) == ("!no_credential", "T")
+
+
+def test_a_migration_follows_no_link_out_of_the_checkout(home):
+    outside = write(home.root / "hosts.yml", "host: {oauth: marked}\n")
+    (home.cwd / "omnigraph.yaml").symlink_to(outside)
+    assert home.error("config", "migrate", "--write")["code"] == "untrusted"
+    assert outside.read_text() == "host: {oauth: marked}\n"

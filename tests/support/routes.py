@@ -1,0 +1,57 @@
+"""A request for each route of the gate."""
+
+# The request, its body, and what it needs as (action, branch, target branch).
+CASES = [
+    ("GET /snapshot", None, [("read", "main", None)]),
+    ("GET /snapshot?branch=feature%2Fa+b", None, [("read", "feature/a b", None)]),
+    ("GET /commits?branch=dev", None, [("read", "dev", None)]),
+    ("GET /changes?branch=dev&kind=node&kind=edge", None, [("read", "dev", None)]),
+    ("GET /blob?id=1", None, [("read", "main", None)]),
+    ("HEAD /blob?snapshot=s", None, [("read", None, None)]),
+    ("POST /query", {"branch": "dev"}, [("read", "dev", None)]),
+    ("POST /query", {"snapshot": "s", "branch": None}, [("read", None, None)]),
+    ("POST /read", {"params": {"branch": "dev"}}, [("read", "main", None)]),
+    ("GET /queries", None, [("read", "main", None)]),
+    ("GET /schema", None, [("read", None, None)]),
+    ("GET /branches", None, [("read", None, None)]),
+    ("GET /commits/c1", None, [("read", None, None)]),
+    ("GET /commits/c1/changes?op=a&op=b", None, [("read", None, None)]),
+    ("POST /export", {"branch": "dev"}, [("export", "dev", None)]),
+    ("POST /export", {"snapshot": "ignored upstream"}, [("export", "main", None)]),
+    ("POST /changes/baseline", {}, [("export", "main", None)]),
+    ("POST /mutate?branch=dev", {}, [("change", "main", None)]),
+    ("POST /change", {"branch": "dev"}, [("change", "dev", None)]),
+    ("POST /mutate/if-graph-commit", {}, [("change", "main", None)]),
+    ("POST /queries/people", None, [("invoke_query", None, None), ("read", "main", None)]),
+    (
+        "POST /queries/add_person",
+        {"branch": "dev"},
+        [("invoke_query", None, None), ("change", "dev", None)],
+    ),
+    (
+        "POST /queries/add_person/if-graph-commit",
+        {},
+        [("invoke_query", None, None), ("change", "main", None)],
+    ),
+    ("POST /ingest", {"branch": "dev"}, [("change", "dev", None)]),
+    (
+        "POST /load",
+        {"branch": "new", "from": "dev"},
+        [("change", "new", None), ("branch_create", "dev", "new")],
+    ),
+    ("POST /load/ndjson", {"branch": "ignored"}, [("change", "main", None)]),
+    (
+        "POST /load/ndjson?branch=new",
+        {},
+        [("change", "new", None), ("branch_create", "main", "new")],
+    ),
+    ("POST /schema/apply", {}, [("schema_apply", None, "main")]),
+    ("POST /branches", {"name": "new"}, [("branch_create", "main", "new")]),
+    ("DELETE /branches/feature%2Fx", None, [("branch_delete", None, "feature/x")]),
+    ("POST /branches/merge", {"source": "dev"}, [("branch_merge", "dev", "main")]),
+    (
+        "POST /branches/merge",
+        {"source": "a", "target": "b", "delete_branch": True},
+        [("branch_merge", "a", "b"), ("branch_delete", None, "a")],
+    ),
+]
