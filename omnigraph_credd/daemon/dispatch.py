@@ -40,6 +40,10 @@ async def dispatch(services: Services, session: Session, message: Message) -> Me
         return failure(request_id, again) | {"need_env": list(need.names)}
     except CredError as error:
         reply, outcome = failure(request_id, error), error.code
+    except OSError as error:
+        # Such as no descriptor left, which can strike anywhere, even in an import.
+        lack = CredError("unavailable", f"the daemon cannot go on: {error.strerror}", "try again")
+        reply, outcome = failure(request_id, lack), lack.code
     except Exception as error:
         log.error("a request failed: %s", describe_bug(error))
         bug = CredError("internal", f"the daemon failed: {describe_bug(error)}", "report this")

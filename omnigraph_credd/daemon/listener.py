@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import fcntl
 import os
 import socket
@@ -23,14 +22,13 @@ _LOCK_WAIT = 8
 
 def lock_home(home: Path, path: Path) -> None:
     """Take the home's lock, and hold it until the process ends."""
+    name = address.lock_path(str(home))
     try:
         address.make_private_folder(str(home))
-        try:
-            lock = os.open(address.lock_path(str(home)), os.O_RDWR | os.O_CREAT, 0o600)
-        except OSError as error:
-            if error.errno not in (errno.EROFS, errno.EACCES):
-                raise
-            lock = os.open(home, os.O_RDONLY)  # Nothing can be written there, but tokens are read.
+        writable = os.access(home, os.W_OK)
+        if not (writable or os.path.exists(name)):
+            return None  # Tokens can still be read, and there is no write to guard.
+        lock = os.open(name, os.O_RDWR | os.O_CREAT if writable else os.O_RDONLY, 0o600)
     except OSError as error:
         raise files.failure("use", home, error) from None
     activated = _is_activated()
@@ -108,14 +106,18 @@ def listen(path: Path, home: Path) -> Listener:
         else:
             sock = _bind(path, home)
     except OSError as error:
-        raise files.failure("listen on", path, error) from None
+        raise CredError(
+            "unavailable",
+            f"cannot listen on {path}: {error.strerror}",
+            "set OMNIGRAPH_CREDD_SOCKET to a path in a private folder that can be written",
+        ) from None
     sock.setblocking(False)
     return Listener(sock, path, _identity(path), not activated)
 
 
 def _bind(path: Path, home: Path) -> socket.socket:
     address.make_private_folder(str(path.parent))
-    if str(path) == address.default_socket(str(home)):
+    if str(path) == address.default_socket(str(home)) and path.parent.stat().st_mode & 0o077:
         path.parent.chmod(0o700)
     with contextlib.suppress(FileNotFoundError):
         if not stat.S_ISSOCK(path.lstat().st_mode) or _answers(path):

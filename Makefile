@@ -1,0 +1,49 @@
+# Each target makes its own virtual environment. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
+OIDC := tests/oidc/node_modules
+
+.PHONY: demo test lint bench soak clean
+
+demo: $(VENV)/.product
+	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
+
+test: $(VENV)/.tools $(OIDC)
+	$(BIN)/python -m pytest -q -n 3 $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The commands are timed as a user has them: from a wheel, with no development tools beside them.
+bench: $(VENV)/.tools
+	$(PYTHON) -m venv $(VENV)/bench
+	$(VENV)/bench/bin/python $(INSTALL) .
+	$(BIN)/python -m benchmarks --commands $(VENV)/bench/bin $(ARGS)
+
+soak: $(VENV)/.tools
+	SOAK=1 $(BIN)/python -m pytest -q -n 3 --timeout 1800 tests/faults
+	$(BIN)/python -m benchmarks scale
+	$(BIN)/python $(INSTALL) atheris
+	$(BIN)/python -m tests.faults.fuzz
+
+clean:
+	rm -rf $(VENV) $(OIDC) dist
+
+$(VENV)/.product: pyproject.toml constraints.txt $(shell find systemd -type f)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python $(INSTALL) -e .
+	@touch $@
+
+$(VENV)/.tools: $(VENV)/.product
+	$(BIN)/python $(INSTALL) -e '.[dev]'
+	@touch $@
+
+# Without npm, the tests that need this provider skip and say so.
+$(OIDC): tests/oidc/package.json
+	@if command -v npm >/dev/null; then \
+	  npm install --prefix tests/oidc --no-package-lock --no-audit --no-fund --silent && touch $@; fi

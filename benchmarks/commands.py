@@ -1,0 +1,74 @@
+"""Whole processes, beside Python's own start-up and the peers that are installed."""
+
+import statistics
+import time
+
+from benchmarks.measure import fill, medians, megabytes, private_keychain, program
+from benchmarks.report import Row
+from tests.support.home import write
+
+REQUEST = "protocol=https\nhost=s1.test\n"
+TOKEN = f"{1:040}"
+PASS = "`python -c pass`"
+
+
+def runner(home, name, *arguments, prints=TOKEN):
+    path = program(home, name)
+
+    def run():
+        done = home.run(path, *arguments, input=REQUEST)
+        assert done.returncode == 0 and prints in done.stdout, (name, done.stderr)
+
+    return path and run
+
+
+def whole_process(home):
+    fill(home, 10)
+    hosts = f"github.com:\n  user: u\n  oauth_token: '{TOKEN}'\n"
+    write(home.user / ".config" / "gh" / "hosts.yml", hosts)
+    home.env["GH_NO_UPDATE_NOTIFIER"] = "1"
+    cache = ("git", "credential-cache", "--socket", home.user / "cache" / "socket")
+    with private_keychain(home) as keychain:
+        home.start()
+        home.run(*cache, "store", input=f"{REQUEST}username=u\npassword={TOKEN}\n")
+        peers = {
+            "`gh auth token`": runner(home, "gh", "auth", "token"),
+            "`git credential-cache get`": runner(home, *cache, "get"),
+        }
+        if keychain and program(home, "secret-tool"):
+            keychain.save("peer", TOKEN, "username", "u")
+            peers["`keyring get`"] = runner(home, "keyring", "get", "peer", "u")
+            peers["`secret-tool lookup`"] = runner(home, "secret-tool", "lookup", "service", "peer")
+        peers = {name: run for name, run in peers.items() if run}
+        ours = {
+            PASS: runner(home, "python", "-c", "pass", prints=""),
+            "token": runner(home, "omnigraph-cred", "token", "s1"),
+            "git": runner(home, "git-credential-omnigraph", "get"),
+        }
+        try:
+            times = {name: 1e3 * taken for name, taken in medians(ours | peers, 100).items()}
+        finally:
+            home.run(*cache, "exit")
+    yield Row("`omnigraph-cred token NAME`", times["token"], "ms", PASS, times[PASS], at_most=2)
+    yield Row("`git-credential-omnigraph get`", times["git"], "ms", PASS, times[PASS], at_most=2)
+    for name in peers:
+        goal = 1 if name in ("`gh auth token`", "`keyring get`") else None
+        own = "git" if "credential-cache" in name else "token"
+        label = "the git helper" if own == "git" else "`token`"
+        yield Row(f"{label} beside {name}", times[own], "ms", "the peer", times[name], goal)
+
+
+def first_call(home):
+    fill(home, 10)
+    contenders = {
+        "trio": runner(home, "python", "-c", "import trio", prints=""),
+        "first": runner(home, "omnigraph-cred", "token", "s1"),
+    }
+    rounds = []
+    for _ in range(20):
+        home.kill()
+        rounds.append(medians(contenders, 1))
+    trio, first = (1e3 * statistics.median(r[name] for r in rounds) for name in contenders)
+    yield Row("first call, daemon not running", first, "ms", "importing trio", trio, at_most=3)
+    time.sleep(1)
+    yield Row("idle daemon", megabytes(home.pid), "MB", at_most=60)

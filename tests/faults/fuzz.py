@@ -1,0 +1,41 @@
+"""atheris on each parser in turn: python -m tests.faults.fuzz [SECONDS [PARSER]]"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["omnigraph_cred", "omnigraph_credd"]):
+    from tests.faults.parsers import PARSERS
+
+seconds, name = [*sys.argv[1:], None, None][:2]
+seconds = seconds or "40"
+if name:
+    check, samples = PARSERS[name]
+    corpus = Path(sys.argv[3])
+    for number, sample in enumerate(samples):
+        (corpus / str(number)).write_bytes(sample)
+    limits = [f"-max_total_time={seconds}", "-max_len=2048", "-timeout=10"]
+    atheris.Setup([name, *limits, f"-artifact_prefix={corpus}/", str(corpus)], check)
+    atheris.Fuzz()
+
+failed = False
+for name in PARSERS:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "tests.faults.fuzz", seconds, name, folder]
+        done = subprocess.run(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace"
+        )
+        if done.returncode:
+            failed = True
+            print(
+                done.stdout[-2500:],
+                *(path.read_bytes() for path in Path(folder).glob("*-*")),
+                sep="\n",
+            )
+        print(
+            f"{name}: {'FAILED' if done.returncode else done.stdout.splitlines()[-1]}", flush=True
+        )
+sys.exit(failed)

@@ -1,0 +1,134 @@
+"""For each parser that we wrote: what must hold for any bytes, and samples to mutate."""
+
+import contextlib
+import io
+from pathlib import Path
+from urllib.parse import unquote
+
+from omnigraph_cred import _git
+from omnigraph_cred.server import routes
+from omnigraph_credd.config import endpoint, loader, merge
+from omnigraph_credd.release import git_entries
+from omnigraph_credd.stores.base import Entry
+from omnigraph_credd.stores.ini import BadLine, Ini
+from omnigraph_credd.wire import frames, text
+from omnigraph_credd.wire.errors import CredError
+
+
+def read_frames(data):
+    def read(pieces):
+        decoder, messages = frames.Decoder(), []
+        with contextlib.suppress(CredError):
+            for piece in pieces:
+                decoder.feed(piece)
+                while (message := decoder.next_frame()) is not None:
+                    messages.append(repr(message))
+        return messages
+
+    assert read([data]) == read(data[at : at + 3] for at in range(0, len(data), 3))
+
+
+def read_git(data):
+    with contextlib.suppress(CredError):
+        attributes, capabilities = _git.read_request(io.BytesIO(data))
+        assert not any(b"\n" in value or b"\0" in value for value in attributes.values())
+        entry = git_entries.GitEntry.of(
+            {k: v.decode("latin-1") for k, v in attributes.items()}, bool(capabilities)
+        )
+        entry.answer(0, True)
+        assert entry.url is None or entry.url.scheme == entry.protocol
+        if entry.key:
+            stored = Ini(Ini("").with_entry(entry.key, git_entries.pack([entry]))).entries[
+                entry.key
+            ]
+            assert git_entries.unpack(entry.key, stored) == [entry]
+
+
+def read_ini(data):
+    try:
+        ini = Ini(text.decode(data))
+    except (BadLine, text.NotText):
+        return
+    others = {name: entry for name, entry in ini.entries.items() if name != "a"}
+    for entry in (Entry(token="'t'"), None):
+        assert Ini(text.decode(ini.with_entry("a", entry).encode())).entries == others | (
+            {"a": entry} if entry else {}
+        )
+
+
+def read_url(data):
+    try:
+        url = endpoint.parse_url(data.decode(errors="surrogateescape"))
+    except endpoint.BadUrl:
+        return
+    assert endpoint.parse_url(str(url)) == url and str(url).isascii()
+    assert not {".", ".."} & set(unquote("/".join(url.path)).replace("\\", "/").split("/"))
+
+
+def read_route(data):
+    target, _, body = data.partition(b"\n")
+    for method in ("GET", "POST", "DELETE"):
+        with contextlib.suppress(routes.Refusal):
+            match = routes.match(method, routes.split(target))
+            assert not {"", ".", ".."} & set(unquote(match.rest.partition("?")[0]).split("/")[1:])
+            fields = (
+                routes.body_fields(match.route, body)
+                if match.route.reads == "body"
+                else match.fields
+            )
+            for _, *branches in match.route.needs(fields):
+                assert all(name is None or (name and name == name.strip()) for name in branches)
+
+
+def read_config(data):
+    layer = loader.parse_layer("project", Path("/checkout/omnigraph.yaml"), data)
+    operator = merge.Operator.of(
+        loader.parse_layer("operator", Path("/home/config.yaml"), SAMPLE_CONFIG)
+    )
+    config = merge.merge(operator, None, layer)
+    assert str(config.server("prod").endpoint) == "https://h.test"
+    assert not any(
+        server.auth or server.trusted for server in config.project_servers.by_name.values()
+    )
+
+
+SAMPLE_CONFIG = b"""servers:
+  prod: {url: 'https://h.test', auth: {bearer: {token: {command: [a], cache: 5m}}}}
+graphs: {a: &a {uri: 'http://h/graphs/a', bearer_token_env: A}, b: {<<: *a, branch: x}, c: {storage: s}}
+cli: {graph: a, actor: me}
+server: {graph: c, auth: {oauth: {issuer: 'https://i', audience: a}}}
+aliases: {q: {query: q.gq, args: [a], params: {a: [1, {b: ~}]}}}
+"""
+
+PARSERS = {
+    "frames": (
+        read_frames,
+        [frames.encode_request({"v": 1, "op": "get", "env": {"A": None}, "x": [b"", 1.5]}) * 2],
+    ),
+    "git": (
+        read_git,
+        [
+            b"capability[]=authtype\nprotocol=https\nhost=h:1\npath=a\nusername=u\npassword=p\npassword_expiry_utc=1\n\n",
+            b"url=https://u:p@h/a/\n",
+        ],
+    ),
+    "ini": (read_ini, [b"# c\n[a]\ntoken = 'x'\nk=v\r\n\n[b]\n Token=y\n"]),
+    "url": (
+        read_url,
+        [
+            b"https://u:p@H.test:443/a/./b/../%2e%41/?q#f",
+            "http://[::1]/é".encode(),
+            "http://ü.test".encode(),
+        ],
+    ),
+    "route": (
+        read_route,
+        [
+            b'/graphs/kb/branches/merge\n{"source":"a","delete_branch":true}',
+            b"/blob?branch=a+b&x=%41",
+            b"/branches/a%2Fb",
+            b'/queries/q\n{"snapshot":"s"}',
+        ],
+    ),
+    "config": (read_config, [SAMPLE_CONFIG]),
+}

@@ -1,0 +1,66 @@
+"""The docs' examples work, and the references are complete."""
+
+import re
+
+import pytest
+
+from omnigraph_credd.wire import errors
+from tests.support.home import ROOT, write
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLES = [
+    pytest.param(text, id=f"{page.stem}-{number}")
+    for page in PAGES
+    for number, text in enumerate(re.findall(r"```yaml\n(.*?)```", page.read_text(), re.S))
+]
+
+
+@pytest.mark.parametrize("text", EXAMPLES)
+async def test_each_yaml_example_loads_as_the_file_that_its_first_line_names(local, home, text):
+    name = text.split()[1]
+    if name.endswith("policy.yaml"):
+        write(home.cwd / "policy.yaml", text)
+        assert (await local.ok("policy_check", file="policy.yaml"))["rules"]
+        return
+    if name.endswith("omnigraph.yaml"):
+        home.config("servers: {prod: {url: https://graph.example.com}}")
+        home.project(text)
+    else:
+        assert name.endswith("config.yaml")
+        home.config(text)
+    checked = await local.ok("config_check")
+    assert checked["errors"] == [] and all("deprecated" in note for note in checked["notes"])
+
+
+def test_the_example_policy_passes_its_cases(home):
+    arguments = ("policy", "test", "policy.yaml", "--tests", "policy.tests.yaml")
+    assert (
+        home.json(*arguments, program="omnigraph-gate", cwd=ROOT / "examples" / "gate")["passed"]
+        == 5
+    )
+
+
+def test_every_operation_field_error_and_flag_is_documented():
+    protocol, commands = (
+        (ROOT / "docs" / f"{name}.md").read_text() for name in ("protocol", "commands")
+    )
+    assert not [code for code in errors._KINDS if f"`{code}`" not in commands]
+    for kind, *words in map(
+        str.split, (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
+    ):
+        if kind == "socket":
+            assert all(re.search(f"`{word}[`*]", protocol) for word in words[:2] if word != "*"), (
+                words
+            )
+        elif kind == "command" and "=" not in words[-1] and not words[-1].isupper():
+            assert words[-1] in commands, words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

@@ -1,0 +1,56 @@
+"""What a release stored opens in every later one.
+
+tests/formats/1 was written by release 0.1.0. Never change it: a new format gets a new folder.
+"""
+
+import json
+
+import pytest
+
+from tests.support.home import ROOT, URL, write
+
+STORED = ROOT / "tests" / "formats" / "1"
+
+
+@pytest.fixture
+def old_home(home):
+    for path in (STORED / "home").rglob("*"):
+        if path.is_file():
+            write(home.path / path.relative_to(STORED / "home"), path.read_bytes())
+    return home
+
+
+def test_the_credentials_file_and_the_state(old_home):
+    assert old_home.token(URL) == old_home.token() == "in-the-file"
+    assert old_home.git("get", protocol="https", host="git.test") == {
+        "username": "ada",
+        "password": "é p",
+    }
+    (row,) = old_home.json("status", "sso")["servers"]
+    assert (row["state"], row["subject"], row["renews"]) == ("ok", "ada", True)
+    assert old_home.json("audit", "-n", "99")["records"][0]["op"] == "store"
+
+
+def test_the_vault_and_the_index(old_home):
+    assert old_home.token("sealed") == "!locked"
+    old_home.ok("unlock", input="fixture\n")
+    assert old_home.token("sealed") == "in-the-vault"
+
+
+def test_a_keychain_item(old_home, keychain):
+    item = json.loads((STORED / "keychain.json").read_text())
+    keychain.save(item["service"], item["secret"], "username", item["username"])
+    assert old_home.token("kept") == "in-the-keychain"
+
+
+@pytest.mark.parametrize("gate", ["cached-keys", "bundle"])
+async def test_a_gates_cached_keys_and_stored_bundle(old_home, local, gate):
+    (cache,) = (STORED / "home" / "state" / "jwks").iterdir()
+    local.clock.jumped = json.loads(cache.read_text())["fetched_at"] - local.clock.wall()
+    await local.ok("gate_open", config=str(STORED / f"{gate}.yaml"))
+    token = (STORED / "token.jwt").read_text()
+    verdict = await local.ok("verify", token=token, needs=[{"action": "change"}])
+    assert (verdict["actor"], verdict["outcome"]) == (
+        "ada",
+        "allow" if gate == "bundle" else "deny",
+    )

@@ -1,0 +1,81 @@
+"""What programs may rely on. tests/public_surface.txt only ever gains lines."""
+
+import dataclasses
+import importlib
+import inspect
+
+import click
+import msgspec
+
+import omnigraph_cred
+from omnigraph_cred.cli import cli
+from omnigraph_cred.server import routes
+from omnigraph_cred.server.cli import cli as gate_cli
+from omnigraph_credd.daemon.call import OPERATIONS, Request
+from omnigraph_credd.daemon.ops import MODULES
+from omnigraph_credd.wire import errors
+from tests.support.home import ROOT
+
+
+def python_names():
+    for name in omnigraph_cred.__all__:
+        yield f"python {name}"
+        thing = getattr(omnigraph_cred, name)
+        if dataclasses.is_dataclass(thing):
+            yield from (f"python {name}.{field.name}" for field in dataclasses.fields(thing))
+        elif name in ("Client", "AsyncClient", "Auth"):
+            for method, function in vars(thing).items():
+                if method == "__init__" or (name != "Auth" and method[0] != "_"):
+                    yield f"python {name}.{method}"
+                    for number, parameter in enumerate(
+                        inspect.signature(function).parameters.values()
+                    ):
+                        place = "*" if parameter.kind is parameter.KEYWORD_ONLY else number
+                        default = (
+                            ""
+                            if parameter.default is parameter.empty
+                            else f"={parameter.default!r}"
+                        )
+                        if number:
+                            yield f"python {name}.{method} {place}:{parameter.name}{default}"
+
+
+def flags(command, path):
+    yield f"command {path}"
+    for parameter in command.params:
+        choices = parameter.type.choices if isinstance(parameter.type, click.Choice) else ()
+        for spelling in parameter.opts:
+            yield f"command {path} {spelling if spelling[0] == '-' else spelling.upper()}"
+            yield from (f"command {path} {spelling}={choice}" for choice in choices)
+    for name, child in getattr(command, "commands", {}).items():
+        yield from flags(child, f"{path} {name}")
+
+
+def operations():
+    yield from (f"socket * {name}" for name in Request.__struct_fields__)
+    for name, module in MODULES.items():
+        importlib.import_module(module)
+        yield f"socket {name}"
+        for field in msgspec.structs.fields(OPERATIONS[name].request):
+            if field.name not in Request.__struct_fields__:
+                yield f"socket {name} {field.name}{' (required)' * field.required}"
+
+
+def surface():
+    yield from python_names()
+    yield from flags(cli, "omnigraph-cred")
+    yield from flags(gate_cli, "omnigraph-gate")
+    yield from (
+        f"exit {kind.exit_code} {code} {kind.__name__}" for code, kind in errors._KINDS.items()
+    )
+    yield from operations()
+    yield from (f"route {r.method} {r.path}" for r in (*routes.ROOT_ROUTES, *routes.GRAPH_ROUTES))
+
+
+def test_nothing_public_has_gone_and_nothing_became_public_by_accident():
+    pinned, now = (
+        set((ROOT / "tests" / "public_surface.txt").read_text().splitlines()),
+        set(surface()),
+    )
+    assert pinned - now == set(), "these were promised"
+    assert now - pinned == set(), "if these are meant to be public for good, add them to the list"
