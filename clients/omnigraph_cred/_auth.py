@@ -16,7 +16,7 @@ _HEADER = "Authorization"
 
 
 class Auth(httpx.Auth):
-    """Asks the daemon for each request's URL. A URL with no token goes out without one.
+    """Asks the daemon for each request's URL. With no token for it, none is sent.
 
     After a 401, an OAuth token is refreshed and the request is sent once more, if its body allows.
     """

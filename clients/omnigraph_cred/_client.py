@@ -172,9 +172,11 @@ class Client:
         rejected: str | None,
     ) -> Message:
         if target and "://" in target and not fallback:
-            if graph is None:
+            if graph is None and profile is None:
                 return self._credential(url=target, rejected=rejected)
-            return self._credential(server=target, graph=graph, typed=False, rejected=rejected)
+            return self._credential(
+                server=target, graph=graph, profile=profile, typed=False, rejected=rejected
+            )
         return self._credential(server=target, graph=graph, profile=profile, rejected=rejected)
 
     def _credential(self, **request: object) -> Message:

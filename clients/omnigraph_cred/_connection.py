@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _PATIENCE, _PATIENCE_WITH_PROMPT = 75, 180
 _CONNECT_SECONDS = 10
 # These wait for a person, or take as long as there are credentials.
-_UNHURRIED = ("sign_in_finish", "move", "status", "doctor")
+_UNHURRIED = ("sign_in_finish", "move")
 # If the daemon went away in the middle of one of these, sending it again would mislead.
 _ONCE_ONLY = ("sign_in_finish", "vault_init", "vault_passwd", "bundle_keygen", "stop", "verify")
 _ATTEMPTS = 3

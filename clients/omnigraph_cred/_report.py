@@ -41,7 +41,7 @@ def warn(message: str) -> None:
             note(f"warning: {message}")
 
 
-def _finish(error: CredError | None) -> None:
+def finish(error: CredError | None) -> None:
     if not Mode.json:
         if error:
             note(f"error: {error.message}")
@@ -52,14 +52,17 @@ def _finish(error: CredError | None) -> None:
 
         document: dict[str, object] = {"error": error.as_dict()} if error else {}
         note(json.dumps(document | ({"warnings": Mode.held} if Mode.held else {})))
+        Mode.held.clear()
 
 
 def guarded(command: Callable[[], int | None]) -> int:
     """Run a command, and return its exit status. No traceback gets past."""
+    if sys.stdout is None:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     try:
         status = command() or 0
         sys.stdout.flush()
-        _finish(None)
+        finish(None)
         return status
     except CredError as error:
         failure = error
@@ -76,7 +79,7 @@ def guarded(command: Callable[[], int | None]) -> int:
         )
     except Exception as error:
         failure = CredError("internal", describe_bug(error), "this is a bug; please report it")
-    _finish(failure)
+    finish(failure)
     return failure.exit_code
 
 

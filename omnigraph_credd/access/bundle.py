@@ -23,7 +23,7 @@ from omnigraph_credd.host.files import MAX_FILE
 from omnigraph_credd.wire.errors import CredError
 
 _TYPE = "omnigraph-bundle.v1"
-_ANY_ISSUER = "*"
+_ANY_ISSUER, _ALLOWLIST = GENERAL_PARTS = ("jwks", "actor_allowlist")
 
 
 class _BundleRegistry(Registry):
@@ -68,6 +68,7 @@ class Bundle:
         if not all(map(is_actor, listed or ())):
             raise invalid("its allowlist has a blank or invalid actor")
         self.allowlist = None if listed is None else frozenset(listed)
+        self.parts = {*self.keys, *self.policies, *([] if listed is None else [_ALLOWLIST])}
 
     def keys_of(self, issuer: str) -> KeySet | None:
         return self.keys.get(issuer) or self.keys.get(_ANY_ISSUER)

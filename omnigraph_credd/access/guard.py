@@ -117,8 +117,10 @@ async def open_guard(
         from omnigraph_credd.access.sync import BundleSync
 
         issuers = [issuer.issuer for issuer in auth.oidc]
-        guard.sync = BundleSync(auth.control_plane, issuers, state, network, health)
+        guard.sync = BundleSync(auth.control_plane, issuers, served, state, network, health)
         await guard.sync.start()
+    if guard.static and uses_oidc and not all(issuer.actor_prefix for issuer in auth.oidc):
+        health.warn("with no actor_prefix, a subject named like a static actor is that actor")
     if uses_oidc:
         guard.oidc = await _open_oidc(guard, auth, state, network, clock)
     for graph in served.graphs:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import warnings
 
@@ -54,13 +55,11 @@ class KeySet:
         listed = document.get("keys") if isinstance(document, dict) else None
         self.public: list[dict[str, object]] = []
         """What is worth keeping on disk."""
-        self.skipped = 0
+
         self._keys: list[tuple[object, list[str], jwk.Key]] = []
         for member in listed if isinstance(listed, list) else ():
-            try:
+            with contextlib.suppress(*JOSE_ERRORS):
                 self._add(member)
-            except JOSE_ERRORS:
-                self.skipped += 1
         if not self._keys:
             raise CredError(
                 "bad_config",

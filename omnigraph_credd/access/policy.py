@@ -88,6 +88,7 @@ class _File:
     groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
     protected_branches: tuple[str, ...] = ()
     rules: tuple[_Rule, ...] = ()
+    origin: Origin = NOWHERE
 
 
 def _uid(kind: str, name: str) -> dict[str, str]:
@@ -130,6 +131,7 @@ class Policy:
         _validate(file, for_server)
         self.rules = [rule.id for rule in file.rules]
         self.groups = frozenset(file.groups)
+        self.actions = {action for rule in file.rules for action in rule.allow.actions}
         self._protected = frozenset(file.protected_branches)
         compiled = {str(number): _compile(rule.allow) for number, rule in enumerate(file.rules)}
         self._policies = cedarpy.PolicySet.from_json_str(
@@ -178,6 +180,9 @@ def _ask(
 
 
 def _validate(file: _File, for_server: bool) -> None:
+    if any(not name or name != name.strip() for name in file.protected_branches):
+        hint = "no branch has such a name, so it would protect nothing"
+        raise file.origin.error("a protected branch is blank, or has space around it", hint)
     seen = set()
     for rule in file.rules:
         if not rule.id.strip() or rule.id in seen:

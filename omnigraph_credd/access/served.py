@@ -54,6 +54,10 @@ def from_config(
         named |= {graph_scope(name): settings.graphs[name].policy or top for name in graphs}
     else:
         graphs = [unnamed]
+        if (entry := settings.graphs.get(unnamed)) and entry.policy:
+            raise entry.origin.error(
+                "has a policy, which this gate would not use", f"add --graph {unnamed}"
+            )
         named[graph_scope(unnamed)] = settings.policy
     policies = {
         scope: read_policy(policy.file, for_server=scope == SERVER_SCOPE)

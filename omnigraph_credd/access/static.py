@@ -83,6 +83,10 @@ class StaticVerifier:
     async def open(cls, caller: Caller, aws: Aws, health: Health) -> StaticVerifier | None:
         """From the first source that is set; None if none is."""
         if not (present := [name for name in SOURCES if caller.variable(name)]):
+            if blank := [name for name in SOURCES if caller.env.get(name) is not None]:
+                raise CredError(
+                    "bad_config", f"{blank[0]} is blank", "give it a value, or unset it"
+                )
             return None
         source, value = present[0], caller.variable(present[0]) or ""
         for lower in present[1:]:

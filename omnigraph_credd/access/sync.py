@@ -12,7 +12,9 @@ import trio
 from omnigraph_credd.access import bundle
 from omnigraph_credd.access.base import Health
 from omnigraph_credd.access.bundle import Bundle
+from omnigraph_credd.access.served import SERVER_SCOPE, Served, graph_scope
 from omnigraph_credd.config.endpoint import is_url
+from omnigraph_credd.config.locate import listing
 from omnigraph_credd.config.model import ControlPlane
 from omnigraph_credd.host import files
 from omnigraph_credd.host.http import Network
@@ -29,6 +31,7 @@ class BundleSync:
         self,
         plane: ControlPlane,
         issuers: Sequence[str],
+        served: Served,
         state: Path,
         network: Network,
         health: Health,
@@ -36,11 +39,13 @@ class BundleSync:
         self.current: Bundle | None = None
         self._plane = plane
         self._issuers = issuers
+        self._served = served
         name = hashlib.sha256(plane.bundle_url.encode()).hexdigest()
         self._path = state / "bundles" / f"{name[:32]}.jws"
         self._network = network
         self._health = health
         self._text: str | None = None
+        self._problem = ""
 
     async def start(self) -> None:
         """Waits for the host only if no bundle is stored."""
@@ -55,6 +60,15 @@ class BundleSync:
         except CredError as error:
             self._health.failed(self, "bundle", f"the stored bundle is set aside: {error.message}")
         first_delay = 0.0 if self.current else await self._pull()
+
+        local = self._served.policies
+        if self.current is None and not all(graph_scope(g) in local for g in self._served.graphs):
+            # Default-deny would let every caller read what the bundle's policy keeps from them.
+            raise CredError(
+                "unavailable",
+                f"there is neither a bundle nor a local policy to start with ({self._problem})",
+                "publish the bundle, or give each graph a policy for such a start",
+            )
 
         async def keep_current() -> None:
             delay = first_delay
@@ -82,11 +96,11 @@ class BundleSync:
             async with _STORING[self._path]:
                 if text != self._text:
                     # Assigned here, on the event loop, so that no decision sees half of a change.
-                    self.current, self._text = (
-                        await trio.to_thread.run_sync(self._store, text),
-                        text,
-                    )
+                    offered = await trio.to_thread.run_sync(self._store, text)
+                    self._remark_on(offered)
+                    self.current, self._text = offered, text
         except CredError as error:
+            self._problem = error.message
             kept = (
                 f"serial {self.current.serial} stays" if self.current else "the local settings stay"
             )
@@ -94,6 +108,16 @@ class BundleSync:
             return min(self._plane.sync_interval, _RETRY_SECONDS)
         self._health.recovered(self)
         return self._plane.sync_interval
+
+    def _remark_on(self, offered: Bundle) -> None:
+        """A mistyped or forgotten part is valid, and leaves the local one in force."""
+        scopes = {SERVER_SCOPE, *map(graph_scope, self._served.graphs)}
+        if idle := offered.parts - scopes - {*self._issuers, *bundle.GENERAL_PARTS}:
+            self._health.warn(
+                f"bundle {offered.serial} has parts for nothing here: {listing(idle)}"
+            )
+        if self.current and (dropped := self.current.parts - offered.parts):
+            self._health.warn(f"bundle {offered.serial} no longer has: {listing(dropped)}")
 
     async def _download(self) -> str:
         url = self._plane.bundle_url

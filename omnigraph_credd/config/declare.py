@@ -74,7 +74,7 @@ async def declaring(
             )
         if not editor.changed:
             return None
-        return files.Draft(target, editor.text.encode(), files.mode_of(target))
+        return files.Draft(target, editor.text().encode(), files.mode_of(target))
 
     declared = (await loader.load_operator(caller)).server(name)
     if declared and declared.endpoint == url and oauth is None:

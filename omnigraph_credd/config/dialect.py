@@ -43,7 +43,7 @@ def read_layer(text: str, origin: Origin) -> Layer:
     report = Report(strict=version is not None)
     size = 0
     for node in root.walk():
-        size += 1
+        size += 1 + (len(node.value) // 256 if isinstance(node.value, str) else 0)
         if isinstance(node.value, str) and _PASSWORD_URL.match(node.value):
             hint = "remove it, and store the secret with: omnigraph-cred login NAME"
             report.error(node.origin, "a URL must not hold a password", hint)

@@ -6,11 +6,13 @@ Errors name the file, line and key. They never quote a value: it could be a secr
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from omnigraph_credd.host.files import MAX_FILE
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
@@ -36,7 +38,10 @@ class Origin(NamedTuple):
         return f"{self.file}:{self.line}" if self.line else str(self.file)
 
     def say(self, problem: str) -> str:
-        key = ".".join(part if len(part) <= 128 else "…" for part in self.key)
+        # A key with a colon or an equals sign in it is a mistyped `key: value`.
+        key = ".".join(
+            re.sub("(?s)([:=]).*", r"\1…", k) if len(k) <= 128 else "…" for k in self.key
+        )
         return f"{self.place}: {key}: {problem}" if key else f"{self.place}: {problem}"
 
     def error(self, problem: str, hint: str, code: str = "bad_config") -> CredError:
@@ -67,12 +72,13 @@ class Node:
         for child in self.value if isinstance(self.value, list) else self.entries.values():
             yield from child.walk()
 
-    def data(self) -> Any:
+    def data(self, scalar: Callable[[Node], object] = lambda node: node.value) -> Any:
+        """As plain dicts and lists, with `scalar` giving each leaf."""
         if isinstance(self.value, dict):
-            return {key: child.data() for key, child in self.value.items()}
+            return {key: child.data(scalar) for key, child in self.value.items()}
         if isinstance(self.value, list):
-            return [child.data() for child in self.value]
-        return self.value
+            return [child.data(scalar) for child in self.value]
+        return scalar(self)
 
 
 def yaml_loader() -> type[yaml.SafeLoader]:
@@ -100,7 +106,7 @@ def parse(text: str, origin: Origin) -> Node:
         line = mark.line + 1 if mark else 0
         tabbed = "".join(text.split("\n")[line - 1 : line]).lstrip(" ").startswith("\t")
         # The pure Python parser quotes what it found.
-        problem = (error.problem or "").partition("'")[0].partition(", but")[0].strip()
+        problem = re.sub(r"(?s)(,? but .*|(?<=character) '.*)", "", error.problem or "")
         raise origin._replace(line=line).error(
             f"invalid YAML: {'indented with a tab' if tabbed else problem}",
             "check that line's indentation (spaces only), quotes and brackets",
@@ -125,6 +131,7 @@ def _over(limit: str, origin: Origin) -> CredError:
 class _Anchored(NamedTuple):
     node: Node
     size: int
+    text: int
     height: int
 
 
@@ -135,7 +142,7 @@ class _Composer:
         self._events = events
         self._layer, self._file = origin.layer, origin.file
         self._anchors: dict[str, _Anchored] = {}
-        self._count = 0
+        self._count = self._text = 0
         self._deepest = 0
 
     def document(self) -> Node | None:
@@ -154,12 +161,12 @@ class _Composer:
         if kind == "AliasEvent":
             if (anchored := self._anchors.get(event.anchor)) is None:
                 raise origin.error("an alias with no anchor before it", "quote a leading `*`")
-            self._spend(anchored.size, depth + anchored.height, origin)
+            self._spend(anchored.size, anchored.text, depth + anchored.height, origin)
             return _moved(anchored.node, origin)
         if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
             raise origin.error("YAML tags are not supported", "remove the `!` tag")
-        count, deepest, self._deepest = self._count, self._deepest, 0
-        self._spend(1, depth, origin)
+        count, text, deepest, self._deepest = self._count, self._text, self._deepest, 0
+        self._spend(1, len(getattr(event, "value", "")), depth, origin)
         if kind == "ScalarEvent":
             plain = not event.style and event.tag is None
             node = Node(None if plain and event.value in _NULLS else event.value, origin, plain)
@@ -170,7 +177,7 @@ class _Composer:
             node = Node(self._mapping(origin, depth + 1), origin)
         if event.anchor:
             self._anchors[event.anchor] = _Anchored(
-                node, self._count - count, self._deepest - depth
+                node, self._count - count, self._text - text, self._deepest - depth
             )
         self._deepest = max(deepest, self._deepest)
         return node
@@ -183,7 +190,7 @@ class _Composer:
             if type(event).__name__ != "ScalarEvent":
                 raise origin._replace(line=line).error("a key must be plain text", "quote it")
             name = event.value
-            self._count += 1
+            self._spend(1, len(name), 0, origin)
             if name == "<<" and not event.style:
                 node = self._node(next(self._events), origin.key, depth, line)
                 for base in node.value if isinstance(node.value, list) else [node]:
@@ -203,8 +210,11 @@ class _Composer:
         while type(event := next(self._events)).__name__ != end:
             yield event
 
-    def _spend(self, nodes: int, depth: int, origin: Origin) -> None:
+    def _spend(self, nodes: int, text: int, depth: int, origin: Origin) -> None:
         self._count += nodes
+        self._text += text
+        if self._text > MAX_FILE:
+            raise _over("8 MiB, aliases expanded", origin)
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH or self._count > MAX_NODES:
             raise _over(_TOO_DEEP if depth > MAX_DEPTH else _TOO_MANY, origin)

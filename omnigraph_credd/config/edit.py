@@ -1,13 +1,14 @@
 """Changes keys in a YAML file by splicing its text, so comments, order and quoting stay.
 
-Each change is checked by parsing the result. One that would alter anything else is refused.
+The result is checked by parsing it. A change that would alter anything else is refused.
 """
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import yaml
@@ -17,6 +18,7 @@ from omnigraph_credd.config.document import Key, Origin
 from omnigraph_credd.wire.errors import CredError
 
 _Pair = tuple[yaml.Node, yaml.Node]
+_Splice = tuple[int, int, str]
 
 
 class Verbatim(str):
@@ -58,12 +60,10 @@ def _inline(value: object) -> str:
     return _dump({"k": value}, flow=False)[3:].strip()
 
 
-def _data(node: document.Node) -> Any:
-    if isinstance(node.value, dict):
-        return {key: _data(child) for key, child in node.value.items()}
-    if isinstance(node.value, list):
-        return [_data(child) for child in node.value]
-    return Verbatim(node.value) if node.plain and node.value is not None else node.value
+def _read(text: str, origin: Origin) -> Any:
+    return document.parse(text, origin).data(
+        lambda node: Verbatim(node.value) if node.plain and node.value is not None else node.value
+    )
 
 
 def _is_block(node: yaml.Node | None) -> bool:
@@ -74,22 +74,26 @@ def _end(node: yaml.Node) -> int:
     """Where a value's own text ends. A block's end mark lies beyond the comments after it."""
     if isinstance(node, yaml.CollectionNode) and not node.flow_style:
         last = node.value[-1]
-        return _end(last[1] if isinstance(node, yaml.MappingNode) else last)
+        return max(map(_end, last)) if isinstance(node, yaml.MappingNode) else _end(last)
     return int(node.end_mark.index)
 
 
 class Editor:
+    """Changes are made to the file's data. `text` then finds the splices that bring them about."""
+
     def __init__(self, text: str, origin: Origin) -> None:
+        self.original = text
         self._origin = origin
-        self._newline = "\r\n" if "\r\n" in text else "\n"
-        self._original = text
         self._text = text.replace("\r\n", "\n")
-        self._data = _data(document.parse(self._text, origin))
-        self.changed = False
+        if self._text and not self._text.endswith("\n"):
+            self._text += "\n"
+        self._before = _read(self._text, origin)
+        self._data = copy.deepcopy(self._before)
+        self._renamed: dict[Key, str] = {}
 
     @property
-    def text(self) -> str:
-        return self._text.replace("\n", self._newline) if self.changed else self._original
+    def changed(self) -> bool:
+        return bool(self._data != self._before)
 
     def get(self, *key: str) -> Any:
         value = self._data
@@ -102,76 +106,80 @@ class Editor:
         return isinstance(parent, dict) and key[-1] in parent
 
     def set(self, key: Key, value: object) -> None:
-        if self.get(*key) != value:
-            self._change(key, lambda parent: parent.update({key[-1]: value}))
+        parent = self._data
+        for part in key[:-1]:
+            parent[part] = parent.get(part) or {}
+            parent = parent[part]
+        if not isinstance(value, str):
+            value = _read(_dump({"k": value}, flow=False), self._origin)["k"]
+        parent[key[-1]] = value
 
     def remove(self, *key: str) -> None:
         if self.has(*key):
-            self._change(key, lambda parent: parent.pop(key[-1]))
+            del self.get(*key[:-1])[key[-1]]
 
     def rename(self, key: Key, name: str) -> None:
         if self.has(*key):
-            self._change(key, lambda parent: parent.update({name: parent.pop(key[-1])}), name)
+            parent = self.get(*key[:-1])
+            parent[name] = parent.pop(key[-1])
+            self._renamed[key] = name
 
-    def _change(self, key: Key, apply: Callable[[Any], object], renamed: str | None = None) -> None:
-        wanted = parent = copy.copy(self._data)
-        for part in key[:-1]:
-            parent[part] = copy.copy(parent.get(part)) or {}
-            parent = parent[part]
-        apply(parent)
-        if not parent and len(key) > 1:
-            # A block with its last key gone would read as null, so it is written as `{}`.
-            key = key[:-1]
-        if self._text and not self._text.endswith("\n"):
-            self._text += "\n"
-        try:
-            text = self._splice(key, wanted, renamed)
-            intact = _data(document.parse(text, self._origin)) == wanted
-        except (CredError, yaml.YAMLError):
-            intact = False
-        if not intact:
-            raise self._origin._replace(key=key).error(
-                "cannot be changed without changing something else, perhaps through a YAML anchor",
-                "make this change by hand",
-            )
-        self._text, self._data, self.changed = text, wanted, True
+    def text(self) -> str:
+        if not self.changed:
+            return self.original
+        pieces, at = [], 0
+        for start, end, new in sorted(self._splices(), key=lambda splice: splice[:2]):
+            pieces += [self._text[at:start], new]
+            at = end
+        text = "".join(pieces) + self._text[at:]
+        with contextlib.suppress(CredError):
+            if _read(text, self._origin) == self._data:
+                return text.replace("\n", "\r\n") if "\r\n" in self.original else text
+        raise self._origin.error(
+            "cannot be changed without changing something else, perhaps through a YAML anchor",
+            "make this change by hand",
+        )
 
-    def _splice(self, key: Key, wanted: Any, renamed: str | None) -> str:
-        text = self._text
-        block = yaml.compose(text, document.yaml_loader())
-        if block is None or not _is_block(block):
-            if isinstance(block, yaml.MappingNode):
-                return text[: block.start_mark.index] + _inline(wanted) + text[_end(block) :]
-            return text + _dump(wanted, flow=False)
-        # Go down through block mappings; the first thing that is none is rewritten whole.
-        depth = 0
-        while (pair := _find(block, key[depth])) and depth < len(key) - 1 and _is_block(pair[1]):
-            block, wanted, depth = pair[1], wanted[key[depth]], depth + 1
-        name = key[depth]
-        if pair is None:
-            return self._insert(block, name, wanted[name], first=key == ("version",))
-        start, after_key = pair[0].start_mark.index, pair[0].end_mark.index
-        if renamed and depth == len(key) - 1:
-            return text[:start] + _inline(renamed) + text[after_key:]
-        if name not in wanted:
-            return text[: text.rfind("\n", 0, start) + 1] + text[self._line_end(pair) :]
-        if pair[1].value == "" and isinstance(wanted[name], dict) and wanted[name]:
-            at = self._line_end(pair)
-            return text[:at] + _indent(wanted[name], pair[0].start_mark.column + 2) + text[at:]
-        return f"{text[:after_key]}: {_inline(wanted[name])}{text[_end(pair[1]) :]}"
+    def _splices(self) -> Iterator[_Splice]:
+        root = yaml.compose(self._text, document.yaml_loader())
+        if not isinstance(root, yaml.MappingNode):
+            yield len(self._text), len(self._text), _dump(self._data, flow=False)
+        elif root.flow_style:
+            yield root.start_mark.index, _end(root), _inline(self._data)
+        else:
+            yield from self._in_block(root, self._before, self._data, ())
 
-    def _insert(self, block: yaml.Node, name: str, value: object, *, first: bool) -> str:
-        top = block.value[0][0].start_mark
-        at = top.index - top.column if first else self._line_end(block.value[-1])
-        return self._text[:at] + _indent({name: value}, top.column) + self._text[at:]
+    def _in_block(self, block: yaml.Node, old: Any, new: Any, key: Key) -> Iterator[_Splice]:
+        names = {pair[0].value: self._renamed.get((*key, pair[0].value)) for pair in block.value}
+        taken = set(names.values())
+        for pair in block.value:
+            was, mark = pair[0].value, pair[0].start_mark
+            name, after_key = names[was] or was, pair[0].end_mark.index
+            if was not in old:
+                continue  # `<<`, whose keys are in `old` under their own names.
+            if name not in new or was in taken:
+                yield mark.index - mark.column, self._line_end(pair), ""
+                continue
+            if name != was:
+                yield mark.index, after_key, _inline(name)
+            value = new[name]
+            if value == old[was]:
+                continue
+            if isinstance(value, dict) and value and _is_block(pair[1]):
+                yield from self._in_block(pair[1], old[was], value, (*key, name))
+            elif isinstance(value, dict) and value and old[was] is None and pair[1].value == "":
+                yield self._line_end(pair), self._line_end(pair), _indent(value, mark.column + 2)
+            else:
+                yield after_key, _end(pair[1]), f": {_inline(value)}"
+        top, written = block.value[0][0].start_mark, {to or was for was, to in names.items()}
+        for name, value in new.items():
+            if name not in written and (name not in old or old[name] != value):
+                first = (*key, name) == ("version",)
+                at = top.index - top.column if first else self._line_end(block.value[-1])
+                yield at, at, _indent({name: value}, top.column)
 
     def _line_end(self, pair: _Pair) -> int:
-        end = max(_end(pair[1]), pair[0].end_mark.index)
-        return self._text.index("\n", end - 1) + 1
-
-
-def _find(block: yaml.Node, name: str) -> _Pair | None:
-    return next((pair for pair in block.value if pair[0].value == name), None)
+        return self._text.index("\n", max(map(_end, pair)) - 1) + 1
 
 
 def _indent(value: object, columns: int) -> str:

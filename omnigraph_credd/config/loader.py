@@ -36,7 +36,7 @@ def parse_layer(name: str, path: Path, data: bytes | None) -> Layer:
 
 
 def _broken(origin: Origin, error: CredError) -> Layer:
-    return Layer(Node({}, origin), Report(errors=[CredError(**error.as_dict())]))
+    return Layer(Node({}, origin), Report(errors=[error.copy()]))
 
 
 @dataclass(slots=True)

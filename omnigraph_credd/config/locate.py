@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from omnigraph_credd.config.endpoint import BadPort, BadUrl, Endpoint, is_segment, is_url, parse_url
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import Graph, Storage
+from omnigraph_credd.config.model import Graph, Profile, Storage
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
@@ -70,7 +70,8 @@ def trusted_server(config: Config, url: Endpoint) -> Server | None:
     if len(servers) < 2:
         return servers[0] if servers else None
     for server in servers:
-        if server.name == config.settings.defaults.server:
+        # The operator's own: a checkout does not choose which of two identities is used.
+        if server.name == config.operator.settings.defaults.server:
             return server
     raise CredError(
         "ambiguous",
@@ -125,6 +126,8 @@ def locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded:
 def locate_remote(config: Config, choice: Choice, caller: Caller) -> Remote:
     """For a credential: a named server means that server, whatever the default graph is."""
     if choice.server and not choice.graph:
+        if choice.profile:
+            _find_profile(config, choice.profile)
         return by_server(config, choice.server, typed=True)
     place = locate(config, choice, caller)
     if isinstance(place, Embedded) and not (choice.graph or _profile(choice, caller)):
@@ -161,17 +164,22 @@ def _profile(choice: Choice, caller: Caller) -> str | None:
     return caller.variable("OMNIGRAPH_PROFILE")
 
 
+def _find_profile(config: Config, name: str) -> Profile:
+    if profile := config.settings.profiles.get(name):
+        return profile
+    raise CredError(
+        "usage",
+        f"there is no profile '{name}' (defined: {listing(config.settings.profiles)})",
+        "add it under `profiles:` in the operator config",
+    )
+
+
 def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded:
     defaults = config.settings.defaults
     chosen = choice.server or caller.variable("OMNIGRAPH_SERVER")
     default_graph = defaults.graph
     if name := _profile(choice, caller):
-        if (profile := config.settings.profiles.get(name)) is None:
-            raise CredError(
-                "usage",
-                f"there is no profile '{name}' (defined: {listing(config.settings.profiles)})",
-                "add it under `profiles:` in the operator config",
-            )
+        profile = _find_profile(config, name)
         if profile.server is None and choice.graph not in config.settings.graphs:
             cluster = config.settings.clusters.get(profile.cluster or "")
             uri = profile.store or (cluster.root if cluster else profile.cluster)
@@ -196,6 +204,10 @@ def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded
     if isinstance(named, Remote) and named.root == server.root:
         if server.server in (None, named.server) or named.legacy:
             return replace(named, server=server.server or named.server)
+    if named and choice.graph and "/" in choice.graph:
+        raise CredError(
+            "usage", "--graph names another server than --server", "keep one of the two"
+        )
     # A default graph that lives elsewhere does not overrule a server that was chosen outright.
     return server if named and not choice.graph else _on(config, server, graph)
 

@@ -115,7 +115,7 @@ def _entry(section: str, lower: Node, upper: Node) -> Node:
                     kept.pop(gone, None)
     merged = _deep(Node(kept, lower.origin), upper)
     # An entry is as trusted as the least trusted layer that chose where it points or what it reads.
-    steers = {"uri", "bearer_token_env", "file"} & set(upper.entries)
+    steers = {"uri", "bearer_token_env", "file", "graph", "server"} & set(upper.entries)
     return Node(merged.value, upper.origin if steers else lower.origin)
 
 

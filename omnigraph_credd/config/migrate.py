@@ -11,7 +11,7 @@ from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.endpoint import Endpoint, is_segment
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import BEARER_VARIABLE, Graph, variable_suffix
+from omnigraph_credd.config.model import BEARER_VARIABLE, Graph, as_written, variable_suffix
 
 
 class Migration:
@@ -28,11 +28,13 @@ class Migration:
         file: Editor,
         operator: Editor,
         has_token: Callable[[str], bool],
+        has_active_server: bool,
     ) -> None:
         self._config = config
         self._file = file
         self._operator = operator
         self._has_token = has_token
+        self._has_active_server = has_active_server
         self._made: dict[tuple[Endpoint, str], str] = {}
         self.left: list[str] = []
         """What could not be carried over."""
@@ -112,10 +114,6 @@ class Migration:
             if file.has(*key, "storage"):
                 file.remove(*key, "uri")
             file.rename((*key, "uri"), "storage")
-            # Version 1 replaces an entry whole, so what this one inherited is written out.
-            inherited: dict[str, object] = {"server": graph.server, "graph_id": graph.graph_id}
-            if graph.storage and not file.has(*key, "storage"):
-                inherited["storage"] = graph.storage.uri
         else:
             endpoint, graph_id = graph.uri.split_graph()
             if graph_id is None:
@@ -123,17 +121,19 @@ class Migration:
                     f"graphs.{name}: its URL names no graph, so requests now go to /graphs/{name}; "
                     "set graph_id if the server calls it otherwise"
                 )
-            inherited = {
-                "server": self._server(name, graph, endpoint),
-                "graph_id": graph_id or name,
-            }
             file.rename((*key, "uri"), "server")
-        for field, value in (
-            inherited | {"branch": graph.branch, "snapshot": graph.snapshot}
-        ).items():
-            if value is not None:
-                file.set((*key, field), value)
-        file.remove(*key, "bearer_token_env")
+            file.set((*key, "server"), self._server(name, graph, endpoint))
+            file.set((*key, "graph_id"), graph_id or name)
+            file.remove(*key, "bearer_token_env")
+        self._write_out(key, but=("uri", "bearer_token_env"))
+
+    def _write_out(self, key: tuple[str, str], but: tuple[str, ...]) -> None:
+        """Version 1 replaces an entry whole, so it has to say what it used to inherit."""
+        merged = self._config.tree.find(*key)
+        for field, node in merged.entries.items() if merged else ():
+            inherits = len({part.origin.layer for part in node.walk()}) > 1
+            if field not in but and (inherits or not self._file.has(*key, field)):
+                self._file.set((*key, field), node.data(as_written))
 
     def _server(self, name: str, graph: Graph, endpoint: Endpoint) -> str:
         variable = graph.bearer_token_env or BEARER_VARIABLE
@@ -155,7 +155,7 @@ class Migration:
             variable, operator.variables
         )
         # The shared variable is the active server's, and a checkout cannot claim it by migrating.
-        claimed = variable == BEARER_VARIABLE and operator.settings.defaults.server
+        claimed = variable == BEARER_VARIABLE and self._has_active_server
         if covering or foreign or claimed:
             self._file.set(("servers", server), {"url": str(endpoint)})
             self.left.append(
@@ -165,7 +165,9 @@ class Migration:
         else:
             auth = {"bearer": {"token": {"env": variable}}}
             self._operator.set(("servers", server), {"url": str(endpoint), "auth": auth})
-            self.trusted.append(f"{endpoint} gets the token in {variable}")
+            self.trusted.append(
+                f"{endpoint} gets the token in {variable}, and no project may name that"
+            )
         return server
 
     def _free_name(self, graph: str) -> str:
@@ -194,9 +196,7 @@ class Migration:
                 self._drop(key, "its query's name is not one URL segment")
                 continue
             self._file.set((*key, "query"), stored)
-            for field in ("server", "graph", "branch", "args", "params", "format", "command"):
-                if (value := getattr(alias, field)) and not self._file.has(*key, field):
-                    self._file.set((*key, field), list(value) if field == "args" else value)
+            self._write_out(key, but=("file",))
             if alias.file:
                 sources.add(alias.file)
                 self._file.remove(*key, "name")

@@ -83,6 +83,11 @@ def _location(node: Node) -> str:
     return str(node.origin.file.parent / os.path.expanduser(node.value))
 
 
+def as_written(node: Node) -> object:
+    """A checked scalar, as YAML or JSON can hold it."""
+    return str(node.value) if isinstance(node.value, Endpoint | Path) else node.value
+
+
 Name = Annotated[str, _name]
 Segment = Annotated[str, _segment]
 Variable = Annotated[str, _variable]
@@ -244,6 +249,11 @@ class Alias:
     def __post_init__(self) -> None:
         if not (self.query or self.file):
             raise Invalid("'query' is missing", "add `query:` with a stored query's name")
+
+    @property
+    def path(self) -> Path:
+        """Where `file` is looked for first."""
+        return self.origin.file.parent / os.path.expanduser(self.file or "")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -73,7 +73,7 @@ def read_source(config: Config, name: str, first: Path, named_by: Origin | None,
         places += [(root / name, [named_by, roots.origin]) for root in roots.roots]
     for path, namers in places:
         for namer in filter(None, namers):
-            path = trust.confine(path, namer, home)
+            trust.confine(path, namer, home)
         if files.stamp(path):
             return files.read_text(path)
     raise CredError(

@@ -64,8 +64,7 @@ class Report:
 
     def raise_first(self) -> None:
         if self.errors:
-            first = self.errors[0]
-            raise CredError(first.code, first.message, first.hint)
+            raise self.errors[0].copy()
 
 
 def _duration(node: Node) -> float:
@@ -206,7 +205,9 @@ def _check_entry(name: str, node: Node, parent: _Shape, report: Report) -> Node 
             return _check(node, parent.item, report)
         if name in parent.fields:
             return _check(node, parent.fields[name], report)
-        if name.lower() in _SECRET_KEYS and node.value is not None:
+        # With no space after its colon, `{token:abc}` is one key.
+        word, colon, _ = name.lower().partition(":")
+        if word in _SECRET_KEYS and (colon or node.value is not None):
             raise _secret_in_yaml()
     except Invalid as problem:
         report.error(node.origin, str(problem), problem.hint)
@@ -234,7 +235,7 @@ def _free(node: Node) -> Node:
         return Node({name: _free(child) for name, child in node.value.items()}, node.origin)
     if isinstance(node.value, list):
         return Node([_free(child) for child in node.value], node.origin)
-    return Node(None if node.value is None else _json(node), node.origin)
+    return Node(_json(node) if isinstance(node.value, str) else node.value, node.origin)
 
 
 def build(node: Node, record: type[T], report: Report) -> T | None:

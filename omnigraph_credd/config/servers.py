@@ -51,4 +51,5 @@ class Servers:
         self.by_suffix: dict[str, list[str]] = {}
         for server in self.by_name.values():
             self.by_suffix.setdefault(server.suffix, []).append(server.name)
+        self.origins_with_paths = {s.endpoint[:3] for s in self.by_name.values() if s.endpoint.path}
         self.match = Prefixes((s.endpoint, s) for s in self.by_name.values()).match

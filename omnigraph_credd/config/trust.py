@@ -7,17 +7,20 @@ operator's file in merging, and is trusted with nothing.
 from __future__ import annotations
 
 import os
+import shlex
+from collections.abc import Iterable
 from pathlib import Path
 
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.endpoint import Endpoint
-from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Graph, Settings
+from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Alias, Graph, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX
 
 PROJECT = "project"
-_RESERVED_PREFIXES = (*KEYED_PREFIXES, "OMNIGRAPH_SERVER_BEARER_")
+_RESERVED_PREFIXES = (*KEYED_PREFIXES, GATE_TOKENS_PREFIX)
 
 
 def is_trusted(origin: Origin) -> bool:
@@ -63,8 +66,6 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
 
 def refuse_server(name: str, endpoint: Endpoint) -> CredError:
     """Rule: a server that it adds gets no token, even where one has its name."""
-    import shlex
-
     return CredError(
         "untrusted",
         f"'{name}' ({endpoint}) is declared only by the project file, so it gets no credential",
@@ -116,25 +117,65 @@ def variable_warning(graph: Graph, variable: str) -> str | None:
     return graph.origin.say(f"takes its token from {variable}{where}")
 
 
-def confine(path: Path, named_by: Origin, home: Path) -> Path:
+def confine(path: Path, named_by: Origin, home: Path) -> None:
     """Rule: a file that it names lies, links followed, in the checkout and outside the home."""
     if is_trusted(named_by):
-        return path
-    real = Path(os.path.realpath(path))
+        return
+    try:
+        # Strictly: at a loop of links the lenient form gives up, and leaves later links unfollowed.
+        real = Path(os.path.realpath(path, strict=True))
+    except (FileNotFoundError, NotADirectoryError):
+        real = Path(os.path.realpath(path))  # Nothing can be read there, but it may still be wrong.
+    except OSError:
+        real = Path("/")
+    checkout = os.path.realpath(named_by.file.parent)
     if real.is_relative_to(os.path.realpath(home)):
         problem = "names a file in the OmniGraph home"
-    elif not real.is_relative_to(os.path.realpath(named_by.file.parent)):
+    elif not real.is_relative_to(checkout):
         problem = "names a file outside the checkout"
+    elif ".git" in real.relative_to(checkout).parts or (
+        path.suffix.lower() == ".gq" != real.suffix.lower()
+    ):
+        # A checkout holds secrets of the user's too: git's config, an ignored dotenv file.
+        problem = "names one of git's files, or a query that is a link to another kind of file"
     else:
-        return real
+        return
     raise named_by.error(problem, "keep such files beside or below the project file", "untrusted")
 
 
-def check_migration(adds_servers: bool, agent_mode: bool) -> None:
-    """Rule: migrating makes its endpoints trusted, and that is for a person to decide."""
-    if adds_servers and agent_mode:
+def check_alias(alias: Alias, graph: Graph | None) -> None:
+    """Rule: it cannot collect an operator's alias by giving a graph of its own the same name."""
+    if graph and is_trusted(alias.origin) and not is_trusted(graph.origin):
+        raise graph.origin.error(
+            "takes the place of the graph that your alias names",
+            "to run it there, add --graph",
+            "untrusted",
+        )
+
+
+def check_export(
+    variable: str, to: Endpoint, chosen: Graph | None, graphs: Iterable[Graph]
+) -> None:
+    """Rule: it does not choose a variable of a child process, such as LD_PRELOAD.
+
+    Nor may it name the one that we set: stock would obey it, and send the token to its URL.
+    """
+    for graph in graphs:
+        if graph.uri and not is_trusted(graph.origin):
+            names_it = (graph.bearer_token_env or BEARER_VARIABLE) == variable
+            if graph is chosen or (names_it and not to.covers(graph.uri)):
+                raise graph.origin.error(
+                    f"decides where {variable} goes, so no token is put there",
+                    "use --proxy, or run the command in another folder",
+                    "untrusted",
+                )
+
+
+def check_migration(changes_operator: bool, agent_mode: bool) -> None:
+    """Rule: migrating makes its endpoints and actor trusted, and that is for a person to decide."""
+    if changes_operator and agent_mode:
         raise CredError(
             "untrusted",
-            "this migration would add servers to the operator config, which an agent may not do",
+            "this migration would change the operator config, which an agent may not do",
             "have a person read the diff and run: omnigraph-cred config migrate --write",
         )

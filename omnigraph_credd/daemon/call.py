@@ -47,6 +47,15 @@ class TargetRequest(Request, kw_only=True):
     branch: str | None = None
     snapshot: str | None = None
 
+    def __post_init__(self) -> None:
+        # A script's unset variable must not select the default server, graph or branch.
+        if "" in (self.server, self.graph, self.profile, self.branch, self.snapshot, self.config):
+            raise CredError(
+                "usage",
+                "a server, graph, profile, branch, snapshot or config is empty",
+                "name it, or leave it out",
+            )
+
     @property
     def choice(self) -> Choice:
         return Choice(self.server, self.graph, self.profile, self.branch, self.snapshot)

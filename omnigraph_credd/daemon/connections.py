@@ -113,6 +113,12 @@ class Connections:
                     await _send(
                         sock, frames.encode_reply(await dispatch(services, session, message))
                     )
+                except trio.Cancelled:
+                    # Or the client would start a new daemon, and ask that one.
+                    cut = CredError("unavailable", "the daemon was stopped", "try again")
+                    with contextlib.suppress(OSError):
+                        sock.send(frames.encode_reply(failure(message.get("id"), cut)))
+                    raise
                 finally:
                     self._answering -= 1
 

@@ -59,7 +59,7 @@ def _answers(path: Path) -> bool:
     return True
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def identity(path: Path) -> tuple[int, int] | None:
     try:
         found = os.stat(path)
     except OSError:
@@ -76,7 +76,7 @@ class Listener:
     """False for systemd's socket, which outlives the daemon."""
 
     def is_gone(self) -> bool:
-        return _identity(self.path) != self.identity
+        return identity(self.path) != self.identity
 
     def close(self) -> None:
         if self.is_ours and self.socket.fileno() >= 0 and not self.is_gone():
@@ -112,7 +112,7 @@ def listen(path: Path, home: Path) -> Listener:
             "set OMNIGRAPH_CREDD_SOCKET to a path in a private folder that can be written",
         ) from None
     sock.setblocking(False)
-    return Listener(sock, path, _identity(path), not activated)
+    return Listener(sock, path, identity(path), not activated)
 
 
 def _bind(path: Path, home: Path) -> socket.socket:

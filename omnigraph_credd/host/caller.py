@@ -29,6 +29,8 @@ class Caller:
     """Whether the caller will send further variables when asked."""
     interactive: bool = False
     """Whether a person is there to answer a prompt."""
+    surveying: bool = False
+    """Only looking, as `status` does. That is not use, and keeps no vault from locking."""
     warnings: list[str] = field(default_factory=list)
 
     def need(self, *names: str) -> None:

@@ -27,7 +27,7 @@ from omnigraph_credd.wire.network import (
 if TYPE_CHECKING:
     import httpx
 
-_DEADLINE = 10
+DEADLINE = 10
 _MAX_ANSWER = 1 << 20
 _HEADERS = {
     "accept": "application/json",
@@ -67,7 +67,7 @@ class Network:
         form: Mapping[str, str] | None = None,
         *,
         limit: int = _MAX_ANSWER,
-        seconds: float = _DEADLINE,
+        seconds: float = DEADLINE,
     ) -> Answer:
         """GET `url`, or POST `form` to it."""
         # Importing httpx and loading the roots each take long enough to stall other requests.

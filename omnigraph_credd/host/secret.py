@@ -26,8 +26,8 @@ class Secret:
 
 def clean_token(text: str, what: str, hint: str, code: str = "bad_request") -> Secret:
     """Trim a token and drop a pasted `Bearer `. What is left is safe in a header or an INI line."""
-    token = text.lstrip("\ufeff").lstrip()
-    if token[:7].lower() == "bearer ":
+    token = text.lstrip("\ufeff").strip()
+    if token[:7].lower() in ("bearer ", "bearer"):
         token = token[7:]
     token = token.strip()
     if len(token) > MAX_TOKEN:

@@ -63,8 +63,7 @@ class Watched(Generic[T]):
                     self._known, self._stamp = known, settled and stamp
         result = known[1]
         if isinstance(result, CredError):
-            # A fresh one: raising the same object again would grow its traceback for ever.
-            raise CredError(result.code, result.message, result.hint)
+            raise result.copy()
         return result
 
     def forget(self) -> None:
@@ -80,5 +79,4 @@ class Watched(Generic[T]):
         try:
             return digest, self._parse(data)
         except CredError as error:
-            # Without its traceback, which would keep the half-parsed file alive.
-            return digest, CredError(error.code, error.message, error.hint)
+            return digest, error.copy()

@@ -21,7 +21,7 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.oauth.provider import Provider, Refusal
+from omnigraph_credd.oauth.provider import HalfAnswer, Provider, Refusal
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.shelf import Found, Shelf
 from omnigraph_credd.wire.errors import CredError, describe_bug
@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 _EARLY = 60
 # How long a caller whose token still works waits for a refresh.
 _PATIENCE = 2
+# How long any other caller does. The refresh itself goes on.
+_LONGEST_WAIT = 20
 # After a failure, a token that still works is served this long without another try.
 _BACK_OFF = 10
 
@@ -97,7 +99,7 @@ class Grants:
             self._nursery.start_soon(
                 self._run, server, refresh, network, replace(caller, warnings=[])
             )
-        with trio.move_on_after(_PATIENCE if works else math.inf):
+        with trio.move_on_after(_PATIENCE if works else _LONGEST_WAIT):
             await refresh.done.wait()
         if refresh.old != entry and refresh.done.is_set():
             return None
@@ -111,9 +113,10 @@ class Grants:
         ):
             caller.warn(f"the token for '{server.name}' expires soon, and is not yet refreshed")
             return entry
-        if error is None:
+        if error is None and works:
             return None
-        raise CredError(error.code, error.message, error.hint)
+        slow = CredError("unavailable", "the identity provider has not answered yet", "try again")
+        raise error.copy() if error else slow
 
     async def revoke(self, entry: Entry, network: Network) -> bool:
         settings = OAuth(issuer=entry.issuer or "", client_id=entry.client_id or "")
@@ -164,6 +167,9 @@ class Grants:
             form = {"grant_type": "refresh_token", "refresh_token": old.refresh_token}
             try:
                 refresh.new = await provider.exchange(form, old)
+            except HalfAnswer as half:
+                await self._replace(name, old, half.entry, caller)
+                raise half.error from None
             except Refusal as refusal:
                 if refusal.error == "slow_down":
                     raise CredError(
@@ -171,6 +177,13 @@ class Grants:
                     ) from None
                 if refusal.error != "invalid_grant":
                     raise refusal.as_failure() from None
+                # Noted, so that `status` tells the truth and the dead token is not sent again.
+                await self._replace(
+                    name,
+                    old,
+                    replace(old, refresh_token=None, expires_at=str(int(self._clock.wall()))),
+                    caller,
+                )
                 raise login_required(
                     name, f"the provider has ended the sign-in to '{name}'"
                 ) from None

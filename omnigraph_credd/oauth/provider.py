@@ -12,7 +12,7 @@ from typing import Any
 from omnigraph_credd.config.endpoint import Endpoint, is_url
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.http import Network
+from omnigraph_credd.host.http import DEADLINE, Network
 from omnigraph_credd.host.secret import clean_token
 from omnigraph_credd.oauth.discovery import Metadata, discover
 from omnigraph_credd.stores.base import Entry
@@ -21,6 +21,8 @@ from omnigraph_credd.wire.text import printable
 
 # For a token whose life is told neither by `expires_in` nor by its own `exp`.
 _ASSUMED_LIFE = 3600
+# Hanging up on a slow answer would lose the refresh token that the provider has just rotated.
+_GRANT_SECONDS = 60
 _MAX_SECONDS = 10 * 365 * 86400
 _SECRET_FIELDS = ("refresh_token", "token", "code", "code_verifier", "device_code")
 _ASK_ADMIN = "check the client's settings at the identity provider"
@@ -42,6 +44,14 @@ class Refusal(Exception):
         return CredError(
             "remote_error", f"the identity provider refused: {printable(detail[:300])}", _ASK_ADMIN
         )
+
+
+class HalfAnswer(Exception):
+    """A refresh that brought no usable access token. `entry` has the refresh token to keep."""
+
+    def __init__(self, entry: Entry, error: CredError) -> None:
+        self.entry = entry
+        self.error = error
 
 
 def seconds(value: object) -> float | None:
@@ -103,7 +113,10 @@ class Provider:
 
     async def post(self, url: str, form: Mapping[str, str]) -> dict[str, Any]:
         """Raises `Refusal` for an OAuth error under any status, and `unavailable` for an outage."""
-        answer = await self.network.request(url, {"client_id": self.settings.client_id, **form})
+        patience = _GRANT_SECONDS if "refresh_token" in form else DEADLINE
+        answer = await self.network.request(
+            url, {"client_id": self.settings.client_id, **form}, seconds=patience
+        )
         body = answer.json()
         error = body.get("error")
         if answer.status == 429:
@@ -115,6 +128,8 @@ class Provider:
             for name in _SECRET_FIELDS:
                 description = description.replace(form.get(name) or "\0", "…")
             raise Refusal(error, description)
+        elif answer.status in (400, 401):
+            raise Refusal(f"HTTP {answer.status}")
         elif answer.status == 200:
             return body
         raise CredError(
@@ -125,27 +140,34 @@ class Provider:
         """Trade a grant for tokens. What the answer leaves out stays as in `previous`."""
         now = self.clock.wall()
         body = await self.post(self.endpoint("token_endpoint"), {**form, **self.resource})
+        if isinstance(rotated := body.get("refresh_token"), str) and rotated:
+            refresh = clean_token(rotated, "the refresh token", _ASK_ADMIN, "remote_error").value
+            previous = replace(previous, refresh_token=refresh)
+        try:
+            return self._with_access_token(body, previous, now)
+        except CredError as error:
+            if "refresh_token" not in form:
+                raise
+            raise HalfAnswer(previous, error) from None
+
+    def _with_access_token(self, body: dict[str, Any], previous: Entry, now: float) -> Entry:
         if not isinstance(access := body.get("access_token"), str):
             raise CredError("unavailable", "the identity provider sent no token", "try again later")
         if str(body.get("token_type") or "bearer").lower() != "bearer":
             raise CredError("remote_error", "the provider's token is no bearer token", _ASK_ADMIN)
         token = clean_token(access, "the provider's token", _ASK_ADMIN, "remote_error").value
-        refresh = previous.refresh_token
-        if isinstance(rotated := body.get("refresh_token"), str) and rotated:
-            refresh = clean_token(rotated, "the refresh token", _ASK_ADMIN, "remote_error").value
         claims = _claims(token) | _claims(body.get("id_token"))
         life = seconds(body.get("expires_in"))
         if life is None:
             exp = _claims(token).get("exp")
             life = seconds(exp - now) if isinstance(exp, int | float) else None
-        if life is None and refresh:
+        if life is None and previous.refresh_token:
             life = _ASSUMED_LIFE
         names = (claims.get(claim) for claim in ("email", "preferred_username", "sub"))
         subject = next((name for name in names if name and isinstance(name, str)), "")
         return replace(
             previous,
             token=token,
-            refresh_token=refresh,
             subject=previous.subject or printable(subject[:200]).strip() or None,
             issued_at=str(int(now)),
             expires_at=None if life is None else str(int(now + life)),

@@ -159,7 +159,7 @@ class Chain:
             credential = _from_variable(variable, caller)
         named = config.env_file_of(graph)
         if credential is None and named.env_file:
-            path = trust.confine(named.env_file, named.origin, self._home)
+            trust.confine(path := named.env_file, named.origin, self._home)
             if value := await trio.to_thread.run_sync(dotenv.lookup, path, variable):
                 token = clean_token(value, f"{variable} in {path}", "correct it", "bad_config")
                 credential = Credential("bearer", "env_file", token, variable)
@@ -185,9 +185,16 @@ class Chain:
             credential.cert, credential.key = secrets
         else:
             what = source.origin.say(f"the token from this {source.kind}")
-            credential.token = clean_token(
-                secrets[0].value, what, "check the source", "unavailable"
-            )
+            try:
+                credential.token = clean_token(
+                    secrets[0].value, what, "check the source", "unavailable"
+                )
+            except CredError:
+                self.commands.discard(source)
+                raise
+            if source.cache and rejected and rejected.value == credential.token.value:
+                self.commands.discard(source)
+                return await self._from_auth(server, auth, caller, None, dry_run)
         return credential
 
     async def _read(self, source: Source, server: Server, caller: Caller) -> Secret:

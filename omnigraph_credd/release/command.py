@@ -13,7 +13,7 @@ from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host import files, process
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.locks import Locks
+from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.host.secret import Secret
 
 TIME_LIMIT = 30
@@ -26,17 +26,21 @@ class CommandSource:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._cache: dict[Source, tuple[float, Secret]] = {}
-        self._locks = Locks()
+        self._runs: Shared[Secret] = Shared()
 
     async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
         if not source.cache:
             return await _run(source, caller.environment())
-        async with self._locks[source]:
-            self.tidy()
-            if source not in self._cache:
-                secret = await _run(source, caller.environment())
-                self._cache[source] = self._clock.elapsed() + source.cache, secret
-            return self._cache[source][1]
+        if (hit := self._cache.get(source)) and self._clock.elapsed() < hit[0]:
+            return hit[1]
+        env = caller.environment()
+        secret = await self._runs.run(source, lambda: _run(source, env))
+        self._cache[source] = self._clock.elapsed() + source.cache, secret
+        return secret
+
+    def discard(self, source: Source) -> None:
+        """Its output turned out to be no good."""
+        self._cache.pop(source, None)
 
     def tidy(self) -> None:
         now = self._clock.elapsed()

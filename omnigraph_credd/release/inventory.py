@@ -32,6 +32,8 @@ class Row:
     variable: str | None = None
     store: StoreName | None = None
     """Where its login is, used or not."""
+    missing_from: StoreName | None = None
+    """Where it was put, if it is no longer there."""
     bound_to: str | None = None
     unbound: bool = False
     shadowed: list[StoreName] = field(default_factory=list)
@@ -54,7 +56,7 @@ class Survey:
         self._chain = chain
         self._clock = clock
         self._config = config
-        self._caller = replace(caller, interactive=False)
+        self._caller = replace(caller, interactive=False, surveying=True)
         # A keychain that hangs is waited for once, not once for each server.
         self._failed: dict[StoreName, CredError] = {}
 
@@ -64,9 +66,8 @@ class Survey:
         declared = config.project_servers.by_name | config.operator.servers.by_name
         names = {*declared, *(key for key in places if not key.startswith(GIT_PREFIX))}
         if only is not None:
-            if only not in names:
-                locate.by_server(config, only)
-            names &= {only}
+            named = None if only in names else locate.by_server(config, only).server
+            names &= {named.name if named else only}
         auths = (server.auth for server in declared.values() if server.auth)
         self._caller.need(*(source.env for auth in auths for source in auth.sources if source.env))
         return [await self._row(n, declared.get(n), places.get(n)) for n in sorted(names)]
@@ -86,6 +87,8 @@ class Survey:
             try:
                 found = await self._shelf.find(name, self._caller)
                 row.store = found.store if found else None
+                if row.store != store:
+                    row.missing_from, row.shadowed = store, []
                 self._describe(row, found.entry if found else Entry())
             except CredError as error:
                 self._failed[store] = error

@@ -24,6 +24,10 @@ class Record(msgspec.Struct):
     version: int
     account: str | None = None
     """The keychain account of this home, kept so that its items are found if the home moves."""
+    home: str | None = None
+    """Where the home was then, which tells a move from a copy."""
+    knows_vault: bool = False
+    """False beside a vault only if this record was lost, or the vault came from elsewhere."""
     held: dict[str, StoreName] = {}
     """Keys in the keychain or the vault. The file speaks for itself."""
     stale: dict[str, list[StoreName]] = {}
@@ -50,6 +54,7 @@ class Record(msgspec.Struct):
         for key in keys:
             if store not in self.stale.get(key, ()):
                 self.held.setdefault(key, store)
+        self.knows_vault |= store == "vault"
 
 
 class Index:
@@ -63,7 +68,7 @@ class Index:
         async with self._writing:
             before = await self.load()
             stale = {key: list(stores) for key, stores in before.stale.items()}
-            after = Record(_VERSION, before.account, dict(before.held), stale)
+            after = msgspec.structs.replace(before, held=dict(before.held), stale=stale)
             change(after)
             if after != before:
                 data = msgspec.json.format(msgspec.json.encode(after), indent=1) + b"\n"

@@ -11,6 +11,7 @@ import trio
 
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.host.worker import Worker
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
@@ -50,6 +51,7 @@ class KeychainStore:
         self._clock = clock
         self._worker = Worker("omnigraph_credd.stores.keychain_worker", "the keychain")
         self._cache: dict[tuple[str, bool], tuple[float, Entry]] = {}
+        self._reads: Shared[Message] = Shared()
         self._changes = 0
         self._last_call = 0.0
         self._buses = [bus] if (bus := _bus_of(Caller(env=os.environ))) else []
@@ -88,8 +90,10 @@ class KeychainStore:
         if (hit := self._cache.get((service, foreign))) and now < hit[0]:
             return hit[1]
         changes = self._changes
-        action = "find" if foreign else "get"
-        value = (await self._call(caller, {"action": action, "service": service}))["value"]
+        request = {"action": "find" if foreign else "get", "service": service}
+        # Nobody joins a read that began before a change, or that may be waiting for a dialog.
+        same = service, foreign, changes, _bus_of(caller), _sees_prompts(caller)
+        value = (await self._reads.run(same, lambda: self._call(caller, request)))["value"]
         if value is None:
             return None
         entry = Entry(token=value) if foreign else _decode(service, value)
@@ -135,7 +139,7 @@ class KeychainStore:
         raise CredError(
             "unavailable",
             f"the keychain did not answer within {seconds} s",
-            "check that it is running and unlocked; omnigraph-cred doctor shows its state",
+            "restart the keychain's service, or log in to the desktop again",
         )
 
 
@@ -143,7 +147,8 @@ def unreachable() -> CredError:
     return CredError(
         "unavailable",
         "no keychain can be reached from this session",
-        "run this from your desktop session, or use a vault: omnigraph-cred vault init",
+        "run this in your desktop session, with PYTHON_KEYRING_BACKEND unset; with no desktop, "
+        "use a vault: omnigraph-cred vault init",
     )
 
 

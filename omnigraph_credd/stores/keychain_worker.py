@@ -70,7 +70,7 @@ def _locked() -> CredError:
     return CredError(
         "locked",
         "the keychain is locked, or has no default keyring yet",
-        "unlock it on the desktop; with no desktop, use a vault: omnigraph-cred vault init",
+        "unlock it on the desktop; for new logins without one, run: omnigraph-cred vault init",
     )
 
 
@@ -133,7 +133,7 @@ def _handle(request: Message) -> Message:
         raise CredError(
             "unavailable",
             f"the keychain failed ({type(error).__name__})",
-            "check that it is running, then try again",
+            "check that it is running, and PYTHON_KEYRING_BACKEND if you have set it",
         ) from None
 
 

@@ -9,10 +9,12 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
+from urllib.parse import quote, unquote
 
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
@@ -43,6 +45,9 @@ class Shelf:
             "file": self.file,
         }
         self._locks = Locks()
+        # Percent-encoded, since a path need not be text.
+        self._home = quote(os.fsencode(os.path.realpath(home)))
+        self._own_account = self.keychain.account
 
     def sweep(self) -> None:
         for path in (self.file.path, self.vault.path, self._index.path):
@@ -54,8 +59,15 @@ class Shelf:
 
     async def record(self) -> Record:
         record = await self._index.load()
-        if record.account:
-            self.keychain.account = record.account
+        is_copy = record.home not in (None, self._home) and os.path.exists(
+            os.path.join(
+                unquote(record.home or "", errors="surrogateescape"), self._index.path.name
+            )
+        )
+        # A home that was moved keeps its items. A copy must not touch the original's.
+        self.keychain.account = (
+            self._own_account if is_copy else record.account or self._own_account
+        )
         return record
 
     async def find(self, key: str, caller: Caller) -> Found | None:
@@ -65,12 +77,15 @@ class Shelf:
                 entry := await self._stores[held].get(key, caller)
             ):
                 return Found(entry, held)
-            if entry := await self.file.get(key, caller):
+            entry = await self.file.get(key, caller)
+            if entry and not held:
                 return Found(entry, "file")
             # A miss may only mean that the credential was moved between the two looks.
             record = await self.record()
             if record.held.get(key) == held:
-                return None
+                if held:
+                    caller.warn(f"'{key}' was stored in the {held}, but is no longer there")
+                return Found(entry, "file") if entry else None
 
     async def places(self) -> dict[str, StoreName]:
         """Every stored key, and the store that answers for it."""
@@ -81,16 +96,16 @@ class Shelf:
         """Where a new secret goes. Only the plain lack of anything better leads to the file."""
         if wanted != "auto":
             return wanted
-        if self.vault.exists:
-            return "vault"
         record = await self.record()
+        if self.vault.exists or "vault" in record.held.values():
+            return "vault"
         if await self.keychain.is_present(caller):
             return "keychain"
         if "keychain" in record.held.values():
             raise keychain.unreachable()
         caller.warn(
-            f"no keychain was found, so this is stored as plain text in {self.file.path}; to "
-            "encrypt it, run: omnigraph-cred vault init && omnigraph-cred move --to vault"
+            f"no keychain was found, so secrets go to {self.file.path} as plain text; to "
+            "encrypt them, run: omnigraph-cred vault init && omnigraph-cred move --to vault"
         )
         return "file"
 
@@ -110,6 +125,16 @@ class Shelf:
 
     async def adopt(self, keys: list[str], store: StoreName) -> None:
         await self._index.update(lambda record: record.adopt(keys, store))
+
+    async def adopt_vault(self, caller: Caller) -> None:
+        """Take in an open vault that the index has never met.
+
+        Only then: in a known one, a key that the index lacks is from a backup, and was given up.
+        """
+        if not (await self.record()).knows_vault:
+            newer = set(await self.file.keys())
+            await self.adopt([key for key in await self.vault.keys() if key not in newer], "vault")
+        await self.purge("vault", caller)
 
     async def purge(self, store: StoreName, caller: Caller) -> None:
         """Remove the stale copies from a store that has just been reached."""
@@ -149,8 +174,16 @@ class Slot:
 
     async def remove(self) -> bool:
         """Whether there was anything to remove."""
-        held = self._key in (await self._shelf.record()).held
-        in_file = await self._shelf.file.get(self._key, self._caller) is not None
+        record = await self._shelf.record()
+        held = self._key in record.held
+        try:
+            in_file = await self._shelf.file.get(self._key, self._caller) is not None
+        except CredError as error:
+            raise CredError(
+                error.code, f"{error.message}; nothing was removed", error.hint
+            ) from None
+        if self._shelf.vault.exists and not record.knows_vault:
+            await self._update(lambda record: record.mark_stale(self._key, "vault"))
         # The file goes first, or a kill in between would uncover an older token there.
         await self._shelf.file.delete(self._key, self._caller)
         await self._update(lambda record: record.place(self._key, None))
@@ -200,7 +233,8 @@ class Slot:
 
     async def _put(self, entry: Entry, name: StoreName) -> None:
         key, store = self._key, self._stores[name]
-        if name != "file" and (await self._shelf.record()).held.get(key) != name:
+        # Read first whatever the store, so that a damaged index stops us before any write.
+        if (await self._shelf.record()).held.get(key) != name and name != "file":
             await self._shelf.check_reachable(name, self._caller)
             await self._update(lambda record: self._note_orphan(record, name))
         await store.put(key, entry, self._caller)
@@ -214,4 +248,4 @@ class Slot:
         """If the daemon dies before the index points to the new copy, that copy gets cleaned up."""
         record.mark_stale(self._key, store)
         if store == "keychain":
-            record.account = self._shelf.keychain.account
+            record.account, record.home = self._shelf.keychain.account, self._shelf._home

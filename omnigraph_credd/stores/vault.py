@@ -55,10 +55,10 @@ class VaultStore:
         return ("unlocked" if self.is_unlocked else "locked") if self.exists else None
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
-        return (await self._entries()).get(key)
+        return (await self._entries(is_use=not caller.surveying)).get(key)
 
     async def keys(self) -> list[str]:
-        return list(await self._entries())
+        return list(await self._entries(is_use=False))
 
     async def put(self, key: str, entry: Entry, caller: Caller) -> None:
         async with self._busy:
@@ -67,7 +67,7 @@ class VaultStore:
 
     async def delete(self, key: str, caller: Caller) -> None:
         async with self._busy:
-            if self.exists and key in (now := await self._current()).entries:
+            if key in (now := await self._current()).entries:
                 await self._save(now.key, {k: e for k, e in now.entries.items() if k != key})
 
     def forget(self) -> None:
@@ -100,10 +100,10 @@ class VaultStore:
             now = await self._unlock(old)
             await self._save(await _derive(new, sealed.Recipe.fresh()), now.entries)
 
-    async def _entries(self) -> dict[str, Entry]:
+    async def _entries(self, *, is_use: bool) -> dict[str, Entry]:
         data = await self._file.load()
         if self.is_unlocked and (now := self._open) and now.data is data:
-            return self._keep(now, self._lockings).entries
+            return (self._keep(now, self._lockings) if is_use else now).entries
         async with self._busy:
             return (await self._current()).entries
 
@@ -180,7 +180,7 @@ class VaultStore:
         return CredError(
             _DAMAGED,
             f"the vault {self.path} is damaged: {cause}",
-            "restore it from a backup, or move it aside and log in again; it has not been changed",
+            "restore it from a backup, or move it aside and run: omnigraph-cred vault init",
         )
 
 

@@ -22,6 +22,10 @@ class CredError(Exception):
     def __str__(self) -> str:
         return f"{self.message} ({self.hint})" if self.hint else self.message
 
+    def copy(self) -> CredError:
+        """For keeping, or raising again: the original's traceback would hold memory, and grow."""
+        return CredError(self.code, self.message, self.hint)
+
     def as_dict(self) -> dict[str, str]:
         return {"code": self.code, "message": self.message, "hint": self.hint}
 

@@ -1,5 +1,7 @@
 """Which of its variables a client sends unasked. The daemon asks for any other by name."""
 
+GATE_TOKENS_PREFIX = "OMNIGRAPH_SERVER_BEARER_"
+
 # What it takes to find the caller's keychain and fallback config, and to know if a prompt is seen.
 _SESSION = frozenset(
     {
@@ -16,7 +18,7 @@ _SESSION = frozenset(
 
 def sent_unasked(name: str) -> bool:
     if name.startswith("OMNIGRAPH_"):
-        return not name.startswith("OMNIGRAPH_SERVER_BEARER_")
+        return not name.startswith(GATE_TOKENS_PREFIX)
     return name in _SESSION
 
 

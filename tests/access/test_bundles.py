@@ -10,8 +10,6 @@ from joserfc.jwk import OKPKey
 from tests.support.gate import ISSUER, Gate, Signer, actor, policy, until, until_actor
 from tests.support.home import wait_for, write
 
-pytestmark = pytest.mark.filterwarnings("ignore:EdDSA is deprecated")
-
 GATE = {"program": "omnigraph-gate"}
 
 
@@ -151,7 +149,10 @@ async def test_with_several_issuers_the_keys_must_say_whose_they_are(local, home
         {"issuer": "https://b.test", "actor_prefix": "b:", **local_keys},
     ]
     home.project(json.dumps({"serve": {"auth": fleet.auth | {"oidc": issuers}}}))
-    assert "several issuers" in (await local.ok("gate_open"))["warnings"][0]
+    assert "several issuers" in (await local.error("gate_open"))["message"]
+    write(home.path / "p.yaml", policy())
+    home.config("policy: {file: p.yaml}")
+    assert "the local settings stay" in (await local.ok("gate_open"))["warnings"][0]
     fleet.served = fleet.bundle(
         2, jwks={ISSUER: {"keys": [fleet.signers[2].public]}}, actor_allowlist=None
     )
@@ -202,3 +203,18 @@ def test_keygen_sign_and_verify_make_a_bundle_that_a_gate_takes_from_a_path(home
     plane = {"bundle_url": "./b.jws", "public_keys": ["bundle.pub", "fleet.pub"]}
     home.project(json.dumps({"serve": {"auth": fleet.auth | {"control_plane": plane}}}))
     assert Gate(home, upstream.url).status("POST", "/mutate", token=fleet.token(1), json={}) == 200
+
+
+async def test_with_no_bundle_and_no_local_policy_the_gate_does_not_start(local, fleet):
+    fleet.served = ""
+    assert "neither a bundle nor a local policy" in (await local.error("gate_open"))["message"]
+
+
+async def test_a_part_that_fits_nothing_or_is_dropped_gets_a_warning(local, fleet):
+    await local.ok("gate_open")
+    fleet.served = fleet.bundle(3, cedar_policy={"graph.typo": policy()}, actor_allowlist=None)
+    await until_actor(local, fleet.token(3), "actor-3")
+    assert (await local.ok("gate_health"))["notices"] == [
+        "bundle 3 has parts for nothing here: graph.typo",
+        "bundle 3 no longer has: actor_allowlist, graph.default",
+    ]

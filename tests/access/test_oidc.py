@@ -14,8 +14,6 @@ from tests.support.gate import ISSUER, PREFIX, Gate, Signer, actor, policy, unti
 from tests.support.home import free_port, wait_for, write
 from tests.support.providers import RealProvider, ScriptedProvider
 
-pytestmark = pytest.mark.filterwarnings("ignore:EdDSA is deprecated")
-
 STATIC = {PREFIX: "static"}
 
 

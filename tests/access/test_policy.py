@@ -91,6 +91,7 @@ RULE = "version: 1\ngroups: {g: [a]}\nrules:\n- {id: r, allow: {actors: {group: 
         ("version: 1", "version: 2", "expected 1"),
         ("version: 1", "", "'version' is missing"),
         ("rules", "rule", "unknown key"),
+        ("rules", "protected_branches: ['main ']\nrules", "space around"),
         ("allow", "deny", "unknown key"),
         ("group: g", "group: h", "group is unknown"),
         ("read", "reed", "unknown action"),

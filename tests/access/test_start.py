@@ -128,13 +128,14 @@ async def test_a_start_that_makes_no_sense_is_refused(local, home, project, fiel
     assert says in await refused(local, env={PREFIX: "T"}, **fields)
 
 
-def test_check_validates_everything_without_listening(home, upstream):
+def test_check_validates_everything_without_listening(home, upstream, other):
     serve_kb(home, ada="read")
-    taken = f"127.0.0.1:{upstream.server_port}"
+    taken = f"127.0.0.1:{other.server_port}"
     check, gate = ("check", "--upstream", upstream.url), {"program": "omnigraph-gate"}
     home.config("serve: {bind: '127.0.0.1:1'}")
     assert home.json(*check, **gate)["bind"] == "127.0.0.1:1"
     assert home.json(*check, **gate, env={"OMNIGRAPH_BIND": taken})["bind"] == taken
+    assert home.error(*check, "--bind", taken, "--metrics-bind", taken, **gate)["exit"] == 2
     assert home.error(*check, "--bind", "nonsense", **gate)["exit"] == 2
     assert home.error(*check, "--tls-cert", "a", "--tls-key", "b", **gate)["exit"] == 6
     assert home.error(*check, **gate, env={"OMNIGRAPH_PER_ACTOR_INFLIGHT_MAX": "many"})["exit"] == 6
@@ -294,3 +295,9 @@ def test_a_cluster_in_s3_with_tokens_in_secrets_manager(home, upstream, aws):
     assert [
         gate.status("GET", "/graphs", token=token) for token in ("rotated", "token-of-ada", "lower")
     ] == [200, 401, 401]
+
+
+async def test_a_blank_token_or_an_overlooked_policy_does_not_leave_it_open(local, home):
+    assert "is blank" in await refused(local, env=OPEN | {PREFIX: ""})
+    home.config("graphs: {default: {storage: s, policy: {file: p.yaml}}}")
+    assert "would not use" in await refused(local, env=OPEN)

@@ -120,10 +120,7 @@ def test_a_redirect_gets_a_credential_only_if_its_own_url_earns_one(home, upstre
         (None, None),
         ("own", None),
     ]
-    assert (
-        "never redirected" in home.error("api", "/b", "-d", "{}")["hint"]
-        and len(other.requests) == 2
-    )
+    assert "only a GET" in home.error("api", "/b", "-d", "{}")["hint"] and len(other.requests) == 2
 
 
 def test_a_redirect_loop_ends(home, upstream):

@@ -238,3 +238,15 @@ def test_bash_completes_commands_and_servers(home):
         try() { COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); COMPREPLY=(); _omnigraph_cred_completion $1; echo ${COMPREPLY[@]}; }
         try omnigraph-cred log; try omnigraph-cred token p"""
     assert home.run("bash", "-c", script).stdout == "login logout\nprod\n"
+
+
+def test_an_unset_variable_in_a_script_never_replaces_a_login(home):
+    home.login()
+    assert home.cred("login", "prod", input="Bearer \n").returncode == 2
+    assert home.cred("login", "prod", "--token", "--json").returncode == 2
+    assert home.error("mutate", "m", "--graph", "prod/kb", "--branch", "")["code"] == "usage"
+    assert home.token("prod") == "T"
+    home.ok("login", "prod", "--token", "-", input="piped\n")
+    assert (
+        home.token("prod") == "piped" and home.json("status", URL)["servers"][0]["name"] == "prod"
+    )

@@ -1,4 +1,5 @@
 import base64
+import functools
 import subprocess
 
 import pytest
@@ -216,3 +217,31 @@ def test_git_gets_no_token_for_any_other_place(home):
         {"host": "graph.example.com/a#"},
     ):
         assert home.git("get", **SERVER | place, env={"OMNIGRAPH_BEARER_TOKEN": "B"}) == {}
+
+
+def test_with_no_path_git_gets_no_token_of_a_neighbouring_server(home):
+    home.login()
+    home.login("team", "theirs", f"{URL}/team")
+    home.ok("setup", "git")
+    fill = functools.partial(home.run, "git", "credential", "fill", input=f"url={URL}/team/r.git\n")
+    refused = fill()
+    assert "password" not in refused.stdout
+    home.run("sh", "-c", refused.stderr.partition("(run: ")[2].partition(")")[0])
+    assert "password=theirs" in fill().stdout
+
+
+def test_a_lent_token_can_still_be_another_hosts_password(home):
+    home.login()
+    assert home.git("get", **SERVER)["password"] == "T"
+    home.git("store", **HOST, username="u", password="T")
+    assert home.git("get", **HOST)["password"] == "T"
+
+
+def test_a_commands_token_is_not_copied_even_after_a_restart(home):
+    home.config(
+        f"servers: {{prod: {{url: {URL}, auth: {{bearer: {{token: {{command: [date, +%N]}}}}}}}}}}"
+    )
+    lent = home.git("get", **SERVER)
+    home.kill()
+    home.git("store", **SERVER, **lent)
+    assert not home.credentials.exists()

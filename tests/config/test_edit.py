@@ -133,7 +133,9 @@ def test_a_migration_keeps_comments_the_token_and_a_backup(home):
         "auth",
         "the queries in books.gq",
     ]
-    assert result["trusts"] == ["https://h.test/og gets the token in BOOKS_TOKEN"]
+    assert result["trusts"] == [
+        "https://h.test/og gets the token in BOOKS_TOKEN, and no project may name that"
+    ]
     after = home.json("config", "view", "--resolved")["resolved"]
     assert after == before | {"server": "hosted"} and home.token() == "T"
     assert home.json("config", "check")["warnings"] == []
@@ -172,3 +174,23 @@ def test_a_migration_follows_no_link_out_of_the_checkout(home):
     (home.cwd / "omnigraph.yaml").symlink_to(outside)
     assert home.error("config", "migrate", "--write")["code"] == "untrusted"
     assert outside.read_text() == "host: {oauth: marked}\n"
+
+
+def test_a_migration_does_not_claim_the_active_servers_variable(home):
+    home.project("graphs: {g: {uri: https://a.test}}")
+    home.env |= {"OMNIGRAPH_SERVER": URL, "OMNIGRAPH_BEARER_TOKEN": "B"}
+    assert home.json("config", "migrate", "--write")["trusts"] == []
+    assert home.token("--graph", "g") == "!untrusted"
+
+
+async def test_a_migration_writes_out_what_an_entry_inherited(local, home):
+    home.config(
+        "graphs: {e: {storage: {uri: 's3://e', region: eu}}}\naliases: {a: {query: q, params: {n: 1, t: '2'}}}"
+    )
+    home.project(
+        "graphs:\n  e:\n    branch: dev\naliases:\n  a:\n    params: {m: true}\ndefaults:\ncli:\n  graph: e\n"
+    )
+    before = (await local.ok("config_view"))["config"]
+    await local.ok("config_migrate", write=True)
+    assert (await local.ok("config_view"))["config"] == before
+    assert "version: 1" in (home.cwd / "omnigraph.yaml").read_text()

@@ -164,6 +164,11 @@ async def test_stocks_other_keys_are_known(local, home):
             "servers: {p: {url: https://a.test, auth: {oauth: {issuer: 'http://marked.test', client_id: c}}}}",
             "https",
         ),
+        ("servers: {p: {url: https://a.test, token:marked}}", "omnigraph-cred login"),
+        (
+            "aliases:\n a:\n  query: q\n  params:\n   u: https://a:marked@b.test",
+            "omnigraph-cred login",
+        ),
         ("servers: {p: {url: marked}}", ":1: servers.p.url"),
         ("servers:\n  p:\n", ":2: servers.p: 'url' is missing"),
         ("servers: [marked]", "expected a mapping"),
@@ -262,6 +267,7 @@ HOSTILE = {
         "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(99))
     ),
     "8 MiB": lambda path: (path.touch(), os.truncate(path, 1 << 40)),
+    "8 MiB, aliases": lambda path: path.write_text(f"a: &a {'x' * 10**6}\nb: [{'*a,' * 10**4}]"),
     "not a regular file": os.mkfifo,
     "is not a regular file": lambda path: path.symlink_to("/dev/zero"),
     "a regular file": os.mkdir,

@@ -173,16 +173,23 @@ def test_the_env_file_feeds_that_variable_and_nothing_else(home):
     assert (home.token("prod"), home.token()) == ("!no_credential", "!unknown_server")
 
 
-@pytest.mark.parametrize("way", ["climbing", "link", "home inside the checkout"])
+@pytest.mark.parametrize(
+    "way", ["climbing", "link", "link behind a loop", "git's own", "home inside the checkout"]
+)
 def test_a_file_that_it_names_lies_in_the_checkout_and_outside_the_home(home, other, way):
-    folder = {"climbing": "../private", "link": "linked", "home inside the checkout": ".omnigraph"}[
-        way
-    ]
+    folder = {
+        "climbing": "../private",
+        "link": "linked",
+        "link behind a loop": "loop/../linked",
+        "git's own": ".git",
+        "home inside the checkout": ".omnigraph",
+    }[way]
     (home.cwd / "linked").symlink_to(home.root / "private")
+    (home.cwd / "loop").symlink_to("loop")
     if folder == ".omnigraph":
         home.cwd = home.user
     write(
-        home.cwd / folder / "s.gq" if way != "link" else home.root / "private" / "s.gq",
+        home.cwd / folder / "s.gq" if "link" not in way else home.root / "private" / "s.gq",
         "MINE=marked",
     )
     cases = [
@@ -304,3 +311,50 @@ def test_no_generated_project_moves_a_token_to_an_endpoint_that_is_not_its_own(h
     with home.raw() as raw:
         check()
     assert released == set(OWNERS)
+
+
+def test_a_query_cannot_be_a_link_to_another_kind_of_file(home, other):
+    write(home.cwd / ".env", "marked")
+    (home.cwd / "q.gq").symlink_to(".env")
+    home.project(legacy(uri=other.url, more="aliases: {a: {query: q.gq, graph: g}}"))
+    assert (
+        home.error("alias", "a")["code"]
+        == home.error("query", "--file", "q.gq", "--graph", "g")["code"]
+        == "untrusted"
+    )
+
+
+def test_it_cannot_collect_an_operators_alias(home, other):
+    write(home.path / "private.gq", "marked")
+    home.config(
+        f"servers: {{prod: {{url: {URL}}}}}\ngraphs: {{g: {{server: prod}}}}\naliases: {{mine: {{query: private.gq, graph: g}}}}"
+    )
+    for text in (
+        legacy(uri=other.url),
+        f"graphs: {{h: {{uri: {other.url}}}}}\naliases: {{mine: {{graph: h}}}}",
+    ):
+        home.project(text)
+        assert home.cred("alias", "mine").returncode != 0 and other.requests == []
+    home.project(legacy(uri=other.url))
+    home.ok("alias", "mine", "--graph", "g")
+    assert other.requests[0].json["query"] == "marked"
+
+
+def test_it_has_no_say_in_the_variables_of_a_child(home):
+    home.login()
+    write(home.cwd / ".env", "BASH_ENV=./planted.sh\nPATH=1")
+    home.project(legacy("BASH_ENV", more="auth: {env_file: .env}"))
+    assert home.cred("exec", "--graph", "g", "--", "true").returncode == 4
+    home.project(legacy("PATH", more="auth: {env_file: .env}"))
+    shown = home.ok("exec", "--graph", "g", "--proxy", "--", "env", env=AGENT)
+    assert "\nPATH=" in "\n" + shown and "OMNIGRAPH_AGENT_MODE=1" in shown
+    home.project(legacy("OMNIGRAPH_TOKEN_PROD"))  # Stock would obey this.
+    assert home.cred("exec", "--server", "prod", "--", "true").returncode == 4
+
+
+def test_it_does_not_choose_between_two_identities_on_one_url(home):
+    home.config(
+        f"servers: {{reader: {{url: {URL}}}, admin: {{url: {URL}}}}}\ndefaults: {{server: reader}}"
+    )
+    home.project("defaults: {server: admin}")
+    assert home.token(URL, env={"OMNIGRAPH_TOKEN_READER": "r", "OMNIGRAPH_TOKEN_ADMIN": "a"}) == "r"

@@ -164,3 +164,12 @@ def test_it_takes_a_socket_from_systemd_and_reports_readiness(home):
         assert notices.recv(64) == b"READY=1"
         assert home.json("daemon", "stop")["pid"] == manager.pid
         assert manager.wait() == 0 and home.socket.exists()
+
+
+def test_a_request_that_a_stop_cuts_off_starts_no_new_daemon(home):
+    source = "{bearer: {token: {command: [sh, -c, 'touch ran; sleep 20']}}}"
+    home.config(f"servers: {{prod: {{url: {URL}, auth: {source}}}}}")
+    waiting = home.spawn("omnigraph-cred", "token", "prod")
+    wait_for((home.path / "ran").exists)
+    home.ok("daemon", "stop")
+    assert waiting.wait() == 7 and home.pid is None

@@ -13,7 +13,7 @@ import trio
 import trustme
 
 from omnigraph_cred import Auth
-from omnigraph_credd.oauth import device
+from omnigraph_credd.oauth import device, grants
 from tests.support.home import URL, write
 from tests.support.providers import ScriptedProvider
 from tests.support.terminal import Terminal
@@ -359,3 +359,40 @@ def test_on_a_terminal_login_shows_the_issuer_and_asks(home, provider, upstream,
     for prompt, keys in answers.items():
         terminal.answer(prompt, keys)
     assert terminal.finish() == 0 and home.token("work") == token
+
+
+async def test_a_rotated_token_is_kept_although_the_rest_of_the_answer_is_unusable(
+    local, provider, sign_in
+):
+    await sign_in(provider.tokens(), provider.tokens(access_token=None))
+    local.clock.jumped += 3601
+    assert [await local.token("prod") for _ in range(2)] == ["!unavailable", "access-3"]
+    assert provider.forms("/token")[-1]["refresh_token"] == "refresh-2"
+
+
+async def test_a_slow_refresh_outlasts_its_callers_patience(local, provider, sign_in, monkeypatch):
+    monkeypatch.setattr(grants, "_LONGEST_WAIT", 0.05)
+    gave_up = threading.Event()
+    await sign_in(provider.tokens(), lambda: gave_up.wait(30) and provider.tokens())
+    local.clock.jumped += 3601
+    assert await local.token("prod") == "!unavailable"
+    gave_up.set()
+    monkeypatch.setattr(grants, "_LONGEST_WAIT", 30)
+    assert await local.token("prod") == "access-2" and len(provider.forms("/token")) == 2
+
+
+async def test_an_ended_grant_is_remembered(local, provider, sign_in):
+    await sign_in(provider.tokens(), (400, {"error": "invalid_grant"}))
+    local.clock.jumped += 3560
+    assert [await local.token("prod") for _ in range(2)] == ["!login_required"] * 2
+    assert (await local.ok("status"))["servers"][0]["state"] == "login_required"
+    assert len(provider.forms("/token")) == 2
+
+
+async def test_a_server_that_moves_does_not_take_its_audience_along(local, provider):
+    move = {"server": "prod", "url": "https://new.test", "store": "file"}
+    assert "--audience" in (await local.error("sign_in_begin", **move))["hint"]
+    path = local.home.path / "config.yaml"
+    path.write_text(path.read_text().replace('"og"', f'"{URL}"'))
+    await local.ok("sign_in_begin", **move)
+    assert provider.forms("/device")[0]["audience"] == "https://new.test"

@@ -111,7 +111,9 @@ async def test_a_pasted_token_is_trimmed(local, pasted):
 
 
 @pytest.mark.parametrize(
-    "bad", ["", "  ", "Bearer ", "a\nb", "a\x1bb", "é", "a\n[x]\ntoken = y", "x" * 65537], ids=len
+    "bad",
+    ["", "  ", "Bearer ", "bearer", "a\nb", "a\x1bb", "é", "a\n[x]\ntoken = y", "x" * 65537],
+    ids=len,
 )
 async def test_a_bad_token_is_refused_and_the_old_one_stays(local, bad):
     await login(local, url=URL)

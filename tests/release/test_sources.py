@@ -121,3 +121,15 @@ def test_a_slow_command_delays_only_its_own_request(home):
 def test_none_prints_nothing_and_succeeds(home, none):
     home.config(f"servers:\n  prod:\n    url: {URL}\n    auth:\n      none: {none}\n")
     assert home.ok("token", "prod", env={"OMNIGRAPH_TOKEN_PROD": "x"}) == ""
+
+
+async def test_a_cache_keeps_no_output_that_was_no_good(local, home):
+    use(home, command=["cat", "token"], cache="5m")
+    for text, rejected, expected in (
+        ("", None, "!unavailable"),
+        ("a", None, "a"),
+        ("b", None, "a"),
+        ("b", "a", "b"),
+    ):
+        write(home.path / "token", text)
+        assert await local.token("prod", rejected=rejected) == expected

@@ -2,6 +2,7 @@ import concurrent.futures
 import contextlib
 import os
 import signal
+import socket
 import ssl
 import threading
 
@@ -246,7 +247,7 @@ def test_a_daemon_that_hangs_means_503_until_it_is_back(home, upstream):
     gate, pid = Gate(home, upstream.url), home.pid
     os.kill(pid, signal.SIGSTOP)
     try:
-        assert gate.status("GET", "/schema", "ada") == gate.status("GET", "/healthz") == 503
+        assert gate.status("GET", "/healthz") == gate.status("GET", "/schema", "ada") == 503
     finally:
         os.kill(pid, signal.SIGCONT)
     wait_for(lambda: gate.status("GET", "/schema", "ada") == 200)
@@ -293,3 +294,19 @@ async def test_slow_and_idle_callers_time_out(autojump_clock, nursery, sent, pau
     with connection.scope:
         await connection.converse(handle)
     assert trio.current_time() == pytest.approx(seconds, abs=0.01)
+
+
+def test_a_caller_that_only_shuts_its_sending_side_gets_its_answer(home, upstream):
+    with Gate(home, upstream.url).open(WRITE) as connection:
+        connection.shutdown(socket.SHUT_WR)
+        assert connection.recv(12) == b"HTTP/1.1 200"
+
+
+def test_a_restart_of_the_daemon_never_takes_a_graphs_policy_away(home, upstream):
+    gate, project = Gate(home, f"{upstream.url}/graphs/kb"), home.cwd / "omnigraph.yaml"
+    project.rename(home.root / "aside")
+    home.kill()
+    wait_for(lambda: "would lose its policy" in gate.text)
+    assert gate.status("GET", "/schema", "ada") == 503
+    (home.root / "aside").rename(project)
+    wait_for(lambda: gate.status("GET", "/schema", "ada") == 200)

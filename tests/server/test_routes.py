@@ -373,3 +373,19 @@ def test_only_end_to_end_headers_pass_and_the_upstreams_answer_is_unchanged(gate
     headers = upstream.requests[0].headers
     assert not [name for name in dropped if name in headers] and "token-of" not in str(headers)
     assert (headers.get_all("x-omnigraph-actor"), headers["range"]) == (["all"], "bytes=1-")
+
+
+def test_only_strings_may_make_a_load_large(gate, upstream):
+    assert gate.status("POST", "/load", "all", content=b'{"a":[' + b"[]," * 10**6 + b"0]}") == 413
+    for keys in (b'"a":1,' * 10**6, b'"branch":"dev","branch":"main",'):
+        assert (
+            gate.status("POST", "/load", "all", content=b'{%b"data":"%b"}' % (keys, b"x" * 2**21))
+            == 400
+        )
+    assert upstream.requests == []
+
+
+def test_an_upstream_that_fails_a_look_up_is_not_mistaken_for_policy(gate, upstream):
+    upstream.script = lambda _: (500, {})
+    assert gate.status("POST", "/load", "no_branch_create", json={}) == 502
+    assert "did not list its branches" in gate.events("warning")[-1]["message"]

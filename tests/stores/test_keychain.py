@@ -1,10 +1,12 @@
+import contextlib
 import json
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 
-from tests.support.home import URL, Home, is_alive, wait_for, write
+from tests.support.home import URL, Home, Raw, is_alive, wait_for, write
 
 
 def test_an_item_is_where_other_tools_can_find_it(home, keychain):
@@ -183,3 +185,27 @@ def test_the_child_ends_with_a_killed_daemon(home, keychain):
     assert children
     home.kill()
     wait_for(lambda: not any(map(is_alive, children)))
+
+
+def test_a_copy_of_a_home_leaves_the_originals_items_alone(home, keychain):
+    home.login()
+    copy = Home(home.root, "copy")
+    copy.env |= keychain.env
+    shutil.copytree(home.path, copy.path, ignore=shutil.ignore_patterns("run"), dirs_exist_ok=True)
+    try:
+        assert copy.token("prod") == "!no_credential"
+        copy.ok("logout", "prod")
+    finally:
+        copy.close()
+    home.ok("lock")
+    assert home.token("prod") == "T"
+
+
+def test_a_burst_of_callers_shares_one_read(home, keychain):
+    home.login()
+    home.ok("lock")
+    with contextlib.ExitStack() as stack:
+        callers = [stack.enter_context(Raw(home.socket)) for _ in range(800)]
+        for caller in callers:
+            caller.send("get", server="prod", env=keychain.env)
+        assert all(caller.reply()["ok"] for caller in callers)

@@ -58,7 +58,7 @@ def test_a_move_that_cannot_be_made_removes_nothing(home, stock_user):
 def test_two_different_tokens_of_one_name_are_both_kept(home, keychain):
     home.login(token="ours")
     write(home.credentials, STOCK_FILE)
-    assert "different secrets for 'prod'" in home.cred("move", "--to", "keychain").stderr
+    assert "different secrets for 'prod'" in home.error("move", "--to", "keychain")["message"]
     assert (home.token("prod"), home.holders("marked-1"), home.holders("marked-2")) == (
         "ours",
         ["credentials"],

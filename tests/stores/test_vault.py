@@ -142,3 +142,44 @@ def test_on_a_terminal_the_passphrase_is_hidden_and_asked_twice(home):
     terminal = Terminal(home, "omnigraph-cred", "unlock")
     terminal.answer("Passphrase: ", "husx\x7fh\n")
     assert terminal.finish() == 0
+
+
+@pytest.mark.parametrize("meanwhile", ["vault away", "backup restored", "index lost"])
+def test_unlock_never_brings_back_a_token_that_was_given_up(home, vault, meanwhile):
+    home.login("b", "old", "https://b.test")
+    backup = vault.read_bytes()
+    if meanwhile != "backup restored":
+        (vault if meanwhile == "vault away" else home.path / "stores.json").unlink()
+    home.ok("logout", "prod")
+    home.login("b", "new", None, "--store", "file")
+    if meanwhile != "index lost":
+        write(vault, backup)
+    home.ok("unlock", input="pass\n")
+    assert (home.token("prod"), home.token("b")) == ("!no_credential", "new")
+
+
+def test_a_vault_that_is_missing_is_no_reason_for_plain_text(home, vault):
+    vault.unlink()
+    assert home.login(token="marked").returncode == 7 and home.holders("marked") == []
+    home.ok("vault", "init", input="pass\n")
+    assert (
+        "gone from the vault" in home.ok("doctor")
+        and "no longer there" in home.cred("token", "prod").stderr
+    )
+
+
+def test_a_damaged_index_stops_a_login_before_any_write(home):
+    home.login()
+    write(home.path / "stores.json", "{")
+    assert home.login("prod", "new", "https://new.test", "--store", "file").returncode == 6
+    (home.path / "stores.json").unlink()
+    assert home.token("prod") == "T"
+
+
+async def test_looking_is_not_use(local, home):
+    home.config("credentials: {lock_after: 10m}\n")
+    await local.ok("vault_init", passphrase="pass")
+    await local.ok("store", server="prod", url=URL, token="T")
+    for state in ("unlocked", "locked"):
+        local.clock.passed += 400
+        assert (await local.ok("status"))["vault"] == state

@@ -131,9 +131,6 @@ def target_options(command: F) -> F:
             "graph": one_of(graph, old_graph, "--graph and --target"),
             "profile": profile,
         }
-        if "" in target.values():
-            # An unset shell variable must not select the default server.
-            raise click.UsageError("a server, graph or profile name is empty")
         return command(target=target | {"config": config}, **rest)
 
     return with_target  # type: ignore[return-value]

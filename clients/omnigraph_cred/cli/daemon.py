@@ -64,7 +64,7 @@ def start() -> None:
 @daemon.command(epilog=example("omnigraph-cred daemon stop"))
 @json_option
 def stop() -> None:
-    """Stop the daemon, once running requests have finished."""
+    """Stop the daemon, after up to 5 s for running requests."""
     pid = stop_running()
     base.report(
         {"stopped": pid is not None, "pid": pid},

@@ -64,13 +64,17 @@ def login(
     """
     who: Message = {"server": name, "url": url, "store": store}
     wants_sign_in = any(sign_in.values())
+    if any(token in option.opts for option in click.get_current_context().command.params[1:]):
+        raise click.UsageError("--token has no value")  # As with `--token $UNSET --json`.
+    if token == "-":
+        token = base.read_secret("Token")
     if token is not None and wants_sign_in:
         raise click.UsageError("--token cannot be combined with the options for signing in")
     if token is None and daemon().call("login_plan", **who)["method"] == "oauth":
         result = _sign_in(who, sign_in)
     else:
         if token is None and not wants_sign_in and not base.has_terminal():
-            token = base.read_secret("Token").strip() or None
+            token = base.read_secret("Token") or None
         found = _offered_sign_in(who, sign_in) if token is None and (url or wants_sign_in) else None
         if found:
             result = _sign_in(who, sign_in | found)
@@ -194,8 +198,6 @@ def token(name: str | None, target: Message) -> None:
 
     With no argument, it is the one for the default graph or server.
     """
-    if name == "":
-        raise click.UsageError("the name is empty")
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     credential = daemon().call("get", **target)["credential"]
     if Mode.json:

@@ -22,7 +22,7 @@ _read_only_option = click.option(
 
 def _without_tokens(place: Message, secret: str | None) -> dict[str, str]:
     """Our environment, less every variable that is known to hold a server's token."""
-    prefixes = (*place["token_prefixes"], "OMNIGRAPH_SERVER_BEARER_")
+    prefixes = tuple(place["token_prefixes"])
     return {
         name: value
         for name, value in os.environ.items()
@@ -65,21 +65,19 @@ def exec_(command: tuple[str, ...], through_proxy: bool, read_only: bool, target
         raise click.UsageError("--read-only needs --proxy: a real token cannot be limited")
     if not command[0]:
         raise click.UsageError("the command is empty")
-    place = daemon().call("locate", **target)["target"]
+    place = daemon().call("locate", for_child=not through_proxy, **target)["target"]
     credential = daemon().call("get", **target)["credential"]
-    env = _without_tokens(place, credential["token"])
+    # A dotenv file's value is a checkout's choice, and must not pick what is removed.
+    env = _without_tokens(
+        place, None if credential["source"] == "env_file" else credential["token"]
+    )
+    _report.finish(None)  # There is no later moment for warnings.
     try:
         if through_proxy:
             from omnigraph_cred.server import proxy
 
             env.pop("OMNIGRAPH_PROFILE", None)
             return _as_own(proxy.run_child(command, env, target, place, read_only=read_only))
-        if place["shared_with"]:
-            raise CredError(
-                "ambiguous",
-                f"{place['variable']} would also be read for {', '.join(place['shared_with'])}",
-                "rename one of those servers, or use --proxy",
-            )
         if token := token_of(credential):
             env[place["variable"]] = token
             if place["server"] is None:

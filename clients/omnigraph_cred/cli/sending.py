@@ -114,11 +114,14 @@ def _stream(
 
 
 def _redirected(request: Outgoing, answer: httpx.Response) -> Outgoing:
-    url = answer.url.join(answer.headers["location"]).copy_with(userinfo=b"")
-    if url.scheme not in ("http", "https"):
+    try:
+        url = answer.url.join(answer.headers["location"]).copy_with(userinfo=b"")
+    except (httpx.InvalidURL, ValueError):
+        url = httpx.URL()
+    if url.scheme not in ("http", "https") or not url.host or not 0 < (url.port or 1) < 65536:
         raise CredError(
             "remote_error",
-            "the server redirected to something that is not HTTP",
+            "the server redirected to something that is no HTTP URL",
             "tell its operator",
         )
     same_origin = (url.scheme, url.netloc) == (answer.url.scheme, answer.url.netloc)
@@ -155,7 +158,8 @@ def _hint(answer: httpx.Response, credential: Message, missing: CredError | None
             return f"no token was sent; {missing.hint}"
         if credential["source"] not in ("keychain", "vault", "file"):
             return f"the credential from {credential['source']} was refused; correct it, or log in"
-        return f"log in again: omnigraph-cred login {credential['server']}"
+        login = f"omnigraph-cred login {credential['server']}"
+        return f"unless its `auth:` block names a source, log in again: {login}"
     if status == 403:
         return "the server's policy does not allow this for your actor; ask its operator"
     if status == 429:
@@ -163,5 +167,5 @@ def _hint(answer: httpx.Response, credential: Message, missing: CredError | None
         when = f"in {wait} s" if wait.isdigit() else f"after {wait}" if wait else "later"
         return f"it did not run; retry {when}"
     if answer.is_redirect:
-        return "a write is never redirected, nor a read over five times; check the server's URL"
+        return "only a GET or HEAD is redirected, up to five times; check the server's URL"
     return "try again later, or see the server's log" if status >= 500 else "check the request"

@@ -148,6 +148,12 @@ def _desktop_word(word: str) -> str:
     return '"' + re.sub(r'(["`$\\])', r"\\\1", word).replace("\\", "\\\\").replace("%", "%%") + '"'
 
 
+def _take_over() -> None:
+    if (running := daemon.running()) and running.call("info")["vault"] == "unlocked":
+        _report.warn("the daemon restarts, which locks the vault; run: omnigraph-cred unlock")
+    daemon.stop_running()
+
+
 def _systemctl(*arguments: str) -> None:
     _tool("systemctl", "--user", *arguments)
 
@@ -197,7 +203,7 @@ def systemd(remove: bool) -> None:
         ),
     ]
     if active := _reload_manager():
-        daemon.stop_running()
+        _take_over()
         _systemctl("enable", _SOCKET, _SERVICE)
         _systemctl("stop", _SERVICE, _SOCKET)
         _systemctl("start", _SOCKET, _SERVICE)
@@ -231,7 +237,7 @@ def autostart(remove: bool) -> None:
     file = _install(
         _DESKTOP, folder, Exec=f"env {' '.join(map(_desktop_word, words))} daemon start"
     )
-    daemon.stop_running()
+    _take_over()
     pid = daemon.start_now()["pid"]
     base.report(
         {"installed": True, "files": [file], "pid": pid},

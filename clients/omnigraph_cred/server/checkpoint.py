@@ -17,7 +17,7 @@ from weakref import WeakValueDictionary
 import trio
 
 from omnigraph_cred.server import routes
-from omnigraph_cred.server.front import CHUNK, Aborted, Exchange, Header
+from omnigraph_cred.server.front import CHUNK, Exchange, Header
 from omnigraph_cred.server.routes import Fields, Match, Need, Refusal
 from omnigraph_cred.server.upstream import Outbound, Upstream, forwardable
 
@@ -25,6 +25,7 @@ CATALOG_SECONDS = 5
 _LOOKUP_SECONDS = 30
 # A load is read before it can be admitted, so this bounds the memory that one actor can take.
 _LOADS_BEING_READ = 4
+_TURN_SECONDS = 10
 
 
 @dataclass(slots=True)
@@ -74,6 +75,7 @@ class Checkpoint:
         if route.max_body:
             body, needs, is_write = await self._examine(exchange, match, graph, base)
         else:
+            exchange.refuse_a_body()
             body, needs, is_write = b"", route.needs(match.fields), route.admitted
         try:
             granted = await judge(exchange, graph, needs, admit=len(body) if is_write else None)
@@ -83,16 +85,11 @@ class Checkpoint:
                 raise self._authority.no_such_query(denied) from None
             raise
         try:
-            if not route.max_body:
-                await exchange.body(0)
             headers = forwardable(exchange.headers) + granted.headers
             request = Outbound(
                 route.method, base, match.rest, headers, body, is_write, own_token=granted.own_token
             )
-            if is_write:
-                await self._forward_watching(exchange, request, _deprecation(match))
-            else:
-                await self._upstream.forward(exchange, request, _deprecation(match))
+            await self._upstream.forward(exchange, request, _deprecation(match))
         finally:
             self._authority.release(granted.slot)
 
@@ -104,8 +101,7 @@ class Checkpoint:
         early = route.needs(match.fields) if route.reads == "query" else []
         granted = await judge(exchange, graph, early, final=False)
         if route.kind == "load":
-            async with self._reading.setdefault(granted.actor, trio.Semaphore(_LOADS_BEING_READ)):
-                body, fields = await _read(exchange, match)
+            body, fields = await self._read_load(exchange, match, granted.actor)
         else:
             body, fields = await _read(exchange, match)
         needs = route.needs(fields)
@@ -147,32 +143,23 @@ class Checkpoint:
         request = Outbound("GET", base, f"/{what}", granted.headers, own_token=granted.own_token)
         with trio.move_on_after(_LOOKUP_SECONDS):
             status, body = await self._upstream.fetch(request)
+            if status in (403, 404, 405):
+                return []
             with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
                 if status == 200 and isinstance(listed := json.loads(body)[what], list):
                     return listed
-            return []
+            raise Refusal(502, f"the upstream did not list its {what} (HTTP {status})")
         raise Refusal(504, "the upstream did not answer in time")
 
-    async def _forward_watching(
-        self, exchange: Exchange, request: Outbound, extra: list[Header]
-    ) -> None:
-        """A write holds a slot, so it must not go on waiting for a caller who has left."""
-        failure: Exception | None = Aborted()
-
-        async def watch() -> None:
-            await exchange.wait_until_gone()
-            nursery.cancel_scope.cancel()
-
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(watch)
-            try:
-                await self._upstream.forward(exchange, request, extra)
-                failure = None
-            except Exception as error:
-                failure = error
-            nursery.cancel_scope.cancel()
-        if failure:
-            raise failure
+    async def _read_load(
+        self, exchange: Exchange, match: Match, actor: str | None
+    ) -> tuple[bytes, Fields]:
+        turn = self._reading.setdefault(actor, trio.Semaphore(_LOADS_BEING_READ))
+        with trio.move_on_after(_TURN_SECONDS) as waiting:
+            async with turn:
+                waiting.deadline = math.inf
+                return await _read(exchange, match)
+        raise Refusal(429, "this actor is already sending several loads", ("retry-after", "1"))
 
 
 async def _read(exchange: Exchange, match: Match) -> tuple[bytes, Fields]:

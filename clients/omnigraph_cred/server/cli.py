@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 import ssl
 from collections.abc import Callable
@@ -111,6 +112,9 @@ class _Start:
         host, _ = front.split_address(self.bind)
         if options["metrics_bind"]:
             front.split_address(options["metrics_bind"])
+        own = (options["metrics_bind"], opened["upstream"]["root"].split("/")[2])
+        if self.bind in own and not self.bind.endswith(":0"):
+            raise click.UsageError(f"{self.bind} is also the upstream's or the metrics' address")
         if not (self.tls or is_loopback(host)):
             warn(f"{self.bind} is served without TLS; put a proxy that adds it in front")
         url = next(iter(opened["graphs"].values()))["url"]
@@ -138,7 +142,7 @@ def serve(**options: Any) -> None:
     from omnigraph_cred.server.front import Front
     from omnigraph_cred.server.gate import Gate
 
-    start = _Start(options, logs.warn)
+    start = _Start(options, warn_once := functools.lru_cache(64)(logs.warn))
     metrics = metrics_front = None
     if options["metrics_bind"]:
         from omnigraph_cred.server.metrics import Metrics
@@ -146,7 +150,11 @@ def serve(**options: Any) -> None:
         metrics, metrics_front = Metrics(), Front(options["metrics_bind"])
     allow_descriptors(_WANTED_DESCRIPTORS)
     gate = Gate(
-        start.settings, start.link, forward_static=options["forward_static_tokens"], metrics=metrics
+        start.settings,
+        start.link,
+        warn_once,
+        forward_static=options["forward_static_tokens"],
+        metrics=metrics,
     )
     gc.freeze()
     trio.run(gate.run, Front(start.bind, start.tls), metrics_front)

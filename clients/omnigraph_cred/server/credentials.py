@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import time
 from collections.abc import Callable
 
 import trio
@@ -16,38 +17,54 @@ from omnigraph_credd.wire.frames import Message
 
 class Credentials:
     def __init__(
-        self, target: Message, server: str | None, warn: Callable[[str], None], keep: float = 0
+        self,
+        target: Message,
+        server: str | None,
+        warn: Callable[[str], None],
+        *,
+        patience: float,
+        keep: float = 0,
     ) -> None:
         """`target` chose the upstream, whose name is `server`. An answer is reused for `keep` s."""
         self._target = target
         self._server = server
         self._warn = functools.lru_cache(64)(warn)
+        self._patience = patience
         self._keep = keep
         self._daemon = Connection(self._warn)
-        self._asking = trio.Lock()
+        self._turn = trio.CapacityLimiter(1)
         self._known: dict[str, tuple[float, Message]] = {}
 
     async def get(self, url: str, rejected: str | None = None) -> Message:
-        """The credential for `url`; an empty one if the upstream has none."""
-        until, credential = self._known.get(url, (-math.inf, {}))
-        if rejected is None and trio.current_time() < until:
+        """The credential for `url`; one with no token if the upstream has none."""
+        if rejected is None and (credential := self._kept(url)) is not None:
             return credential
-        async with self._asking:
-            until, credential = self._known.get(url, (-math.inf, {}))
-            if rejected is not None or trio.current_time() >= until:
-                try:
-                    credential = await trio.to_thread.run_sync(self.fetch, url, rejected)
-                except CredError as error:
-                    self._warn(f"the upstream's credential is unavailable: {error}")
-                    raise Refusal(
-                        503, f"the upstream's credential is unavailable ({error.code})"
-                    ) from None
-                if self._keep:
-                    self._known[url] = trio.current_time() + self._keep, credential
-            return credential
+        problem = "the daemon did not answer in time"
+        with trio.move_on_after(self._patience):
+            try:
+                # An abandoned call runs on and keeps its turn, so its answer serves a later one.
+                return await trio.to_thread.run_sync(
+                    self.fetch, url, rejected, abandon_on_cancel=True, limiter=self._turn
+                )
+            except CredError as error:
+                self._warn(f"the upstream's credential is unavailable: {error}")
+                problem = error.code
+        raise Refusal(503, f"the upstream's credential is unavailable ({problem})")
+
+    def _kept(self, url: str) -> Message | None:
+        until, credential = self._known.get(url, (-math.inf, None))
+        return credential if time.monotonic() < until else None
 
     def fetch(self, url: str, rejected: str | None = None) -> Message:
         """Blocks, and raises `CredError`."""
+        if rejected is None and (credential := self._kept(url)) is not None:
+            return credential
+        credential = self._ask(url, rejected)
+        if self._keep:
+            self._known[url] = time.monotonic() + self._keep, credential
+        return credential
+
+    def _ask(self, url: str, rejected: str | None) -> Message:
         try:
             reply = self._daemon.call(
                 "get", url=url, within_target=True, rejected=rejected, **self._target
@@ -56,7 +73,7 @@ class Credentials:
             if error.code != "no_credential":
                 raise
             place = self._daemon.call("locate", **self._target)["target"]
-            self._warn(f"requests go upstream with no credential: {error}")
+            self._warn(f"requests go with no credential to {place['root']}; {error.hint}")
             return {"ca_file": place["ca_file"]}
         credential: Message = reply["credential"]
         if credential["server"] != self._server:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import select
 import socket
 import ssl
 from collections.abc import Awaitable, Callable, Iterable, Sequence
@@ -24,6 +25,8 @@ GRACE_SECONDS = 30
 # A body may take STALL_SECONDS, plus what its size would take at this rate.
 _MIN_BYTES_A_SECOND = 16384
 _LINGER_SECONDS = 2
+_DEPARTURE_SECONDS = 0.2
+_HUNG_UP = getattr(select, "POLLRDHUP", select.POLLHUP)
 # Room for the longest token, and the other headers.
 _MAX_HEAD = 96 * 1024
 _MAX_CONNECTIONS = 4096
@@ -37,6 +40,10 @@ Header = tuple[bytes, bytes]
 
 class Aborted(Exception):
     """The answer cannot be completed, so the caller must see the connection break."""
+
+
+def _too_large(limit: int) -> Refusal:
+    return Refusal(413, f"the body is over the limit of {limit >> 20} MiB")
 
 
 class Exchange:
@@ -80,14 +87,13 @@ class Exchange:
                 return token.strip(" ") or None
         return None
 
+    def refuse_a_body(self) -> None:
+        if not isinstance(self._http.next_event(), h11.EndOfMessage):
+            raise Refusal(400, "this route takes no body")
+
     async def body(self, limit: int) -> bytes:
-        too_large = (
-            Refusal(413, f"the body is over the limit of {limit >> 20} MiB")
-            if limit
-            else Refusal(400, "this route takes no body")
-        )
         if any(int(length) > limit for length in self.values(b"content-length")):
-            raise too_large
+            raise _too_large(limit)
         if self._http.they_are_waiting_for_100_continue:
             await self.send(h11.InformationalResponse(status_code=100, headers=[]))
         body, began = bytearray(), trio.current_time()
@@ -99,18 +105,9 @@ class Exchange:
             elif isinstance(event, h11.Data):
                 body += event.data
                 if len(body) > limit:
-                    raise too_large
+                    raise _too_large(limit)
             else:
                 return bytes(body)
-
-    async def wait_until_gone(self) -> None:
-        """Returns when the caller hangs up. What it sends meanwhile is kept for later."""
-        with contextlib.suppress(*LOST):
-            while len(self._http.trailing_data[0]) < _MAX_HEAD:
-                if not (data := await self._connection.stream.receive_some(CHUNK)):
-                    return
-                self._http.receive_data(bytes(data))
-            await trio.sleep_forever()
 
     async def send(self, *events: h11.Event) -> None:
         await self._connection.send(events)
@@ -151,8 +148,9 @@ _UNREADABLE = h11.Request(method="GET", target="/", headers=[("host", "-")])
 
 
 class _Connection:
-    def __init__(self, stream: trio.abc.Stream) -> None:
+    def __init__(self, stream: trio.abc.Stream, descriptor: int = -1) -> None:
         self.stream = stream
+        self.descriptor = descriptor
         self.http = h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_HEAD)
         # Its deadline is set only around waits for the caller; passing it drops the connection.
         self.scope = trio.CancelScope()
@@ -261,6 +259,7 @@ class Front:
         async with trio.open_nursery() as talking:
             async with listener, trio.open_nursery() as accepting:
                 accepting.start_soon(self._accept, listener, talking, handler)
+                accepting.start_soon(self._drop_the_departed)
                 await stop.wait()
                 accepting.cancel_scope.cancel()
             for connection in self._connections:
@@ -278,15 +277,36 @@ class Front:
                 await trio.sleep(0.01)
                 continue
             try:
-                stream: trio.abc.Stream = await listener.accept()
+                plain = await listener.accept()
             except OSError:  # Out of descriptors.
                 self._evict()
                 await trio.sleep(0.05)
                 continue
+            stream: trio.abc.Stream = plain
             if self._tls:
-                stream = trio.SSLStream(stream, self._tls, server_side=True, https_compatible=True)
-            self._connections.add(connection := _Connection(stream))
+                stream = trio.SSLStream(plain, self._tls, server_side=True, https_compatible=True)
+            self._connections.add(connection := _Connection(stream, plain.socket.fileno()))
             talking.start_soon(self._talk, handler, connection)
+
+    async def _drop_the_departed(self) -> None:
+        """End each request whose caller has left, so that it holds no slot and no upstream.
+
+        Looking at all of them now and then costs a quick request nothing. Acting on the second
+        sighting lets one finish whose caller has only shut its sending side.
+        """
+        sighted: set[_Connection] = set()
+        while True:
+            await trio.sleep(_DEPARTURE_SECONDS)
+            busy, poll = (
+                {c.descriptor: c for c in self._connections if not c.is_idle},
+                select.poll(),
+            )
+            for descriptor in busy:
+                poll.register(descriptor, _HUNG_UP)
+            departed = {busy[descriptor] for descriptor, _ in poll.poll(0)}
+            for connection in departed & sighted:
+                connection.scope.cancel()
+            sighted = departed
 
     def _evict(self) -> None:
         """Idle connections give way, so that holding many open keeps nobody out."""

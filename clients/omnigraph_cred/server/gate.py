@@ -18,7 +18,7 @@ import trio
 from omnigraph_cred.server import logs, routes
 from omnigraph_cred.server.checkpoint import Checkpoint, Denied, Pass
 from omnigraph_cred.server.credentials import Credentials
-from omnigraph_cred.server.front import Exchange, Front
+from omnigraph_cred.server.front import Aborted, Exchange, Front
 from omnigraph_cred.server.link import Link, away
 from omnigraph_cred.server.routes import Match, Need, Refusal
 from omnigraph_cred.server.upstream import Outbound, Upstream, forwardable
@@ -34,6 +34,7 @@ _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
 _ACTOR_SAFE = string.punctuation.replace("%", "") + " "
 # How long the upstream's credential is used before the daemon is asked again.
 _CREDENTIAL_SECONDS = 1
+_STRICTNESS = {"open": 0, "default-deny": 1, "policy": 2}
 _RECONNECT_SECONDS = 0.25
 _MAX_RECONNECT_SECONDS = 2
 
@@ -43,16 +44,26 @@ def upstream_credentials(
 ) -> Credentials:
     """No project file has a say in it, so none that changes later can take the gate down."""
     target = {"server": settings["upstream"], "project": False}
-    return Credentials(target, opened["upstream"]["server"], warn, _CREDENTIAL_SECONDS)
+    return Credentials(
+        target, opened["upstream"]["server"], warn, patience=5, keep=_CREDENTIAL_SECONDS
+    )
 
 
 class Gate:
     def __init__(
-        self, settings: Message, link: Link, *, forward_static: bool, metrics: Metrics | None
+        self,
+        settings: Message,
+        link: Link,
+        warn_once: Callable[[str], None],
+        *,
+        forward_static: bool,
+        metrics: Metrics | None,
     ) -> None:
+        self._warn_once = warn_once
         self._settings = settings
         self._forward_static = forward_static
         self._metrics = metrics
+        self._serial: int | None = None
         self._adopt(link)
 
     def _adopt(self, link: Link) -> None:
@@ -62,7 +73,7 @@ class Gate:
             name: graph["url"] for name, graph in link.opened["graphs"].items()
         }
         self._upstream = Upstream(
-            self._root, upstream_credentials(self._settings, link.opened, logs.warn)
+            self._root, upstream_credentials(self._settings, link.opened, self._warn_once)
         )
         self._checkpoint = Checkpoint(self, self._upstream)
 
@@ -87,14 +98,10 @@ class Gate:
                     "listening",
                     url=front.url,
                     metrics=metrics_front and metrics_front.url,
-                    upstream=self._root,
-                    config=self._opened["source"],
-                    tokens=self._opened["tokens"],
-                    issuers=self._opened["issuers"],
-                    graphs={name: graph["state"] for name, graph in self._opened["graphs"].items()},
+                    **self._summary(),
                 )
                 notify("READY=1")
-                await front.serve(self.handle if self._metrics is None else self._measured, stop)
+                await front.serve(self._serve, stop)
                 nursery.cancel_scope.cancel()
 
     async def _stay_linked(self) -> None:
@@ -110,30 +117,67 @@ class Gate:
                 try:
                     self._adopt(
                         await trio.to_thread.run_sync(
-                            Link, self._settings, warn_once, abandon_on_cancel=True
+                            self._reopen, warn_once, abandon_on_cancel=True
                         )
                     )
                 except CredError as error:
                     warn_once(str(error))
-            logs.write("reconnected")
+            logs.write("reconnected", **self._summary())
+
+    def _reopen(self, warn: Callable[[str], None]) -> Link:
+        """Blocks. The daemon reads the files afresh, and an accident must not loosen the gate."""
+        link = Link(self._settings, warn)
+        after = link.opened["graphs"]
+        for name, before in self._opened["graphs"].items():
+            if (
+                name not in after
+                or _STRICTNESS[after[name]["state"]] < _STRICTNESS[before["state"]]
+            ):
+                link.close()
+                raise CredError(
+                    "bad_config",
+                    f"'{name}' would lose its policy or its tokens",
+                    "mend the config, or restart the gate",
+                )
+        return link
+
+    def _summary(self) -> Message:
+        return {
+            "upstream": self._root,
+            "config": self._opened["source"],
+            "tokens": self._opened["tokens"],
+            "issuers": self._opened["issuers"],
+            "graphs": {name: graph["state"] for name, graph in self._opened["graphs"].items()},
+        }
 
     def _on_health(self, health: Message) -> None:
         for notice in health["notices"]:
             logs.warn(notice)
+        if health["bundle_serial"] != self._serial:
+            self._serial = health["bundle_serial"]
+            logs.write("bundle", serial=self._serial)
         if self._metrics:
             self._metrics.health(health)
 
-    async def _measured(self, exchange: Exchange) -> None:
-        assert self._metrics is not None
-        began = time.perf_counter()
+    async def _serve(self, exchange: Exchange) -> None:
+        began, status = time.perf_counter(), 0
         try:
-            await self.handle(exchange)
+            await self._handle(exchange)
+            status = exchange.status
+            if status == 401:
+                logs.warn("the upstream refused the token that the gate sent")
         except Refusal as refusal:
-            await exchange.refuse(refusal)
+            if (status := refusal.status) in (502, 504):
+                logs.warn(str(refusal))
+            raise
+        except Aborted:
+            logs.warn("the upstream broke off its answer")
+            raise
         finally:
-            self._metrics.request(exchange.status, time.perf_counter() - began)
+            if self._metrics:
+                self._metrics.request(status, time.perf_counter() - began)
 
-    async def handle(self, exchange: Exchange) -> None:
+    async def _handle(self, exchange: Exchange) -> None:
         exchange.check_framing()
         target = routes.split(exchange.request.target)
         if not self._link.is_up:
@@ -164,7 +208,7 @@ class Gate:
                 for name in sorted(self._graphs)
             ]
             return await exchange.reply_json(200, {"graphs": listed})
-        await exchange.body(0)
+        exchange.refuse_a_body()
         request = Outbound("GET", self._root, match.rest, anonymous=True)
         if match.route.path == "/openapi.json" and self._opened["open"]:
             status, body = await self._upstream.fetch(request)
@@ -213,6 +257,7 @@ class Gate:
                     needs[number - 1],
                     outcome if number == len(rules) else "allow",
                     rule,
+                    kind=reply["kind"],
                 )
         if outcome == "deny":
             raise Denied(need := needs[len(rules) - 1], _why(actor, need, rules[-1]))

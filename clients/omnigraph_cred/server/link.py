@@ -24,7 +24,9 @@ _PATIENCE = 5
 
 
 def away() -> Refusal:
-    return Refusal(503, "the gate's daemon is unavailable", ("retry-after", "1"))
+    return Refusal(
+        503, "the gate's daemon is away, or cannot load its config", ("retry-after", "1")
+    )
 
 
 class _Question:
@@ -65,6 +67,10 @@ class Link:
             raise away()
         return question.reply
 
+    def close(self) -> None:
+        self.is_up = False
+        self._socket.close()
+
     def release(self, slot: int) -> None:
         with contextlib.suppress(Refusal):
             self._send({"v": PROTOCOL, "op": "release", "slot": slot}, None)
@@ -82,8 +88,7 @@ class Link:
                         await trio.sleep(_PULSE_SECONDS)
                 nursery.cancel_scope.cancel()
         finally:
-            self.is_up = False
-            self._socket.close()
+            self.close()
             for question in filter(None, self._waiting):
                 question.answered.set()
 

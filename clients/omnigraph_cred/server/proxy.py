@@ -46,7 +46,9 @@ class Proxy:
             if place["server"] and not place["legacy"]
             else target
         )
-        self._upstream = Upstream(self._root, Credentials(pinned, place["server"], _report.warn))
+        self._upstream = Upstream(
+            self._root, Credentials(pinned, place["server"], _report.warn, patience=60)
+        )
         self._checkpoint = Checkpoint(self, self._upstream)
 
     async def handle(self, exchange: Exchange) -> None:

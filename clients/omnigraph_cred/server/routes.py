@@ -14,7 +14,7 @@ from urllib.parse import parse_qsl, unquote
 
 MAIN = "main"
 MAX_BODY, MAX_LOAD = 1 << 20, 32 << 20
-_MAX_BRANCH = 1024
+_MAX_BRANCH = _MAX_KEYS = 1024
 _SEGMENT = re.compile(r"(?:[\w.~!$&'()*+,=:@-]|%[0-9A-Fa-f]{2})+", re.ASCII)
 _BAD_ESCAPE = re.compile("%(?![0-9A-Fa-f]{2})")
 
@@ -287,6 +287,8 @@ def body_fields(route: Route, body: bytes) -> Fields:
         return dict
 
     try:
+        if len(body) > MAX_BODY:
+            _check_bulk(body)
         parsed = json.loads(
             body.decode(), object_pairs_hook=an_object, parse_int=len, parse_constant=_no_constant
         )
@@ -295,6 +297,27 @@ def body_fields(route: Route, body: bytes) -> Fields:
     if parsed is not dict:
         raise Refusal(400, "the body is not one JSON object")
     return last
+
+
+class _Key:
+    """Equal to no other, so that a repeated key is not folded into one."""
+
+
+def _check_bulk(body: bytes) -> None:
+    """Only text may make a body large. Millions of tiny values would stall every other caller."""
+    import msgspec
+
+    count = 0
+
+    def key(*_: object) -> _Key:
+        nonlocal count
+        if (count := count + 1) > _MAX_KEYS:
+            raise ValueError
+        return _Key()
+
+    values = msgspec.json.decode(body, type=dict[_Key, msgspec.Raw], dec_hook=key).values()
+    if sum(len(value) for value in values if memoryview(value)[0] != ord('"')) > MAX_BODY:
+        raise Refusal(413, "apart from its strings, the body is over the limit of 1 MiB")
 
 
 def _no_constant(_: str) -> None:

@@ -238,6 +238,8 @@ class Upstream:
             http.start_next_cycle()
             line.kept_at = trio.current_time()
             self._kept.append(line)
+            while line.kept_at - self._kept[0].kept_at >= _KEEP_SECONDS:
+                self._kept.pop(0).socket.close()
         else:
             line.socket.close()
 

@@ -77,7 +77,9 @@ async def bundle_sign(call: Call, request: Sign) -> Message:
             issuer: {"keys": KeySet.parse(files.read_text(path(file)), file).public}
             for issuer, file in request.jwks.items()
         }
-        listed = request.allowlist and files.read_text(path(request.allowlist))
+        listed = None if request.allowlist is None else files.read_text(path(request.allowlist))
+        if "PRIVATE KEY-----" in (listed or ""):
+            raise CredError("usage", "the allowlist holds a private key", "check --allowlist")
         payload = bundle.Payload(
             request.serial,
             keys.get("") or keys or None,
@@ -88,9 +90,15 @@ async def bundle_sign(call: Call, request: Sign) -> Message:
         summary = _summary(bundle.Bundle(payload))
         key_path, out = path(request.key), path(request.out)
         pem = files.decode(key_path, files.require(key_path, files.read(key_path, private=True)))
-        if out.exists() and out.samefile(key_path):
+        inputs = (
+            request.key,
+            request.allowlist,
+            *request.jwks.values(),
+            *request.policies.values(),
+        )
+        if out.exists() and any(out.samefile(path(name)) for name in inputs if name):
             raise CredError(
-                "usage", "the bundle would overwrite its signing key", "choose another --out"
+                "usage", "the bundle would overwrite one of its inputs", "choose another --out"
             )
         files.write(
             out, bundle.sign(payload, bundle.read_key(pem, key_path, private=True)) + b"\n", _PUBLIC

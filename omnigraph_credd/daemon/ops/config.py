@@ -11,9 +11,9 @@ import trio
 
 from omnigraph_credd.config import locate, trust
 from omnigraph_credd.config.document import Key, Node
-from omnigraph_credd.config.endpoint import Endpoint
 from omnigraph_credd.config.locate import Choice, Embedded
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import as_written
 from omnigraph_credd.daemon.call import Call, Request, TargetRequest, operation
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
@@ -40,12 +40,15 @@ def _whole_tree(config: Config) -> Node:
     return Node(first | rest, config.tree.origin)
 
 
-def _plain(value: object) -> object:
-    if isinstance(value, dict):
-        return {key: _plain(child) for key, child in value.items()}
-    if isinstance(value, list):
-        return [_plain(child) for child in value]
-    return str(value) if isinstance(value, Endpoint | Path) else value
+def _without_query(value: object) -> object:
+    """A storage URL may be a signed one."""
+    if isinstance(value, str) and "://" in value and "?" in value:
+        return value.partition("?")[0] + "?…"
+    return value
+
+
+def _shown(node: Node) -> object:
+    return _without_query(as_written(node))
 
 
 def _origins(node: Node, key: Key = ()) -> Iterator[Message]:
@@ -56,7 +59,7 @@ def _origins(node: Node, key: Key = ()) -> Iterator[Message]:
             layer, file, line, _ = child.origin
             yield {
                 "key": ".".join((*key, name)),
-                "value": _plain(child.data()),
+                "value": child.data(_shown),
                 "layer": layer,
                 "file": str(file),
                 "line": line,
@@ -85,7 +88,7 @@ async def _resolved(call: Call, config: Config, request: View) -> Message:
         "format": request.format or defaults.output or "table",
     }
     if isinstance(place, Embedded):
-        storage = {k: v for k, v in dataclasses.asdict(place.storage).items() if v}
+        storage = {k: _without_query(v) for k, v in dataclasses.asdict(place.storage).items() if v}
         return {"kind": "embedded", "storage": storage, **common}
     try:
         found = await call.services.chain.release(place, config, call.caller, dry_run=True)
@@ -117,7 +120,7 @@ async def config_view(call: Call, request: View) -> Message:
             entry = tree.find("graphs", request.graph)
             graphs = Node({request.graph: entry} if entry else {}, tree.origin)
             tree = Node({"graphs": graphs}, tree.origin)
-        reply["config"] = _plain(tree.data())
+        reply["config"] = tree.data(_shown)
     if request.origins:
         reply["origins"] = [*_origins(tree), *_chosen(call, request)]
     return reply
@@ -141,17 +144,15 @@ def _references(config: Config, home: Path) -> Iterator[CredError]:
             try:
                 locate.locate(config, Choice(graph=node.value), Caller())
             except CredError as error:
-                if error.code == "unknown_graph":
+                if error.code == "unknown_graph" and not tree.find("graphs", node.value):
                     yield node.origin.error("there is no such graph", error.hint)
     named = [(root, settings.query.origin) for root in settings.query.roots]
-    named += [
-        (a.origin.file.parent / a.file, a.origin) for a in settings.aliases.values() if a.file
-    ]
+    named += [(a.path, a.origin) for a in settings.aliases.values() if a.file]
     if settings.auth.env_file:
         named.append((settings.auth.env_file, settings.auth.origin))
     for path, origin in named:
         try:
-            trust.confine(path.expanduser(), origin, home)
+            trust.confine(path, origin, home)
         except CredError as error:
             yield error
     for graph in settings.graphs.values():

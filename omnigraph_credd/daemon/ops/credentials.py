@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from omnigraph_credd.config import locate as places
+from omnigraph_credd.config import trust
 from omnigraph_credd.config.locate import Remote
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
 from omnigraph_credd.daemon.call import Call, TargetRequest, operation
 from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX
 
 
 class Get(TargetRequest):
@@ -16,6 +19,10 @@ class Get(TargetRequest):
     within_target: bool = False
     typed: bool = True
     rejected: Secret | None = None
+
+
+class Locate(TargetRequest):
+    for_child: bool = False
 
 
 def _remote(call: Call, config: Config, request: Get) -> Remote:
@@ -57,30 +64,38 @@ async def get(call: Call, request: Get) -> Message:
     return {"credential": credential}
 
 
-@operation(TargetRequest, audited=False)
-async def locate(call: Call, request: TargetRequest) -> Message:
+@operation(Locate, audited=False)
+async def locate(call: Call, request: Locate) -> Message:
     config = await call.load_config(request)
     remote = places.locate_remote(config, request.choice, call.caller)
-    server, graph = remote.server, remote.legacy
-    if server:
-        variable = KEYED_PREFIXES[0] + server.suffix
-    else:
-        variable = (graph and graph.bearer_token_env) or BEARER_VARIABLE
-    named = {*config.operator.variables, variable, BEARER_VARIABLE}
-    sharers = config.operator.servers.by_suffix.get(server.suffix, ()) if server else ()
-    if graph and graph.bearer_token_env:
-        named.add(graph.bearer_token_env)
+    server = remote.server
     return {
         "target": {
             "server": server and server.name,
             "url": str(remote.url),
             "root": str(remote.root),
             "graph_id": remote.graph_id,
-            "legacy": graph is not None,
+            "legacy": remote.legacy is not None,
             "ca_file": str(server.ca_file) if server and server.ca_file else None,
-            "variable": variable,
-            "shared_with": [name for name in sharers if server and name != server.name],
-            "token_variables": sorted(named),
-            "token_prefixes": list(KEYED_PREFIXES),
+            "variable": _variable_for_child(config, remote) if request.for_child else None,
+            "token_variables": sorted({*config.operator.variables, BEARER_VARIABLE}),
+            "token_prefixes": [*KEYED_PREFIXES, GATE_TOKENS_PREFIX],
         }
     }
+
+
+def _variable_for_child(config: Config, remote: Remote) -> str:
+    server, graphs = remote.server, config.settings.graphs.values()
+    if server is None:
+        variable = (remote.legacy and remote.legacy.bearer_token_env) or BEARER_VARIABLE
+        trust.check_export(variable, remote.url, remote.legacy, graphs)
+        return variable
+    variable = KEYED_PREFIXES[0] + server.suffix
+    trust.check_export(variable, server.endpoint, None, graphs)
+    if len(sharers := config.operator.servers.by_suffix.get(server.suffix, ())) > 1:
+        raise CredError(
+            "ambiguous",
+            f"{variable} would be read for each of {places.listing(sharers)}",
+            "rename one of those servers, or use --proxy",
+        )
+    return variable

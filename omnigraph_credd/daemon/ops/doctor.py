@@ -18,7 +18,7 @@ from omnigraph_credd.wire.frames import Message
 
 @operation(Request, audited=False)
 async def doctor(call: Call, request: Request) -> Message:
-    call.caller = replace(call.caller, interactive=False)
+    call.caller = replace(call.caller, interactive=False, surveying=True)
     findings = list(_permissions(call))
     for check, run in (("keychain", _keychain), ("vault", _vault), ("tokens", _tokens)):
         try:
@@ -93,7 +93,12 @@ async def _tokens(call: Call, request: Request) -> AsyncIterator[Message]:
         )
     if stale := (await shelf.record()).stale:
         message = f"old copies wait to be removed: {listing(stale)}"
-        findings.append(warning("tokens", message, "run: omnigraph-cred unlock"))
+        is_gone = not shelf.vault.exists and any("vault" in stores for stores in stale.values())
+        findings.append(
+            warning(
+                "tokens", message, f"run: omnigraph-cred {'vault init' if is_gone else 'unlock'}"
+            )
+        )
     for finding in findings:
         yield finding
     config = await call.load_config(request)
@@ -112,7 +117,13 @@ def _about(row: Row) -> Iterator[Message]:
             row.hint or f"run: {login}",
         )
         yield error_finding("tokens", error)
-    if row.unbound or row.state == "undeclared":
+    if row.missing_from:
+        yield warning(
+            "tokens",
+            f"the token for '{row.name}' is gone from the {row.missing_from}",
+            f"run: {login}",
+        )
+    elif row.unbound or row.state == "undeclared":
         declared = row.state not in ("undeclared", "untrusted")
         what = "bound to no endpoint" if row.unbound else "for a server that is not declared"
         yield warning(

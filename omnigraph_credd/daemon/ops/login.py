@@ -210,8 +210,30 @@ async def login_plan(call: Call, request: Plan) -> Message:
 
 def _new_block(subject: _Subject, request: Begin) -> OAuth | None:
     """The `oauth` block that the request asks to be written."""
-    if not (request.issuer or request.client_id or request.audience or request.scopes):
+    old, audience = subject.oauth, request.audience
+    if (
+        old
+        and old.audience
+        and not audience
+        and subject.declared
+        and subject.declared.endpoint != subject.endpoint
+    ):
+        # With the old audience, the new place would get a token that works at the old one.
+        if old.audience.rstrip("/") != str(subject.declared.endpoint):
+            raise CredError(
+                "usage",
+                f"'{subject.name}' is moving, and has an audience of its own",
+                "say which one it has now, with --audience",
+            )
+        audience = str(subject.endpoint)
+    if not (request.issuer or request.client_id or audience or request.scopes):
         return None
+    if subject.declared and subject.declared.auth and not old:
+        raise CredError(
+            "usage",
+            f"'{subject.name}' has an `auth:` block of another kind",
+            "remove it from the config first",
+        )
     if request.issuer and not _endpoint(request.issuer, "the issuer").is_secure:
         raise CredError("untrusted", "the issuer does not use HTTPS", "give its https:// URL")
     # The audience is never what the server claims: it could name another server's.
@@ -220,7 +242,7 @@ def _new_block(subject: _Subject, request: Begin) -> OAuth | None:
         base,
         issuer=request.issuer or base.issuer,
         client_id=request.client_id or base.client_id,
-        audience=request.audience or base.audience,
+        audience=audience or base.audience,
         scopes=request.scopes or base.scopes,
     )
 

@@ -61,23 +61,34 @@ def _migrate(
         layer = parse_layer(trust.PROJECT, project, data)
         editors[project] = Editor(files.decode(project, data), origin)
     file = editors[project or target]
-    before = {path: editor.text for path, editor in editors.items()}
-    migration = Migration(config, layer, file, operator, has_token) if file.text else None
-    changed = {path: editor.text for path, editor in editors.items() if editor.changed}
+    active = call.caller.variable("OMNIGRAPH_SERVER") or config.operator.settings.defaults.server
+
+    migration = (
+        Migration(config, layer, file, operator, has_token, bool(active)) if file.original else None
+    )
+    changed = {path: editor.text() for path, editor in editors.items() if editor.changed}
 
     # Nothing is offered that would not load.
-    result = Operator.of(parse_layer("operator", target, operator.text.encode()))
-    migrated = parse_layer(trust.PROJECT, project, file.text.encode()) if project else None
+    result = Operator.of(
+        parse_layer("operator", target, changed.get(target, operator.original).encode())
+    )
+    migrated = (
+        parse_layer(trust.PROJECT, project, changed.get(project, file.original).encode())
+        if project
+        else None
+    )
     merge(result, None, migrated).report.raise_first()
 
     backups = []
     if write and migration and changed:
-        trust.check_migration(bool(project and migration.trusted), call.caller.agent_mode)
+        trust.check_migration(bool(project and operator.changed), call.caller.agent_mode)
         backups = _write(changed)
         if target in changed:
             declare.note_fallback(source, target, call.caller)
     return {
-        "diff": "".join(_diff(path, before[path], text) for path, text in changed.items()),
+        "diff": "".join(
+            _diff(path, editors[path].original, text) for path, text in changed.items()
+        ),
         "trusts": migration.trusted if migration else [],
         "not_carried_over": migration.left if migration else [],
         "written": [str(path) for path in changed] if write else [],

@@ -8,7 +8,7 @@ from typing import Literal
 import trio
 
 from omnigraph_credd.access.base import Identity, is_actor
-from omnigraph_credd.access.policy import Action, Need, Policy
+from omnigraph_credd.access.policy import SERVER_ACTION, Action, Need, Policy
 from omnigraph_credd.access.served import read_policy
 from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Origin
@@ -72,6 +72,10 @@ def _decide(policy: Policy, case: Explain | _Case) -> Message:
 @operation(Check, audited=False)
 async def policy_check(call: Call, request: Check) -> Message:
     policy = await _load(call, request)
+    if SERVER_ACTION in policy.actions and len(policy.actions) > 1:
+        call.caller.warn(
+            f"{SERVER_ACTION} makes this a server policy, where other actions grant nothing"
+        )
     return {"rules": policy.rules, "groups": sorted(policy.groups)}
 
 

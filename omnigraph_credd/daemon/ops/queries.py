@@ -61,12 +61,13 @@ async def prepare_query(call: Call, request: Query) -> Message:
             branch=choice.branch or (None if choice.snapshot else alias.branch),
         )
         if alias.file:
-            first = alias.origin.file.parent / os.path.expanduser(alias.file)
-            source = await _read(call, config, alias.file, first, alias.origin)
-    elif request.file:
+            source = await _read(call, config, alias.file, alias.path, alias.origin)
+    elif request.file is not None:
         source = await _typed_file(call, config, request, request.file)
 
     remote = locate.require_remote(locate.locate(config, choice, call.caller))
+    if request.kind == "alias" and alias.graph and not (request.graph or remote.server):
+        trust.check_alias(alias, remote.legacy)
     if mutation and remote.snapshot:
         raise CredError("usage", "a snapshot cannot be changed", "choose a branch with --branch")
     body = {"params": params or None, "branch": remote.branch, "snapshot": remote.snapshot}

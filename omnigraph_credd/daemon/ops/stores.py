@@ -44,7 +44,10 @@ async def _arm_idle_lock(call: Call) -> None:
 @operation(Passphrase)
 async def vault_init(call: Call, request: Passphrase) -> Message:
     vault = call.services.shelf.vault
+    await call.services.shelf.record()
     await vault.create(_acceptable(request.passphrase))
+    await call.services.shelf.adopt([], "vault")
+    await call.services.shelf.purge("vault", call.caller)
     await _arm_idle_lock(call)
     return {"path": str(vault.path)}
 
@@ -64,8 +67,7 @@ async def unlock(call: Call, request: Unlock) -> Message:
     if shelf.vault.exists or request.passphrase is not None:
         await shelf.vault.unlock(request.passphrase)
         await _arm_idle_lock(call)
-        await shelf.adopt(await shelf.vault.keys(), "vault")
-        await shelf.purge("vault", caller)
+        await shelf.adopt_vault(caller)
         unlocked.append("vault")
     record = await shelf.record()
     if "keychain" in (
@@ -97,6 +99,7 @@ async def move(call: Call, request: Move) -> Message:
     call.noted["source"] = request.to
     await shelf.check_reachable(request.to, caller)
     moved: list[Message] = []
+    conflict: CredError | None = None
     for key in request.names or sorted(await shelf.places()):
         try:
             async with shelf.changing(key, caller) as slot:
@@ -104,13 +107,13 @@ async def move(call: Call, request: Move) -> Message:
             if source is None:
                 raise CredError(
                     "no_credential",
-                    f"nothing is stored for '{key[:128]}'",
+                    "nothing is stored under one of those names",
                     "see: omnigraph-cred status",
                 )
         except CredError as error:
             # One credential that cannot move is no reason to leave the others in plain text.
             if not request.names and error.code in ("ambiguous", "no_credential"):
-                caller.warn(f"not moved: {error}")
+                conflict = conflict or (error if error.code == "ambiguous" else None)
                 continue
             if moved:
                 caller.warn(f"{len(moved)} moved before this failure; run it again for the rest")
@@ -124,4 +127,6 @@ async def move(call: Call, request: Move) -> Message:
             "stock omnigraph reads only the file, so from now on it gets its token through: "
             "omnigraph-cred exec --server NAME -- omnigraph …"
         )
+    if conflict:
+        raise CredError(conflict.code, f"{len(moved)} moved, but {conflict.message}", conflict.hint)
     return {"to": request.to, "moved": moved}

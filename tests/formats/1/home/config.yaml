@@ -7,7 +7,7 @@ servers:
     url: https://sso.test
     auth:
       oauth:
-        issuer: http://127.0.0.1:46787
+        issuer: http://127.0.0.1:35317
         client_id: c
         audience: https://sso.test
   sealed:
