@@ -47,14 +47,14 @@ def throughput(home):
     ports = {"gate": Gate(home, "stock").port, BARE: bare, "nginx": nginx}
 
     def rate(port, path, *more):
-        wrk = ("wrk", "-t1", "-c16", "-d3s", "-H", "Authorization: Bearer token-of-actor-7", *more)
+        wrk = ("wrk", "-t1", "-c16", "-d1s", "-H", "Authorization: Bearer token-of-actor-7", *more)
         output = home.run(*wrk, f"http://127.0.0.1:{port}/graphs/kb{path}").stdout
         assert "Non-2xx" not in output and "Socket errors" not in output, output
         return float(re.search(r"Requests/sec:\s*(\S+)", output)[1])
 
     script = write(home.root / "post.lua", POST)
     for method, *load in (("GET", "/snapshot"), ("POST", "/query", "-s", script)):
-        rounds = [{name: rate(port, *load) for name, port in ports.items()} for _ in range(5)]
+        rounds = [{name: rate(port, *load) for name, port in ports.items()} for _ in range(21)]
         gate, bare, nginx = (statistics.median(r[name] for r in rounds) for name in ports)
         yield Row(f"gate, `{method} {load[0]}`", gate, "req/s", BARE, bare, at_least=0.5)
         yield Row(f"gate, `{method} {load[0]}`, beside nginx", gate, "req/s", "nginx", nginx)

@@ -26,7 +26,7 @@ def gets(home, count):
 
 def echo(home):
     path = home.root / "echo.sock"
-    home.spawn("python", HERE / "baselines.py", "echo", path)
+    home.spawn("python", HERE / "baselines.py", "echo", path, start_new_session=True)
     wait_for(path.exists)
     time.sleep(0.1)
     return asker(Raw(path), gets(home, 10), ("op", "get"))

@@ -119,4 +119,4 @@ def main() -> int:
         return 130
     except Exception as error:
         _say(describe_bug(error))
-    return 0
+    return _report.leave(0)

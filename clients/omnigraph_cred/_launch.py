@@ -45,5 +45,5 @@ def main() -> int:
     command, *rest = sys.argv[1:] or [""]
     is_plain = len(rest) < 2 and not any(word[:1] in ("-", "") for word in rest)
     if command == "token" and is_plain and not _report.Mode.agent:
-        return _report.guarded(lambda: _plain_token(rest[0] if rest else None))
+        _report.leave(_report.guarded(lambda: _plain_token(rest[0] if rest else None)))
     return _report.guarded(_any_command)

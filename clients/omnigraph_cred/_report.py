@@ -12,6 +12,7 @@ from omnigraph_credd.wire.variables import is_on
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from typing import NoReturn
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
@@ -81,6 +82,16 @@ def guarded(command: Callable[[], int | None]) -> int:
         failure = CredError("internal", describe_bug(error), "this is a bug; please report it")
     finish(failure)
     return failure.exit_code
+
+
+def leave(status: int) -> NoReturn:
+    """Exit at once. Taking the interpreter apart would be a tenth of a quick command's time."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except (OSError, AttributeError):
+            pass
+    os._exit(status)
 
 
 def _drop_output() -> None:

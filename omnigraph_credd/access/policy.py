@@ -137,11 +137,21 @@ class Policy:
         self._policies = cedarpy.PolicySet.from_json_str(
             json.dumps({"staticPolicies": compiled, "templates": {}, "templateLinks": []})
         )
-        parents: dict[str, list[object]] = {}
+        memberships: dict[str, set[str]] = {}
         for group, members in file.groups.items():
             for actor in members:
-                parents.setdefault(actor, []).append(_uid("Group", group))
-        actors = [{"uid": _uid("Actor", a), "attrs": {}, "parents": p} for a, p in parents.items()]
+                memberships.setdefault(actor, set()).add(group)
+        # Rules name only groups, so one actor stands for all who are in the same ones.
+        first: dict[frozenset[str], str] = {}
+        self._stand_in = {a: first.setdefault(frozenset(g), a) for a, g in memberships.items()}
+        actors = [
+            {
+                "uid": _uid("Actor", actor),
+                "attrs": {},
+                "parents": [_uid("Group", g) for g in groups],
+            }
+            for groups, actor in first.items()
+        ]
         self._entities = cedarpy.Entities.from_json_str(json.dumps(actors))
         # A policy never changes, and its arguments are all that Cedar is told.
         self._ask = functools.lru_cache(_REMEMBERED)(
@@ -150,7 +160,9 @@ class Policy:
 
     def decide(self, who: Identity, need: Need) -> Decision:
         standings = self._standing(need.branch), self._standing(need.target)
-        number = self._ask(who.actor, who.groups & self.groups, need.action, *standings)
+        number = self._ask(
+            self._stand_in.get(who.actor), who.groups & self.groups, need.action, *standings
+        )
         return Decision(False) if number is None else Decision(True, self.rules[number])
 
     def _standing(self, branch: str | None) -> str:
@@ -162,7 +174,7 @@ class Policy:
 def _ask(
     policies: cedarpy.PolicySet,
     entities: cedarpy.Entities,
-    actor: str,
+    actor: str | None,
     groups: frozenset[str],
     action: str,
     branch: str,
@@ -170,7 +182,7 @@ def _ask(
 ) -> int | None:
     """The number of the first rule that allows it, if any does."""
     request = {
-        "principal": _uid("Actor", actor),
+        "principal": _uid("Unlisted", "") if actor is None else _uid("Actor", actor),
         "action": _uid("Action", action),
         "resource": _uid("Scope", "this"),
         "context": {"groups": sorted(groups), "branch": branch, "target": target},

@@ -6,20 +6,23 @@ our reading and sent by someone else's.
 
 from __future__ import annotations
 
+import functools
 import ipaddress
 import re
 from typing import NamedTuple
-from urllib.parse import quote, unquote, unquote_to_bytes, urlsplit
+from urllib.parse import quote, unquote, unquote_to_bytes
 
 from omnigraph_credd.wire.network import is_loopback
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _MAX_URL = 65536
-_UNSAFE = re.compile(r"[\\\s\x00-\x1f\x7f-\x9f\ud800-\udfff]")
-_AUTHORITY = re.compile(r"(?:[^@]*@)?(\[[^\]]*\]|[^:@\[\]]*)(?::([^@]*))?")
+_MAX_AUTHORITY = 1024
+# RFC 3986, appendix B, for two schemes. The user part is left out here, so it is never cached.
+_URL = re.compile(r"(https?)://(?:[^/?#@\[\]]*@)?([^/?#]*)([^?#]*)", re.ASCII | re.IGNORECASE)
+_AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@\[\]]*)(?::([^@]*))?")
 _HOST = re.compile(r"(?:[a-z0-9_-]+\.)*[a-z0-9_-]+\.?")
 _NUMERIC_HOST = re.compile(r"(?:^|\.)(?:[0-9]+|0x[0-9a-f]*)\.?$")
-_PLAIN_SEGMENT = re.compile(r"[\w~-][\w.~-]*|", re.ASCII)
+_PLAIN_PATH = re.compile(r"[\w~/-]*", re.ASCII)
 _SEGMENT_SAFE = "!$&'()*+,=:@"
 
 
@@ -89,20 +92,21 @@ def parse_url(url: str) -> Endpoint:
     url = url.strip(" ")
     if len(url) > _MAX_URL:
         raise BadUrl("is over the limit of 64 KiB")
-    if _UNSAFE.search(url):
+    if " " in url or "\\" in url or not url.isprintable():
         raise BadUrl("holds a backslash, a space or a control character")
-    try:
-        # Without its cache, which would keep user parts and queries in memory.
-        parts = getattr(urlsplit, "__wrapped__", urlsplit)(url)
-    except ValueError:
-        raise BadUrl("has an invalid host") from None
-    if parts.scheme not in _DEFAULT_PORTS:
+    if (parts := _URL.match(url)) is None:
         raise BadUrl("does not start with http:// or https://")
-    authority = _AUTHORITY.fullmatch(parts.netloc)
-    if authority is None:
+    scheme, authority, path = parts.groups()
+    if len(authority) > _MAX_AUTHORITY:
         raise BadUrl("has an invalid host")
-    host, port = authority.groups()
-    return Endpoint(parts.scheme, _host(host), _port(port, parts.scheme), _path(parts.path))
+    return Endpoint(*_origin(scheme, authority), _path(path))
+
+
+@functools.lru_cache(1024)
+def _origin(scheme: str, authority: str) -> tuple[str, str, int]:
+    if (parts := _AUTHORITY.fullmatch(authority)) is None:
+        raise BadUrl("has an invalid host")
+    return scheme.lower(), _host(parts[1]), _port(parts[2], scheme.lower())
 
 
 def parse_endpoint(url: str) -> Endpoint:
@@ -143,11 +147,10 @@ def _host(text: str) -> str:
 
 
 def _path(text: str) -> tuple[str, ...]:
+    if _PLAIN_PATH.fullmatch(text):
+        return tuple(text.rstrip("/").split("/")[1:])
     path: list[str] = []
     for segment in text.split("/")[1:]:
-        if _PLAIN_SEGMENT.fullmatch(segment):
-            path.append(segment)
-            continue
         decoded = unquote_to_bytes(segment)
         if decoded == b"..":
             # A server that merges slashes would climb one level further than we do.

@@ -10,6 +10,7 @@ import logging
 import math
 import os
 import socket
+import time
 
 import trio
 
@@ -25,6 +26,9 @@ log = logging.getLogger(__name__)
 MAX_CONNECTIONS = 1024
 FRAME_SECONDS = 10
 _CHUNK = 65536
+# Waking a sleeping core takes longer than answering. So while a client asks again within
+# _BACK_TO_BACK of each answer, the loop keeps turning for _STAY_AWAKE instead of sleeping.
+_STAY_AWAKE, _BACK_TO_BACK = 100e-6, 250e-6
 
 
 class Connections:
@@ -90,11 +94,13 @@ class Connections:
 
     async def _converse(self, session: Session) -> None:
         sock, decoder, services = session.socket, frames.Decoder(), self._services
-        deadline = math.inf
+        deadline, answered_at, stay_awake = math.inf, 0.0, 0.0
         while True:
             if decoder.in_frame:
                 deadline = min(deadline, trio.current_time() + FRAME_SECONDS)
                 await _wait_for_rest(sock, deadline)
+            elif time.perf_counter() - answered_at < stay_awake:
+                await trio.lowlevel.checkpoint()
             else:
                 await trio.lowlevel.wait_readable(sock)
             try:
@@ -103,6 +109,7 @@ class Connections:
                 continue
             if not data:
                 return
+            stay_awake = _STAY_AWAKE if time.perf_counter() - answered_at < _BACK_TO_BACK else 0
             decoder.feed(data)
             while (message := decoder.next_frame()) is not None:
                 if services.stopping.is_set():
@@ -121,6 +128,7 @@ class Connections:
                     raise
                 finally:
                     self._answering -= 1
+                answered_at = time.perf_counter()
 
 
 async def _wait_for_rest(sock: socket.socket, deadline: float) -> None:
@@ -132,11 +140,14 @@ async def _wait_for_rest(sock: socket.socket, deadline: float) -> None:
 
 
 async def _send(sock: socket.socket, data: bytes) -> None:
-    rest = memoryview(data)
-    while True:
-        with contextlib.suppress(BlockingIOError):
-            rest = rest[sock.send(rest) :]
-        if not rest:
+    try:
+        if (sent := sock.send(data)) == len(data):
             return
+    except BlockingIOError:
+        sent = 0
+    rest = memoryview(data)[sent:]
+    while rest:
         with trio.fail_after(FRAME_SECONDS):
             await trio.lowlevel.wait_writable(sock)
+        with contextlib.suppress(BlockingIOError):
+            rest = rest[sock.send(rest) :]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -53,7 +54,7 @@ class Watched(Generic[T]):
 
     async def load(self) -> T:
         known = self._known
-        if known is None or files.stamp(self._name) != self._stamp:
+        if known is None or self._has_changed():
             async with self._lock:
                 known = self._known
                 stamp = files.stamp(self._name)
@@ -65,6 +66,11 @@ class Watched(Generic[T]):
         if isinstance(result, CredError):
             raise result.copy()
         return result
+
+    def _has_changed(self) -> bool:
+        if self._stamp is None:
+            return os.access(self._name, os.F_OK)  # Most files are absent, and this raises nothing.
+        return files.stamp(self._name) != self._stamp
 
     def forget(self) -> None:
         self._known = None

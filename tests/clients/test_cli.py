@@ -34,7 +34,8 @@ def test_the_life_of_a_token(home, upstream, other):
 
 
 WATCHED = """
-import runpy, sys
+import os, runpy, sys
+os._exit = sys.exit
 opened = []
 sys.addaudithook(lambda event, args: opened.append(str(args[0])) if event == "open" else None)
 report, *sys.argv = sys.argv[1:]

@@ -290,10 +290,11 @@ async def test_slow_and_idle_callers_time_out(autojump_clock, nursery, sent, pau
         await exchange.reply(200, await exchange.body(99), "text/plain")
 
     nursery.start_soon(trickle)
-    connection = front._Connection(ours)
+    connection = front._Connection(ours, os.pipe()[0])
+    nursery.start_soon(front.patrol, {connection})
     with connection.scope:
         await connection.converse(handle)
-    assert trio.current_time() == pytest.approx(seconds, abs=0.01)
+    assert trio.current_time() == pytest.approx(seconds, abs=1.5 * front.PATROL_SECONDS)
 
 
 def test_a_caller_that_only_shuts_its_sending_side_gets_its_answer(home, upstream):

@@ -336,6 +336,7 @@ def test_authentication_comes_before_the_body(gate):
     assert gate.raw_status(head("POST /query", "stranger", *waiting)) == 401
     assert gate.raw_status(head("POST /load/ndjson", "no_change", *waiting)) == 403
     assert gate.raw_status(head("POST /query", "all", *waiting)) == 100
+    assert gate.raw_status(head("POST /query", "stranger", body=b"not JSON")) == 401
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,9 @@ from weakref import WeakValueDictionary
 import trio
 
 from omnigraph_cred.server import routes
-from omnigraph_cred.server.front import CHUNK, Exchange, Header
+from omnigraph_cred.server.front import Exchange, Header
 from omnigraph_cred.server.routes import Fields, Match, Need, Refusal
+from omnigraph_cred.server.tcp import CHUNK
 from omnigraph_cred.server.upstream import Outbound, Upstream, forwardable
 
 CATALOG_SECONDS = 5
@@ -26,6 +27,7 @@ _LOOKUP_SECONDS = 30
 # A load is read before it can be admitted, so this bounds the memory that one actor can take.
 _LOADS_BEING_READ = 4
 _TURN_SECONDS = 10
+_CAME_WITH_HEAD = 4096
 
 
 @dataclass(slots=True)
@@ -98,6 +100,14 @@ class Checkpoint:
     ) -> tuple[bytes, list[Need], bool]:
         """The body, what the request needs, and whether it is a write."""
         route, judge = match.route, self._authority.judge
+        if route.kind == "plain" and exchange.has_whole_body(_CAME_WITH_HEAD):
+            # There is nothing left to read, so one question to the daemon can settle everything.
+            try:
+                body, fields = await _read(exchange, match)
+                return body, route.needs(fields), route.admitted
+            except Refusal:
+                await judge(exchange, graph, [], final=False)  # A stranger is told only 401.
+                raise
         early = route.needs(match.fields) if route.reads == "query" else []
         granted = await judge(exchange, graph, early, final=False)
         if route.kind == "load":

@@ -16,6 +16,7 @@ import trio
 
 from omnigraph_cred.server import logs
 from omnigraph_cred.server.routes import Refusal
+from omnigraph_cred.server.tcp import CHUNK, TcpStream
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 IDLE_SECONDS = 60
@@ -25,12 +26,12 @@ GRACE_SECONDS = 30
 # A body may take STALL_SECONDS, plus what its size would take at this rate.
 _MIN_BYTES_A_SECOND = 16384
 _LINGER_SECONDS = 2
-_DEPARTURE_SECONDS = 0.2
+PATROL_SECONDS = 0.2
 _HUNG_UP = getattr(select, "POLLRDHUP", select.POLLHUP)
 # Room for the longest token, and the other headers.
 _MAX_HEAD = 96 * 1024
 _MAX_CONNECTIONS = 4096
-CHUNK = 65536
+
 
 LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
 """What a stream raises when its other end is gone."""
@@ -87,6 +88,11 @@ class Exchange:
                 return token.strip(" ") or None
         return None
 
+    def has_whole_body(self, limit: int) -> bool:
+        """Whether a body of at most `limit` bytes has already arrived, with the head."""
+        lengths = self.values(b"content-length")
+        return bool(lengths) and int(lengths[0]) <= min(limit, len(self._http.trailing_data[0]))
+
     def refuse_a_body(self) -> None:
         if not isinstance(self._http.next_event(), h11.EndOfMessage):
             raise Refusal(400, "this route takes no body")
@@ -113,11 +119,11 @@ class Exchange:
         await self._connection.send(events)
 
     def start(self, status: int, reason: bytes, headers: list[Header]) -> h11.Response:
-        """The head of the answer, to be passed to `send`."""
+        """The head of the answer, for `send`. `headers` are taken as valid: parsed, or ours."""
         self.status = status
         if not self._connection.can_continue():
             headers.append((b"connection", b"close"))
-        return h11.Response(status_code=status, reason=reason, headers=headers)
+        return h11.Response(status_code=status, reason=reason, headers=headers, _parsed=True)
 
     async def reply(
         self, status: int, body: bytes, media: str, headers: Iterable[tuple[str, str]] = ()
@@ -148,25 +154,27 @@ _UNREADABLE = h11.Request(method="GET", target="/", headers=[("host", "-")])
 
 
 class _Connection:
-    def __init__(self, stream: trio.abc.Stream, descriptor: int = -1) -> None:
+    def __init__(self, stream: trio.abc.Stream, descriptor: int) -> None:
         self.stream = stream
         self.descriptor = descriptor
         self.http = h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_HEAD)
-        # Its deadline is set only around waits for the caller; passing it drops the connection.
         self.scope = trio.CancelScope()
+        # Set only around waits for the caller. Past it, `patrol` drops the connection.
+        self.deadline = math.inf
         self.reusable = True
         self.is_idle = True
 
     async def receive(self, deadline: float) -> None:
-        self.scope.deadline = deadline
+        self.deadline = deadline
         self.http.receive_data(bytes(await self.stream.receive_some(CHUNK)))
-        self.scope.deadline = math.inf
+        self.deadline = math.inf
 
     async def send(self, events: Sequence[h11.Event]) -> None:
         if data := b"".join([self.http.send(event) or b"" for event in events]):
-            self.scope.deadline = trio.current_time() + STALL_SECONDS
+            logs.flush()  # No caller has an answer before its decision is on record.
+            self.deadline = trio.current_time() + STALL_SECONDS
             await self.stream.send_all(data)
-            self.scope.deadline = math.inf
+            self.deadline = math.inf
 
     def can_continue(self) -> bool:
         """Whether another request can follow: what is left of this one must be at hand to skip."""
@@ -211,13 +219,33 @@ class _Connection:
         """Closing with input unread resets the connection, which can destroy the answer."""
         if self.http.their_state in (h11.SEND_BODY, h11.ERROR) or self.http.trailing_data[0]:
             with trio.move_on_after(_LINGER_SECONDS):
-                if isinstance(self.stream, trio.SocketStream):
-                    await self.stream.send_eof()
+                if isinstance(self.stream, TcpStream):
+                    self.stream.socket.shutdown(socket.SHUT_WR)
                 while await self.stream.receive_some(CHUNK):
                     pass
         elif isinstance(self.stream, trio.SSLStream):
             with trio.move_on_after(_LINGER_SECONDS):
                 await self.stream.aclose()
+
+
+async def patrol(connections: set[_Connection]) -> None:
+    """Drop each caller that is too slow or has left, so that it holds no slot and no upstream.
+
+    Looking at all of them now and then costs a quick request nothing. Acting on the second sight
+    of a departure lets a request finish whose caller has only shut its sending side.
+    """
+    sighted: set[_Connection] = set()
+    while True:
+        await trio.sleep(PATROL_SECONDS)
+        logs.flush()
+        busy, poll = {c.descriptor: c for c in connections if not c.is_idle}, select.poll()
+        for descriptor in busy:
+            poll.register(descriptor, _HUNG_UP)
+        departed = {busy[descriptor] for descriptor, events in poll.poll(0) if events & _HUNG_UP}
+        now = trio.current_time()
+        for connection in (departed & sighted) | {c for c in connections if c.deadline <= now}:
+            connection.scope.cancel()
+        sighted = departed
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -259,7 +287,7 @@ class Front:
         async with trio.open_nursery() as talking:
             async with listener, trio.open_nursery() as accepting:
                 accepting.start_soon(self._accept, listener, talking, handler)
-                accepting.start_soon(self._drop_the_departed)
+                accepting.start_soon(patrol, self._connections)
                 await stop.wait()
                 accepting.cancel_scope.cancel()
             for connection in self._connections:
@@ -277,7 +305,7 @@ class Front:
                 await trio.sleep(0.01)
                 continue
             try:
-                plain = await listener.accept()
+                plain = TcpStream(await listener.accept())
             except OSError:  # Out of descriptors.
                 self._evict()
                 await trio.sleep(0.05)
@@ -288,30 +316,10 @@ class Front:
             self._connections.add(connection := _Connection(stream, plain.socket.fileno()))
             talking.start_soon(self._talk, handler, connection)
 
-    async def _drop_the_departed(self) -> None:
-        """End each request whose caller has left, so that it holds no slot and no upstream.
-
-        Looking at all of them now and then costs a quick request nothing. Acting on the second
-        sighting lets one finish whose caller has only shut its sending side.
-        """
-        sighted: set[_Connection] = set()
-        while True:
-            await trio.sleep(_DEPARTURE_SECONDS)
-            busy, poll = (
-                {c.descriptor: c for c in self._connections if not c.is_idle},
-                select.poll(),
-            )
-            for descriptor in busy:
-                poll.register(descriptor, _HUNG_UP)
-            departed = {busy[descriptor] for descriptor, _ in poll.poll(0)}
-            for connection in departed & sighted:
-                connection.scope.cancel()
-            sighted = departed
-
     def _evict(self) -> None:
         """Idle connections give way, so that holding many open keeps nobody out."""
         if idle := [connection for connection in self._connections if connection.is_idle]:
-            min(idle, key=lambda connection: connection.scope.deadline).scope.cancel()
+            min(idle, key=lambda connection: connection.deadline).scope.cancel()
 
     async def _talk(self, handler: Handler, connection: _Connection) -> None:
         try:

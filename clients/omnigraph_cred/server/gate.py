@@ -290,7 +290,7 @@ class Gate:
         **more: str,
     ) -> None:
         action, branch, target = need or (None, None, None)
-        logs.write(
+        logs.add(
             "decision",
             actor=actor,
             action=action,

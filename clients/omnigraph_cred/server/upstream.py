@@ -6,7 +6,6 @@ A write is never sent twice. A read is, once, if a kept connection turns out to 
 from __future__ import annotations
 
 import contextlib
-import math
 import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,9 +15,11 @@ import h11
 import trio
 
 from omnigraph_cred import _tls
+from omnigraph_cred.server import logs
 from omnigraph_cred.server.credentials import Credentials
-from omnigraph_cred.server.front import CHUNK, LOST, Aborted, Exchange, Header
+from omnigraph_cred.server.front import LOST, Aborted, Exchange, Header
 from omnigraph_cred.server.routes import Refusal
+from omnigraph_cred.server.tcp import CHUNK, TcpStream
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 
@@ -26,6 +27,7 @@ _CONNECT_SECONDS = 10
 SILENCE_SECONDS = 600
 # Shorter than any common server's own idle limit, so that a write seldom meets a closing socket.
 _KEEP_SECONDS = 4
+_JUST_NOW = 0.05
 _MAX_KEPT = 256
 _MAX_FETCHED = 8 << 20
 
@@ -73,9 +75,9 @@ class Outbound:
 class _Line:
     """One connection."""
 
-    def __init__(self, stream: trio.abc.Stream, plain: trio.SocketStream, identity: object) -> None:
+    def __init__(self, stream: trio.abc.Stream, plain: TcpStream, identity: object) -> None:
         self.stream = stream
-        self.socket = plain.socket
+        self.tcp = plain
         self.identity = identity
         self.http = h11.Connection(h11.CLIENT)
         self.kept_at = 0.0
@@ -93,10 +95,10 @@ class _Line:
         )
         data = b"".join([self.http.send(event) or b"" for event in events])
         # A server may answer, with a 401 or a 413, and close before it has read a large body.
-        with (
-            contextlib.suppress(trio.BrokenResourceError),
-            trio.move_on_after(SILENCE_SECONDS if len(data) > CHUNK else math.inf),
-        ):
+        limit = (
+            trio.move_on_after(SILENCE_SECONDS) if len(data) > CHUNK else contextlib.nullcontext()
+        )
+        with contextlib.suppress(trio.BrokenResourceError), limit:
             await self.stream.send_all(data)
         while not isinstance(event := self.http.next_event(), h11.Response):
             if event is h11.NEED_DATA:
@@ -189,10 +191,10 @@ class Upstream:
             try:
                 credential = await self._credentials.get(request.base, credential["token"])
             except BaseException:
-                line.socket.close()
+                line.tcp.close()
                 raise
             if not request.is_write:
-                line.socket.close()
+                line.tcp.close()
                 return await self._ask(request, credential)
         return line, response
 
@@ -203,14 +205,22 @@ class Upstream:
         if request.body or request.method == "POST":
             headers.append((b"content-length", b"%d" % len(request.body)))
         target = request.base.removeprefix(self._origin) + request.rest
-        head = h11.Request(method=request.method, target=target or "/", headers=headers)
-        kept = self._take(_tls.identity(credential))
+        # h11 need not check each header again: it parsed them, or they are ours.
+        head = h11.Request(
+            method=request.method.encode(),
+            target=target.encode() or b"/",
+            headers=headers,
+            _parsed=True,
+        )
+        if request.is_write:
+            logs.flush()
+        kept = self._take(_tls.identity(credential), request.is_write)
         while True:
             line = kept or await self._connect(credential)
             try:
                 return line, await line.ask(head, request.body)
             except BaseException as error:
-                line.socket.close()
+                line.tcp.close()
                 if not isinstance(error, _FAILURES):
                     raise
                 if kept is None or request.is_write:
@@ -219,13 +229,15 @@ class Upstream:
                     ) from None
                 kept = None
 
-    def _take(self, identity: object) -> _Line | None:
+    def _take(self, identity: object, is_write: bool) -> _Line | None:
         while self._kept:
             line = self._kept.pop()
-            is_recent = trio.current_time() - line.kept_at < _KEEP_SECONDS
-            if is_recent and line.identity == identity and not line.socket.is_readable():
+            age = trio.current_time() - line.kept_at
+            # A read can be sent again, so on a line that was in use just now it takes its chance.
+            is_open = (age < _JUST_NOW and not is_write) or line.tcp.is_quiet()
+            if age < _KEEP_SECONDS and line.identity == identity and is_open:
                 return line
-            line.socket.close()
+            line.tcp.close()
         return None
 
     def _put_back(self, line: _Line) -> None:
@@ -239,9 +251,9 @@ class Upstream:
             line.kept_at = trio.current_time()
             self._kept.append(line)
             while line.kept_at - self._kept[0].kept_at >= _KEEP_SECONDS:
-                self._kept.pop(0).socket.close()
+                self._kept.pop(0).tcp.close()
         else:
-            line.socket.close()
+            line.tcp.close()
 
     async def _connect(self, credential: Message) -> _Line:
         identity, plain = _tls.identity(credential), None
@@ -253,7 +265,7 @@ class Upstream:
                         await trio.to_thread.run_sync(_tls.context_for, credential),
                     )
                 tls = self._tls
-                plain = await trio.open_tcp_stream(*self._address)
+                plain = TcpStream(await trio.open_tcp_stream(*self._address))
                 if tls is None:
                     return _Line(plain, plain, identity)
                 secure = trio.SSLStream(
@@ -263,7 +275,7 @@ class Upstream:
                 return _Line(secure, plain, identity)
         except BaseException as error:
             if plain:
-                plain.socket.close()
+                plain.close()
             if not isinstance(error, (trio.TooSlowError, CredError, *LOST)):
                 raise
             is_tls = isinstance(error, CredError) or isinstance(error.__cause__, ssl.SSLError)
