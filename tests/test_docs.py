@@ -1,10 +1,12 @@
 """The docs' examples work, and the references are complete."""
 
 import re
+import sys
 
 import pytest
 
 from omnigraph_credd.wire import errors
+from tests.support.gate import serve_kb
 from tests.support.home import ROOT, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -64,3 +66,50 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def blocks(page, heading, language):
+    section = (ROOT / "docs" / page).read_text().split(f"# {heading}\n")[1].split("\n## ")[0]
+    found = re.findall(f"```{language}\n(.*?)```", section, re.S)
+    assert found
+    return "\n".join(found)
+
+
+def test_the_guides_work_as_written(home, upstream):
+    """With a loopback server for the example's, and scripts for the programs that are not ours."""
+
+    def local(text):
+        return text.replace("https://graph.example.com", upstream.url)
+
+    def follow(heading, **env):
+        done = home.run("sh", "-ec", local(blocks("guides.md", heading, "sh")), env=env)
+        assert done.returncode == 0, done.stderr
+
+    scripts = {
+        "vault": "echo minted",
+        "omnigraph": 'omnigraph-cred query --graph kb --server "$3" "$4"',
+    }
+    for name, script in scripts.items():
+        write(home.root / "bin" / name, f"#!/bin/sh\n{script}\n", 0o700)
+    write(home.cwd / "agent", "#!/bin/sh\nomnigraph-cred query people\n", 0o700)
+    home.env["PATH"] += f":{home.root}/bin"
+    follow("CI with variables", SECRET_FROM_CI="from-ci")
+    home.config(local(blocks("guides.md", "Vault through a command", "yaml")))
+    follow("Stock omnigraph")
+    follow("Agents")
+    assert [seen.token for seen in upstream.requests if seen.method == "POST"] == [
+        "from-ci",
+        *["minted"] * 3,
+    ]
+
+
+def test_the_python_examples_run(home, upstream):
+    serve_kb(home, ada="read")
+    headings = ("Python", "httpx and requests", "trio", "Verifying callers")
+    program = "\n".join(blocks("python.md", heading, "python") for heading in headings)
+    program = program.replace("https://graph.example.com", upstream.url)
+    done = home.run(
+        sys.executable, "-c", f"{program}\nimport trio; trio.run(main); print(token, status)"
+    )
+    assert done.stdout == "s3cret 401\n", done.stderr
+    assert [seen.token for seen in upstream.requests] == ["s3cret"] * 2

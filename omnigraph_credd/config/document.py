@@ -104,11 +104,15 @@ def parse(text: str, origin: Origin) -> Node:
         unclosed = "flow" in (error.context or "") or "quoted" in (error.context or "")
         mark = (error.context_mark if unclosed else None) or error.problem_mark
         line = mark.line + 1 if mark else 0
-        tabbed = "".join(text.split("\n")[line - 1 : line]).lstrip(" ").startswith("\t")
+        nearby = text.split("\n")[max(line - 2, 0) : line + 1]
         # The pure Python parser quotes what it found.
         problem = re.sub(r"(?s)(,? but .*|(?<=character) '.*)", "", error.problem or "")
+        if any(each.lstrip(" ").startswith("\t") for each in nearby):
+            problem = "indented with a tab"
+        elif any("\xa0" in each for each in nearby):
+            problem = "a no-break space, as pasting from a web page leaves"
         raise origin._replace(line=line).error(
-            f"invalid YAML: {'indented with a tab' if tabbed else problem}",
+            f"invalid YAML: {problem}",
             "check that line's indentation (spaces only), quotes and brackets",
         ) from None
     except yaml.YAMLError:

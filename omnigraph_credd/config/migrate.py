@@ -11,7 +11,8 @@ from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.endpoint import Endpoint, is_segment
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import BEARER_VARIABLE, Graph, as_written, variable_suffix
+from omnigraph_credd.config.model import BEARER_VARIABLE, Graph, variable_suffix
+from omnigraph_credd.config.scalars import as_written
 
 
 class Migration:

@@ -188,6 +188,8 @@ def _check(node: Node, shape: _Shape, report: Report) -> Node | None:
         if not isinstance(value, dict):
             if shape.kind == "record" and origin.key[-1] in (*_SECRET_KEYS, "bearer", "key"):
                 raise _secret_in_yaml()
+            if isinstance(value, str) and ":\xa0" in value:
+                raise Invalid("a no-break space follows a colon", "type a plain space there")
             raise Invalid("expected a mapping", "put `key: value` lines under it")
     except Invalid as problem:
         report.error(origin, str(problem), problem.hint)

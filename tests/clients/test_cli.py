@@ -8,6 +8,7 @@ import pytest
 from omnigraph_cred.cli import cli
 from omnigraph_cred.server.cli import cli as gate_cli
 from omnigraph_credd.wire import VERSION
+from tests.support.gate import serve_kb
 from tests.support.home import BIN, URL, write
 from tests.support.terminal import Terminal
 
@@ -251,3 +252,11 @@ def test_an_unset_variable_in_a_script_never_replaces_a_login(home):
     assert (
         home.token("prod") == "piped" and home.json("status", URL)["servers"][0]["name"] == "prod"
     )
+
+
+def test_the_gate_opens_no_token_list_or_policy(home):
+    serve_kb(home, ada="read")
+    opened = watch(home, BIN / "omnigraph-gate", "check", "--upstream", URL)
+    assert "h11" in opened and not [
+        path for path in opened if path.endswith(("tokens.json", "policy.yaml"))
+    ]

@@ -171,6 +171,8 @@ async def test_stocks_other_keys_are_known(local, home):
         ),
         ("servers: {p: {url: marked}}", ":1: servers.p.url"),
         ("servers:\n  p:\n", ":2: servers.p: 'url' is missing"),
+        ("servers:\n  p:\n    url:\xa0marked", "no-break space"),
+        ("version:\xa01\nservers: marked", "no-break space"),
         ("servers: [marked]", "expected a mapping"),
         (
             "defaults:\n  branch: a\n  branch: marked",

@@ -85,12 +85,28 @@ def test_a_locked_keychain_is_an_error_and_blocks_only_what_it_holds(home, keych
     )
 
 
-def test_over_ssh_no_dialog_is_raised(home, keychain):
+def test_a_dialog_is_raised_only_for_a_person_at_the_desktop(home, keychain):
     home.login()
+    home.login("plain", "P", "https://plain.test", "--store", "file")
     keychain.lock()
     home.ok("lock")
-    env = keychain.env | {"DISPLAY": ":0", "SSH_CONNECTION": "a 1 b 22"}
-    assert home.call("get", server="prod", interactive=True, env=env)["error"]["code"] == "locked"
+    desktop = keychain.env | {"DISPLAY": ":0"}
+    unseen = [
+        (True, desktop | {"SSH_CONNECTION": "a 1 b 22"}),
+        (True, keychain.env),
+        (False, desktop),
+        (True, desktop | {"OMNIGRAPH_AGENT_MODE": "1"}),
+    ]
+    with keychain.dialogs() as was_raised, home.raw() as raw:
+        for interactive, env in unseen:
+            assert (
+                raw.call("get", server="prod", interactive=interactive, env=env)["error"]["code"]
+                == "locked"
+            )
+        assert not was_raised()
+        raw.send("get", server="prod", interactive=True, env=desktop)
+        wait_for(was_raised)
+        assert home.token("plain") == "P"
 
 
 def test_a_keychain_stopped_in_mid_call_delays_nobody_else(home, keychain):

@@ -1,10 +1,14 @@
 """Debian's gnome-keyring, on a session bus of its own."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+
+from jeepney import MessageType, message_bus
+from jeepney.io.blocking import open_dbus_connection
 
 from tests.support.home import wait_for
 
@@ -69,9 +73,22 @@ class Keychain:
         login = "array:objpath:/org/freedesktop/secrets/collection/login"
         assert self._send("/org/freedesktop/secrets", "org.freedesktop.Secret.Service.Lock", login)
 
-    def restart(self):
-        self.stop()
-        self.start()
+    @contextlib.contextmanager
+    def dialogs(self):
+        """Stands where the desktop's prompter would. Yields a function: was a dialog asked for?"""
+        with open_dbus_connection(self.address) as prompter:
+            prompter.send_and_get_reply(message_bus.RequestName("org.gnome.keyring.SystemPrompter"))
+
+            def was_raised():
+                with contextlib.suppress(TimeoutError):
+                    while (
+                        prompter.receive(timeout=0.2).header.message_type != MessageType.method_call
+                    ):
+                        pass
+                    return True
+                return False
+
+            yield was_raised
 
     def lookup(self, service):
         """What secret-tool, which shares no code with us, finds."""

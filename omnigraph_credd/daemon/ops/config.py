@@ -13,7 +13,7 @@ from omnigraph_credd.config import locate, trust
 from omnigraph_credd.config.document import Key, Node
 from omnigraph_credd.config.locate import Choice, Embedded
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import as_written
+from omnigraph_credd.config.scalars import as_written
 from omnigraph_credd.daemon.call import Call, Request, TargetRequest, operation
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller

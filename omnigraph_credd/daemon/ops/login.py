@@ -12,7 +12,8 @@ import trio
 from omnigraph_credd.config.declare import declaring
 from omnigraph_credd.config.endpoint import BadUrl, Endpoint, parse_endpoint
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import OAuth, check_name
+from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.daemon.call import Call, Request, operation
 from omnigraph_credd.host.http import Network
@@ -171,15 +172,11 @@ async def erase(call: Call, request: Named) -> Message:
     with contextlib.suppress(CredError):
         server = (await services.loader.load_operator(caller)).server(name)
     async with services.shelf.changing(name, caller) as slot:
-        if (
-            server is None
-            or method_of(server.auth) == "oauth"
-            or name in await services.shelf.file.keys()
-        ):
+        if server is None or method_of(server.auth) == "oauth":
             try:
                 found = await slot.find()
             except CredError:
-                if server and method_of(server.auth) == "oauth":
+                if server:
                     caller.warn("the sign-in could not be read, so it was not revoked")
         signed_in = found.entry if found and found.entry.issuer else None
         network = Network.of(caller, server.ca_file if server else None) if signed_in else None
