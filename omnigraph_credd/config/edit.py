@@ -128,7 +128,9 @@ class Editor:
         if not self.changed:
             return self.original
         pieces, at = [], 0
-        for start, end, new in sorted(self._splices(), key=lambda splice: splice[:2]):
+        for start, end, new in sorted(
+            self._keeping_comments(self._splices()), key=lambda splice: splice[:2]
+        ):
             pieces += [self._text[at:start], new]
             at = end
         text = "".join(pieces) + self._text[at:]
@@ -136,9 +138,19 @@ class Editor:
             if _read(text, self._origin) == self._data:
                 return text.replace("\n", "\r\n") if "\r\n" in self.original else text
         raise self._origin.error(
-            "cannot be changed without changing something else, perhaps through a YAML anchor",
+            "cannot be edited safely: it uses a YAML anchor, or an unusual layout",
             "make this change by hand",
         )
+
+    def _keeping_comments(self, splices: Iterator[_Splice]) -> Iterator[_Splice]:
+        """A comment inside text that is replaced moves to a line of its own, just above."""
+        for start, end, new in splices:
+            line, old = self._text.rfind("\n", 0, start) + 1, self._text[start:end]
+            margin = re.match(" *", self._text[line:start] + old)
+            for comment in re.findall(r"(?:^|(?<=\s))#.*", old):
+                yield line, line, f"{margin[0] if margin else ''}{comment}\n"
+            # A block scalar ends with its line.
+            yield start, end, new + "\n" * (old.endswith("\n") and new.startswith(": "))
 
     def _splices(self) -> Iterator[_Splice]:
         root = yaml.compose(self._text, document.yaml_loader())

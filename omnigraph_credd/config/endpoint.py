@@ -18,8 +18,12 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 _MAX_URL = 65536
 _MAX_AUTHORITY = 1024
 # RFC 3986, appendix B, for two schemes. The user part is left out here, so it is never cached.
-_URL = re.compile(r"(https?)://(?:[^/?#@\[\]]*@)?([^/?#]*)([^?#]*)", re.ASCII | re.IGNORECASE)
+# It must be ASCII: some parsers first turn a full-width slash into a plain one.
+_URL = re.compile(
+    r"(https?)://(?:[^/?#@\[\]\x80-\U0010ffff]*@)?([^/?#]*)([^?#]*)", re.ASCII | re.IGNORECASE
+)
 _AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@\[\]]*)(?::([^@]*))?")
+_UNSAFE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _HOST = re.compile(r"(?:[a-z0-9_-]+\.)*[a-z0-9_-]+\.?")
 _NUMERIC_HOST = re.compile(r"(?:^|\.)(?:[0-9]+|0x[0-9a-f]*)\.?$")
 _PLAIN_PATH = re.compile(r"[\w~/-]*", re.ASCII)
@@ -92,7 +96,7 @@ def parse_url(url: str) -> Endpoint:
     url = url.strip(" ")
     if len(url) > _MAX_URL:
         raise BadUrl("is over the limit of 64 KiB")
-    if " " in url or "\\" in url or not url.isprintable():
+    if " " in url or "\\" in url or (not url.isprintable() and _UNSAFE.search(url)):
         raise BadUrl("holds a backslash, a space or a control character")
     if (parts := _URL.match(url)) is None:
         raise BadUrl("does not start with http:// or https://")

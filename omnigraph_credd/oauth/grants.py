@@ -91,7 +91,7 @@ class Grants:
         refresh = self._refreshes.get(server.name)
         if refresh is None or refresh.done.is_set():
             earlier = refresh if refresh and refresh.old == entry else None
-            if earlier and works and self._clock.elapsed() < earlier.failed_at + _BACK_OFF:
+            if refresh and works and self._clock.elapsed() < refresh.failed_at + _BACK_OFF:
                 return entry
             network = Network.of(caller, server.ca_file)
             refresh = _Refresh(entry, new=earlier.new if earlier else None)
@@ -158,6 +158,7 @@ class Grants:
     ) -> None:
         name, old = server.name, refresh.old
         assert server.auth and server.auth.oauth and old.refresh_token
+        unusable, was_waiting = None, refresh.new is not None
         if refresh.new is None:
             # The caller may have read its entry just before the last refresh replaced it.
             stored = await self._shelf.find(name, caller)
@@ -168,8 +169,7 @@ class Grants:
             try:
                 refresh.new = await provider.exchange(form, old)
             except HalfAnswer as half:
-                await self._replace(name, old, half.entry, caller)
-                raise half.error from None
+                refresh.new, unusable = half.entry, half.error
             except Refusal as refusal:
                 if refusal.error == "slow_down":
                     raise CredError(
@@ -194,7 +194,10 @@ class Grants:
             with contextlib.suppress(CredError):
                 if await self._shelf.find(name, caller) is None:
                     await self.revoke(unwanted, network)
-        elif self._clock.wall() >= expiry(refresh.new) > _time(refresh.new.issued_at, 0) + _EARLY:
+        elif unusable:
+            refresh.new = None
+            raise unusable
+        elif was_waiting and self._clock.wall() >= _due(refresh.new):
             refresh.new = None  # It waited for its store so long that it is due again.
 
     async def _replace(self, name: str, old: Entry, new: Entry, caller: Caller) -> bool:

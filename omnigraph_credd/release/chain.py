@@ -70,6 +70,15 @@ def _is_active(active: str | Endpoint | None, remote: Remote) -> bool:
     return active.covers(remote.url) and (server is None or server.endpoint.covers(active))
 
 
+def _check_shared_variable(auth: Auth, remote: Remote, config: Config, caller: Caller) -> None:
+    """It is the active server's alone, even if an `auth:` block names it, as migrated ones do."""
+    for source in auth.sources:
+        if source.env == BEARER_VARIABLE:
+            if (active := _active(config, caller)) and not _is_active(active, remote):
+                problem = f"cannot have {BEARER_VARIABLE}, which belongs to the active server"
+                raise source.origin.error(problem, "name a variable of its own", "untrusted")
+
+
 def keyed_variable(server: Server, config: Config, caller: Caller) -> str | None:
     """The first of a server's own variables that is set."""
     for prefix in KEYED_PREFIXES:
@@ -121,6 +130,7 @@ class Chain:
         if server and server.trusted:
             assert server.endpoint.covers(remote.url)
             if server.auth:
+                _check_shared_variable(server.auth, remote, config, caller)
                 return await self._from_auth(server, server.auth, caller, rejected, dry_run)
             if credential := await self._keyed(server, config, caller):
                 return credential

@@ -49,6 +49,15 @@ class Record(msgspec.Struct):
             self.held[key] = store
             self.unmark_stale(key, store)
 
+    def rehouse(self, home: str, is_copy: bool) -> None:
+        """A home that was moved keeps its keychain items. A copy must not touch the original's."""
+        self.home = home
+        if is_copy:
+            self.account = None
+            self.held = {key: store for key, store in self.held.items() if store != "keychain"}
+            for key in list(self.stale):
+                self.unmark_stale(key, "keychain")
+
     def adopt(self, keys: Iterable[str], store: StoreName) -> None:
         """Take in what `store` holds and this record has lost track of."""
         for key in keys:

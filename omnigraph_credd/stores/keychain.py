@@ -41,8 +41,12 @@ def _sees_prompts(caller: Caller) -> bool:
 
 
 def account_for(home: Path) -> str:
-    """Tells homes apart, so that a scratch home never touches real items."""
-    return ACCOUNT_PREFIX + hashlib.sha256(os.fsencode(os.path.realpath(home))).hexdigest()[:16]
+    """Tells homes apart, so that a scratch home never touches real items.
+
+    The inode tells a new home from one that was moved away from the same path.
+    """
+    place = os.fsencode(f"{os.path.realpath(home)}\0{home.stat().st_ino}")
+    return ACCOUNT_PREFIX + hashlib.sha256(place).hexdigest()[:16]
 
 
 class KeychainStore:

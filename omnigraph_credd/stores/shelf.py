@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 from urllib.parse import quote, unquote
 
+import trio
+
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
@@ -59,16 +61,17 @@ class Shelf:
 
     async def record(self) -> Record:
         record = await self._index.load()
-        is_copy = record.home not in (None, self._home) and os.path.exists(
-            os.path.join(
-                unquote(record.home or "", errors="surrogateescape"), self._index.path.name
-            )
-        )
-        # A home that was moved keeps its items. A copy must not touch the original's.
-        self.keychain.account = (
-            self._own_account if is_copy else record.account or self._own_account
-        )
+        if record.home not in (None, self._home):
+            is_copy = await trio.to_thread.run_sync(self._is_copy, record)
+            await self._index.update(lambda record: record.rehouse(self._home, is_copy))
+            record = await self._index.load()
+        self.keychain.account = record.account or self._own_account
         return record
+
+    def _is_copy(self, record: Record) -> bool:
+        """Whether the home that this record was written in is still there, and still itself."""
+        original = Path(unquote(record.home or "", errors="surrogateescape"), self._index.path.name)
+        return str(record.account).encode() in (files.read(original) or b"")
 
     async def find(self, key: str, caller: Caller) -> Found | None:
         record = await self.record()

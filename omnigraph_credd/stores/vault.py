@@ -93,6 +93,12 @@ class VaultStore:
         """With no passphrase, it has to be open already or have one from systemd."""
         async with self._busy:
             self._locked_by_hand = self._locked_by_hand and passphrase is not None
+            if not (passphrase or self.is_unlocked or self._passphrase_file):
+                raise CredError(
+                    "locked",
+                    "no passphrase was given for the vault",
+                    "use a terminal, or pipe it to standard input",
+                )
             await (self._unlock(passphrase) if passphrase else self._current())
 
     async def change_passphrase(self, old: Secret, new: Secret) -> None:

@@ -24,6 +24,10 @@ NEW = f"  prod:\n    url: {URL}\n"
             "servers:\r\n  prod:\r\n    endpoint: https://old.test # was\r\n",
             f"servers:\r\n  prod:\r\n    endpoint: {URL} # was\r\n",
         ),
+        (
+            "servers:\n  prod:\n    url: # why\n      >-\n      https://old.test\n",
+            f"servers:\n  prod:\n    # why\n    url: {URL}\n",
+        ),
         ("servers: {}  # none\n", f"servers: {{prod: {{url: '{URL}'}}}}  # none\n"),
         (f"servers: {{prod: {{url: '{URL}:443/'}}}}", f"servers: {{prod: {{url: '{URL}:443/'}}}}"),
     ],
@@ -139,6 +143,7 @@ def test_a_migration_keeps_comments_the_token_and_a_backup(home):
     after = home.json("config", "view", "--resolved")["resolved"]
     assert after == before | {"server": "hosted"} and home.token() == "T"
     assert home.json("config", "check")["warnings"] == []
+
     assert (
         home.json("config", "migrate", "--write")["written"] == [] and path.read_text() == MIGRATED
     )
@@ -194,3 +199,13 @@ async def test_a_migration_writes_out_what_an_entry_inherited(local, home):
     await local.ok("config_migrate", write=True)
     assert (await local.ok("config_view"))["config"] == before
     assert "version: 1" in (home.cwd / "omnigraph.yaml").read_text()
+
+
+def test_a_migrated_server_gets_the_shared_variable_only_while_no_other_is_active(home):
+    home.project(
+        "graphs: {g: {uri: https://a.test}}\ndefaults: {branch: b}\ncli:\n  # why\n  graph: g  # this\n"
+    )
+    home.env["OMNIGRAPH_BEARER_TOKEN"] = "B"
+    home.ok("config", "migrate", "--write")
+    assert home.token() == "B" and home.token("g", env={"OMNIGRAPH_SERVER": URL}) == "!untrusted"
+    assert "# why\n# this\n" in (home.cwd / "omnigraph.yaml").read_text()

@@ -1,5 +1,7 @@
 """atheris on each parser in turn: python -m tests.faults.fuzz [SECONDS [PARSER]]"""
 
+import contextlib
+import io
 import subprocess
 import sys
 import tempfile
@@ -7,7 +9,10 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["omnigraph_cred", "omnigraph_credd"]):
+with (
+    contextlib.redirect_stderr(io.StringIO()),
+    atheris.instrument_imports(include=["omnigraph_cred", "omnigraph_credd"]),
+):
     from tests.faults.parsers import PARSERS
 
 seconds, name = [*sys.argv[1:], None, None][:2]

@@ -396,3 +396,21 @@ async def test_a_server_that_moves_does_not_take_its_audience_along(local, provi
     path.write_text(path.read_text().replace('"og"', f'"{URL}"'))
     await local.ok("sign_in_begin", **move)
     assert provider.forms("/device")[0]["audience"] == "https://new.test"
+
+
+async def test_half_an_answer_that_cannot_be_stored_is_not_lost_either(
+    local, home, provider, sign_in
+):
+    def answer():
+        home.credentials.chmod(0o644)
+        return provider.tokens(access_token=None)
+
+    await sign_in(provider.tokens(), answer)
+    local.clock.jumped += 3601
+    assert await local.token("prod") == "!insecure_permissions"
+    home.credentials.chmod(0o600)
+    assert await local.token("prod") == "access-3"
+    assert [form["refresh_token"] for form in provider.forms("/token")[1:]] == [
+        "refresh-1",
+        "refresh-2",
+    ]

@@ -297,6 +297,14 @@ async def test_slow_and_idle_callers_time_out(autojump_clock, nursery, sent, pau
     assert trio.current_time() == pytest.approx(seconds, abs=1.5 * front.PATROL_SECONDS)
 
 
+def test_a_stopping_gate_does_not_wait_for_a_caller_that_has_left(home, upstream, held):
+    gate = Gate(home, upstream.url)
+    with hold(gate, upstream):
+        gate.process.terminate()
+        wait_for(lambda: gate.events("stopping"))
+    assert gate.process.wait(front.GRACE_SECONDS - 5) == 0 and gate.events("decision")
+
+
 def test_a_caller_that_only_shuts_its_sending_side_gets_its_answer(home, upstream):
     with Gate(home, upstream.url).open(WRITE) as connection:
         connection.shutdown(socket.SHUT_WR)

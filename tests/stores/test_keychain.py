@@ -34,14 +34,15 @@ def test_homes_do_not_see_each_others_items(home, keychain):
     assert home.token("prod") == "real"
 
 
-def test_a_home_that_is_moved_keeps_its_items(home, keychain):
+def test_a_home_that_is_moved_keeps_its_items_although_a_new_one_takes_its_place(home, keychain):
     home.login()
     home.kill()
     moved = Home(home.root, "moved")
     moved.env |= keychain.env
     home.path.rename(moved.path)
+    home.login(token="fresh")
     try:
-        assert moved.token("prod") == "T"
+        assert (moved.token("prod"), home.token("prod")) == ("T", "fresh")
     finally:
         moved.close()
 
@@ -210,7 +211,12 @@ def test_a_copy_of_a_home_leaves_the_originals_items_alone(home, keychain):
     shutil.copytree(home.path, copy.path, ignore=shutil.ignore_patterns("run"), dirs_exist_ok=True)
     try:
         assert copy.token("prod") == "!no_credential"
+        copy.login(token="the copy's")
+        (home.path / "stores.json").rename(home.root / "aside")
+        copy.ok("lock")
+        assert copy.token("prod") == "the copy's"
         copy.ok("logout", "prod")
+        (home.root / "aside").rename(home.path / "stores.json")
     finally:
         copy.close()
     home.ok("lock")

@@ -176,7 +176,7 @@ def _waiting(message: str) -> Iterator[None]:
 @click.argument("name", shell_complete=base.completes("servers"))
 @json_option
 def logout(name: str) -> None:
-    """Remove a server's token from every store, and revoke a sign-in."""
+    """Remove a server's token, and revoke a sign-in."""
     result = daemon().call("erase", server=name)
     base.report(
         result, f"Logged out of {name}." if result["erased"] else f"There was no login for {name}."

@@ -113,7 +113,7 @@ def _as_own(status: int) -> int:
 @base.target_options
 @json_option
 def proxy(name: str | None, port: int, read_only: bool, target: Message) -> None:
-    """Serve one server on loopback, adding its credential on the way out.
+    """Serve one server on loopback, and add its credential.
 
     It prints its URL and the random token that it demands, and runs until interrupted.
     """

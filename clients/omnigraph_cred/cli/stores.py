@@ -42,7 +42,7 @@ def passwd() -> None:
 @click.command(epilog=example("omnigraph-cred lock"))
 @json_option
 def lock() -> None:
-    """Lock the vault, and drop every secret from the daemon's memory."""
+    """Lock the vault, and drop every secret from memory."""
     base.report(daemon().call("lock"), "Locked.")
 
 

@@ -281,20 +281,22 @@ class Front:
             f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
         )
 
-    async def serve(self, handler: Handler, stop: trio.Event, grace: float = GRACE_SECONDS) -> None:
-        """Serve until `stop`, then give running requests `grace` seconds to finish."""
+    async def serve(self, handler: Handler, stop: trio.Event) -> None:
+        """Serve until `stop`, then give running requests time to finish."""
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))
-        async with trio.open_nursery() as talking:
-            async with listener, trio.open_nursery() as accepting:
-                accepting.start_soon(self._accept, listener, talking, handler)
-                accepting.start_soon(patrol, self._connections)
-                await stop.wait()
-                accepting.cancel_scope.cancel()
-            for connection in self._connections:
-                connection.reusable = False
-                if connection.is_idle:
-                    connection.scope.cancel()
-            talking.cancel_scope.deadline = trio.current_time() + grace
+        async with trio.open_nursery() as patrolling:
+            patrolling.start_soon(patrol, self._connections)
+            async with trio.open_nursery() as talking:
+                async with listener, trio.open_nursery() as accepting:
+                    accepting.start_soon(self._accept, listener, talking, handler)
+                    await stop.wait()
+                    accepting.cancel_scope.cancel()
+                for connection in self._connections:
+                    connection.reusable = False
+                    if connection.is_idle:
+                        connection.scope.cancel()
+                talking.cancel_scope.deadline = trio.current_time() + GRACE_SECONDS
+            patrolling.cancel_scope.cancel()
 
     async def _accept(
         self, listener: trio.SocketListener, talking: trio.Nursery, handler: Handler
@@ -330,5 +332,6 @@ class Front:
         except* Exception as errors:
             logs.write("error", message=describe_bug(errors))
         finally:
+            logs.flush()
             self._connections.discard(connection)
             await trio.aclose_forcefully(connection.stream)

@@ -27,7 +27,7 @@ _CONNECT_SECONDS = 10
 SILENCE_SECONDS = 600
 # Shorter than any common server's own idle limit, so that a write seldom meets a closing socket.
 _KEEP_SECONDS = 4
-_JUST_NOW = 0.05
+
 _MAX_KEPT = 256
 _MAX_FETCHED = 8 << 20
 
@@ -214,7 +214,7 @@ class Upstream:
         )
         if request.is_write:
             logs.flush()
-        kept = self._take(_tls.identity(credential), request.is_write)
+        kept = self._take(_tls.identity(credential))
         while True:
             line = kept or await self._connect(credential)
             try:
@@ -229,13 +229,11 @@ class Upstream:
                     ) from None
                 kept = None
 
-    def _take(self, identity: object, is_write: bool) -> _Line | None:
+    def _take(self, identity: object) -> _Line | None:
         while self._kept:
             line = self._kept.pop()
-            age = trio.current_time() - line.kept_at
-            # A read can be sent again, so on a line that was in use just now it takes its chance.
-            is_open = (age < _JUST_NOW and not is_write) or line.tcp.is_quiet()
-            if age < _KEEP_SECONDS and line.identity == identity and is_open:
+            is_recent = trio.current_time() - line.kept_at < _KEEP_SECONDS
+            if is_recent and line.identity == identity and line.tcp.is_quiet():
                 return line
             line.tcp.close()
         return None
