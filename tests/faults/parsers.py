@@ -82,10 +82,7 @@ def read_route(data):
 
 def read_config(data):
     layer = loader.parse_layer("project", Path("/checkout/omnigraph.yaml"), data)
-    operator = merge.Operator.of(
-        loader.parse_layer("operator", Path("/home/config.yaml"), SAMPLE_CONFIG)
-    )
-    config = merge.merge(operator, None, layer)
+    config = merge.merge(OPERATOR, None, layer)
     assert str(config.server("prod").endpoint) == "https://h.test"
     assert not any(
         server.auth or server.trusted for server in config.project_servers.by_name.values()
@@ -99,6 +96,9 @@ cli: {graph: a, actor: me}
 server: {graph: c, auth: {oauth: {issuer: 'https://i', audience: a}}}
 aliases: {q: {query: q.gq, args: [a], params: {a: [1, {b: ~}]}}}
 """
+OPERATOR = merge.Operator.of(
+    loader.parse_layer("operator", Path("/home/config.yaml"), SAMPLE_CONFIG)
+)
 
 PARSERS = {
     "frames": (
