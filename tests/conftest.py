@@ -74,7 +74,7 @@ def other():
 @pytest.fixture
 def bus():
     """A session bus on which no keychain runs yet."""
-    need("dbus-daemon", "dbus-send", "gnome-keyring-daemon", "secret-tool")
+    need("dbus-daemon", "gnome-keyring-daemon", "secret-tool")
     keychain = Keychain()
     yield keychain
     keychain.close()

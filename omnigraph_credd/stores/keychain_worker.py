@@ -59,7 +59,9 @@ def _backend(request: Message) -> Any:
     if chosen is not None and not isinstance(chosen, SecretService.Keyring):
         return chosen if _is_keychain(type(chosen)) else None
     if has_service:
-        return SecretService.Keyring()  # type: ignore[no-untyped-call]
+        service = _SecretService()  # type: ignore[no-untyped-call]
+        service.may_prompt = request.get("prompt", False)
+        return service
     keyring.backend.get_all_keyring()  # Loads the plug-ins.
     viable = filter(_is_keychain, keyring.backend.KeyringBackend.get_viable_backends())
     best = max(viable, key=lambda kind: kind.priority, default=None)
@@ -74,20 +76,35 @@ def _locked() -> CredError:
     )
 
 
-def _require_unlocked(backend: Any, prompt: bool) -> None:
-    if not isinstance(backend, SecretService.Keyring):
-        return
-    if prompt:
-        backend.get_preferred_collection().connection.close()  # type: ignore[no-untyped-call]
-        return
-    import secretstorage
+class _SecretService(SecretService.Keyring):
+    """keyring's back end, with a dialog only on request."""
 
-    with contextlib.closing(secretstorage.dbus_init()) as connection:
-        try:
-            if secretstorage.Collection(connection).is_locked():
+    may_prompt = False
+
+    def get_preferred_collection(self) -> Any:
+        import secretstorage
+        from secretstorage.defines import SS_PATH
+        from secretstorage.util import SERVICE_IFACE, DBusAddressWrapper
+
+        with contextlib.ExitStack() as on_failure:
+            connection = on_failure.enter_context(secretstorage.dbus_init())
+            # gnome-keyring can abort if a connection's first request needs its record of that
+            # client, which it makes a moment later. This request does not need it.
+            DBusAddressWrapper(SS_PATH, SERVICE_IFACE, connection).get_property("Collections")
+            try:
+                collection = (
+                    secretstorage.get_default_collection
+                    if self.may_prompt
+                    else secretstorage.Collection
+                )(connection)
+            except (secretstorage.ItemNotFoundException, secretstorage.PromptDismissedException):
+                raise _locked() from None
+            if self.may_prompt and collection.is_locked():
+                collection.unlock()
+            if collection.is_locked():
                 raise _locked()
-        except secretstorage.ItemNotFoundException:
-            raise _locked() from None
+            on_failure.pop_all()
+            return collection
 
 
 def _find(backend: Any, service: str) -> str | None:
@@ -106,9 +123,11 @@ def _find(backend: Any, service: str) -> str | None:
 def _act(request: Message) -> Message:
     if (backend := _backend(request)) is None:
         return {"present": False}
-    _require_unlocked(backend, request.get("prompt", False))
+
     service, account, value = request.get("service", ""), request["account"], None
     match request["action"]:
+        case "probe" if isinstance(backend, _SecretService):
+            backend.get_preferred_collection().connection.close()
         case "get":
             value = backend.get_password(service, account)
         case "find":

@@ -83,7 +83,7 @@ def killed_at_each_step(home, op, **fields):
             survived = raw.call(op, **fields)
         home.kill()
         if survived:
-            assert survived["ok"] and step > 3
+            assert survived["ok"] and step > 3, survived
             return
         yield
 

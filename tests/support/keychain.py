@@ -7,8 +7,11 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from jeepney import MessageType, message_bus
+import secretstorage
+from jeepney import DBusErrorResponse, MessageType, message_bus
 from jeepney.io.blocking import open_dbus_connection
+from secretstorage.defines import SS_PATH
+from secretstorage.util import SERVICE_IFACE, DBusAddressWrapper
 
 from tests.support.home import wait_for
 
@@ -16,7 +19,6 @@ from tests.support.home import wait_for
 _BUS = """<busconfig><type>session</type><listen>unix:path={}/bus</listen>
 <policy context="default"><allow send_destination="*"/><allow receive_sender="*"/><allow own="*"/>
 </policy></busconfig>"""
-_SERVICE = "org.freedesktop.secrets"
 
 
 class Keychain:
@@ -45,10 +47,20 @@ class Keychain:
             command, env=self._own, input=input, capture_output=True, text=True, timeout=30
         )
 
-    def _send(self, *call):
-        return self._run(
-            "dbus-send", "--session", "--print-reply", f"--dest={_SERVICE}", *call
-        ).stdout
+    @contextlib.contextmanager
+    def _collection(self):
+        with open_dbus_connection(self.address) as connection:
+            # A harmless first request; `keychain_worker` says why.
+            DBusAddressWrapper(SS_PATH, SERVICE_IFACE, connection).get_property("Collections")
+            yield secretstorage.Collection(connection)
+
+    def _is_unlocked(self):
+        with (
+            contextlib.suppress(secretstorage.SecretStorageException, DBusErrorResponse),
+            self._collection() as collection,
+        ):
+            return not collection.is_locked()
+        return False
 
     def start(self):
         self.daemon = self._spawn(
@@ -56,12 +68,7 @@ class Keychain:
         )
         self.daemon.stdin.write(b"login password")
         self.daemon.stdin.close()
-        locked = (
-            "org.freedesktop.DBus.Properties.Get",
-            "string:org.freedesktop.Secret.Collection",
-            "string:Locked",
-        )
-        wait_for(lambda: "false" in self._send("/org/freedesktop/secrets/aliases/default", *locked))
+        wait_for(self._is_unlocked)
         return self
 
     def stop(self):
@@ -70,8 +77,8 @@ class Keychain:
             self.daemon.wait()
 
     def lock(self):
-        login = "array:objpath:/org/freedesktop/secrets/collection/login"
-        assert self._send("/org/freedesktop/secrets", "org.freedesktop.Secret.Service.Lock", login)
+        with self._collection() as collection:
+            collection.lock()
 
     @contextlib.contextmanager
     def dialogs(self):
