@@ -9,8 +9,8 @@ import msgspec
 
 import omnigraph_cred
 from omnigraph_cred.cli import cli
-from omnigraph_cred.server import routes
-from omnigraph_cred.server.cli import cli as gate_cli
+from omnigraph_cred.gate.cli import cli as gate_cli
+from omnigraph_cred.stock import routes
 from omnigraph_credd.daemon.call import OPERATIONS, Request
 from omnigraph_credd.daemon.ops import MODULES
 from omnigraph_credd.wire import errors

@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 from omnigraph_cred.cli import cli
-from omnigraph_cred.server.cli import cli as gate_cli
+from omnigraph_cred.gate.cli import cli as gate_cli
 from omnigraph_credd.wire import VERSION
 from tests.support.gate import serve_kb
 from tests.support.home import BIN, URL, write

@@ -5,8 +5,8 @@ import io
 from pathlib import Path
 from urllib.parse import unquote
 
-from omnigraph_cred import _git
-from omnigraph_cred.server import routes
+from omnigraph_cred.helpers import git
+from omnigraph_cred.stock import routes
 from omnigraph_credd.config import endpoint, loader, merge
 from omnigraph_credd.release import git_entries
 from omnigraph_credd.stores.base import Entry
@@ -30,7 +30,7 @@ def read_frames(data):
 
 def read_git(data):
     with contextlib.suppress(CredError):
-        attributes, capabilities = _git.read_request(io.BytesIO(data))
+        attributes, capabilities = git.read_request(io.BytesIO(data))
         assert not any(b"\n" in value or b"\0" in value for value in attributes.values())
         entry = git_entries.GitEntry.of(
             {k: v.decode("latin-1") for k, v in attributes.items()}, bool(capabilities)

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from omnigraph_cred.cli import cli
-from omnigraph_cred.server.cli import cli as gate_cli
+from omnigraph_cred.gate.cli import cli as gate_cli
 from omnigraph_credd.wire.errors import describe_bug
 from tests.support.gate import PREFIX, Gate, head
 from tests.support.home import write

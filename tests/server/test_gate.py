@@ -13,7 +13,7 @@ import trio.testing
 import trustme
 
 from examples.upstream import Upstream
-from omnigraph_cred.server import front
+from omnigraph_cred.relay import front
 from tests.support.gate import Gate, head, serve_kb
 from tests.support.home import free_port, need, wait_for, write
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from examples.upstream import Upstream
-from omnigraph_cred.server import routes
+from omnigraph_cred.stock import routes
 from tests.support.gate import Gate, head, policy, tokens_for
 from tests.support.home import Home, write
 from tests.support.routes import CASES

@@ -74,7 +74,7 @@ def exec_(command: tuple[str, ...], through_proxy: bool, read_only: bool, target
     _report.finish(None)  # There is no later moment for warnings.
     try:
         if through_proxy:
-            from omnigraph_cred.server import proxy
+            from omnigraph_cred.agent import proxy
 
             env.pop("OMNIGRAPH_PROFILE", None)
             return _as_own(proxy.run_child(command, env, target, place, read_only=read_only))
@@ -117,7 +117,7 @@ def proxy(name: str | None, port: int, read_only: bool, target: Message) -> None
 
     It prints its URL and the random token that it demands, and runs until interrupted.
     """
-    from omnigraph_cred.server import proxy as serving
+    from omnigraph_cred.agent import proxy as serving
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     place = daemon().call("locate", **target)["target"]

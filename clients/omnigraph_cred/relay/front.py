@@ -14,9 +14,9 @@ from http import HTTPStatus
 import h11
 import trio
 
-from omnigraph_cred.server import logs
-from omnigraph_cred.server.routes import Refusal
-from omnigraph_cred.server.tcp import CHUNK, TcpStream
+from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.tcp import CHUNK, TcpStream
+from omnigraph_cred.stock.routes import Refusal
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 IDLE_SECONDS = 60

@@ -16,11 +16,11 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from omnigraph_cred.server import routes
-from omnigraph_cred.server.front import Exchange, Header
-from omnigraph_cred.server.routes import Fields, Match, Need, Refusal
-from omnigraph_cred.server.tcp import CHUNK
-from omnigraph_cred.server.upstream import Outbound, Upstream, forwardable
+from omnigraph_cred.relay.front import Exchange, Header
+from omnigraph_cred.relay.tcp import CHUNK
+from omnigraph_cred.relay.upstream import Outbound, Upstream, forwardable
+from omnigraph_cred.stock import routes
+from omnigraph_cred.stock.routes import Fields, Match, Need, Refusal
 
 CATALOG_SECONDS = 5
 _LOOKUP_SECONDS = 30

@@ -15,11 +15,11 @@ import h11
 import trio
 
 from omnigraph_cred import _tls
-from omnigraph_cred.server import logs
-from omnigraph_cred.server.credentials import Credentials
-from omnigraph_cred.server.front import LOST, Aborted, Exchange, Header
-from omnigraph_cred.server.routes import Refusal
-from omnigraph_cred.server.tcp import CHUNK, TcpStream
+from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.credentials import Credentials
+from omnigraph_cred.relay.front import LOST, Aborted, Exchange, Header
+from omnigraph_cred.relay.tcp import CHUNK, TcpStream
+from omnigraph_cred.stock.routes import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import trio
 
 from omnigraph_cred._connection import Connection
-from omnigraph_cred.server.routes import Refusal
+from omnigraph_cred.stock.routes import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 

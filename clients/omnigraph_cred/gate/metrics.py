@@ -11,8 +11,8 @@ from prometheus_client import (
     generate_latest,
 )
 
-from omnigraph_cred.server.front import Exchange
-from omnigraph_cred.server.routes import Refusal
+from omnigraph_cred.relay.front import Exchange
+from omnigraph_cred.stock.routes import Refusal
 from omnigraph_credd.wire.frames import Message
 
 _NAME = "omnigraph_gate_"

@@ -13,8 +13,8 @@ import click
 from omnigraph_cred import _report
 from omnigraph_cred.cli import base
 from omnigraph_cred.cli.base import example, json_option
-from omnigraph_cred.server import bundle_commands, policy_commands
-from omnigraph_cred.server.routes import Refusal
+from omnigraph_cred.gate import bundle_commands, policy_commands
+from omnigraph_cred.stock.routes import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.network import is_loopback
@@ -99,7 +99,8 @@ class _Start:
 
     def __init__(self, options: Message, warn: Callable[[str], None]) -> None:
         from omnigraph_cred import _tls
-        from omnigraph_cred.server import front, gate, link
+        from omnigraph_cred.gate import gate, link
+        from omnigraph_cred.relay import front
 
         if "" in options.values():
             raise click.UsageError("an option's value is empty")
@@ -138,14 +139,14 @@ def serve(**options: Any) -> None:
     """Run the gate until SIGTERM or SIGINT. It logs JSON Lines to standard error."""
     import trio
 
-    from omnigraph_cred.server import logs
-    from omnigraph_cred.server.front import Front
-    from omnigraph_cred.server.gate import Gate
+    from omnigraph_cred.gate.gate import Gate
+    from omnigraph_cred.relay import logs
+    from omnigraph_cred.relay.front import Front
 
     start = _Start(options, warn_once := functools.lru_cache(64)(logs.warn))
     metrics = metrics_front = None
     if options["metrics_bind"]:
-        from omnigraph_cred.server.metrics import Metrics
+        from omnigraph_cred.gate.metrics import Metrics
 
         metrics, metrics_front = Metrics(), Front(options["metrics_bind"])
     allow_descriptors(_WANTED_DESCRIPTORS)

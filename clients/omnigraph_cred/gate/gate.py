@@ -15,19 +15,20 @@ from urllib.parse import quote
 
 import trio
 
-from omnigraph_cred.server import logs, routes
-from omnigraph_cred.server.checkpoint import Checkpoint, Denied, Pass
-from omnigraph_cred.server.credentials import Credentials
-from omnigraph_cred.server.front import Aborted, Exchange, Front
-from omnigraph_cred.server.link import Link, away
-from omnigraph_cred.server.routes import Match, Need, Refusal
-from omnigraph_cred.server.upstream import Outbound, Upstream, forwardable
+from omnigraph_cred.gate.link import Link, away
+from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.checkpoint import Checkpoint, Denied, Pass
+from omnigraph_cred.relay.credentials import Credentials
+from omnigraph_cred.relay.front import Aborted, Exchange, Front
+from omnigraph_cred.relay.upstream import Outbound, Upstream, forwardable
+from omnigraph_cred.stock import routes
+from omnigraph_cred.stock.routes import Match, Need, Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.service import notify
 
 if TYPE_CHECKING:
-    from omnigraph_cred.server.metrics import Metrics
+    from omnigraph_cred.gate.metrics import Metrics
 
 _METADATA = [".well-known", "oauth-protected-resource"]
 _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")

@@ -11,12 +11,12 @@ from collections.abc import AsyncIterator, Callable, Sequence
 import trio
 
 from omnigraph_cred import _report
-from omnigraph_cred.server import routes
-from omnigraph_cred.server.checkpoint import Checkpoint, Denied, Pass
-from omnigraph_cred.server.credentials import Credentials
-from omnigraph_cred.server.front import Exchange, Front
-from omnigraph_cred.server.routes import Need, Refusal
-from omnigraph_cred.server.upstream import Outbound, Upstream, forwardable
+from omnigraph_cred.relay.checkpoint import Checkpoint, Denied, Pass
+from omnigraph_cred.relay.credentials import Credentials
+from omnigraph_cred.relay.front import Exchange, Front
+from omnigraph_cred.relay.upstream import Outbound, Upstream, forwardable
+from omnigraph_cred.stock import routes
+from omnigraph_cred.stock.routes import Need, Refusal
 from omnigraph_credd.wire.frames import Message
 
 _READ_ONLY = "this proxy is read-only"

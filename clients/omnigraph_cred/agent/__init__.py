@@ -1,0 +1,1 @@
+"""Lending a server to another program: a relay on loopback that adds the real credential."""

@@ -1,0 +1,1 @@
+"""`omnigraph-gate`: a relay in front of a server, whose judge is the daemon."""

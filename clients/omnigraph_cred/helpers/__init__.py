@@ -1,0 +1,1 @@
+"""The credential helpers that other programs run. They start often, so they import little."""

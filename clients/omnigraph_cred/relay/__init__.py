@@ -1,0 +1,4 @@
+"""Reads a request, has it judged, and forwards it. The gate and the proxy both use it.
+
+`front` speaks HTTP to the caller, `checkpoint` has the request judged, and `upstream` forwards it.
+"""
