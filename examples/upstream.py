@@ -54,6 +54,10 @@ class _Handler(BaseHTTPRequestHandler):
         upstream = self.server
         body = self.rfile.read(int(self.headers.get("content-length", 0)))
         seen = Seen(self.command, self.path, self.headers, body, self.client_address[1])
+        if seen.method == "HEAD" and seen.path.endswith("/healthz"):
+            upstream.probes.append(seen)
+            self.answer(*upstream.usual_answer(seen))
+            return
         upstream.requests.append(seen)
         scripted = upstream.script(seen) if upstream.script else None
         if callable(scripted):
@@ -68,7 +72,7 @@ class _Handler(BaseHTTPRequestHandler):
         data = body if isinstance(body, bytes) else json.dumps(body, separators=(",", ":")).encode()
         self.send_response(status)
         standard = {"content-type": "application/json", "content-length": str(len(data))}
-        for name, value in (standard | (headers or {})).items():
+        for name, value in (standard | self.server.headers | (headers or {})).items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
@@ -90,7 +94,11 @@ class Upstream(ThreadingHTTPServer):
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
         self.token = token
         self.script = None
+        self.headers = {}
+        """Added to every answer."""
         self.requests = []
+        self.probes = []
+        """Each `HEAD /healthz`, by which clients learn the contract. No script sees them."""
         self._accepted = []
 
     def usual_answer(self, seen):

@@ -10,7 +10,7 @@ import msgspec
 import omnigraph_cred
 from omnigraph_cred.cli import cli
 from omnigraph_cred.gate.cli import cli as gate_cli
-from omnigraph_cred.stock import routes
+from omnigraph_cred.stock.contracts import CONTRACTS
 from omnigraph_credd.daemon.call import OPERATIONS, Request
 from omnigraph_credd.daemon.ops import MODULES
 from omnigraph_credd.wire import errors
@@ -69,7 +69,10 @@ def surface():
         f"exit {kind.exit_code} {code} {kind.__name__}" for code, kind in errors._KINDS.items()
     )
     yield from operations()
-    yield from (f"route {r.method} {r.path}" for r in (*routes.ROOT_ROUTES, *routes.GRAPH_ROUTES))
+    for contract in CONTRACTS.values():
+        yield from (
+            f"route {r.method} {r.path}" for r in contract.root.routes + contract.graph.routes
+        )
 
 
 def test_nothing_public_has_gone_and_nothing_became_public_by_accident():

@@ -1,4 +1,4 @@
-"""`omnigraph-cred`. Scripts call `token` in loops, so its plain form is answered without click."""
+"""`omnigraph-cred`. `token` and `helper` run very often, so they are answered without click."""
 
 from __future__ import annotations
 
@@ -41,9 +41,18 @@ def _any_command() -> int | None:
     return main()
 
 
+def _helper(server: str | None) -> None:
+    from omnigraph_cred.helpers import omnigraph
+
+    omnigraph.answer(server)
+
+
 def main() -> int:
     command, *rest = sys.argv[1:] or [""]
     is_plain = len(rest) < 2 and not any(word[:1] in ("-", "") for word in rest)
+    name = rest[0] if rest else None
     if command == "token" and is_plain and not _report.Mode.agent:
-        _report.leave(_report.guarded(lambda: _plain_token(rest[0] if rest else None)))
+        _report.leave(_report.guarded(lambda: _plain_token(name)))
+    if command == "helper" and is_plain:
+        _report.leave(_report.guarded(lambda: _helper(name)))
     return _report.guarded(_any_command)

@@ -13,14 +13,19 @@ from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.network import tls_context
 
 
+def trust_of(place: Message) -> Message:
+    """In place of a credential, for a request that has none."""
+    return {"ca_file": place["ca_file"], "ca_only": place.get("ca_only")}
+
+
 def identity(credential: Message) -> tuple[str | None, ...]:
     """Requests may share a connection only if this is the same for them."""
-    return tuple(credential.get(name) for name in ("ca_file", "cert", "key"))
+    return tuple(credential.get(name) for name in ("ca_file", "ca_only", "cert", "key"))
 
 
 def context_for(credential: Message) -> ssl.SSLContext:
-    ca_file, cert, key = identity(credential)
-    context = tls_context(os.environ, ca_file)
+    ca_file, ca_only, cert, key = identity(credential)
+    context = tls_context(None if ca_only else os.environ, ca_file)
     if cert is not None and key is not None:
         try:
             with _in_memory(cert) as cert_path, _in_memory(key) as key_path:

@@ -20,7 +20,9 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_POLL_SECONDS = 0.5
+POLL_SECONDS = 0.5
+# With the time that a call takes, this keeps a change within the two seconds that we promise.
+AWS_POLL_SECONDS = 1.5
 _MAX_ACTOR = 256
 
 
@@ -89,24 +91,31 @@ class Live(Generic[T]):
     ) -> Live[T]:
         """The first reading has to succeed."""
         live = cls(await read())
+        live.follow(read, seconds, kind, health)
+        return live
 
-        async def follow() -> None:
+    def follow(
+        self, read: Callable[[], Awaitable[T]], seconds: float, kind: str, health: Health
+    ) -> None:
+        async def keep_current() -> None:
             while True:
                 await trio.sleep(seconds)
                 try:
-                    live.value = await read()
-                    health.recovered(live)
+                    self.value = await read()
+                    health.recovered(self)
                 except CredError as error:
                     health.failed(
-                        live, kind, f"{error.message}; the last good version stays in force"
+                        self, kind, f"{error.message}; the last good version stays in force"
                     )
 
-        health.jobs.append(follow)
-        return live
+        health.jobs.append(keep_current)
 
     @classmethod
     async def file(
         cls, path: Path, parse: Callable[[str], T], kind: str, health: Health
     ) -> Live[T]:
-        watched = Watched(path, lambda data: parse(files.decode(path, files.require(path, data))))
-        return await cls.poll(watched.load, _POLL_SECONDS, kind, health)
+        return await cls.poll(watch_text(path, parse).load, POLL_SECONDS, kind, health)
+
+
+def watch_text(path: Path, parse: Callable[[str], T]) -> Watched[T]:
+    return Watched(path, lambda data: parse(files.decode(path, files.require(path, data))))

@@ -13,13 +13,14 @@ import trio
 
 from omnigraph_credd.access.aws import Aws
 from omnigraph_credd.access.policy import Policy
-from omnigraph_credd.access.served import SERVER_SCOPE, Served, graph_scope
+from omnigraph_credd.access.served import SERVER_SCOPE, Served, graph_scope, parse_policy
 from omnigraph_credd.config import document
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.endpoint import is_segment
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import CATALOG_GRAPH, LEDGER_VERSIONS
 
 _LEDGER = "__cluster/state.json"
 _APPLY = "run omnigraph cluster apply, then start again"
@@ -41,68 +42,84 @@ class _Resource(msgspec.Struct):
     applies_to: list[str] | None = None
 
 
-async def read_cluster(location: str, caller: Caller, aws: Aws) -> Served:
-    root = (
-        location
-        if "://" in location
-        else await trio.to_thread.run_sync(_root_of, caller.path(location))
-    )
-    read, root = _reader(root, aws), root.rstrip("/")
+class ClusterReader:
+    """Reads the applied revision as often as it is asked. Only a new ledger costs more reads."""
 
-    def refuse(problem: str) -> CredError:
-        return CredError("bad_config", f"the cluster at {root} cannot be served: {problem}", _APPLY)
+    def __init__(self, root: str, aws: Aws) -> None:
+        self.is_remote = root.startswith("s3://")
+        self._read = _reader(root, aws)
+        self._root = root.rstrip("/")
+        self._last: tuple[bytes, Served] | None = None
 
-    if (data := await read(_LEDGER)) is None:
-        raise refuse(f"it has no ledger ({_LEDGER})")
-    try:
-        ledger = msgspec.json.decode(files.decode(f"{root}/{_LEDGER}", data), type=_Ledger)
-        if ledger.version != 1:
-            raise CredError(
-                "bad_config",
-                f"the ledger at {root} has version {ledger.version}",
-                "upgrade omnigraph-credd",
-            )
-        resources = ledger.applied_revision.resources if ledger.applied_revision else {}
-        listed = {
-            key.removeprefix("policy."): msgspec.json.decode(raw, type=_Resource)
-            for key, raw in resources.items()
-            if key.startswith("policy.")
-        }
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise refuse(f"its ledger is damaged ({error})") from None
-    graphs = sorted(key.removeprefix("graph.") for key in resources if key.startswith("graph."))
-    if not graphs:
-        raise refuse("it has no graph")
-    if not all(map(is_segment, (*graphs, *listed))):
-        raise refuse("a graph id or policy name is not one path segment")
+    @classmethod
+    async def open(cls, location: str, caller: Caller, aws: Aws) -> ClusterReader:
+        if "://" in location:
+            return cls(location, aws)
+        return cls(await trio.to_thread.run_sync(_root_of, caller.path(location)), aws)
 
-    policies: dict[str, Policy] = {}
-    scopes = {SERVER_SCOPE, *map(graph_scope, graphs)}
-    for name, resource in listed.items():
-        if not resource.applies_to:
-            raise refuse(f"the policy '{name}' has no applies_to")
-        for scope in resource.applies_to:
-            if scope not in scopes:
-                raise refuse(f"the policy '{name}' applies to '{scope}', which is not there")
-            if scope in policies:
-                raise refuse(f"two policies apply to '{scope}'")
-        path = f"__cluster/resources/policy/{name}/{resource.digest}.yaml"
-        text = await read(path) if re.fullmatch("[0-9a-fA-F]{64}", resource.digest) else b""
+    async def read(self) -> Served:
+        ledger = await self._read(_LEDGER)
+        if ledger is None:
+            raise self._refusal(f"it has no ledger ({_LEDGER})")
+        if self._last is None or self._last[0] != ledger:
+            self._last = ledger, await self._served(ledger)
+        return self._last[1]
+
+    def _refusal(self, problem: str) -> CredError:
+        message = f"the cluster at {self._root} cannot be served: {problem}"
+        return CredError("bad_config", message, _APPLY)
+
+    def _resources(self, data: bytes) -> tuple[list[str], dict[str, _Resource]]:
+        """The graphs' ids, and the policies by name. A deployment under way is not yet in them."""
+        try:
+            text = files.decode(f"{self._root}/{_LEDGER}", data)
+            ledger = msgspec.json.decode(text, type=_Ledger)
+            if ledger.version not in LEDGER_VERSIONS:
+                message = f"the ledger at {self._root} has version {ledger.version}"
+                raise CredError("bad_config", message, "upgrade omnigraph-credd")
+            resources = ledger.applied_revision.resources if ledger.applied_revision else {}
+            policies = {
+                key.removeprefix("policy."): msgspec.json.decode(raw, type=_Resource)
+                for key, raw in resources.items()
+                if key.startswith("policy.")
+            }
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise self._refusal(f"its ledger is damaged ({error})") from None
+        graphs = sorted(key.removeprefix("graph.") for key in resources if key.startswith("graph."))
+        return graphs, policies
+
+    async def _served(self, ledger: bytes) -> Served:
+        graphs, listed = self._resources(ledger)
+        if not graphs:
+            raise self._refusal("it has no graph")
+        if not all(map(is_segment, (*graphs, *listed))):
+            raise self._refusal("a graph id or policy name is not one path segment")
+        policies: dict[str, Policy] = {}
+        scopes = {SERVER_SCOPE, *map(graph_scope, (*graphs, CATALOG_GRAPH))}
+        for name, resource in listed.items():
+            if not resource.applies_to:
+                raise self._refusal(f"the policy '{name}' has no applies_to")
+            for scope in resource.applies_to:
+                if scope not in scopes:
+                    problem = f"the policy '{name}' applies to '{scope}', which is not there"
+                    raise self._refusal(problem)
+                if scope in policies:
+                    raise self._refusal(f"two policies apply to '{scope}'")
+            for_server = SERVER_SCOPE in resource.applies_to
+            policy = await self._policy(name, resource.digest, for_server)
+            policies |= dict.fromkeys(resource.applies_to, policy)
+        return Served(graphs, policies, source=self._root)
+
+    async def _policy(self, name: str, digest: str, for_server: bool) -> Policy:
+        path = f"__cluster/resources/policy/{name}/{digest}.yaml"
+        text = await self._read(path) if re.fullmatch("[0-9a-fA-F]{64}", digest) else b""
         if text is None:
-            raise refuse(f"the text of the policy '{name}' is missing")
-        if hashlib.sha256(text).hexdigest() != resource.digest.lower():
-            raise refuse(f"the policy '{name}' does not have its recorded digest")
-        policy = await trio.to_thread.run_sync(
-            _compile, text, Path(root, path), resource.applies_to
+            raise self._refusal(f"the text of the policy '{name}' is missing")
+        if hashlib.sha256(text).hexdigest() != digest.lower():
+            raise self._refusal(f"the policy '{name}' does not have its recorded digest")
+        return await trio.to_thread.run_sync(
+            lambda: parse_policy(Path(self._root, path), text, for_server=for_server)
         )
-        policies |= dict.fromkeys(resource.applies_to, policy)
-    return Served(graphs, policies, source=root)
-
-
-def _compile(text: bytes, path: Path, scopes: list[str]) -> Policy:
-    return Policy(
-        files.decode(path, text), Origin("policy", path), for_server=SERVER_SCOPE in scopes
-    )
 
 
 def _root_of(folder: Path) -> str:

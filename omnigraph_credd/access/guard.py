@@ -5,25 +5,29 @@ none      none                 refused, unless asked for by name: then open
 none      some                 refused
 some      none for this graph  default-deny: `read` passes, nothing else
 some      some                 Cedar decides
+
+Policies and graphs change while a gate runs, but no change moves a graph up this table.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from omnigraph_credd.access import static
 from omnigraph_credd.access.aws import Aws
 from omnigraph_credd.access.base import Health, Identity, Live, Rejected, Verifier
-from omnigraph_credd.access.policy import SERVER_ACTION, Decision, Need, Policy
+from omnigraph_credd.access.policy import Decision, Need, Policy
 from omnigraph_credd.access.served import SERVER_SCOPE, Served, graph_scope
+from omnigraph_credd.config.locate import listing
 from omnigraph_credd.config.model import ServeAuth
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.secret import MAX_TOKEN, Secret
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import CATALOG_GRAPH, SERVER_ACTIONS
 
 if TYPE_CHECKING:
     from omnigraph_credd.access.bundle import Bundle
@@ -43,11 +47,48 @@ def mode_of(auth: ServeAuth) -> str | None:
 
 @dataclass(slots=True)
 class Guard:
-    served: Served
+    live: Live[Served]
     health: Health
     static: static.StaticVerifier | None = None
     oidc: OidcVerifier | None = None
     sync: BundleSync | None = None
+
+    @property
+    def served(self) -> Served:
+        return self.live.value
+
+    def serves(self, graph: str) -> bool:
+        """No config declares the catalog graph. It is served once it has a policy."""
+        if graph == CATALOG_GRAPH and self.served.named and self.policy(graph_scope(graph)):
+            return True
+        return graph in self.served.graphs
+
+    def accept(self, offered: Served) -> Served:
+        """What is to be served after a change to the files. Raises if nothing may change."""
+        before = self.served
+        if (offered.source, offered.named) != (before.source, before.named):
+            raise _not_applied("the gate's config file, or its list of graphs, has come or gone")
+        if not self.verifiers:
+            if offered.policies:
+                raise _not_applied("there is now a policy, but no token or issuer to go with it")
+            return offered
+        graphs = []
+        for graph in offered.graphs:
+            if offered.has_policy(graph):
+                graphs.append(graph)
+            elif before.has_policy(graph):
+                raise _not_applied(f"'{graph}' would be left with no policy")
+            elif graph in before.graphs or self.policy(graph_scope(graph)):
+                graphs.append(graph)
+        # A new graph that has no policy waits for one. It must not hold up a revocation.
+        if waiting := [graph for graph in offered.graphs if graph not in graphs]:
+            problem = f"not served until there is a policy for it: {listing(waiting)}"
+            if not graphs:
+                raise _not_applied(problem)
+            self.health.failed("new graphs", "policy", problem)
+        else:
+            self.health.recovered("new graphs")
+        return replace(offered, graphs=graphs)
 
     @property
     def verifiers(self) -> list[Verifier]:
@@ -67,7 +108,7 @@ class Guard:
         return verifiers[-1].verify(token)
 
     def decide(self, who: Identity, graph: str, need: Need) -> Decision:
-        if need.action == SERVER_ACTION:
+        if need.action in SERVER_ACTIONS:
             policy = self.policy(SERVER_SCOPE)
             return policy.decide(who, need) if policy else Decision(False, "no-server-policy")
         if who is ANONYMOUS:
@@ -88,6 +129,10 @@ class Guard:
         return "policy" if self.policy(graph_scope(graph)) else "default-deny"
 
 
+def _not_applied(problem: str) -> CredError:
+    return CredError("bad_config", problem, "mend that, or restart the gate")
+
+
 async def open_guard(
     served: Served,
     auth: ServeAuth,
@@ -97,7 +142,7 @@ async def open_guard(
     state: Path,
     clock: Clock,
 ) -> Guard:
-    guard = Guard(served, health := Health())
+    guard = Guard(Live(served), health := Health())
     mode = mode_of(auth)
     network = Network.of(caller)
     if mode in ("static", "hybrid"):
@@ -117,7 +162,7 @@ async def open_guard(
         from omnigraph_credd.access.sync import BundleSync
 
         issuers = [issuer.issuer for issuer in auth.oidc]
-        guard.sync = BundleSync(auth.control_plane, issuers, served, state, network, health)
+        guard.sync = BundleSync(auth.control_plane, issuers, guard.live, state, network, health)
         await guard.sync.start()
     if guard.static and uses_oidc and not all(issuer.actor_prefix for issuer in auth.oidc):
         health.warn("with no actor_prefix, a subject named like a static actor is that actor")

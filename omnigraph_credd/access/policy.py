@@ -16,17 +16,8 @@ from omnigraph_credd.access.base import Identity
 from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.schema import NOWHERE, Invalid
+from omnigraph_credd.wire.releases import SCOPE_OF, SERVER_ACTIONS
 
-SCOPE_OF: dict[str, str | None] = {
-    **dict.fromkeys(("read", "export", "change"), "branch_scope"),
-    **dict.fromkeys(
-        ("schema_apply", "branch_create", "branch_delete", "branch_merge"), "target_branch_scope"
-    ),
-    **dict.fromkeys(("invoke_query", "admin", "graph_list")),
-}
-"""Every action, and the scope that a rule for it may take."""
-
-SERVER_ACTION = "graph_list"
 _REMEMBERED = 32768
 
 Scope = Literal["any", "protected", "unprotected"]
@@ -132,6 +123,11 @@ class Policy:
         self.rules = [rule.id for rule in file.rules]
         self.groups = frozenset(file.groups)
         self.actions = {action for rule in file.rules for action in rule.allow.actions}
+        self.remarks = [
+            origin.say(f"omnigraph refuses this policy, because the group '{group}' is empty")
+            for group, members in file.groups.items()
+            if not members
+        ]
         self._protected = frozenset(file.protected_branches)
         compiled = {str(number): _compile(rule.allow) for number, rule in enumerate(file.rules)}
         self._policies = cedarpy.PolicySet.from_json_str(
@@ -204,8 +200,9 @@ def _validate(file: _File, for_server: bool) -> None:
         seen.add(rule.id)
         if rule.allow.actors.group not in file.groups:
             raise rule.origin.error("its group is unknown", "define it under `groups:`")
-        if SERVER_ACTION in rule.allow.actions and not for_server:
-            raise rule.origin.error(
-                f"{SERVER_ACTION} belongs in a server policy",
-                "move it to the file at serve.policy.file",
-            )
+        for action in rule.allow.actions:
+            if action in SERVER_ACTIONS and not for_server:
+                raise rule.origin.error(
+                    f"{action} belongs in a server policy",
+                    "move it to the file at serve.policy.file",
+                )

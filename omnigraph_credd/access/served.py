@@ -6,10 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from omnigraph_credd.access.policy import Policy
+from omnigraph_credd.config import trust
 from omnigraph_credd.config.document import Origin
+from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.locate import listing
+from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import PolicyFile, Settings
 from omnigraph_credd.host import files
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
 
 SERVER_SCOPE = "cluster"
@@ -28,43 +33,105 @@ class Served:
     named: bool = True
     """False for the single graph of a gate that was told of none."""
 
+    def has_policy(self, graph: str) -> bool:
+        return graph_scope(graph) in self.policies
+
+
+def parse_policy(path: Path, data: bytes | None, *, for_server: bool) -> Policy:
+    text = files.decode(path, files.require(path, data))
+    return Policy(text, Origin("policy", path), for_server=for_server)
+
 
 def read_policy(path: Path, *, for_server: bool) -> Policy:
     """Blocks."""
-    return Policy(files.read_text(path), Origin("policy", path), for_server=for_server)
+    return parse_policy(path, files.read(path), for_server=for_server)
 
 
-def from_config(
-    settings: Settings, in_file: list[str], source: str | None, chosen: str | None, unnamed: str
-) -> Served:
-    """`in_file` are the graphs of the gate's own file. With none, it serves `unnamed`. Blocks."""
-    named: dict[str, PolicyFile | None] = {SERVER_SCOPE: settings.serve.policy}
-    wanted = [chosen] if chosen else list(settings.serve.graphs)
-    if in_file or wanted:
-        graphs = sorted(set(wanted or (name for name in in_file if settings.graphs[name].storage)))
-        _check(graphs, settings)
-        if (
-            (top := settings.policy)
-            and top.file
-            and (graphs != ["default"] or settings.graphs["default"].policy)
-        ):
-            raise top.origin.error(
-                "a top-level policy cannot go with named graphs", "move it to graphs.<name>.policy"
-            )
-        named |= {graph_scope(name): settings.graphs[name].policy or top for name in graphs}
-    else:
-        graphs = [unnamed]
-        if (entry := settings.graphs.get(unnamed)) and entry.policy:
-            raise entry.origin.error(
-                "has a policy, which this gate would not use", f"add --graph {unnamed}"
-            )
-        named[graph_scope(unnamed)] = settings.policy
-    policies = {
-        scope: read_policy(policy.file, for_server=scope == SERVER_SCOPE)
-        for scope, policy in named.items()
-        if policy and policy.file
-    }
-    return Served(graphs, policies, source, named=bool(in_file or wanted))
+@dataclass(frozen=True, slots=True)
+class ConfigChoice:
+    """What a gate was started with."""
+
+    file: str | None
+    uses_project: bool
+    graph: str | None
+    unnamed: str
+    """The id of the graph that it serves if the config names none."""
+
+
+class ConfigReader:
+    """Reads what is served as often as it is asked. Files that have not changed cost a `stat`."""
+
+    def __init__(self, loader: Loader, caller: Caller, choice: ConfigChoice) -> None:
+        self._loader = loader
+        self._caller = caller
+        self._choice = choice
+        self._policies: dict[tuple[Path, bool], Watched[Policy]] = {}
+
+    async def read(self) -> Served:
+        loader, caller, choice = self._loader, self._caller, self._choice
+        if choice.uses_project:
+            config = await loader.load(caller, choice.file)
+        else:
+            config = await loader.load_operator(caller)
+        source, in_file = self._own_file(config)
+        wanted = [choice.graph] if choice.graph else list(config.settings.serve.graphs)
+        is_named = bool(in_file or wanted)
+        if is_named:
+            by_graph = _named_graphs(config.settings, in_file, wanted)
+        else:
+            by_graph = _unnamed_graph(config.settings, choice.unnamed)
+        by_scope = {graph_scope(graph): policy for graph, policy in by_graph.items()}
+        policies = await self._load({SERVER_SCOPE: config.settings.serve.policy} | by_scope)
+        return Served(list(by_graph), policies, source, is_named)
+
+    def _own_file(self, config: Config) -> tuple[str | None, list[str]]:
+        """The gate's own config file, and the graphs that it has."""
+        source = self._loader.project_path(self._caller, self._choice.file)
+        graphs = config.tree.find("graphs")
+        entries = graphs.entries if graphs else {}
+        named = self._choice.file or self._caller.variable("OMNIGRAPH_CONFIG")
+        if source is None and named:
+            return str(self._caller.path(named)), list(entries)
+        return source, [
+            name
+            for name, entry in entries.items()
+            if any(not trust.is_trusted(node.origin) for node in entry.walk())
+        ]
+
+    async def _load(self, named: dict[str, PolicyFile | None]) -> dict[str, Policy]:
+        keys = {
+            scope: (policy.file, scope == SERVER_SCOPE)
+            for scope, policy in named.items()
+            if policy and policy.file
+        }
+        self._policies = {key: self._policies.get(key) or _watch(*key) for key in keys.values()}
+        return {scope: await self._policies[key].load() for scope, key in keys.items()}
+
+
+def _watch(path: Path, for_server: bool) -> Watched[Policy]:
+    return Watched(path, lambda data: parse_policy(path, data, for_server=for_server))
+
+
+def _named_graphs(
+    settings: Settings, in_file: list[str], wanted: list[str]
+) -> dict[str, PolicyFile | None]:
+    graphs = sorted(set(wanted or (name for name in in_file if settings.graphs[name].storage)))
+    _check(graphs, settings)
+    top = settings.policy
+    if top and top.file and (graphs != ["default"] or settings.graphs["default"].policy):
+        raise top.origin.error(
+            "a top-level policy cannot go with named graphs", "move it to graphs.<name>.policy"
+        )
+    return {name: settings.graphs[name].policy or top for name in graphs}
+
+
+def _unnamed_graph(settings: Settings, graph: str) -> dict[str, PolicyFile | None]:
+    entry = settings.graphs.get(graph)
+    if entry and entry.policy:
+        raise entry.origin.error(
+            "has a policy, which this gate would not use", f"add --graph {graph}"
+        )
+    return {graph: settings.policy}
 
 
 def _check(graphs: list[str], settings: Settings) -> None:

@@ -4,10 +4,22 @@ from __future__ import annotations
 
 import hmac
 import json
+import shlex
 from collections.abc import Iterable
+from pathlib import Path
 
 from omnigraph_credd.access.aws import Aws
-from omnigraph_credd.access.base import Health, Identity, Live, Rejected, is_actor
+from omnigraph_credd.access.base import (
+    AWS_POLL_SECONDS,
+    POLL_SECONDS,
+    Health,
+    Identity,
+    Live,
+    Rejected,
+    is_actor,
+    watch_text,
+)
+from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.secret import Secret, clean_token
 from omnigraph_credd.wire.errors import CredError
@@ -16,8 +28,6 @@ _PREFIX = "OMNIGRAPH_SERVER_BEARER_TOKEN"
 _AWS, _FILE, _JSON, _SINGLE = SOURCES = tuple(
     _PREFIX + end for end in ("S_AWS_SECRET", "S_FILE", "S_JSON", "")
 )
-# With the time that a call takes, this keeps a change within the two seconds that we promise.
-_AWS_POLL_SECONDS = 1.5
 _BUCKET = 8
 _HINT = 'write it like {"alice": "token-1", "ci": "token-2"}'
 
@@ -94,10 +104,7 @@ class StaticVerifier:
         if source == _AWS:
             tokens = await _from_aws(value, aws, health)
         elif source == _FILE:
-            path = caller.path(value)
-            tokens = await Live.file(
-                path, lambda text: TokenList.parse(text, str(path)), "tokens", health
-            )
+            tokens = await _from_file(caller.path(value), health)
         elif source == _JSON:
             tokens = Live(TokenList.parse(value, source))
         else:
@@ -106,6 +113,24 @@ class StaticVerifier:
         if not tokens.value:
             raise CredError("bad_config", f"{source} holds no token", _HINT)
         return cls(tokens, source)
+
+
+async def _from_file(path: Path, health: Health) -> Live[TokenList]:
+    watched = watch_text(path, lambda text: TokenList.parse(text, str(path)))
+    was_writable = False
+
+    async def read() -> TokenList:
+        nonlocal was_writable
+        is_writable = bool(files.mode_of(path) & 0o022)
+        if is_writable and not was_writable:
+            health.warn(
+                f"other users can write to {path}, and so give themselves a token; "
+                f"run: chmod go-w {shlex.quote(str(path))}"
+            )
+        was_writable = is_writable
+        return await watched.load()
+
+    return await Live.poll(read, POLL_SECONDS, "tokens", health)
 
 
 async def _from_aws(secret_id: str, aws: Aws, health: Health) -> Live[TokenList]:
@@ -118,4 +143,4 @@ async def _from_aws(secret_id: str, aws: Aws, health: Health) -> Live[TokenList]
             known = {digest: TokenList.parse(text.value, f"the AWS secret in {_AWS}")}
         return known[digest]
 
-    return await Live.poll(read, _AWS_POLL_SECONDS, "tokens", health)
+    return await Live.poll(read, AWS_POLL_SECONDS, "tokens", health)

@@ -10,7 +10,7 @@ from pathlib import Path
 import trio
 
 from omnigraph_credd.access import bundle
-from omnigraph_credd.access.base import Health
+from omnigraph_credd.access.base import Health, Live
 from omnigraph_credd.access.bundle import Bundle
 from omnigraph_credd.access.served import SERVER_SCOPE, Served, graph_scope
 from omnigraph_credd.config.endpoint import is_url
@@ -20,6 +20,7 @@ from omnigraph_credd.host import files
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.locks import Locks
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import CATALOG_GRAPH
 
 _RETRY_SECONDS = 30
 # Gates that share a daemon share the stored bundle too.
@@ -31,7 +32,7 @@ class BundleSync:
         self,
         plane: ControlPlane,
         issuers: Sequence[str],
-        served: Served,
+        served: Live[Served],
         state: Path,
         network: Network,
         health: Health,
@@ -61,8 +62,8 @@ class BundleSync:
             self._health.failed(self, "bundle", f"the stored bundle is set aside: {error.message}")
         first_delay = 0.0 if self.current else await self._pull()
 
-        local = self._served.policies
-        if self.current is None and not all(graph_scope(g) in local for g in self._served.graphs):
+        served = self._served.value
+        if self.current is None and not all(map(served.has_policy, served.graphs)):
             # Default-deny would let every caller read what the bundle's policy keeps from them.
             raise CredError(
                 "unavailable",
@@ -111,7 +112,7 @@ class BundleSync:
 
     def _remark_on(self, offered: Bundle) -> None:
         """A mistyped or forgotten part is valid, and leaves the local one in force."""
-        scopes = {SERVER_SCOPE, *map(graph_scope, self._served.graphs)}
+        scopes = {SERVER_SCOPE, *map(graph_scope, (*self._served.value.graphs, CATALOG_GRAPH))}
         if idle := offered.parts - scopes - {*self._issuers, *bundle.GENERAL_PARTS}:
             self._health.warn(
                 f"bundle {offered.serial} has parts for nothing here: {listing(idle)}"

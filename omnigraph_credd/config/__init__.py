@@ -2,5 +2,5 @@
 
 A file passes through `document` (YAML to nodes), `dialect` (either dialect to one spelling) and
 `schema` (nodes to the types in `model`). `trust` holds every rule about what a checkout may do.
-Only `loader` reads files.
+`forms` knows what each release of `omnigraph` makes of the file that it shares with us.
 """

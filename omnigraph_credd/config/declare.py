@@ -3,97 +3,161 @@
 from __future__ import annotations
 
 import contextlib
+import shlex
 from collections.abc import AsyncIterator
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import trio
 
-from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.endpoint import Endpoint
-from omnigraph_credd.config.loader import Loader, parse_layer
+from omnigraph_credd.config.forms import installed, targets
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.locate import refuse_foreign
 from omnigraph_credd.config.merge import Operator
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.model import OAuth, variable_suffix
+from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
-    from omnigraph_credd.config.edit import Editor
+    from omnigraph_credd.config.operator_files import OperatorFiles
+
+_URL_KEYS = ("url", "endpoint")
 
 
-def operator_editor(source: Path, target: Path) -> Editor:
-    """The operator's text, to be written to `target`. Blocks.
-
-    The fallback file is never written, and a new `target` would hide it, so it is carried over.
-    """
-    from omnigraph_credd.config.edit import Editor
-
-    data = files.read(source) or b""
-    if source != target:
-        there, here = (Operator.of(parse_layer("operator", p, data)) for p in (source, target))
-        commands = (
-            s.command for e in there.settings.servers.values() if e.auth for s in e.auth.sources
-        )
-        if there.layer.tree.data() != here.layer.tree.data() or any(commands):
-            raise CredError(
-                "bad_config",
-                f"{source} is never written, and its paths or commands depend on its folder",
-                f"make the change there by hand, or move the file to {target}",
-            )
-    return Editor(files.decode(source, data), Origin("operator", source))
+@dataclass(frozen=True, slots=True)
+class Declaration:
+    name: str
+    url: Endpoint
+    oauth: OAuth | None
+    stock_reads_targets: bool
+    """Decides the form of a file that has none yet."""
 
 
-def note_fallback(source: Path, target: Path, caller: Caller) -> None:
-    if source != target:
-        caller.warn(f"{source} was copied to {target}, which is read instead from now on")
+async def wants_newer_form(operator: Operator, caller: Caller) -> bool:
+    """Whether `config.yaml` has the newer form or, being blank, should get it."""
+    if not operator.layer.is_blank:
+        return operator.layer.targets is not None
+    release = await installed.installed_release(caller)
+    return release is not None and release.reads_targets
 
 
 @contextlib.asynccontextmanager
-async def declaring(
-    loader: Loader, caller: Caller, name: str, url: Endpoint, oauth: OAuth | None
-) -> AsyncIterator[None]:
+async def declaring(loader: Loader, caller: Caller, wanted: Declaration) -> AsyncIterator[None]:
     """The new config is on the disk before the body runs, and takes effect only after it.
 
     In the other order, a failed login would leave an older, unbound token facing the new URL.
     """
-    target = loader.operator_path
-
-    def draft() -> files.Draft | None:
-        editor = operator_editor(source, target)
-        entry = ("servers", name)
-        if declared is None or declared.endpoint != url:
-            spellings = [key for key in ("url", "endpoint") if editor.has(*entry, key)]
-            for key in spellings or ["url"]:
-                editor.set((*entry, key), str(url))
-        if oauth:
-            block = {"issuer": oauth.issuer, "client_id": oauth.client_id}
-            optional = {"scopes": list(oauth.scopes), "audience": oauth.audience}
-            editor.set(
-                (*entry, "auth"), {"oauth": block | {k: v for k, v in optional.items() if v}}
-            )
-        if not editor.changed:
-            return None
-        return files.Draft(target, editor.text().encode(), files.mode_of(target))
-
-    declared = (await loader.load_operator(caller)).server(name)
-    if declared and declared.endpoint == url and oauth is None:
+    operator = (await loader.load_operator(caller)).operator
+    if _is_declared(operator, wanted):
         yield
         return
-    async with loader.editing:
-        source = loader.operator_source(caller)
-        seen = files.stamp(source)
-        declared = (await loader.load_operator(caller)).server(name)
-        pending = await trio.to_thread.run_sync(draft)
+    drafts: list[files.Draft] = []
+
+    def discard_drafts() -> None:
+        while drafts:
+            drafts.pop().discard()
+
+    def make_drafts() -> OperatorFiles:
+        from omnigraph_credd.config.operator_files import OperatorFiles
+
+        discard_drafts()
+        edited = OperatorFiles(loader.home, loader.operator_source(caller))
+        _declare(edited, wanted, caller)
+        for path, text in edited.changes().items():
+            drafts.append(files.Draft(path, text.encode(), files.mode_of(path)))
+        return edited
+
+    def stamps() -> tuple[files.Stamp, ...]:
+        return files.stamp(loader.operator_source(caller)), files.stamp(loader.own_path)
+
+    async with loader.editing(with_stock=_uses_targets(operator, wanted)):
         try:
+            seen = stamps()
+            edited = await trio.to_thread.run_sync(make_drafts)
             yield
-            if pending and files.stamp(source) != seen:
-                # Someone edited it while a keychain dialog was open.
-                pending.discard()
-                pending = await trio.to_thread.run_sync(draft)
-            if pending:
-                await trio.to_thread.run_sync(pending.commit)
-                note_fallback(source, target, caller)
+            if stamps() != seen:
+                # Someone edited a file while a keychain dialog was open.
+                edited = await trio.to_thread.run_sync(make_drafts)
+            for draft in drafts:
+                await trio.to_thread.run_sync(draft.commit)
+            edited.note_fallback(caller)
         finally:
-            if pending:
-                pending.discard()
+            discard_drafts()
+
+
+def _uses_targets(operator: Operator, wanted: Declaration) -> bool:
+    layer = operator.layer
+    return wanted.stock_reads_targets if layer.is_blank else layer.targets is not None
+
+
+def _is_declared(operator: Operator, wanted: Declaration) -> bool:
+    server, form = operator.servers.by_name.get(wanted.name), operator.layer.targets
+    if server is None or server.endpoint != wanted.url or wanted.oauth:
+        return False
+    return not _uses_targets(operator, wanted) or bool(form and wanted.name in form.servers)
+
+
+def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None:
+    operator, entry = edited.operator_before(), ("servers", wanted.name)
+    before = operator.servers.by_name.get(wanted.name)
+    if before is None:
+        refuse_foreign(operator, wanted.name)
+    uses_targets = _uses_targets(operator, wanted)
+
+    written_at = [
+        (editor, key)
+        for editor in (edited.stock, edited.own)
+        for key in _URL_KEYS
+        if editor.has(*entry, key)
+    ]
+    if before is None or before.endpoint != wanted.url:
+        for editor, key in written_at:
+            editor.set((*entry, key), str(wanted.url))
+    is_target = uses_targets and _declare_target(edited, wanted, before, caller)
+    if not (written_at or is_target):
+        (edited.own if uses_targets else edited.stock).set((*entry, "url"), str(wanted.url))
+
+    if oauth := wanted.oauth:
+        block: dict[str, object] = {"issuer": oauth.issuer, "client_id": oauth.client_id}
+        if oauth.scopes:
+            block["scopes"] = list(oauth.scopes)
+        if oauth.audience:
+            block["audience"] = oauth.audience
+        # A block is changed where it stands. A new one would make `omnigraph` warn, or refuse.
+        is_in_stock = edited.stock.has(*entry, "auth") and not edited.own.has(*entry, "auth")
+        editor = edited.stock if is_in_stock else edited.own
+        editor.set((*entry, "auth"), {"oauth": block})
+
+
+def _declare_target(
+    edited: OperatorFiles, wanted: Declaration, before: Server | None, caller: Caller
+) -> bool:
+    """Returns whether `targets` now has the server at its URL."""
+    from omnigraph_credd.config.edit import Verbatim
+
+    stock, name, entry = edited.stock, wanted.name, ("targets", wanted.name)
+    if stock.has(*entry):
+        if before and before.endpoint == wanted.url:
+            return True
+        is_anonymous = targets.provider_of(stock.get(*entry)) == "anonymous"
+        reason = targets.why_not_an_endpoint(wanted.url, anonymous=is_anonymous)
+        if reason is None and stock.get(*entry, "kind") == "server":
+            stock.set((*entry, "endpoint"), str(wanted.url))
+            return True
+    else:
+        new = Server(name, wanted.url, True, variable_suffix(name))
+        server = replace(before, endpoint=wanted.url) if before else new
+        reason = targets.why_not_a_target(server)
+        if reason is None:
+            if not set(stock.keys()) - {"version"}:
+                stock.set(("version",), Verbatim("1"))
+            stock.set(entry, targets.target_for(server, installed.helper_path(), edited.home))
+            return True
+    reason = reason or "it has another kind of target with that name"
+    caller.warn(
+        f"omnigraph cannot use '{name}' at this URL: {reason}; "
+        f"run it through: omnigraph-cred exec --server {shlex.quote(name)} --proxy"
+    )
+    return False

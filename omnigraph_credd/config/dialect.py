@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.config.forms import newer
 from omnigraph_credd.config.model import Settings
 from omnigraph_credd.config.schema import Report
 
@@ -29,18 +30,25 @@ class Layer:
     legacy: bool = True
     size: int = 0
     """In nodes, as a measure of the memory that caching it takes."""
+    targets: newer.Targets | None = None
+    """Set if the file is a `config.yaml` in the newer form."""
+    is_blank: bool = False
+    """Whether the file has no key but `version`, and so no form yet."""
 
 
-def read_layer(text: str, origin: Origin) -> Layer:
+def read_layer(text: str, origin: Origin, *, may_have_targets: bool = False) -> Layer:
     """One config file, with its problems noted in the report. Unreadable YAML raises."""
     root = document.parse(text, origin)
-    entries = dict(root.entries)
-    version = entries.pop("version", None)
+    version = root.find("version")
     if version is not None and version.value != "1":
         raise version.origin.error(
             "this release reads `version: 1`, or a file with no version", "upgrade omnigraph-credd"
         )
     report = Report(strict=version is not None)
+    is_blank = not root.entries.keys() - {"version"}
+    targets = None
+    if may_have_targets and newer.is_newer_form(root):
+        root, targets = newer.translate(root)
     size = 0
     for node in root.walk():
         size += 1 + (len(node.value) // 256 if isinstance(node.value, str) else 0)
@@ -48,8 +56,10 @@ def read_layer(text: str, origin: Origin) -> Layer:
             hint = "remove it, and store the secret with: omnigraph-cred login NAME"
             report.error(node.origin, "a URL must not hold a password", hint)
             node.value = schema.WRONG
+    entries = {key: node for key, node in root.entries.items() if key != "version"}
     respelled = _Respelling(report).file(Node(entries, root.origin))
-    return Layer(schema.check(respelled, Settings, report), report, version is None, size)
+    tree = schema.check(respelled, Settings, report)
+    return Layer(tree, report, version is None, size, targets, is_blank)
 
 
 def _copy(node: Node) -> Node:

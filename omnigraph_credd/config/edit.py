@@ -19,6 +19,7 @@ from omnigraph_credd.wire.errors import CredError
 
 _Pair = tuple[yaml.Node, yaml.Node]
 _Splice = tuple[int, int, str]
+_COMMENT = re.compile(r"(?:^|(?<=\s))#.*")
 
 
 class Verbatim(str):
@@ -83,17 +84,19 @@ class Editor:
 
     def __init__(self, text: str, origin: Origin) -> None:
         self.original = text
-        self._origin = origin
+        self.origin = origin
         self._text = text.replace("\r\n", "\n")
         if self._text and not self._text.endswith("\n"):
             self._text += "\n"
         self._before = _read(self._text, origin)
         self._data = copy.deepcopy(self._before)
         self._renamed: dict[Key, str] = {}
+        self._afresh = False
+        self._replacement: str | None = None
 
     @property
     def changed(self) -> bool:
-        return bool(self._data != self._before)
+        return self._afresh or self._replacement is not None or self._data != self._before
 
     def get(self, *key: str) -> Any:
         value = self._data
@@ -105,13 +108,18 @@ class Editor:
         parent = self.get(*key[:-1])
         return isinstance(parent, dict) and key[-1] in parent
 
+    def keys(self, *key: str) -> list[str]:
+        """The keys under `key`, or none if that is no mapping."""
+        value = self.get(*key)
+        return list(value) if isinstance(value, dict) else []
+
     def set(self, key: Key, value: object) -> None:
         parent = self._data
         for part in key[:-1]:
             parent[part] = parent.get(part) or {}
             parent = parent[part]
         if not isinstance(value, str):
-            value = _read(_dump({"k": value}, flow=False), self._origin)["k"]
+            value = _read(_dump({"k": value}, flow=False), self.origin)["k"]
         parent[key[-1]] = value
 
     def remove(self, *key: str) -> None:
@@ -124,7 +132,19 @@ class Editor:
             parent[name] = parent.pop(key[-1])
             self._renamed[key] = name
 
+    def write_afresh(self) -> None:
+        """Give up the file's layout, and its anchors with it. The comments gather at the top."""
+        self._afresh = True
+
+    def replace_text(self, text: str) -> None:
+        self._replacement = text
+
     def text(self) -> str:
+        if self._replacement is not None:
+            return self._replacement
+        if self._afresh:
+            comments = "".join(f"{comment}\n" for comment in _COMMENT.findall(self._text))
+            return comments + _dump(self._data, flow=False)
         if not self.changed:
             return self.original
         pieces, at = [], 0
@@ -135,9 +155,9 @@ class Editor:
             at = end
         text = "".join(pieces) + self._text[at:]
         with contextlib.suppress(CredError):
-            if _read(text, self._origin) == self._data:
+            if _read(text, self.origin) == self._data:
                 return text.replace("\n", "\r\n") if "\r\n" in self.original else text
-        raise self._origin.error(
+        raise self.origin.error(
             "cannot be edited safely: it uses a YAML anchor, or an unusual layout",
             "make this change by hand",
         )
@@ -147,7 +167,7 @@ class Editor:
         for start, end, new in splices:
             line, old = self._text.rfind("\n", 0, start) + 1, self._text[start:end]
             margin = re.match(" *", self._text[line:start] + old)
-            for comment in re.findall(r"(?:^|(?<=\s))#.*", old):
+            for comment in _COMMENT.findall(old):
                 yield line, line, f"{margin[0] if margin else ''}{comment}\n"
             # A block scalar ends with its line.
             yield start, end, new + "\n" * (old.endswith("\n") and new.startswith(": "))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections import OrderedDict
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,13 +16,15 @@ from omnigraph_credd.config.dialect import Layer, read_layer
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.merge import Config, Operator, merge
 from omnigraph_credd.config.schema import Report
-from omnigraph_credd.host import files
+from omnigraph_credd.host import files, flock
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
-from omnigraph_credd.wire.address import default_home
+from omnigraph_credd.wire.address import chosen_home, default_home
 from omnigraph_credd.wire.errors import CredError
 
 PROJECT_FILE = "omnigraph.yaml"
+STOCK_FILE = "config.yaml"
+OWN_FILE = "credd.yaml"
 # The cache keeps the project files used last, up to this many, with this many nodes among them.
 MAX_PROJECTS = 64
 MAX_CACHED_NODES = 200_000
@@ -29,8 +33,9 @@ MAX_CACHED_NODES = 200_000
 def parse_layer(name: str, path: Path, data: bytes | None) -> Layer:
     """Never raises, so that `config check` can go on to the next layer."""
     origin = Origin(name, path)
+    is_shared = name == "operator" and path.name != OWN_FILE
     try:
-        return read_layer(files.decode(path, data or b""), origin)
+        return read_layer(files.decode(path, data or b""), origin, may_have_targets=is_shared)
     except CredError as error:
         return _broken(origin, error)
 
@@ -52,13 +57,16 @@ class _Merged:
 class Loader:
     def __init__(self, home: Path) -> None:
         self.home = home
-        self.operator_path = home / "config.yaml"
+        self.operator_path = home / STOCK_FILE
+        self.own_path = home / OWN_FILE
         self.state_path = home / "state" / "active.yaml"
-        self.editing = trio.Lock()
-        """Held from reading a file that we edit until its new text is in place."""
+        self._editing = trio.Lock()
         self._is_default_home = str(home) == default_home()
-        self._own = self._watch_operator(self.operator_path)
-        self._fallback: Watched[Operator] | None = None
+        self._stock = self._watch_operator(self.operator_path)
+        self._own = self._watch_operator(self.own_path)
+        self._fallback: Watched[Layer] | None = None
+        self._joined: tuple[Layer, Layer, Operator] | None = None
+        self._joining = trio.Lock()
         self._state = Watched(self.state_path, self._parse_state)
         self._no_project = _Merged()
         self._operator_only = _Merged()
@@ -70,19 +78,19 @@ class Loader:
 
     async def load_operator(self, caller: Caller) -> Config:
         """The operator's layer alone, for what no checkout may influence or break."""
-        operator = await self._operator(caller).load()
+        operator = await self._operator(self._stock_file(caller))
         return self._accept(await self._merge(self._operator_only, operator, None, None), caller)
 
     async def load_lock_after(self) -> float | None:
         """For the idle timer, which has no caller: from the operator file last in use."""
-        use_own = self._fallback is None or files.stamp(self.operator_path)
-        operator = await (self._fallback if self._fallback and not use_own else self._own).load()
+        fallback = None if files.stamp(self.operator_path) else self._fallback
+        operator = await self._operator(fallback or self._stock)
         operator.layer.report.raise_first()
         return operator.settings.credentials.lock_after
 
     async def inspect(self, caller: Caller, explicit: str | None = None) -> Config:
         """Like `load`, but problems stay in the report."""
-        operator = await self._operator(caller).load()
+        operator = await self._operator(self._stock_file(caller))
         state = await self._state.load()
         path = self.project_path(caller, explicit)
         if path is None:
@@ -100,40 +108,66 @@ class Loader:
             project = _broken(Origin(trust.PROJECT, Path(path)), error)
         return await self._merge(slot, operator, state, project)
 
+    @contextlib.asynccontextmanager
+    async def editing(self, *, with_stock: bool) -> AsyncIterator[None]:
+        """Held from reading a file that we edit until its new text is in place.
+
+        From 0.14 `omnigraph` edits `config.yaml` too. `with_stock` takes its lock as well.
+        """
+        async with self._editing, contextlib.AsyncExitStack() as stack:
+            if with_stock:
+                await stack.enter_async_context(flock.holding(self.home / f"{STOCK_FILE}.lock"))
+            yield
+
     def project_path(self, caller: Caller, explicit: str | None) -> str | None:
         if named := explicit or caller.variable("OMNIGRAPH_CONFIG"):
             path = caller.path(named)
             if files.stamp(path) is None:
                 files.require(path, None)
-            return None if path == self.operator_path else str(path)
+            return None if path in (self.operator_path, self.own_path) else str(path)
         if caller.cwd is None:
             return None
         found = f"{caller.cwd.rstrip('/')}/{PROJECT_FILE}"
         return found if os.access(found, os.F_OK) else None
 
     def operator_source(self, caller: Caller) -> Path:
-        """The file that the operator's layer is read from."""
-        return self._operator(caller).path
+        """The file that `config.yaml` is read from."""
+        return self._stock_file(caller).path
 
-    def _operator(self, caller: Caller) -> Watched[Operator]:
+    async def _operator(self, stock_file: Watched[Layer]) -> Operator:
+        stock, own = await stock_file.load(), await self._own.load()
+        if operator := self._joined_from(stock, own):
+            return operator
+        async with self._joining:
+            operator = self._joined_from(stock, own)
+            if operator is None:
+                operator = await trio.to_thread.run_sync(Operator.of, stock, own)
+                self._joined = stock, own, operator
+            return operator
+
+    def _joined_from(self, stock: Layer, own: Layer) -> Operator | None:
+        joined = self._joined
+        return joined[2] if joined and joined[0] is stock and joined[1] is own else None
+
+    def _stock_file(self, caller: Caller) -> Watched[Layer]:
         if (
             not self._is_default_home
-            or caller.variable("OMNIGRAPH_HOME")
+            or chosen_home(caller.variable)
             or files.stamp(self.operator_path)
         ):
-            return self._own
+            return self._stock
         base = caller.variable("XDG_CONFIG_HOME") or ""
         folder = Path(base) if os.path.isabs(base) else Path.home() / ".config"
         path = folder / "omnigraph" / "config.yaml"
         if files.stamp(path) is None:
-            return self._own
+            return self._stock
         if self._fallback is None or self._fallback.path != path:
             self._fallback = self._watch_operator(path)
         return self._fallback
 
     @staticmethod
-    def _watch_operator(path: Path) -> Watched[Operator]:
-        return Watched(path, lambda data: Operator.of(parse_layer("operator", path, data)))
+    def _watch_operator(path: Path) -> Watched[Layer]:
+        return Watched(path, lambda data: parse_layer("operator", path, data))
 
     def _parse_state(self, data: bytes | None) -> Layer | None:
         if data is None:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from omnigraph_credd.config.endpoint import BadPort, BadUrl, Endpoint, is_segment, is_url, parse_url
-from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.merge import Config, Operator
 from omnigraph_credd.config.model import Graph, Profile, Storage
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
@@ -38,6 +40,9 @@ class Embedded:
     storage: Storage
     branch: str | None = None
     snapshot: str | None = None
+
+
+Place = TypeVar("Place", bound=Remote | Embedded)
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,12 +99,25 @@ def by_url(config: Config, url: Endpoint, *, typed: bool = False) -> Remote:
     return Remote(url, server, graphs[0] if graphs else None, typed)
 
 
+def refuse_foreign(operator: Operator, name: str) -> None:
+    """Raises if `name` is a target that has no server of its own."""
+    form = operator.layer.targets
+    if form and name in form.foreign:
+        raise CredError(
+            "usage",
+            f"'{name}' is a {form.foreign[name]} target, which only omnigraph itself can reach",
+            f"run omnigraph with --target {name}",
+        )
+
+
 def by_server(config: Config, text: str, *, typed: bool = False) -> Remote:
     """A server given as a name or as a URL."""
     if is_url(text):
         remote = by_url(config, read_url(text), typed=typed)
         remote.graph_id = remote.url.split_graph()[1]
         return remote
+    if text not in config.operator.servers.by_name:
+        refuse_foreign(config.operator, text)
     if server := config.server(text):
         return Remote(server.endpoint, server)
     known = [*config.operator.servers.by_name, *config.project_servers.by_name]
@@ -113,14 +131,7 @@ def by_server(config: Config, text: str, *, typed: bool = False) -> Remote:
 
 def locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded:
     """The graph that the flags and defaults pick or, where they pick none, the server."""
-    if choice.branch and choice.snapshot:
-        raise CredError("usage", "both a branch and a snapshot were given", "keep one of the two")
-    place = _locate(config, choice, caller)
-    if choice.branch or choice.snapshot:
-        place.branch, place.snapshot = choice.branch, choice.snapshot
-    elif not (place.branch or place.snapshot):
-        place.branch = config.settings.defaults.branch
-    return place
+    return _pinned(_locate(config, choice, caller), config, choice)
 
 
 def locate_remote(config: Config, choice: Choice, caller: Caller) -> Remote:
@@ -128,12 +139,33 @@ def locate_remote(config: Config, choice: Choice, caller: Caller) -> Remote:
     if choice.server and not choice.graph:
         if choice.profile:
             _find_profile(config, choice.profile)
-        return by_server(config, choice.server, typed=True)
+        server = by_server(config, choice.server, typed=True)
+        return _pinned(_on_own_default(config, server), config, choice)
     place = locate(config, choice, caller)
     if isinstance(place, Embedded) and not (choice.graph or _profile(choice, caller)):
         if default := config.settings.defaults.server:
-            return by_server(config, default)
+            return _pinned(_on_own_default(config, by_server(config, default)), config, choice)
     return require_remote(place)
+
+
+def _pinned(place: Place, config: Config, choice: Choice) -> Place:
+    if choice.branch and choice.snapshot:
+        raise CredError("usage", "both a branch and a snapshot were given", "keep one of the two")
+    if choice.branch or choice.snapshot:
+        place.branch, place.snapshot = choice.branch, choice.snapshot
+    elif not (place.branch or place.snapshot):
+        place.branch = config.settings.defaults.branch
+    return place
+
+
+def default_graph_on(config: Config, choice: Choice, caller: Caller, remote: Remote) -> Remote:
+    """`remote` itself or, if that is a whole server, the graph there that a query would use."""
+    if remote.graph_id is None:
+        with contextlib.suppress(CredError):
+            place = locate(config, choice, caller)
+            if isinstance(place, Remote) and place.root == remote.root:
+                return place
+    return remote
 
 
 def narrow(config: Config, chosen: Remote, url: Endpoint) -> Remote:
@@ -166,7 +198,16 @@ def _profile(choice: Choice, caller: Caller) -> str | None:
 
 def _find_profile(config: Config, name: str) -> Profile:
     if profile := config.settings.profiles.get(name):
+        if profile.problem:
+            raise profile.problem
         return profile
+    form = config.operator.layer.targets
+    if form and name in form.managed_profiles:
+        raise CredError(
+            "usage",
+            f"'{name}' is a managed profile, which only omnigraph itself can use",
+            f"run omnigraph with --profile {name}",
+        )
     raise CredError(
         "usage",
         f"there is no profile '{name}' (defined: {listing(config.settings.profiles)})",
@@ -177,14 +218,15 @@ def _find_profile(config: Config, name: str) -> Profile:
 def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded:
     defaults = config.settings.defaults
     chosen = choice.server or caller.variable("OMNIGRAPH_SERVER")
-    default_graph = defaults.graph
+    default_graph, typed = defaults.graph, bool(choice.server)
     if name := _profile(choice, caller):
         profile = _find_profile(config, name)
         if profile.server is None and choice.graph not in config.settings.graphs:
             cluster = config.settings.clusters.get(profile.cluster or "")
             uri = profile.store or (cluster.root if cluster else profile.cluster)
             return Embedded(Storage(uri=str(uri)))
-        chosen = profile.server
+        # Only the operator's own profile can have a URL here.
+        chosen, typed = profile.server, True
         choice = replace(choice, graph=choice.graph or profile.default_graph)
 
     if chosen is None:
@@ -192,14 +234,14 @@ def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded
             return _named(config, graph) or _on(config, _default_server(config, graph), graph)
         if defaults.store and not defaults.server:
             return Embedded(Storage(uri=defaults.store))
-        return _default_server(config, None)
+        return _on_own_default(config, _default_server(config, None))
 
     if choice.graph and not choice.server and (named := _named(config, choice.graph)):
         return named
-    server = by_server(config, chosen.strip(), typed=bool(choice.server))
+    server = by_server(config, chosen.strip(), typed=typed)
     graph = choice.graph or (None if server.graph_id else default_graph)
     if graph is None:
-        return server
+        return _on_own_default(config, server)
     named = _named(config, graph)
     if isinstance(named, Remote) and named.root == server.root:
         if server.server in (None, named.server) or named.legacy:
@@ -209,7 +251,17 @@ def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded
             "usage", "--graph names another server than --server", "keep one of the two"
         )
     # A default graph that lives elsewhere does not overrule a server that was chosen outright.
-    return server if named and not choice.graph else _on(config, server, graph)
+    if named and not choice.graph:
+        return _on_own_default(config, server)
+    return _on(config, server, graph)
+
+
+def _on_own_default(config: Config, remote: Remote) -> Remote:
+    """The server's `default_graph`, if it has one and `remote` is the server as a whole."""
+    server = remote.server
+    if server and server.default_graph and remote.url == server.endpoint and not remote.graph_id:
+        return _on(config, remote, server.default_graph)
+    return remote
 
 
 def _default_server(config: Config, graph: str | None) -> Remote:
@@ -244,6 +296,7 @@ def _named(config: Config, name: str) -> Remote | Embedded | None:
             server = trusted_server(config, graph.uri)
             place = Remote(graph.uri, server, graph, graph_id=graph.uri.split_graph()[1])
         elif config.server(str(graph.server)) is None:
+            refuse_foreign(config.operator, str(graph.server))
             hint = "declare it with: omnigraph-cred login NAME --url URL"
             raise graph.origin.error("its server is not declared", hint, "unknown_server")
         else:
@@ -251,7 +304,9 @@ def _named(config: Config, name: str) -> Remote | Embedded | None:
         place.branch, place.snapshot = graph.branch, graph.snapshot
         return place
     server_name, slash, graph_id = name.partition("/")
-    if slash and config.server(server_name):
+    if slash and not config.server(server_name):
+        refuse_foreign(config.operator, server_name)
+    elif slash:
         return _on(config, by_server(config, server_name), graph_id)
     return None
 

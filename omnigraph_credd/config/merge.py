@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from omnigraph_credd.config import schema, trust
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node
+from omnigraph_credd.config.forms import newer
 from omnigraph_credd.config.model import EnvFile, Graph, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.config.servers import Prefixes, Server, Servers
@@ -18,6 +19,8 @@ _RIVALS = {
     "aliases": (("query", "file"),),
     "profiles": (("server", "cluster", "store"),),
 }
+# An entry that has none of these cannot stand alone.
+_ESSENTIALS = {"servers": ("url",), "aliases": ("query", "file")}
 # What makes sense only beside the key that it was written with.
 _DEPENDENTS = {
     "storage": ("policy", "queries"),
@@ -36,7 +39,9 @@ class Operator:
     variables: frozenset[str]
 
     @classmethod
-    def of(cls, layer: Layer) -> Operator:
+    def of(cls, stock: Layer, own: Layer | None = None) -> Operator:
+        """From `config.yaml` and, above it, `credd.yaml`."""
+        layer = _join(stock, own or Layer(Node({}, stock.tree.origin), Report()))
         settings = _build(layer.tree, layer.report)
         servers = Servers(settings.servers, trusted=True)
         return cls(layer, settings, servers, trust.operator_variables(settings))
@@ -85,6 +90,29 @@ def merge(operator: Operator, state: Layer | None = None, project: Layer | None 
     )
 
 
+def _join(stock: Layer, own: Layer) -> Layer:
+    """An entry of `credd.yaml` adds to the one of its name in `config.yaml`."""
+    report = Report(
+        errors=stock.report.errors + own.report.errors,
+        warnings=stock.report.warnings + own.report.warnings,
+        unknown=stock.report.unknown,
+    )
+    additions = dict(own.tree.entries)
+    for section, essentials in _ESSENTIALS.items():
+        if section not in additions:
+            continue
+        kept = {}
+        for name, entry in additions[section].entries.items():
+            if stock.tree.find(section, name) or any(map(entry.find, essentials)):
+                kept[name] = entry
+            else:
+                # `omnigraph` removes and renames its entries without knowing of ours.
+                report.warn(entry.origin, "ignored: config.yaml has no entry for it to add to")
+        additions[section] = Node(kept, additions[section].origin)
+    tree = _overlay(stock.tree, Node(additions, own.tree.origin), by_field=True)
+    return replace(stock, tree=tree, report=report, size=stock.size + own.size)
+
+
 def _build(tree: Node, report: Report) -> Settings:
     return schema.build(tree, Settings, report) or Settings()
 
@@ -95,6 +123,11 @@ def _overlay(lower: Node, upper: Node, by_field: bool) -> Node:
         below = entries.get(section)
         if below is None or section in ("auth", "query"):
             entries[section] = node
+        elif section == "servers":
+            servers = dict(below.entries)
+            for name, entry in node.entries.items():
+                servers[name] = newer.add_to_server(servers.get(name), entry)
+            entries[section] = Node(servers, node.origin)
         elif section in _NAMED:
             named = dict(below.entries)
             for name, entry in node.entries.items():

@@ -41,7 +41,7 @@ class Migration:
         """What could not be carried over."""
         self.trusted: list[str] = []
         """What the operator's file newly trusts."""
-        if layer.legacy:
+        if layer.legacy and layer.targets is None:
             self._run(layer)
 
     def _run(self, layer: Layer) -> None:
@@ -104,7 +104,7 @@ class Migration:
         for name in list(self._file.get("servers") or ()):
             if name in self._config.operator.servers.by_name:
                 self._drop(("servers", name), "the operator config declares this server")
-            for key in ("auth", "ca_file"):
+            for key in ("auth", "ca_file", "ca_only"):
                 self._drop(("servers", name, key), "that belongs in the operator config")
 
     def _graph(self, name: str) -> None:

@@ -9,8 +9,17 @@ from pathlib import Path
 from typing import Literal
 
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.config.scalars import Location, Name, SecureUrl, Segment, Url, Variable
+from omnigraph_credd.config.scalars import (
+    Location,
+    Name,
+    NameOrUrl,
+    SecureUrl,
+    Segment,
+    Url,
+    Variable,
+)
 from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid
+from omnigraph_credd.wire.errors import CredError
 
 BEARER_VARIABLE = "OMNIGRAPH_BEARER_TOKEN"
 KEYED_PREFIXES = ("OMNIGRAPH_TOKEN_", "OMNIGRAPH_BEARER_TOKEN_")
@@ -99,6 +108,13 @@ class ServerEntry:
     url: Url
     auth: Auth | None = None
     ca_file: Path | None = None
+    ca_only: bool = False
+    """Whether `ca_file` replaces the system's roots."""
+    default_graph: Segment | None = None
+
+    def __post_init__(self) -> None:
+        if self.ca_only and not self.ca_file:
+            raise Invalid("ca_only needs a ca_file", "add one, or remove ca_only")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -165,7 +181,7 @@ class Alias:
     """A legacy alias's `.gq` file, which that dialect writes as `query`."""
     name: str | None = None
     command: Literal["read", "query", "change", "mutate"] | None = None
-    server: Name | None = None
+    server: NameOrUrl | None = None
     graph: str | None = None
     branch: str | None = None
     args: tuple[str, ...] = ()
@@ -185,7 +201,7 @@ class Alias:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Defaults:
-    server: Name | None = None
+    server: NameOrUrl | None = None
     graph: str | None = None
     store: Location | None = None
     branch: str | None = None
@@ -197,13 +213,20 @@ class Defaults:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Profile:
-    server: Name | None = None
+    server: NameOrUrl | None = None
     cluster: str | None = None
     store: Location | None = None
     default_graph: str | None = None
+    origin: Origin = NOWHERE
 
-    def __post_init__(self) -> None:
-        _exactly_one(server=self.server, cluster=self.cluster, store=self.store)
+    @property
+    def problem(self) -> CredError | None:
+        """As with `omnigraph`, an incomplete profile is an error only when it is used."""
+        try:
+            _exactly_one(server=self.server, cluster=self.cluster, store=self.store)
+        except Invalid as invalid:
+            return self.origin.error(str(invalid), invalid.hint)
+        return None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import Annotated
 
 from omnigraph_credd.config.document import Node
-from omnigraph_credd.config.endpoint import BadUrl, Endpoint, is_segment, parse_endpoint, parse_url
+from omnigraph_credd.config.endpoint import (
+    BadUrl,
+    Endpoint,
+    is_segment,
+    is_url,
+    parse_endpoint,
+    parse_url,
+)
 from omnigraph_credd.config.schema import NOWHERE, Invalid
 from omnigraph_credd.wire.errors import CredError
 
@@ -58,6 +65,10 @@ def _url(node: Node) -> Endpoint:
         raise Invalid(f"the URL {problem}", "write it like https://graph.example.com") from None
 
 
+def _name_or_url(node: Node) -> str:
+    return str(_url(node)) if is_url(node.value) else _name(node)
+
+
 def _secure_url(node: Node) -> str | None:
     """Kept as written, since an issuer is compared letter for letter."""
     try:
@@ -81,6 +92,7 @@ def as_written(node: Node) -> object:
 
 
 Name = Annotated[str, _name]
+NameOrUrl = Annotated[str, _name_or_url]
 Segment = Annotated[str, _segment]
 Variable = Annotated[str, _variable]
 Url = Annotated[Endpoint, _url]

@@ -22,6 +22,8 @@ class Server:
     """The <NAME> in its variables."""
     auth: Auth | None = None
     ca_file: Path | None = None
+    ca_only: bool = False
+    default_graph: str | None = None
 
 
 class Prefixes(Generic[T]):
@@ -45,8 +47,17 @@ class Prefixes(Generic[T]):
 class Servers:
     def __init__(self, entries: Mapping[str, ServerEntry], *, trusted: bool) -> None:
         self.by_name = {
-            name: Server(name, e.url, trusted, variable_suffix(name), e.auth, e.ca_file)
-            for name, e in entries.items()
+            name: Server(
+                name,
+                entry.url,
+                trusted,
+                variable_suffix(name),
+                entry.auth,
+                entry.ca_file,
+                entry.ca_only,
+                entry.default_graph,
+            )
+            for name, entry in entries.items()
         }
         self.by_suffix: dict[str, list[str]] = {}
         for server in self.by_name.values():

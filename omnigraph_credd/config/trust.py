@@ -13,10 +13,11 @@ from pathlib import Path
 
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node, Origin
-from omnigraph_credd.config.endpoint import Endpoint
+from omnigraph_credd.config.endpoint import Endpoint, is_url
 from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Alias, Graph, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import MCP_TOKEN
 from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX
 
 PROJECT = "project"
@@ -44,15 +45,22 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
     if servers := entries.get("servers"):
         added = {}
         for name, server in servers.entries.items():
-            for key in ("auth", "ca_file"):
+            for key in ("auth", "ca_file", "ca_only"):
                 if node := server.find(key):
                     refuse(node, f"a project file cannot set a server's {key}")
             url = server.find("url")
             if name not in operator.servers:
-                added[name] = Node({"url": url} if url else {}, server.origin)
+                kept = {k: n for k, n in server.entries.items() if k in ("url", "default_graph")}
+                added[name] = Node(kept, server.origin)
             elif url and url.value != operator.servers[name].url:
                 refuse(url, "a project file cannot repoint the operator's server")
         entries["servers"] = Node(added, servers.origin)
+
+    # Rule: it names a server only by its name. A URL there would pass for one that the user typed.
+    for node in _server_references(project.tree):
+        if isinstance(node.value, str) and is_url(node.value):
+            hint = "declare it under `servers:`, and give its name here"
+            report.error(node.origin, "a project file cannot give a URL here", hint)
 
     # Rule: it does not say who the user is. Stock's `cli.actor` is the exception.
     actor = project.tree.find("defaults", "actor")
@@ -62,6 +70,13 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
         kept = {key: node for key, node in defaults.entries.items() if key != "actor"}
         entries["defaults"] = Node(kept, defaults.origin)
     return Node(entries, project.tree.origin)
+
+
+def _server_references(tree: Node) -> list[Node]:
+    holders = [tree.find("defaults")]
+    for section in filter(None, (tree.find("profiles"), tree.find("aliases"))):
+        holders += section.entries.values()
+    return [node for holder in holders if holder and (node := holder.find("server"))]
 
 
 def refuse_server(name: str, endpoint: Endpoint) -> CredError:
@@ -84,7 +99,7 @@ def operator_variables(operator: Settings) -> frozenset[str]:
 
 
 def is_reserved(variable: str, operators: frozenset[str]) -> bool:
-    return variable.startswith(_RESERVED_PREFIXES) or variable in operators
+    return variable.startswith(_RESERVED_PREFIXES) or variable == MCP_TOKEN or variable in operators
 
 
 def graph_variable(graph: Graph, operators: frozenset[str], other_active: bool) -> str:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -85,16 +86,37 @@ class AuditLog:
 
     def tail(self, count: int, server: str | None) -> list[Message]:
         """The last records, oldest first. Blocks."""
-        records: list[Message] = []
+        records = (r for r in self._newest_first() if server in (None, r.get("server")))
+        return list(itertools.islice(records, count))[::-1]
+
+    def last_helper_failure(self) -> Message | None:
+        """Unless a later answer of the helper, or a login, has mended it. Blocks."""
+        mended: set[tuple[str, object]] = set()
+        for record in self._newest_first("helper", "store", "sign_in_finish"):
+            server = record.get("server")
+            place = ("server", server) if server else ("url", record.get("url"))
+            if record.get("outcome") == "ok":
+                origin = "/".join(str(record.get("url")).split("/")[:3])
+                mended |= {place, ("url", origin)}
+                if record["op"] == "helper":
+                    mended.add(("url", None))
+            elif record["op"] == "helper" and place not in mended:
+                return record
+        return None
+
+    def _newest_first(self, *ops: str) -> Iterator[Message]:
+        """With `ops`, only the records of those operations are parsed."""
+        marks = [f'"op":"{op}"'.encode() for op in ops]
         for age in range(_OLD_LOGS + 1):
             for line in reversed((files.read(self._aged(age)) or b"").splitlines()):
-                if len(records) == count:
-                    return records[::-1]
-                with contextlib.suppress(ValueError):  # A line that a full disk cut short.
+                if marks and not any(mark in line for mark in marks):
+                    continue
+                try:
                     record = json.loads(line)
-                    if isinstance(record, dict) and server in (None, record.get("server")):
-                        records.append(record)
-        return records[::-1]
+                except ValueError:
+                    continue  # A line that a full disk cut short.
+                if isinstance(record, dict):
+                    yield record
 
     def _aged(self, age: int) -> Path:
         return self._path.with_name(f"{self._path.name}.{age}") if age else self._path

@@ -91,6 +91,7 @@ async def _serve(home: Path, socket: listener.Listener, ready: Callable[[], None
             services = Services(home, socket.path, Clock(), nursery, passphrase)
             services.shelf.sweep()
             files.sweep(services.loader.operator_path)
+            files.sweep(services.loader.own_path)
             connections = Connections(services, nursery)
 
             async def stop_on_signal() -> None:

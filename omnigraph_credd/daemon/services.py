@@ -11,11 +11,13 @@ from omnigraph_credd.access.admission import Admission
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.daemon.audit import AuditLog
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.recent import Recent
 from omnigraph_credd.oauth.grants import Grants
 from omnigraph_credd.release.chain import Chain
 from omnigraph_credd.release.git import GitCredentials
 from omnigraph_credd.stores.shelf import Shelf
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import CONTRACT_SECONDS
 
 
 class Services:
@@ -40,6 +42,7 @@ class Services:
         self.chain = Chain(home, self.shelf, self.grants, clock)
         self.git = GitCredentials(self.loader, self.shelf, self.chain, clock)
         self.admission = Admission()
+        self.contracts = Recent(clock, CONTRACT_SECONDS)
 
     def forget(self) -> None:
         """Drop every secret from memory."""

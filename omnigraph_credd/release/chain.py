@@ -56,9 +56,9 @@ def method_of(auth: Auth | None) -> Method:
 
 def _active(config: Config, caller: Caller) -> str | Endpoint | None:
     """The active server's name or URL. Only the caller and the operator have a say in it."""
-    chosen = caller.variable("OMNIGRAPH_SERVER")
+    chosen = caller.variable("OMNIGRAPH_SERVER") or config.operator.settings.defaults.server
     if chosen is None:
-        return config.operator.settings.defaults.server
+        return None
     return read_url(chosen, "OMNIGRAPH_SERVER") if is_url(chosen) else chosen.strip()
 
 

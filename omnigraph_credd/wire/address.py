@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 # sun_path holds 108 bytes on Linux and 104 on macOS, the closing NUL included.
 _MAX_ADDRESS = 103
 
+PROXY_HOME = "OMNIGRAPH_CREDD_PROXY_HOME"
+USER_HOME = "OMNIGRAPH_CREDD_USER_HOME"
+
 
 def _absolute(path: str) -> str:
     return os.path.abspath(os.path.expanduser(path))
@@ -24,8 +27,20 @@ def default_home() -> str:
     return _absolute("~/.omnigraph")
 
 
+def chosen_home(variable: Callable[[str], str | None]) -> str | None:
+    """The home that the user chose, if any.
+
+    Under `exec --proxy`, OMNIGRAPH_HOME is a temporary folder that is meant for `omnigraph` alone.
+    A login that was stored there would be lost with it.
+    """
+    chosen = variable("OMNIGRAPH_HOME")
+    if chosen and chosen == variable(PROXY_HOME):
+        return variable(USER_HOME)
+    return chosen
+
+
 def home_path() -> str:
-    chosen = os.environ.get("OMNIGRAPH_HOME")
+    chosen = chosen_home(os.environ.get)
     return _absolute(chosen) if chosen else default_home()
 
 

@@ -231,7 +231,7 @@ def test_a_cluster_in_a_folder_is_served_without_opening_the_project_file(home, 
 FAULTS = {
     "no ledger": lambda r, f: f.pop("__cluster/state.json"),
     "damaged": lambda r, f: f.update({"__cluster/state.json": "{"}),
-    "version 2": lambda r, f: f["__cluster/state.json"].update(version=2),
+    "version 3": lambda r, f: f["__cluster/state.json"].update(version=3),
     "no graph": lambda r, f: r.clear(),
     "recorded digest": lambda r, f: f.update({next(iter(f)): policy(eve="change")}),
     "its recorded digest": lambda r, f: r["policy.graphs"].update(digest="../../x"),

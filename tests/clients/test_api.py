@@ -292,7 +292,8 @@ def test_exec_gives_a_command_that_one_servers_token(home):
     others = {"OMNIGRAPH_TOKEN_OTHER": "o", "OMNIGRAPH_BEARER_TOKEN": "b", "KEPT": "k"}
     shown = home.ok("exec", "--server", "prod", "--", "env", env=others).splitlines()
     assert [line for line in shown if "TOKEN" in line] == [
-        "OMNIGRAPH_TOKEN_PROD=marked-token"
+        "OMNIGRAPH_TOKEN_PROD=marked-token",
+        "OMNIGRAPH_TOKEN=marked-token",
     ] and "KEPT=k" in shown
 
 

@@ -53,8 +53,8 @@ cred api /x --server minted | cred api /x --server failing | cred api /x --serve
 cred exec -- true | cred exec --proxy -- true | cred exec -- no-such-program
 cred config view --resolved --show-origin | cred config check | cred config migrate
 cred vault init | cred move --to vault | cred lock | cred status | cred unlock | cred vault passwd
-cred move --to keychain | cred logout sso | cred setup git | cred setup systemd | cred setup autostart
-cred daemon status | cred daemon restart | cred daemon stop | cred daemon start | cred completion zsh
+cred move --to keychain | cred logout sso | cred setup git | cred helper prod | cred setup systemd | cred setup autostart
+cred setup omnigraph | cred doctor | cred daemon status | cred daemon restart | cred daemon stop | cred daemon start | cred completion zsh
 gate check --upstream prod | gate check --upstream prod --config secret.txt | gate completion zsh
 gate policy check secret.txt | gate policy explain secret.txt --actor a --action read
 gate policy test policy.yaml --tests secret.txt | gate bundle keygen

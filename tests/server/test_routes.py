@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from examples.upstream import Upstream
-from omnigraph_cred.stock import routes
+from omnigraph_cred.stock import requests, routes
+from omnigraph_cred.stock.contracts import NO_CONTRACT
+from omnigraph_cred.stock.errors import Refusal
 from tests.support.gate import Gate, head, policy, tokens_for
 from tests.support.home import Home, write
 from tests.support.routes import CASES
@@ -63,7 +65,7 @@ def upstream(running):
 
 def test_the_cases_cover_the_whole_table():
     covered = {
-        routes.match(line.split()[0], routes.split(line.split()[1].encode())).route
+        requests.match(NO_CONTRACT, line.split()[0], requests.split(line.split()[1].encode())).route
         for line, _, _ in CASES
     }
     assert covered == set(routes.GRAPH_ROUTES)
@@ -285,10 +287,12 @@ def test_a_request_with_two_readings_is_refused(gate, upstream, request_bytes):
 def test_no_target_that_is_matched_can_leave_its_graph(pieces):
     for method in ("GET", "DELETE"):
         try:
-            match = routes.match(
-                method, routes.split(("/" + "".join(pieces).removeprefix("/")).encode())
+            match = requests.match(
+                NO_CONTRACT,
+                method,
+                requests.split(("/" + "".join(pieces).removeprefix("/")).encode()),
             )
-        except routes.Refusal:
+        except Refusal:
             continue
         assert not {"", ".", ".."} & set(
             re.split(r"[/\\]", unquote(match.rest.partition("?")[0]))[1:]

@@ -26,7 +26,15 @@ def cli() -> None:
 
 
 for _command in (
-    *(login.login, login.logout, login.token, status.status, status.audit, doctor.doctor),
+    *(
+        login.login,
+        login.logout,
+        login.token,
+        login.helper,
+        status.status,
+        status.audit,
+        doctor.doctor,
+    ),
     *(stores.vault, stores.lock, stores.unlock, stores.move),
     *(config.config, config.use, config.init),
     *(api.api, query.query, query.mutate, query.alias, run.exec_, run.proxy),

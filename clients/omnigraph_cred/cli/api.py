@@ -17,7 +17,7 @@ import click
 
 from omnigraph_cred._report import Mode
 from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_cred.cli.base import example, json_option
 from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.text import printable
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import httpx
 
 # The server's own routes, which lie under no graph.
-_ROOT_ROUTE = re.compile(r"(graphs|healthz|openapi\.json|\.well-known)([/?]|$)")
+_ROOT_ROUTE = re.compile(r"(graphs|cluster|healthz|readyz|mcp|openapi\.json|\.well-known)([/?]|$)")
 _OURS_TO_SET = ("authorization", "host", "content-length", "transfer-encoding")
 _CHUNK = 1 << 18
 _PROGRESS_AFTER = 1.0
@@ -127,22 +127,31 @@ def _download(answer: httpx.Response) -> None:
     help="The body. It is JSON unless a header says otherwise.",
 )
 @base.target_options
+@base.branch_options
 @json_option
 def api(
-    path: str, method: str | None, lines: tuple[str, ...], data: str | None, target: Message
+    path: str,
+    method: str | None,
+    lines: tuple[str, ...],
+    data: str | None,
+    target: Message,
+    **pin: str | None,
 ) -> None:
     """Send one request with its credential, and stream the answer.
 
-    PATH lies under the chosen graph or, if none is chosen, the server. /graphs, /healthz and
-    /openapi.json are always the server's.
+    PATH lies under the chosen graph or, if none is chosen, the server. Routes such as /graphs and
+    /healthz are always the server's. A pinned branch or snapshot is filled in.
     """
-    from omnigraph_cred.cli.sending import Outgoing, send
+    from omnigraph_cred.cli.destination import Destination, Outgoing
+    from omnigraph_cred.cli.sending import send
 
     if re.match("(?i)https?://", path):
         raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")
     path = path.lstrip("/")
     headers = list(map(_header, lines))
-    place = daemon().call("locate", **target)["target"]
+    destination = Destination(target | pin)
+    destination.keep_pins()
+    place = destination.place
     url = f"{place['root' if _ROOT_ROUTE.match(path) else 'url']}/{path}"
     with contextlib.ExitStack() as stack:
         if data is None:
@@ -156,4 +165,4 @@ def api(
             request = Outgoing(
                 (method or "POST").upper(), url, headers, lambda: _upload(file, size)
             )
-        _download(stack.enter_context(send(request, target)))
+        _download(stack.enter_context(send(request, destination)))

@@ -136,15 +136,19 @@ def target_options(command: F) -> F:
     return with_target  # type: ignore[return-value]
 
 
+def branch_options(command: F) -> F:
+    snapshot = click.option("--snapshot", metavar="ID", help="Read this snapshot.")
+    branch = click.option("--branch", metavar="NAME", help="Use this branch.")
+    return branch(snapshot(command))
+
+
 def pin_options(command: F) -> F:
     for option in (
         click.option("--format", "output", type=click.Choice(FORMATS), help="The output format."),
         click.option("--as", "actor", metavar="ACTOR", help="The actor to show. It is never sent."),
-        click.option("--snapshot", metavar="ID", help="Read this snapshot."),
-        click.option("--branch", metavar="NAME", help="Use this branch."),
     ):
         command = option(command)
-    return command
+    return branch_options(command)
 
 
 def one_of(first: str | None, second: str | None, what: str) -> str | None:

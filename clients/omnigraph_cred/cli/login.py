@@ -1,4 +1,4 @@
-"""`login`, `logout` and `token`."""
+"""`login`, `logout`, `token` and `helper`."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from omnigraph_cred._launch import print_token, token_of
 from omnigraph_cred._report import Mode
 from omnigraph_cred.cli import base
 from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_cred.helpers import omnigraph
 from omnigraph_credd.wire.errors import CredError, UnavailableError
 from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.text import printable
@@ -205,3 +206,15 @@ def token(name: str | None, target: Message) -> None:
         base.print_json(credential)
     else:
         print_token(credential)
+
+
+@click.command(epilog=example("omnigraph-cred helper prod < request.json"))
+@click.argument("name", required=False, shell_complete=base.completes("servers"))
+@json_option
+def helper(name: str | None) -> None:
+    """Give omnigraph 0.14 or later a token, as its credential helper.
+
+    omnigraph runs this itself, with a request on standard input. With NAME, only that server's
+    login is used. `omnigraph-cred setup omnigraph` sets it up, and `doctor` says why it failed.
+    """
+    omnigraph.answer(name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from typing import Any
 
 import click
@@ -16,15 +17,27 @@ from omnigraph_credd.wire.frames import Message
 _params_option = click.option("--params", metavar="JSON", help="The parameters, as a JSON object.")
 
 
-def _run(kind: str, target: Message, output: str | None, actor: str | None, **fields: Any) -> None:
+def _run(
+    kind: str,
+    target: Message,
+    output: str | None,
+    actor: str | None,
+    if_commit: str | None = None,
+    **fields: Any,
+) -> None:
     """`actor` goes nowhere: a server takes the actor from the token."""
-    from omnigraph_cred.cli.sending import Outgoing, send
+    from omnigraph_cred.cli.destination import Destination, Outgoing
+    from omnigraph_cred.cli.sending import send
+    from omnigraph_cred.stock import pins, routes
 
     plan = daemon().call("prepare_query", kind=kind, **target, **fields)
-    request = Outgoing(
-        "POST", plan["url"], [("content-type", "application/json")], plan["body"].encode
-    )
-    with send(request, target | plan["choice"]) as response:
+    url, headers = plan["url"], [("content-type", "application/json")]
+    if if_commit is not None:
+        url += routes.CONDITIONAL
+        headers.append((routes.IF_COMMIT_HEADER, if_commit))
+    destination = Destination(target | plan["choice"])
+    text, destination.pins = pins.lift_from_statement(plan["body"])
+    with send(Outgoing("POST", url, headers, text.encode), destination) as response:
         body = response.read()
     try:
         answer = json.loads(body)
@@ -48,6 +61,8 @@ def _command(kind: str, summary: str, *examples: str) -> click.Command:
     @click.option("-e", "source", metavar="SOURCE", help="The source itself.")
     @click.option(
         "--file",
+        "--query",
+        "file",
         metavar="FILE",
         type=click.Path(readable=False),
         help="A .gq file, here or under query.roots.",
@@ -59,6 +74,9 @@ def _command(kind: str, summary: str, *examples: str) -> click.Command:
     def command(**options: Any) -> None:
         if options["source"] is not None and options["file"] is not None:
             raise click.UsageError("give either -e or --file")
+        commit = options.get("if_commit")
+        if commit is not None and not re.fullmatch(r"[\w.:-]+", commit, re.ASCII):
+            raise click.UsageError("--if-commit takes one commit id, with no quotes")
         _run(kind, **options)
 
     return command
@@ -74,6 +92,11 @@ mutate = _command(
     "mutate",
     "Run a mutation on a remote graph.",
     """omnigraph-cred mutate add_person --branch review --params '{"name": "Ada"}'""",
+)
+mutate.params.append(
+    click.Option(
+        ["--if-commit"], metavar="ID", help="Run only if the branch is still at this commit."
+    )
 )
 
 

@@ -20,8 +20,10 @@ _read_only_option = click.option(
 )
 
 
-def _without_tokens(place: Message, secret: str | None) -> dict[str, str]:
+def _without_tokens(place: Message, credential: Message) -> dict[str, str]:
     """Our environment, less every variable that is known to hold a server's token."""
+    # A dotenv file's value is a checkout's choice, and must not pick what is removed.
+    secret = None if credential["source"] == "env_file" else credential["token"]
     prefixes = tuple(place["token_prefixes"])
     return {
         name: value
@@ -45,7 +47,7 @@ def _cannot_run(command: tuple[str, ...], error: OSError) -> int:
     "exec",
     context_settings={"allow_interspersed_args": False},
     epilog=example(
-        "omnigraph-cred exec --server prod -- omnigraph query --server prod …",
+        "omnigraph-cred exec --server prod -- omnigraph query people --server prod --graph kb",
         "omnigraph-cred exec --server prod --proxy --read-only -- ./agent",
     ),
 )
@@ -55,39 +57,69 @@ def _cannot_run(command: tuple[str, ...], error: OSError) -> int:
 )
 @_read_only_option
 @base.target_options
-def exec_(command: tuple[str, ...], through_proxy: bool, read_only: bool, target: Message) -> int:
+@base.branch_options
+def exec_(
+    command: tuple[str, ...],
+    through_proxy: bool,
+    read_only: bool,
+    target: Message,
+    **pin: str | None,
+) -> int:
     """Run a command with one server's token in its environment.
 
-    The token is in OMNIGRAPH_TOKEN_<NAME>; other servers' token variables are removed. With
-    --proxy, the command gets OMNIGRAPH_SERVER and OMNIGRAPH_BEARER_TOKEN for a local proxy instead.
+    The token is in OMNIGRAPH_TOKEN_<NAME> and, for an MCP server, in OMNIGRAPH_TOKEN. Other
+    servers' token variables are removed. With --proxy, the command gets a local proxy's URL and
+    token instead, and a config that sends omnigraph there.
     """
     if read_only and not through_proxy:
         raise click.UsageError("--read-only needs --proxy: a real token cannot be limited")
+    if pin["snapshot"] and not through_proxy:
+        raise click.UsageError("--snapshot needs --proxy: no variable can carry it")
     if not command[0]:
         raise click.UsageError("the command is empty")
-    place = daemon().call("locate", for_child=not through_proxy, **target)["target"]
+    target |= pin
+    place = daemon().call("locate", **target)["target"]
+    if through_proxy:
+        return _as_own(_run_with_proxy(command, target, place, read_only))
+    plan = daemon().call("prepare_exec", **target)
     credential = daemon().call("get", **target)["credential"]
-    # A dotenv file's value is a checkout's choice, and must not pick what is removed.
-    env = _without_tokens(
-        place, None if credential["source"] == "env_file" else credential["token"]
-    )
+    env = _without_tokens(place, credential) | plan["variables"]
+    if token := token_of(credential):
+        env |= dict.fromkeys(plan["token_variables"], token)
+        if place["server"] is None:
+            env["OMNIGRAPH_SERVER"] = place["url"]
     _report.finish(None)  # There is no later moment for warnings.
+    # Python ignores these two, and a new program would inherit that.
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):
+        signal.signal(number, signal.SIG_DFL)
     try:
-        if through_proxy:
-            from omnigraph_cred.agent import proxy
-
-            env.pop("OMNIGRAPH_PROFILE", None)
-            return _as_own(proxy.run_child(command, env, target, place, read_only=read_only))
-        if token := token_of(credential):
-            env[place["variable"]] = token
-            if place["server"] is None:
-                env["OMNIGRAPH_SERVER"] = place["url"]
-        # Python ignores these two, and a new program would inherit that.
-        for number in (signal.SIGPIPE, signal.SIGXFSZ):
-            signal.signal(number, signal.SIG_DFL)
         os.execvpe(command[0], command, env)
     except OSError as error:
         return _cannot_run(command, error)
+
+
+def _run_with_proxy(
+    command: tuple[str, ...], target: Message, place: Message, read_only: bool
+) -> int:
+    from omnigraph_cred.agent import running
+    from omnigraph_cred.agent.proxy import Proxy
+
+    env = _without_tokens(place, daemon().call("get", **target)["credential"])
+    env.pop("OMNIGRAPH_PROFILE", None)
+    lent = Proxy(target, place, 0, read_only=read_only)
+    plan = daemon().call(
+        "prepare_exec",
+        program=command[0],
+        proxy_url=lent.front.url,
+        proxy_token=lent.token,
+        **target,
+    )
+    _report.finish(None)
+    with running.variables_for(lent, plan["config"]) as variables:
+        try:
+            return running.run_child(lent, command, env | plan["variables"] | variables)
+        except OSError as error:
+            return _cannot_run(command, error)
 
 
 def _as_own(status: int) -> int:
@@ -111,23 +143,28 @@ def _as_own(status: int) -> int:
 )
 @_read_only_option
 @base.target_options
+@base.branch_options
 @json_option
-def proxy(name: str | None, port: int, read_only: bool, target: Message) -> None:
+def proxy(name: str | None, port: int, read_only: bool, target: Message, **pin: str | None) -> None:
     """Serve one server on loopback, and add its credential.
 
     It prints its URL and the random token that it demands, and runs until interrupted.
     """
-    from omnigraph_cred.agent import proxy as serving
+    from omnigraph_cred.agent import running
+    from omnigraph_cred.agent.proxy import Proxy
 
+    target |= pin
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     place = daemon().call("locate", **target)["target"]
     daemon().call("get", **target)  # A missing login is better told now than to the first request.
+    lent = Proxy(target, place, port, read_only=read_only)
 
-    def announce(url: str, token: str) -> None:
+    def announce() -> None:
+        url, token = lent.url, lent.token
         result = {"url": url, "token": token, "server": place["server"], "read_only": read_only}
         base.report(result, f"OMNIGRAPH_SERVER={url}", f"OMNIGRAPH_BEARER_TOKEN={token}")
         sys.stdout.flush()
         if not _report.Mode.json:
             _report.note(f"Forwarding {'reads ' * read_only}to {place['root']}. Ctrl-C stops.")
 
-    serving.run(target, place, port, announce, read_only=read_only)
+    running.run(lent, announce)

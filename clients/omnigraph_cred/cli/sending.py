@@ -1,7 +1,8 @@
 """Sends one request with the credential that its URL earns. Two rules hold:
 
 1. Every URL, a redirect's too, is put to the daemon. No credential is carried along.
-2. A write is sent again only after a 401, by which the server said that it did not run.
+2. A write is sent again only after the server has said that it did not run: by a 401, or by
+   refusing the contract that the request named.
 """
 
 from __future__ import annotations
@@ -9,59 +10,59 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 
 import httpx
 
 from omnigraph_cred import _tls
 from omnigraph_cred.cli.base import daemon
+from omnigraph_cred.cli.destination import Destination, Outgoing, prepared
+from omnigraph_cred.cli.failures import remote_error
 from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError, NotFoundError, RefusedError
 from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.network import cause_of, proxy_for, tls_context
 
 _MAX_REDIRECTS = 5
-_MAX_ERROR_BODY = 65536
+_MAX_LISTED = 12
+_NEEDS_NO_GRAPH = re.compile(r"/(graphs|cluster|healthz|readyz|openapi\.json|\.well-known)(/|$)")
 _TIMEOUT = httpx.Timeout(600, connect=15)
 _READS = ("GET", "HEAD")
 
 
-@dataclass(frozen=True, slots=True)
-class Outgoing:
-    method: str
-    url: str
-    headers: Sequence[tuple[str, str]] = field(default=(), repr=False)
-    body: Callable[[], bytes | Iterable[bytes]] | None = field(default=None, repr=False)
-    """Gives the body from its start, each time that it is called."""
-
-
 @contextlib.contextmanager
-def send(request: Outgoing, target: Message) -> Iterator[httpx.Response]:
+def send(original: Outgoing, destination: Destination) -> Iterator[httpx.Response]:
     """The successful answer, as a stream. Any other raises `remote_error`."""
-    redirects, rejected = 0, None
+    request, redirects, rejected = original, 0, None
+    is_prepared = has_relearned = False
     try:
         while True:
             url = httpx.URL(request.url)
-            credential, missing = _credential(str(url), target, rejected, lenient=redirects > 0)
-            with _client(url, credential) as client, _stream(client, request, credential) as answer:
-                if (
-                    answer.status_code == 401
-                    and credential.get("method") == "oauth"
-                    and not rejected
-                ):
-                    rejected = credential["token"]
-                elif (
-                    answer.has_redirect_location
-                    and redirects < _MAX_REDIRECTS
-                    and (request.method in _READS or answer.status_code == 303)
-                ):
-                    redirects, request = redirects + 1, _redirected(request, answer)
-                elif answer.is_success or answer.status_code == 304:
-                    yield answer
-                    return
-                else:
-                    raise _refusal(answer, credential, missing)
+            credential, missing = _credential(url, destination, rejected, lenient=redirects > 0)
+            with _client(url, credential) as client:
+                if not is_prepared:
+                    request = prepared(original, destination, destination.contract(client))
+                    is_prepared = True
+                with _stream(client, request, credential) as answer:
+                    status = answer.status_code
+                    may_relearn = not (has_relearned or redirects)
+                    if status == 401 and credential.get("method") == "oauth" and not rejected:
+                        rejected = credential["token"]
+                    elif may_relearn and destination.has_changed_contract(original, answer):
+                        request = prepared(
+                            original, destination, destination.learn_contract(answer)
+                        )
+                        has_relearned = True
+                    elif _is_followed(request, answer) and redirects < _MAX_REDIRECTS:
+                        redirects, request = redirects + 1, _redirected(request, answer)
+                    elif answer.is_success or status == 304:
+                        yield answer
+                        return
+                    else:
+                        failure = remote_error(answer, credential, missing)
+                        break
     except (httpx.InvalidURL, httpx.LocalProtocolError, httpx.UnsupportedProtocol, UnicodeError):
         raise CredError(
             "usage", "the method, path or a header is not valid in HTTP", "check them"
@@ -75,20 +76,28 @@ def send(request: Outgoing, target: Message) -> Iterator[httpx.Response]:
             if reached and request.method not in _READS
             else "check the server's address and certificate, and the network",
         ) from None
+    if status == 404 and not redirects and not _NEEDS_NO_GRAPH.search(url.path):
+        raise _with_graph_hint(failure, destination)
+    raise failure
+
+
+def _is_followed(request: Outgoing, answer: httpx.Response) -> bool:
+    return answer.has_redirect_location and (request.method in _READS or answer.status_code == 303)
 
 
 def _credential(
-    url: str, target: Message, rejected: str | None, *, lenient: bool
+    url: httpx.URL, destination: Destination, rejected: str | None, *, lenient: bool
 ) -> tuple[Message, CredError | None]:
     """With no credential the request still goes out: the server may be an open one."""
     try:
-        reply = daemon().call("get", url=url, within_target=True, rejected=rejected, **target)
+        reply = daemon().call(
+            "get", url=str(url), within_target=True, rejected=rejected, **destination.target
+        )
     except (NotFoundError, RefusedError) as error:
         if not lenient and error.code != "no_credential":
             raise
-        place = daemon().call("locate", **target)["target"]
-        is_own = httpx.URL(url).netloc == httpx.URL(place["url"]).netloc
-        return {"ca_file": place["ca_file"] if is_own else None}, error
+        is_own = url.netloc == httpx.URL(destination.root).netloc
+        return _tls.trust_of(destination.place) if is_own else {}, error
     return reply["credential"], None
 
 
@@ -136,36 +145,15 @@ def _redirected(request: Outgoing, answer: httpx.Response) -> Outgoing:
     return replace(request, method=method, url=str(url), headers=headers, body=None)
 
 
-def _refusal(answer: httpx.Response, credential: Message, missing: CredError | None) -> CredError:
-    body = next(answer.iter_bytes(_MAX_ERROR_BODY), b"")
+def _with_graph_hint(error: CredError, destination: Destination) -> CredError:
+    """For a 404 outside any graph. From 0.7 on, a server has all its routes under a graph."""
+    hint = "this request named no graph; pass --graph ID"
     try:
-        said = json.loads(body)["error"]
-    except (ValueError, LookupError, TypeError, RecursionError):
-        said = None
-    if not isinstance(said, str):
-        is_page = "html" in answer.headers.get("content-type", "")
-        said = answer.reason_phrase if is_page or not body else body.decode(errors="replace")
-    if token := credential.get("token"):
-        said = said.replace(token, "…")
-    message = f"the server answered {answer.status_code}: {said.strip()[:2000]}"
-    return CredError("remote_error", message, _hint(answer, credential, missing))
-
-
-def _hint(answer: httpx.Response, credential: Message, missing: CredError | None) -> str:
-    status = answer.status_code
-    if status == 401:
-        if missing:
-            return f"no token was sent; {missing.hint}"
-        if credential["source"] not in ("keychain", "vault", "file"):
-            return f"the credential from {credential['source']} was refused; correct it, or log in"
-        login = f"omnigraph-cred login {credential['server']}"
-        return f"unless its `auth:` block names a source, log in again: {login}"
-    if status == 403:
-        return "the server's policy does not allow this for your actor; ask its operator"
-    if status == 429:
-        wait = answer.headers.get("retry-after", "")[:40]
-        when = f"in {wait} s" if wait.isdigit() else f"after {wait}" if wait else "later"
-        return f"it did not run; retry {when}"
-    if answer.is_redirect:
-        return "only a GET or HEAD is redirected, up to five times; check the server's URL"
-    return "try again later, or see the server's log" if status >= 500 else "check the request"
+        with send(Outgoing("GET", f"{destination.root}/graphs"), destination) as answer:
+            ids = [str(graph["graph_id"]) for graph in json.loads(answer.read())["graphs"]]
+    except (CredError, ValueError, LookupError, TypeError, RecursionError):
+        ids = []
+    if ids:
+        more = f" and {len(ids) - _MAX_LISTED} more" if len(ids) > _MAX_LISTED else ""
+        hint += f" (the server has: {', '.join(ids[:_MAX_LISTED])[:500]}{more})"
+    return CredError(error.code, error.message, hint)

@@ -1,4 +1,4 @@
-"""`setup git`, `systemd` and `autostart`. Each can be repeated, and undone with `--remove`."""
+"""The `setup` commands. Each can be repeated, and undone with `--remove`."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ def plain_text_helper(helpers: list[str]) -> tuple[str, str] | None:
 
 @click.group(epilog=example("omnigraph-cred setup git"))
 def setup() -> None:
-    """Hook into git and the desktop session."""
+    """Hook into omnigraph, git and the desktop session."""
 
 
 @setup.command(epilog=example("omnigraph-cred setup git"))
@@ -104,6 +104,28 @@ def git(remove: bool) -> None:
         {"installed": not remove, "helper": line},
         f"git {'no longer uses' if remove else 'now uses'} {path}.",
     )
+
+
+@setup.command(epilog=example("omnigraph-cred setup omnigraph"))
+@_remove_option
+@json_option
+def omnigraph(remove: bool) -> None:
+    """Make omnigraph 0.14 or later get its tokens here.
+
+    Each server that it can reach becomes a target in config.yaml, with our credential helper. Keys
+    that it would refuse move to credd.yaml. Both files are backed up first.
+    """
+    result = base.daemon().call("setup_omnigraph", remove=remove)
+    lines = [f"Wrote {path}" for path in result["written"] if os.path.exists(path)]
+    lines += [f"Kept a backup in {path}" for path in result["backups"]]
+    lines += [f"omnigraph cannot reach '{name}': {why}." for name, why in result["left"].items()]
+    if remove:
+        lines.append("omnigraph no longer uses the helper.")
+    elif result["targets"]:
+        lines.append(f"omnigraph gets its tokens here for: {', '.join(result['targets'])}.")
+    else:
+        lines.append("No target uses the helper yet. Run: omnigraph-cred login NAME --url URL")
+    base.report({"installed": not remove, **result}, *lines)
 
 
 def _config_folder(*names: str) -> Path:

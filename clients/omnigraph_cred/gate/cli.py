@@ -14,7 +14,7 @@ from omnigraph_cred import _report
 from omnigraph_cred.cli import base
 from omnigraph_cred.cli.base import example, json_option
 from omnigraph_cred.gate import bundle_commands, policy_commands
-from omnigraph_cred.stock.routes import Refusal
+from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.network import is_loopback

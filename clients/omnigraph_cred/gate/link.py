@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from omnigraph_cred._connection import Connection
-from omnigraph_cred.stock.routes import Refusal
+from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import PROTOCOL, frames
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
@@ -63,9 +63,13 @@ class Link:
             question.abandoned = True
             self._give_back(question)
             raise
-        if question.reply is None or not question.reply["ok"]:
-            raise away()
-        return question.reply
+        reply = question.reply
+        if reply and reply["ok"]:
+            return reply
+        if reply and reply["error"]["code"] == "unknown_graph":
+            # It stopped being served a moment ago, and the next health report will say so.
+            raise Refusal(404, "graph not found")
+        raise away()
 
     def close(self) -> None:
         self.is_up = False

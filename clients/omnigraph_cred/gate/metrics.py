@@ -12,7 +12,7 @@ from prometheus_client import (
 )
 
 from omnigraph_cred.relay.front import Exchange
-from omnigraph_cred.stock.routes import Refusal
+from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.frames import Message
 
 _NAME = "omnigraph_gate_"
@@ -58,7 +58,7 @@ class Metrics:
             _NAME + "bundle_serial", "The serial of the bundle in force, or -1.", registry=registry
         )
         self._counted: dict[str, int] = {}
-        for source in ("tokens", "allowlist", "jwks", "bundle"):
+        for source in ("tokens", "allowlist", "jwks", "bundle", "policy"):
             self._failures.labels(source)
 
     def request(self, status: int, seconds: float) -> None:

@@ -5,11 +5,8 @@ The order is fixed: who is this; then the body; may they do this; is there room;
 
 from __future__ import annotations
 
-import contextlib
-import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Protocol
 from urllib.parse import quote
 from weakref import WeakValueDictionary
@@ -18,26 +15,19 @@ import trio
 
 from omnigraph_cred.relay.front import Exchange, Header
 from omnigraph_cred.relay.tcp import CHUNK
-from omnigraph_cred.relay.upstream import Outbound, Upstream, forwardable
-from omnigraph_cred.stock import routes
-from omnigraph_cred.stock.routes import Fields, Match, Need, Refusal
+from omnigraph_cred.relay.upstream import Outbound, Pass, Upstream, forwardable
+from omnigraph_cred.stock import needs, reading
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.stock.needs import Need
+from omnigraph_cred.stock.reading import Reading
+from omnigraph_cred.stock.requests import Match
+from omnigraph_cred.stock.routes import MAX_BODY
 
 CATALOG_SECONDS = 5
-_LOOKUP_SECONDS = 30
 # A load is read before it can be admitted, so this bounds the memory that one actor can take.
 _LOADS_BEING_READ = 4
 _TURN_SECONDS = 10
 _CAME_WITH_HEAD = 4096
-
-
-@dataclass(slots=True)
-class Pass:
-    """What an authority says of a request that it lets through."""
-
-    actor: str | None = None
-    headers: list[Header] = field(default_factory=list)
-    own_token: str | None = field(default=None, repr=False)
-    slot: object = None
 
 
 class Denied(Refusal):
@@ -72,73 +62,89 @@ class Checkpoint:
         self._reading: WeakValueDictionary[str | None, trio.Semaphore] = WeakValueDictionary()
 
     async def run(self, exchange: Exchange, match: Match, graph: str | None, base: str) -> None:
-        """Serve a graph's route. `base` is that graph's URL at the upstream."""
-        route, judge = match.route, self._authority.judge
-        if route.max_body:
-            body, needs, is_write = await self._examine(exchange, match, graph, base)
-        else:
-            exchange.refuse_a_body()
-            body, needs, is_write = b"", route.needs(match.fields), route.admitted
+        """Serve one route. `base` is the URL at the upstream that the route lies under."""
+        route = match.route
+        body, read = await self._receive(exchange, match, graph)
+        if route.kind == "stored":
+            read = await self._with_stored_query(exchange, match, graph, base, read)
+        elif route.kind == "load":
+            read = await self._with_fork(exchange, match, graph, base, read)
+        elif route.writes and not read.is_write:
+            # A server from before dry runs would ignore that field, and do the real thing.
+            await self._authority.judge(exchange, graph, read.needs, final=False)
+            await self._upstream.contract.confirm(match.contract)
+        size = len(body) if read.is_write else None
         try:
-            granted = await judge(exchange, graph, needs, admit=len(body) if is_write else None)
+            granted = await self._authority.judge(exchange, graph, read.needs, admit=size)
         except Denied as denied:
             # With both needs the name was not in the catalog, and a 403 would say that it exists.
-            if route.kind == "stored" and (len(needs) > 2 or denied.need == needs[0]):
+            if route.kind == "stored" and (len(read.needs) > 2 or denied.need == read.needs[0]):
                 raise self._authority.no_such_query(denied) from None
             raise
         try:
             headers = forwardable(exchange.headers) + granted.headers
-            request = Outbound(
-                route.method, base, match.rest, headers, body, is_write, own_token=granted.own_token
-            )
+            request = Outbound(route.method, base, match.rest, headers, body, read.is_write)
+            request.own_token = granted.own_token
             await self._upstream.forward(exchange, request, _deprecation(match))
         finally:
             self._authority.release(granted.slot)
 
-    async def _examine(
-        self, exchange: Exchange, match: Match, graph: str | None, base: str
-    ) -> tuple[bytes, list[Need], bool]:
-        """The body, what the request needs, and whether it is a write."""
+    async def _receive(
+        self, exchange: Exchange, match: Match, graph: str | None
+    ) -> tuple[bytes, Reading]:
+        """The body, and what the request needs. We wait for no stranger's body."""
         route, judge = match.route, self._authority.judge
-        if route.kind == "plain" and exchange.has_whole_body(_CAME_WITH_HEAD):
-            # There is nothing left to read, so one question to the daemon can settle everything.
-            try:
-                body, fields = await _read(exchange, match)
-                return body, route.needs(fields), route.admitted
-            except Refusal:
-                await judge(exchange, graph, [], final=False)  # A stranger is told only 401.
-                raise
-        early = route.needs(match.fields) if route.reads == "query" else []
-        granted = await judge(exchange, graph, early, final=False)
-        if route.kind == "load":
-            body, fields = await self._read_load(exchange, match, granted.actor)
-        else:
-            body, fields = await _read(exchange, match)
-        needs = route.needs(fields)
-        if route.kind == "stored":
-            read, change = routes.read_of(fields), routes.change_of(fields)
-            try:
-                await judge(exchange, graph, needs, final=False)
-            except Denied as denied:
-                raise self._authority.no_such_query(denied) from None
-            mutates = (await self._catalog(base, granted)).get(str(match.fields["name"]))
-            inner = read + change if mutates is None else change if mutates else read
-            return body, needs + inner, mutates is not False
-        if route.kind == "load":
-            fork = routes.fork_of(fields)
-            await judge(exchange, graph, needs, final=False)
-            if fork.target not in await self._look_up(base, "branches", granted):
-                needs.append(fork)
-        return body, needs, route.admitted
+        try:
+            if not route.max_body:
+                exchange.refuse_a_body()
+                return b"", reading.read(match)
+            if route.max_body == MAX_BODY and exchange.has_whole_body(_CAME_WITH_HEAD):
+                # With nothing left to wait for, one question to the daemon can settle everything.
+                return await _read(exchange, match)
+            known_needs = [] if route.reads == "body" else reading.read(match).needs
+        except Refusal:
+            await judge(exchange, graph, [], final=False)  # A stranger is told only 401.
+            raise
+        caller = await judge(exchange, graph, known_needs, final=False)
+        if route.max_body > MAX_BODY:
+            return await self._read_in_turn(exchange, match, caller.actor)
+        return await _read(exchange, match)
 
-    async def _catalog(self, base: str, granted: Pass) -> dict[str, bool]:
+    async def _with_stored_query(
+        self, exchange: Exchange, match: Match, graph: str | None, base: str, read: Reading
+    ) -> Reading:
+        """Adds what the query itself needs. One that the upstream does not list may do either."""
+        as_read, as_change = needs.read(read.fields), needs.change(read.fields)
+        try:
+            caller = await self._authority.judge(exchange, graph, read.needs, final=False)
+        except Denied as denied:
+            raise self._authority.no_such_query(denied) from None
+        mutates = (await self._catalog(base, caller)).get(str(match.in_path["name"]))
+        own_needs = {False: as_read, True: as_change, None: as_read + as_change}[mutates]
+        return read._replace(needs=read.needs + own_needs, is_write=mutates is not False)
+
+    async def _with_fork(
+        self, exchange: Exchange, match: Match, graph: str | None, base: str, read: Reading
+    ) -> Reading:
+        """Adds `branch_create` if the load may create its branch."""
+        fork = needs.fork(read.fields)
+        # Only the oldest releases create a branch without being told where to start it.
+        has_contract = match.contract.is_strict and self._upstream.contract.version
+        if has_contract and read.fields.get("from") is None:
+            return read
+        caller = await self._authority.judge(exchange, graph, read.needs, final=False)
+        if fork.target in await self._upstream.look_up(base, "branches", caller):
+            return read
+        return read._replace(needs=[*read.needs, fork])
+
+    async def _catalog(self, base: str, caller: Pass) -> dict[str, bool]:
         """Each stored query's name, and whether it is a mutation."""
         now = trio.current_time()
         until, catalog = self._catalogs.get(base, (-math.inf, {}))
         if now >= until:
             catalog = {
                 entry["name"]: entry["mutation"]
-                for entry in await self._look_up(base, "queries", granted)
+                for entry in await self._upstream.look_up(base, "queries", caller)
                 if isinstance(entry, dict)
                 and isinstance(entry.get("name"), str)
                 and isinstance(entry.get("mutation"), bool)
@@ -148,22 +154,9 @@ class Checkpoint:
                 self._catalogs[base] = now + CATALOG_SECONDS, catalog
         return catalog
 
-    async def _look_up(self, base: str, what: str, granted: Pass) -> list[object]:
-        """One of the upstream's lists. One that it will not tell is empty, which demands more."""
-        request = Outbound("GET", base, f"/{what}", granted.headers, own_token=granted.own_token)
-        with trio.move_on_after(_LOOKUP_SECONDS):
-            status, body = await self._upstream.fetch(request)
-            if status in (403, 404, 405):
-                return []
-            with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
-                if status == 200 and isinstance(listed := json.loads(body)[what], list):
-                    return listed
-            raise Refusal(502, f"the upstream did not list its {what} (HTTP {status})")
-        raise Refusal(504, "the upstream did not answer in time")
-
-    async def _read_load(
+    async def _read_in_turn(
         self, exchange: Exchange, match: Match, actor: str | None
-    ) -> tuple[bytes, Fields]:
+    ) -> tuple[bytes, Reading]:
         turn = self._reading.setdefault(actor, trio.Semaphore(_LOADS_BEING_READ))
         with trio.move_on_after(_TURN_SECONDS) as waiting:
             async with turn:
@@ -172,13 +165,11 @@ class Checkpoint:
         raise Refusal(429, "this actor is already sending several loads", ("retry-after", "1"))
 
 
-async def _read(exchange: Exchange, match: Match) -> tuple[bytes, Fields]:
+async def _read(exchange: Exchange, match: Match) -> tuple[bytes, Reading]:
     body = await exchange.body(match.route.max_body)
-    if match.route.reads != "body":
-        return body, match.fields
-    if len(body) > CHUNK:
-        return body, await trio.to_thread.run_sync(routes.body_fields, match.route, body)
-    return body, routes.body_fields(match.route, body)
+    if len(body) > CHUNK and match.route.reads == "body":
+        return body, await trio.to_thread.run_sync(reading.read, match, body)
+    return body, reading.read(match, body)
 
 
 def _deprecation(match: Match) -> list[Header]:

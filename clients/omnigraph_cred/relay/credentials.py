@@ -9,8 +9,9 @@ from collections.abc import Callable
 
 import trio
 
+from omnigraph_cred import _tls
 from omnigraph_cred._connection import Connection
-from omnigraph_cred.stock.routes import Refusal
+from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 
@@ -74,7 +75,7 @@ class Credentials:
                 raise
             place = self._daemon.call("locate", **self._target)["target"]
             self._warn(f"requests go with no credential to {place['root']}; {error.hint}")
-            return {"ca_file": place["ca_file"]}
+            return _tls.trust_of(place)
         credential: Message = reply["credential"]
         if credential["server"] != self._server:
             raise Refusal(403, "that path belongs to another server")

@@ -16,7 +16,8 @@ import trio
 
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.tcp import CHUNK, TcpStream
-from omnigraph_cred.stock.routes import Refusal
+from omnigraph_cred.stock import contracts
+from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 IDLE_SECONDS = 60
@@ -38,6 +39,13 @@ LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
 
 Header = tuple[bytes, bytes]
 
+ContractVersion = Callable[[], str | None]
+"""Tells the upstream's contract. Our own answers must name it, or clients distrust them."""
+
+
+def _no_contract() -> None:
+    return None
+
 
 class Aborted(Exception):
     """The answer cannot be completed, so the caller must see the connection break."""
@@ -57,6 +65,8 @@ class Exchange:
         self.method = request.method.decode()
         self.headers: list[Header] = list(request.headers)
         self.status = 0
+        self.rewritten_body: bytes | None = None
+        """If set, it takes the place of the body, which has been read."""
 
     def values(self, name: bytes) -> list[bytes]:
         return [value for key, value in self.headers if key == name]
@@ -98,6 +108,8 @@ class Exchange:
             raise Refusal(400, "this route takes no body")
 
     async def body(self, limit: int) -> bytes:
+        if self.rewritten_body is not None:
+            return self.rewritten_body
         if any(int(length) > limit for length in self.values(b"content-length")):
             raise _too_large(limit)
         if self._http.they_are_waiting_for_100_continue:
@@ -129,6 +141,8 @@ class Exchange:
         self, status: int, body: bytes, media: str, headers: Iterable[tuple[str, str]] = ()
     ) -> None:
         pairs = [("content-type", media), ("content-length", str(len(body))), *headers]
+        if version := self._connection.contract():
+            pairs.append((contracts.HEADER, version))
         head = self.start(
             status, HTTPStatus(status).phrase.encode(), [(n.encode(), v.encode()) for n, v in pairs]
         )
@@ -145,7 +159,8 @@ class Exchange:
     async def refuse(self, refusal: Refusal) -> None:
         if self._http.our_state not in (h11.IDLE, h11.SEND_RESPONSE):
             raise Aborted
-        await self.reply_json(refusal.status, refusal.body, refusal.headers)
+        body = contracts.error_shape(self._connection.contract()).body(refusal)
+        await self.reply_json(refusal.status, body, refusal.headers)
 
 
 Handler = Callable[[Exchange], Awaitable[None]]
@@ -154,8 +169,11 @@ _UNREADABLE = h11.Request(method="GET", target="/", headers=[("host", "-")])
 
 
 class _Connection:
-    def __init__(self, stream: trio.abc.Stream, descriptor: int) -> None:
+    def __init__(
+        self, stream: trio.abc.Stream, descriptor: int, contract: ContractVersion = _no_contract
+    ) -> None:
         self.stream = stream
+        self.contract = contract
         self.descriptor = descriptor
         self.http = h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_HEAD)
         self.scope = trio.CancelScope()
@@ -281,14 +299,16 @@ class Front:
             f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
         )
 
-    async def serve(self, handler: Handler, stop: trio.Event) -> None:
+    async def serve(
+        self, handler: Handler, stop: trio.Event, contract: ContractVersion = _no_contract
+    ) -> None:
         """Serve until `stop`, then give running requests time to finish."""
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))
         async with trio.open_nursery() as patrolling:
             patrolling.start_soon(patrol, self._connections)
             async with trio.open_nursery() as talking:
                 async with listener, trio.open_nursery() as accepting:
-                    accepting.start_soon(self._accept, listener, talking, handler)
+                    accepting.start_soon(self._accept, listener, talking, handler, contract)
                     await stop.wait()
                     accepting.cancel_scope.cancel()
                 for connection in self._connections:
@@ -299,7 +319,11 @@ class Front:
             patrolling.cancel_scope.cancel()
 
     async def _accept(
-        self, listener: trio.SocketListener, talking: trio.Nursery, handler: Handler
+        self,
+        listener: trio.SocketListener,
+        talking: trio.Nursery,
+        handler: Handler,
+        contract: ContractVersion,
     ) -> None:
         while True:
             if len(self._connections) >= _MAX_CONNECTIONS:
@@ -315,7 +339,8 @@ class Front:
             stream: trio.abc.Stream = plain
             if self._tls:
                 stream = trio.SSLStream(plain, self._tls, server_side=True, https_compatible=True)
-            self._connections.add(connection := _Connection(stream, plain.socket.fileno()))
+            connection = _Connection(stream, plain.socket.fileno(), contract)
+            self._connections.add(connection)
             talking.start_soon(self._talk, handler, connection)
 
     def _evict(self) -> None:

@@ -6,6 +6,7 @@ A write is never sent twice. A read is, once, if a kept connection turns out to 
 from __future__ import annotations
 
 import contextlib
+import json
 import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,14 +17,17 @@ import trio
 
 from omnigraph_cred import _tls
 from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.contract import HEADER, UpstreamContract
 from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.front import LOST, Aborted, Exchange, Header
 from omnigraph_cred.relay.tcp import CHUNK, TcpStream
-from omnigraph_cred.stock.routes import Refusal
+from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 
 _CONNECT_SECONDS = 10
+_LOOKUP_SECONDS = 30
+_HEALTH_CHECK = "/healthz"
 SILENCE_SECONDS = 600
 # Shorter than any common server's own idle limit, so that a write seldom meets a closing socket.
 _KEEP_SECONDS = 4
@@ -58,6 +62,18 @@ def forwardable(headers: Sequence[Header]) -> list[Header]:
 
 
 @dataclass(slots=True)
+class Pass:
+    """What an authority says of a request that it lets through."""
+
+    actor: str | None = None
+    kind: str | None = None
+    """How the actor was recognised: `static`, `oidc`, or `open` if nobody is."""
+    headers: list[Header] = field(default_factory=list)
+    own_token: str | None = field(default=None, repr=False)
+    slot: object = None
+
+
+@dataclass(slots=True)
 class Outbound:
     method: str
     base: str
@@ -70,6 +86,7 @@ class Outbound:
     """Whether it goes without our token."""
     own_token: str | None = field(default=None, repr=False)
     """A caller's token, to be sent in place of ours."""
+    was_sent: bool = False
 
 
 class _Line:
@@ -126,7 +143,11 @@ _FAILURES = (h11.RemoteProtocolError, *LOST)
 
 
 class Upstream:
-    def __init__(self, root: str, credentials: Credentials) -> None:
+    def __init__(self, root: str, credentials: Credentials, own_url: str) -> None:
+        """`own_url` is one that the credential is for. `root` may lie above that."""
+        self.root = root
+        self.contract = UpstreamContract(self._probe)
+        self._own_url = own_url
         parts = urlsplit(root)
         self._origin = f"{parts.scheme}://{parts.netloc}"
         self._authority = parts.netloc.encode()
@@ -140,7 +161,11 @@ class Upstream:
         self, exchange: Exchange, request: Outbound, extra: Sequence[Header] = ()
     ) -> None:
         """Send `request` and stream its answer back, adding `extra` where it lacks them."""
-        line, response = await self._open(request)
+        try:
+            line, response = await self._open(request)
+        except Refusal as refusal:
+            refusal.forwarded, refusal.was_write = request.was_sent, request.is_write
+            raise
         try:
             headers = list(response.headers)
             names = {name for name, _ in headers}
@@ -164,9 +189,50 @@ class Upstream:
         finally:
             self._put_back(line)
 
+    async def forward_public(self, exchange: Exchange, path: str) -> None:
+        """For a route that needs no token. It goes without ours."""
+        exchange.refuse_a_body()
+        headers = forwardable(exchange.headers)
+        await self.forward(
+            exchange, Outbound(exchange.method, self.root, path, headers, anonymous=True)
+        )
+
     async def fetch(self, request: Outbound) -> tuple[int, bytes]:
         """The status and whole body of a small answer."""
-        line, response = await self._open(request)
+        return await self._read_whole(*await self._open(request))
+
+    async def look_up(self, base: str, what: str, caller: Pass) -> list[object]:
+        """One of the upstream's lists, asked for on behalf of `caller`.
+
+        A list that it will not show is empty.
+        """
+        with trio.move_on_after(_LOOKUP_SECONDS):
+            version = await self.contract.current()
+            status, body = await self._fetch_list(base, what, caller)
+            if status == 400 and self.contract.version != version:
+                status, body = await self._fetch_list(base, what, caller)
+            if status in (403, 404, 405):
+                return []
+            with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
+                if status == 200 and isinstance(listed := json.loads(body)[what], list):
+                    return listed
+            raise Refusal(502, f"the upstream did not list its {what} (HTTP {status})")
+        raise Refusal(504, "the upstream did not answer in time")
+
+    async def _fetch_list(self, base: str, what: str, caller: Pass) -> tuple[int, bytes]:
+        version = self.contract.version
+        headers = [*caller.headers, *([(HEADER, version.encode())] if version else [])]
+        return await self.fetch(
+            Outbound("GET", base, f"/{what}", headers, own_token=caller.own_token)
+        )
+
+    async def _probe(self) -> None:
+        request = Outbound("HEAD", self.root, _HEALTH_CHECK, anonymous=True)
+        # Without TLS, a request with no token needs nothing from the daemon.
+        credential = await self._credentials.get(self._own_url) if self._is_tls else {}
+        await self._read_whole(*await self._ask(request, credential))
+
+    async def _read_whole(self, line: _Line, response: h11.Response) -> tuple[int, bytes]:
         body = bytearray()
         try:
             while len(body) <= _MAX_FETCHED:
@@ -181,7 +247,9 @@ class Upstream:
         raise Refusal(502, "the upstream's answer is broken or too large")
 
     async def _open(self, request: Outbound) -> tuple[_Line, h11.Response]:
-        credential = await self._credentials.get(request.base)
+        credential = await self._credentials.get(
+            self._own_url if request.anonymous else request.base
+        )
         line, response = await self._ask(request, credential)
         if (
             response.status_code == 401
@@ -202,7 +270,7 @@ class Upstream:
         headers = [(b"host", self._authority), *request.headers]
         if not request.anonymous and (token := request.own_token or credential.get("token")):
             headers.append((b"authorization", f"Bearer {token}".encode("latin-1")))
-        if request.body or request.method == "POST":
+        if request.body or request.method in ("POST", "PUT"):
             headers.append((b"content-length", b"%d" % len(request.body)))
         target = request.base.removeprefix(self._origin) + request.rest
         # h11 need not check each header again: it parsed them, or they are ours.
@@ -217,8 +285,9 @@ class Upstream:
         kept = self._take(_tls.identity(credential))
         while True:
             line = kept or await self._connect(credential)
+            request.was_sent = True
             try:
-                return line, await line.ask(head, request.body)
+                response = await line.ask(head, request.body)
             except BaseException as error:
                 line.tcp.close()
                 if not isinstance(error, _FAILURES):
@@ -228,6 +297,10 @@ class Upstream:
                         502, "the upstream closed the connection without an answer"
                     ) from None
                 kept = None
+            else:
+                is_health_check = request.rest == _HEALTH_CHECK
+                self.contract.observe(response.headers, is_health_check=is_health_check)
+                return line, response
 
     def _take(self, identity: object) -> _Line | None:
         while self._kept:

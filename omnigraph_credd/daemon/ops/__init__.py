@@ -7,6 +7,7 @@ _BY_MODULE = {
     "credentials": ("get", "locate"),
     "login": ("store", "erase", "login_plan", "sign_in_begin", "sign_in_finish"),
     "git": ("git_get", "git_store", "git_erase"),
+    "stock": ("helper", "prepare_exec", "setup_omnigraph", "server_contract"),
     "status": ("status",),
     "doctor": ("doctor",),
     "stores": ("vault_init", "vault_passwd", "unlock", "lock", "move"),

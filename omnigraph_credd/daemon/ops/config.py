@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ import trio
 
 from omnigraph_credd.config import locate, trust
 from omnigraph_credd.config.document import Key, Node
+from omnigraph_credd.config.endpoint import is_url
+from omnigraph_credd.config.forms import checkup
 from omnigraph_credd.config.locate import Choice, Embedded
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.scalars import as_written
@@ -126,6 +129,30 @@ async def config_view(call: Call, request: View) -> Message:
     return reply
 
 
+def _is_known_server(config: Config, name: str) -> bool:
+    form = config.operator.layer.targets
+    return bool(is_url(name) or config.server(name) or (form and name in form.foreign))
+
+
+def _remarks(config: Config, stock_file: Path, home: Path) -> Iterator[str]:
+    """What works here, but would fail when it is used, or in `omnigraph`."""
+    settings = config.settings
+    for profile in settings.profiles.values():
+        if profile.problem:
+            yield profile.problem.message
+    # A file that cannot be read at all has its error in the report.
+    with contextlib.suppress(CredError):
+        yield from checkup.notes(stock_file)
+    named = [settings.policy, settings.serve.policy, *(g.policy for g in settings.graphs.values())]
+    for policy in named:
+        if policy and policy.file:
+            from omnigraph_credd.access.served import read_policy
+
+            with contextlib.suppress(CredError):
+                trust.confine(policy.file, policy.origin, home)
+                yield from read_policy(policy.file, for_server=True).remarks
+
+
 def _references(config: Config, home: Path) -> Iterator[CredError]:
     """What is wrong between keys, and would otherwise show only when it is used."""
     settings, tree = config.settings, config.tree
@@ -133,7 +160,7 @@ def _references(config: Config, home: Path) -> Iterator[CredError]:
     users += [(s, name) for s in ("graphs", "aliases", "profiles") for name in getattr(settings, s)]
     for key in users:
         node = tree.find(*key, "server")
-        if node and isinstance(node.value, str) and not config.server(node.value):
+        if node and isinstance(node.value, str) and not _is_known_server(config, node.value):
             hint = "declare it with: omnigraph-cred login NAME --url URL"
             yield node.origin.error("this server is not declared", hint, "bad_config")
     for key in (
@@ -172,15 +199,18 @@ async def config_check(call: Call, request: Request) -> Message:
     loader = call.services.loader
     config = await loader.inspect(call.caller, request.config)
     more = await trio.to_thread.run_sync(list, _references(config, call.services.home))
+    stock_file = loader.operator_source(call.caller)
+    remarks = await trio.to_thread.run_sync(list, _remarks(config, stock_file, loader.home))
     paths = (
-        loader.operator_source(call.caller),
+        stock_file,
+        loader.own_path,
         loader.state_path,
         loader.project_path(call.caller, request.config),
     )
     return {
         "files": [str(path) for path in paths if path and files.stamp(path)],
         "errors": [error.as_dict() for error in (*config.report.errors, *more)],
-        "notes": config.report.warnings,
+        "notes": list(dict.fromkeys([*config.report.warnings, *remarks])),
     }
 
 

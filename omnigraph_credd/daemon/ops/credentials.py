@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from omnigraph_credd.config import locate as places
-from omnigraph_credd.config import trust
 from omnigraph_credd.config.locate import Remote
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
 from omnigraph_credd.daemon.call import Call, TargetRequest, operation
 from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.release import child
 from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.releases import MCP_TOKEN
 from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX
 
 
@@ -61,6 +61,8 @@ async def get(call: Call, request: Get) -> Message:
         credential.update(cert=found.cert.value, key=found.key.value)
     if server and server.ca_file:
         credential["ca_file"] = str(server.ca_file)
+    if server and server.ca_only:
+        credential["ca_only"] = True
     return {"credential": credential}
 
 
@@ -77,25 +79,27 @@ async def locate(call: Call, request: Locate) -> Message:
             "graph_id": remote.graph_id,
             "legacy": remote.legacy is not None,
             "ca_file": str(server.ca_file) if server and server.ca_file else None,
-            "variable": _variable_for_child(config, remote) if request.for_child else None,
-            "token_variables": sorted({*config.operator.variables, BEARER_VARIABLE}),
+            "ca_only": bool(server and server.ca_only),
+            "variable": child.main_variable(config, remote) if request.for_child else None,
+            "token_variables": sorted({*config.operator.variables, BEARER_VARIABLE, MCP_TOKEN}),
             "token_prefixes": [*KEYED_PREFIXES, GATE_TOKENS_PREFIX],
+            "pins": _pins(call, config, request, remote),
         }
     }
 
 
-def _variable_for_child(config: Config, remote: Remote) -> str:
-    server, graphs = remote.server, config.settings.graphs.values()
-    if server is None:
-        variable = (remote.legacy and remote.legacy.bearer_token_env) or BEARER_VARIABLE
-        trust.check_export(variable, remote.url, remote.legacy, graphs)
-        return variable
-    variable = KEYED_PREFIXES[0] + server.suffix
-    trust.check_export(variable, server.endpoint, None, graphs)
-    if len(sharers := config.operator.servers.by_suffix.get(server.suffix, ())) > 1:
-        raise CredError(
-            "ambiguous",
-            f"{variable} would be read for each of {places.listing(sharers)}",
-            "rename one of those servers, or use --proxy",
-        )
-    return variable
+def _pins(call: Call, config: Config, request: Locate, remote: Remote) -> list[Message]:
+    """For a request on any graph of the server, the first pin that holds for that graph counts."""
+
+    def pin(graph: str | None, branch: str | None, snapshot: str | None) -> Message:
+        by_flag = bool(request.branch or request.snapshot)
+        return {"graph": graph, "branch": branch, "snapshot": snapshot, "by_flag": by_flag}
+
+    if request.branch or request.snapshot:
+        return [pin(None, request.branch, request.snapshot)]
+    graph = places.default_graph_on(config, request.choice, call.caller, remote)
+    pins = [
+        pin(graph.graph_id, graph.branch, graph.snapshot),
+        pin(None, config.settings.defaults.branch, None),
+    ]
+    return [each for each in pins if each["branch"] or each["snapshot"]]

@@ -6,6 +6,9 @@ import shlex
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import replace
 
+import trio
+
+from omnigraph_credd.config.forms import checkup, installed
 from omnigraph_credd.config.locate import listing
 from omnigraph_credd.daemon.call import Call, Request, operation
 from omnigraph_credd.host import files
@@ -20,7 +23,14 @@ from omnigraph_credd.wire.frames import Message
 async def doctor(call: Call, request: Request) -> Message:
     call.caller = replace(call.caller, interactive=False, surveying=True)
     findings = list(_permissions(call))
-    for check, run in (("keychain", _keychain), ("vault", _vault), ("tokens", _tokens)):
+    checks = {
+        "keychain": _keychain,
+        "vault": _vault,
+        "tokens": _tokens,
+        "omnigraph": _omnigraph,
+        "helper": _helper,
+    }
+    for check, run in checks.items():
         try:
             findings += [finding async for finding in run(call, request)]
         except CredError as error:
@@ -106,6 +116,21 @@ async def _tokens(call: Call, request: Request) -> AsyncIterator[Message]:
     about_rows = [finding for row in await survey.servers() for finding in _about(row)]
     for finding in about_rows or [fine("tokens", "none is unbound or shadowed")]:
         yield finding
+
+
+async def _omnigraph(call: Call, request: Request) -> AsyncIterator[Message]:
+    release = await installed.installed_release(call.caller)
+    found = checkup.findings(call.services.loader.operator_path, release)
+    for finding in await trio.to_thread.run_sync(list, found):
+        yield finding
+
+
+async def _helper(call: Call, request: Request) -> AsyncIterator[Message]:
+    record = await trio.to_thread.run_sync(call.services.audit.last_helper_failure)
+    if record:
+        cause = record.get("message") or record.get("outcome")
+        message = f"at {record.get('time')}, omnigraph got no token: {cause}"
+        yield warning("helper", message, record.get("hint") or "run the omnigraph command again")
 
 
 def _about(row: Row) -> Iterator[Message]:

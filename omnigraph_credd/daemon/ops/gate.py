@@ -14,11 +14,11 @@ import trio
 from omnigraph_credd.access import static
 from omnigraph_credd.access.admission import Limits, Slot
 from omnigraph_credd.access.aws import Aws
-from omnigraph_credd.access.base import Rejected
-from omnigraph_credd.access.cluster import read_cluster
+from omnigraph_credd.access.base import AWS_POLL_SECONDS, POLL_SECONDS, Rejected
+from omnigraph_credd.access.cluster import ClusterReader
 from omnigraph_credd.access.guard import Guard, open_guard
-from omnigraph_credd.access.policy import SCOPE_OF, SERVER_ACTION, Need
-from omnigraph_credd.access.served import Served, from_config
+from omnigraph_credd.access.policy import Need
+from omnigraph_credd.access.served import ConfigChoice, ConfigReader, Served
 from omnigraph_credd.config import locate, trust
 from omnigraph_credd.config.locate import Remote
 from omnigraph_credd.config.merge import Config
@@ -28,6 +28,7 @@ from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.wire.errors import CredError, describe_bug
 from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.network import NETWORK_VARIABLES
+from omnigraph_credd.wire.releases import CATALOG_GRAPH, SCOPE_OF, SERVER_ACTIONS
 from omnigraph_credd.wire.variables import is_on
 
 log = logging.getLogger(__name__)
@@ -64,7 +65,8 @@ class Release(Request, kw_only=True):
 class OpenGate:
     guard: Guard
     limits: Limits
-    graphs: frozenset[str]
+    upstream: Remote | None
+    flat_upstream: bool
     slots: dict[int, Slot] = field(default_factory=dict)
     numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
@@ -86,28 +88,43 @@ def _upstream(config: Config, name: str) -> Remote:
     return remote
 
 
-async def _served(
-    call: Call, request: Open, config: Config, upstream: Remote | None, aws: Aws
-) -> Served:
+async def _reader(
+    call: Call, request: Open, upstream: Remote | None, aws: Aws
+) -> ClusterReader | ConfigReader:
     if request.cluster:
-        return await read_cluster(request.cluster, call.caller, aws)
-    source = call.services.loader.project_path(call.caller, request.config)
-    entries = graphs.entries if (graphs := config.tree.find("graphs")) else {}
-    in_file = [
-        name
-        for name, node in entries.items()
-        if any(not trust.is_trusted(n.origin) for n in node.walk())
-    ]
-    if source is None and (request.config or call.caller.variable("OMNIGRAPH_CONFIG")):
-        source, in_file = str(call.services.loader.operator_path), list(entries)
+        return await ClusterReader.open(request.cluster, call.caller, aws)
     unnamed = (upstream and upstream.graph_id) or "default"
-    return await trio.to_thread.run_sync(
-        from_config, config.settings, in_file, source, request.graph, unnamed
-    )
+    choice = ConfigChoice(request.config, request.project, request.graph, unnamed)
+    return ConfigReader(call.services.loader, call.caller, choice)
 
 
-def _routes(served: Served, upstream: Remote, flat: bool) -> dict[str, str]:
+def _follow(gate: OpenGate, reader: ClusterReader | ConfigReader) -> None:
+    async def read() -> Served:
+        served = gate.guard.accept(await reader.read())
+        _routes(served, gate.upstream, gate.flat_upstream)
+        return served
+
+    is_remote = isinstance(reader, ClusterReader) and reader.is_remote
+    seconds = AWS_POLL_SECONDS if is_remote else POLL_SECONDS
+    gate.guard.live.follow(read, seconds, "policy", gate.guard.health)
+
+
+def _graphs_now(gate: OpenGate) -> Message:
+    guard, upstream = gate.guard, gate.upstream
+    urls = _routes(guard.served, upstream, gate.flat_upstream)
+    has_catalog = upstream and guard.serves(CATALOG_GRAPH) and not gate.flat_upstream
+    return {
+        "graphs": {graph: {"url": url, "state": guard.state(graph)} for graph, url in urls.items()},
+        "catalog": str(upstream.root.child("graphs", CATALOG_GRAPH))
+        if upstream and has_catalog
+        else None,
+    }
+
+
+def _routes(served: Served, upstream: Remote | None, flat: bool) -> dict[str, str | None]:
     """Each graph's URL at the upstream."""
+    if upstream is None:
+        return dict.fromkeys(served.graphs)
     if served.named and not flat:
         return {graph: str(upstream.root.child("graphs", graph)) for graph in served.graphs}
     if len(served.graphs) > 1:
@@ -142,12 +159,9 @@ async def gate_open(call: Call, request: Open) -> Message:
     unauthenticated = request.unauthenticated or is_on(caller.variable("OMNIGRAPH_UNAUTHENTICATED"))
     aws = Aws(caller)
     try:
-        served = await _served(call, request, config, upstream, aws)
-        routes = (
-            _routes(served, upstream, request.flat_upstream)
-            if upstream
-            else dict.fromkeys(served.graphs, "")
-        )
+        reader = await _reader(call, request, upstream, aws)
+        served = await reader.read()
+        _routes(served, upstream, request.flat_upstream)
         guard = await open_guard(
             served,
             serve.auth,
@@ -159,15 +173,13 @@ async def gate_open(call: Call, request: Open) -> Message:
         )
     finally:
         await aws.close()
-    session.gate = gate = OpenGate(guard, limits, frozenset(served.graphs))
+    session.gate = gate = OpenGate(guard, limits, upstream, request.flat_upstream)
+    _follow(gate, reader)
     _run_while_connected(call, gate, aws)
     while guard.health.notices:
         caller.warn(guard.health.notices.popleft())
     return {
-        "graphs": {
-            graph: {"url": routes[graph] or None, "state": guard.state(graph)}
-            for graph in served.graphs
-        },
+        **_graphs_now(gate),
         "upstream": upstream
         and {"server": upstream.server and upstream.server.name, "root": str(upstream.root)},
         "source": served.source,
@@ -218,15 +230,15 @@ def check_action(action: str) -> str:
 
 
 def _graph(gate: OpenGate, request: Verify) -> str:
-    if request.graph in gate.graphs:
-        return request.graph or ""
-    if request.graph is None and (
-        len(gate.graphs) == 1 or all(n.action == SERVER_ACTION for n in request.needs)
-    ):
-        return gate.guard.served.graphs[0]
+    graphs = gate.guard.served.graphs
+    if request.graph and gate.guard.serves(request.graph):
+        return request.graph
+    is_for_server = all(need.action in SERVER_ACTIONS for need in request.needs)
+    if request.graph is None and (len(graphs) == 1 or is_for_server):
+        return graphs[0]
     raise CredError(
         "unknown_graph",
-        f"name one of the served graphs: {locate.listing(gate.graphs)}",
+        f"name one of the served graphs: {locate.listing(graphs)}",
         "give `graph`",
     )
 
@@ -283,4 +295,5 @@ async def gate_health(call: Call, request: Request) -> Message:
         if oidc
         else {},
         "bundle_serial": bundle and bundle.serial,
+        **_graphs_now(_gate(call)),
     }

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Literal
 
 import trio
 
-from omnigraph_credd.config.declare import declaring
+from omnigraph_credd.config.declare import Declaration, declaring, wants_newer_form
 from omnigraph_credd.config.endpoint import BadUrl, Endpoint, parse_endpoint
+from omnigraph_credd.config.locate import refuse_foreign
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.scalars import check_name
@@ -68,13 +69,19 @@ class _Subject:
     declared: Server | None
     url: Endpoint | None
     """Given with the login, and so to be declared."""
+    newer_form: bool
 
     @classmethod
     async def of(cls, call: Call, request: Login) -> _Subject:
         call.noted["server"] = name = check_name(request.server)
         config = await call.services.loader.load_operator(call.caller)
         url = None if request.url is None else _endpoint(request.url, "--url")
-        return cls(name, config, config.server(name), url)
+        declared = config.server(name)
+        if declared is None:
+            refuse_foreign(config.operator, name)
+        # Asked now: it may need more of the caller's variables, which starts the request over.
+        newer_form = url is not None and await wants_newer_form(config.operator, call.caller)
+        return cls(name, config, declared, url, newer_form)
 
     @property
     def endpoint(self) -> Endpoint | None:
@@ -120,12 +127,16 @@ async def _save(
     async with contextlib.AsyncExitStack() as stack:
         slot = await stack.enter_async_context(services.shelf.changing(name, caller))
         if endpoint and (subject.url or oauth):
-            await stack.enter_async_context(
-                declaring(services.loader, caller, name, endpoint, oauth)
-            )
+            wanted = Declaration(name, endpoint, oauth, subject.newer_form)
+            await stack.enter_async_context(declaring(services.loader, caller, wanted))
         await slot.save(entry, store)
     if store != "file":
         await services.shelf.purge(store, caller)
+    form = subject.config.operator.layer.targets
+    if form and name in form.with_own_token:
+        caller.warn(
+            f"omnigraph gets the token of '{name}' another way, and will not use this login"
+        )
     if endpoint is None:
         caller.warn(
             f"'{name}' is not a declared server, so its token is unbound and unused for now; "

@@ -8,7 +8,7 @@ from typing import Literal
 import trio
 
 from omnigraph_credd.access.base import Identity, is_actor
-from omnigraph_credd.access.policy import SERVER_ACTION, Action, Need, Policy
+from omnigraph_credd.access.policy import Action, Need, Policy
 from omnigraph_credd.access.served import read_policy
 from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Origin
@@ -17,6 +17,7 @@ from omnigraph_credd.daemon.ops.gate import check_action
 from omnigraph_credd.host import files
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.releases import SERVER_ACTIONS
 
 
 class Check(Request, kw_only=True):
@@ -72,10 +73,13 @@ def _decide(policy: Policy, case: Explain | _Case) -> Message:
 @operation(Check, audited=False)
 async def policy_check(call: Call, request: Check) -> Message:
     policy = await _load(call, request)
-    if SERVER_ACTION in policy.actions and len(policy.actions) > 1:
+    for_server = policy.actions.intersection(SERVER_ACTIONS)
+    if for_server and policy.actions != for_server:
         call.caller.warn(
-            f"{SERVER_ACTION} makes this a server policy, where other actions grant nothing"
+            f"{min(for_server)} makes this a server policy, where graph actions grant nothing"
         )
+    for remark in policy.remarks:
+        call.caller.warn(remark)
     return {"rules": policy.rules, "groups": sorted(policy.groups)}
 
 

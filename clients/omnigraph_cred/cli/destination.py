@@ -1,0 +1,130 @@
+"""Makes a request fit its server: it names the server's contract, and carries any pin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import httpx
+
+from omnigraph_cred.cli.base import daemon
+from omnigraph_cred.stock import contracts, pins, requests
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.stock.needs import MAIN
+from omnigraph_cred.stock.pins import Pin
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import Message
+
+_PROBE_SECONDS = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Outgoing:
+    method: str
+    url: str
+    headers: Sequence[tuple[str, str]] = field(default=(), repr=False)
+    body: Callable[[], bytes | Iterable[bytes]] | None = field(default=None, repr=False)
+    """Gives the body from its start, each time that it is called."""
+
+
+class Destination:
+    """The server that a command's flags picked."""
+
+    def __init__(self, target: Message) -> None:
+        self.target = target
+        self.place: Message = daemon().call("locate", **target)["target"]
+        self.root: str = self.place["root"]
+        self.pins: list[Pin] = []
+        """Those that `send` still has to fill in."""
+
+    def keep_pins(self) -> None:
+        self.pins = pins.pins_of(self.place)
+
+    def contract(self, client: httpx.Client) -> str | None:
+        remembered = daemon().call("server_contract", url=self.root)
+        version: str | None = remembered["version"]
+        if remembered["known"]:
+            return version
+        try:
+            answer = client.head(f"{self.root}/healthz", timeout=_PROBE_SECONDS)
+        except httpx.HTTPError:
+            return None  # The request itself will meet the same fault, and report it.
+        finally:
+            client.cookies.clear()
+        return self.learn_contract(answer)
+
+    def has_changed_contract(self, original: Outgoing, answer: httpx.Response) -> bool:
+        """Whether the server refused the contract that we added, as after an upgrade."""
+        if answer.status_code != 400 or _own_contract(original):
+            return False
+        return _contract_in(answer.headers) not in (None, _contract_in(answer.request.headers))
+
+    def learn_contract(self, answer: httpx.Response) -> str | None:
+        version = _contract_in(answer.headers)
+        daemon().call("server_contract", url=self.root, learned=True, version=version)
+        return version
+
+
+def _contract_in(headers: httpx.Headers) -> str | None:
+    return contracts.version_in(headers.get_list(contracts.HEADER))
+
+
+def _own_contract(request: Outgoing) -> str | None:
+    return _contract_in(httpx.Headers(request.headers, encoding="utf-8"))
+
+
+def prepared(request: Outgoing, destination: Destination, version: str | None) -> Outgoing:
+    """With the contract header, unless it has its own, and with any pin filled in."""
+    own_version = _own_contract(request)
+    if version and not own_version:
+        request = replace(request, headers=[*request.headers, (contracts.HEADER, version)])
+    try:
+        return _pinned(request, destination, own_version, version)
+    except Refusal as refusal:
+        raise CredError(
+            "usage",
+            f"nothing was sent: {refusal}",
+            "correct the request or, to send it as it is, add --branch main",
+        ) from None
+
+
+def _pinned(
+    request: Outgoing, destination: Destination, own_version: str | None, version: str | None
+) -> Outgoing:
+    if all(pin.branch == MAIN for pin in destination.pins):
+        return request
+    root = httpx.URL(destination.root).raw_path.removesuffix(b"/")
+    path = httpx.URL(request.url).raw_path
+    if not path.startswith(root + b"/"):
+        raise Refusal(400, "the path leaves the server, so a pinned branch cannot be filled in")
+    target = requests.split(path.removeprefix(root))
+    pin = pins.pin_for(destination.pins, target)
+    if pin is None or requests.health_check(request.method, target):
+        return request
+    contract = contracts.contract_for(own_version, version)
+    if contract.version != version:
+        raise contracts.mismatch(own_version, version)
+    try:
+        match = requests.match(contract, request.method, target)
+    except Refusal as refusal:
+        raise Refusal(400, f"{pin} is pinned, and this route is unknown ({refusal})") from None
+    body = _whole_body(request, match.route.max_body) if match.route.reads == "body" else b""
+    pinned = pins.apply(pin, match, body)
+    url = str(httpx.URL(request.url).copy_with(fragment=None)).removesuffix("?")
+    request = replace(request, url=url + pinned.match.rest.removeprefix(match.rest))
+    if pinned.body == body:
+        return request
+    headers = httpx.Headers(request.headers, encoding="utf-8")
+    headers["content-length"] = str(len(pinned.body))
+    headers.setdefault("content-type", "application/json")
+    return replace(request, headers=headers.multi_items(), body=lambda: pinned.body)
+
+
+def _whole_body(request: Outgoing, limit: int) -> bytes:
+    content = request.body() if request.body else b""
+    body = bytearray()
+    for chunk in [content] if isinstance(content, bytes) else content:
+        body += chunk
+        if len(body) > limit:
+            raise Refusal(413, f"the body is over the server's limit of {limit >> 20} MiB")
+    return bytes(body)

@@ -1,0 +1,165 @@
+"""The gate's judge: puts each need to the daemon, and logs what it decides."""
+
+from __future__ import annotations
+
+import re
+import string
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from omnigraph_cred.gate.link import Link
+from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.checkpoint import Denied
+from omnigraph_cred.relay.front import Exchange
+from omnigraph_cred.relay.upstream import Pass
+from omnigraph_cred.stock.errors import ACTOR_MISMATCH, Refusal
+from omnigraph_cred.stock.needs import Need
+from omnigraph_cred.stock.routes import IF_ACTOR_HEADER
+from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_cred.gate.metrics import Metrics
+
+METADATA_PATH = [".well-known", "oauth-protected-resource"]
+_HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
+_ACTOR_SAFE = string.punctuation.replace("%", "") + " "
+_IF_ACTOR = IF_ACTOR_HEADER.encode()
+
+
+def origin_of(exchange: Exchange) -> str:
+    """The gate as this caller sees it. It is told only to that caller, and trusted for nothing."""
+    host = next(filter(_HOST.fullmatch, exchange.values(b"host")), b"localhost").decode()
+    is_https = exchange.is_tls or b"https" in exchange.values(b"x-forwarded-proto")
+    return f"{'https' if is_https else 'http'}://{host}"
+
+
+class Judge:
+    """It serves one link. After a restart of the daemon, a slot's number is someone else's."""
+
+    def __init__(self, link: Link, *, forward_static: bool, metrics: Metrics | None) -> None:
+        self._link = link
+        self._forward_static = forward_static
+        self._metrics = metrics
+
+    async def identify(self, exchange: Exchange) -> Pass:
+        """Raises 401 for a stranger."""
+        return await self.judge(exchange, None, [])
+
+    async def check_expected_actor(self, exchange: Exchange) -> None:
+        """The header ends here, since the upstream would compare it with the gate's own actor."""
+        expected = exchange.values(_IF_ACTOR)
+        if not expected:
+            return
+        caller = await self.identify(exchange)
+        if len(expected) > 1 or not expected[0]:
+            raise Refusal(400, f"{IF_ACTOR_HEADER} must be given once, and name one actor")
+        if caller.actor is None or expected[0] != caller.actor.encode():
+            actor = "no actor" if caller.actor is None else f"the actor '{caller.actor}'"
+            message = f"the token is that of {actor}, and {IF_ACTOR_HEADER} names another"
+            raise Refusal(412, message, code=ACTOR_MISMATCH)
+        exchange.headers = [header for header in exchange.headers if header[0] != _IF_ACTOR]
+
+    async def would_allow(self, exchange: Exchange, graph: str, need: Need) -> bool:
+        """A question that is no request, and so is not logged."""
+        reply = await self._ask(exchange, graph, [need], None)
+        return bool(reply["outcome"] == "allow")
+
+    async def judge(
+        self,
+        exchange: Exchange,
+        graph: str | None,
+        needs: Sequence[Need],
+        *,
+        admit: int | None = None,
+        final: bool = True,
+    ) -> Pass:
+        reply = await self._ask(exchange, graph, needs, admit)
+        outcome = reply["outcome"]
+        if outcome == "unauthenticated":
+            self._log(None, graph, None, outcome, None, reason=reply["reason"])
+            raise self._challenge(exchange)
+        actor, kind, rules = reply["actor"], reply["kind"], reply["rules"]
+        if final or outcome != "allow":
+            # The daemon stops at the first need that it denies, so all before the last passed.
+            for number, rule in enumerate(rules, 1):
+                its_outcome = outcome if number == len(rules) else "allow"
+                self._log(actor, graph, needs[number - 1], its_outcome, rule, kind=kind)
+        if outcome == "deny":
+            denied = needs[len(rules) - 1]
+            raise Denied(denied, _why(actor, denied, rules[-1]))
+        if outcome != "allow":
+            raise Refusal(
+                429, "this actor has too many writes, or bytes, in flight", ("retry-after", "1")
+            )
+        granted = Pass(kind=kind, slot=reply.get("slot"))
+        if kind != "open":
+            granted.actor = actor
+            granted.headers.append((b"x-omnigraph-actor", quote(actor, safe=_ACTOR_SAFE).encode()))
+        if self._forward_static and kind == "static":
+            granted.own_token = exchange.token
+        return granted
+
+    def release(self, slot: object) -> None:
+        if isinstance(slot, int):
+            self._link.release(slot)
+
+    def no_such_query(self, denied: Denied) -> Refusal:
+        return Refusal(404, "stored query not found")
+
+    async def _ask(
+        self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None
+    ) -> Message:
+        asked = [
+            {"action": action, "branch": branch, "target": target}
+            for action, branch, target in needs
+        ]
+        return await self._link.ask(
+            "verify", {"token": exchange.token, "graph": graph, "needs": asked, "admit": admit}
+        )
+
+    def _log(
+        self,
+        actor: str | None,
+        graph: str | None,
+        need: Need | None,
+        outcome: str,
+        rule: str | None,
+        **more: str,
+    ) -> None:
+        action, branch, target = need or (None, None, None)
+        logs.add(
+            "decision",
+            actor=actor,
+            action=action,
+            graph=graph,
+            branch=branch,
+            target_branch=target,
+            outcome=outcome,
+            rule=rule,
+            **more,
+        )
+        if self._metrics:
+            self._metrics.decision(action, outcome)
+
+    def _challenge(self, exchange: Exchange) -> Refusal:
+        token = exchange.token
+        parameters = ['realm="omnigraph"', *(['error="invalid_token"'] if token else [])]
+        if self._link.opened["issuers"]:
+            metadata = "/".join((origin_of(exchange), *METADATA_PATH))
+            parameters.append(f'resource_metadata="{metadata}"')
+        message = "invalid bearer token" if token else "missing bearer token"
+        return Refusal(401, message, ("www-authenticate", f"Bearer {', '.join(parameters)}"))
+
+
+def _why(actor: str, need: Need, rule: str | None) -> str:
+    if rule == "default-deny":
+        return f"'{need.action}' is denied: with no policy, default-deny allows only 'read'"
+    if rule == "no-server-policy":
+        return f"'{need.action}' is denied: it needs a server policy"
+    branch = need.target or need.branch
+    return (
+        f"policy denies '{need.action}'"
+        + (f" on branch '{branch}'" if branch else "")
+        + f" to '{actor}'"
+    )

@@ -1,0 +1,160 @@
+"""A pinned branch or snapshot is never dropped: it is filled into a request, or that is refused.
+
+A server takes a request that names no branch to mean `main`. A pin is a default and no boundary,
+so a request that names a branch keeps it.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import NamedTuple
+from urllib.parse import quote
+
+import msgspec
+
+from omnigraph_cred.stock import gq, reading, requests
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.stock.needs import MAIN
+from omnigraph_cred.stock.reading import Reading
+from omnigraph_cred.stock.requests import Match, Target
+from omnigraph_cred.stock.routes import CONDITIONAL
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import Message
+
+_BRANCH_FIELDS = ("branch", "source", "target", "from")
+
+
+class Pin(NamedTuple):
+    graph: str | None = None
+    """The id of the graph that it holds for; None for every graph."""
+    branch: str | None = None
+    snapshot: str | None = None
+    by_flag: bool = False
+
+    def __str__(self) -> str:
+        return f"snapshot '{self.snapshot}'" if self.snapshot else f"branch '{self.branch}'"
+
+
+class Pinned(NamedTuple):
+    match: Match
+    body: bytes
+    other_branch: str | None
+    """A branch that it changes by name, in place of the pinned one."""
+
+
+def pins_of(place: Message) -> list[Pin]:
+    """From the daemon's answer to `locate`."""
+    if "pins" not in place:
+        raise CredError(
+            "unavailable",
+            "the running daemon is too old to tell whether a branch is pinned",
+            "after an upgrade, run: omnigraph-cred daemon restart",
+        )
+    return [Pin(*(pin[field] for field in Pin._fields)) for pin in place["pins"]]
+
+
+def pin_for(pins: Sequence[Pin], target: Target) -> Pin | None:
+    """The first that holds. A path that names no graph may act on any."""
+    if not pins or target.segments[:1] == [".well-known"]:
+        return None
+    graph = target.graph
+    for pin in pins:
+        if graph is None or pin.graph in (None, graph):
+            # With `main` pinned there is nothing to drop: the server assumes it anyway.
+            return None if pin.branch == MAIN else pin
+    return None
+
+
+def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
+    """The request with `pin` filled in. Raises where that cannot be done."""
+    read = reading.read(match, body)
+    if pin.snapshot and _may_write(match, read):
+        raise Refusal(403, f"{pin} is pinned, and a snapshot cannot be changed")
+    field = _field_to_fill(pin, match, read)
+    if field:
+        match, body = _fill(match, body, field, pin.snapshot or pin.branch or "")
+        read = reading.read(match, body)
+    if _assumes_main(match, read):
+        raise Refusal(
+            400, f"{pin} is pinned, but this request would use main; name its branch outright"
+        )
+    other = _other_branch(pin, match, read)
+    if other and pin.by_flag:
+        raise Refusal(400, f"--branch pins '{pin.branch}', but this request changes '{other}'")
+    return Pinned(match, body, other)
+
+
+def lift_from_statement(body: str) -> tuple[str, list[Pin]]:
+    """Takes the pin out of a query's body if its GQ text is a statement that refuses one.
+
+    `apply` can then check that the statement names each of its branches.
+    """
+    fields = json.loads(body)
+    if not {"branch", "snapshot"} & fields.keys():
+        return body, []
+    try:
+        statement = gq.read_statement(fields.get("query", ""))
+    except (Refusal, gq.UnknownStatement):
+        statement = None  # The server will say what is wrong with it.
+    if statement is None or statement.fields is None:
+        return body, []
+    pin = Pin(branch=fields.pop("branch", None), snapshot=fields.pop("snapshot", None))
+    return json.dumps(fields), [pin]
+
+
+def _may_write(match: Match, read: Reading) -> bool:
+    if match.route.kind != "stored":
+        return read.is_write
+    # A server refuses a stored mutation that names a snapshot, so one that will get it is safe.
+    return (
+        match.route.path.endswith(CONDITIONAL)
+        or read.fields.get("expect_mutation") is True
+        or read.fields.get("branch") is not None
+    )
+
+
+def _field_to_fill(pin: Pin, match: Match, read: Reading) -> str | None:
+    if read.names_own_branches:
+        return None
+    takes = match.route.takes
+    if pin.snapshot:
+        field, rivals = "snapshot", ("branch", "snapshot")
+    elif "branch" in takes:
+        field, rivals = "branch", ("branch", "snapshot")
+    else:
+        field, rivals = "from", ("from", "from_commit")
+    is_named = any(read.fields.get(rival) is not None for rival in rivals if rival in takes)
+    return field if field in takes and not is_named else None
+
+
+def _fill(match: Match, body: bytes, field: str, value: str) -> tuple[Match, bytes]:
+    if match.route.reads == "query":
+        separator = "&" if "?" in match.rest else "?"
+        rest = f"{match.rest}{separator}{field}={quote(value, safe='')}"
+        return match._replace(rest=rest, parameters={**match.parameters, field: value}), body
+    try:
+        # The other values stay as they were written, so that no number is rounded.
+        written = msgspec.json.decode(
+            b"{}" if requests.is_blank(body) else body, type=dict[str, msgspec.Raw]
+        )
+        return match, msgspec.json.encode({**written, field: value})
+    except (ValueError, RecursionError):
+        raise Refusal(400, "the body is not one JSON object") from None
+
+
+def _assumes_main(match: Match, read: Reading) -> bool:
+    if match.route.method == "GET" and not match.route.takes:
+        return False  # Policy judges some of these on main, but they show nothing of a branch.
+    if any(read.fields.get(field) == MAIN for field in _BRANCH_FIELDS):
+        return False
+    return any(MAIN in (need.branch, need.target) for need in read.needs)
+
+
+def _other_branch(pin: Pin, match: Match, read: Reading) -> str | None:
+    changes = any(need.action == "change" for need in read.needs)
+    is_stored_mutation = match.route.kind == "stored" and read.fields.get("expect_mutation") is True
+    branch = read.fields.get("branch")
+    if (changes or is_stored_mutation) and isinstance(branch, str) and branch != pin.branch:
+        return branch
+    return None

@@ -1,0 +1,68 @@
+"""What one request needs, from its route, its fields and its GQ text."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from omnigraph_cred.stock import gq, requests
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.stock.needs import Fields, Need
+from omnigraph_cred.stock.requests import Match
+from omnigraph_cred.stock.routes import NAME_FIELDS, TEXT_FIELDS
+
+
+class Reading(NamedTuple):
+    """A stored query and a load may need more, which only the upstream can tell."""
+
+    fields: Fields
+    """Those that say which branches it acts on."""
+    needs: list[Need]
+    is_write: bool
+    names_own_branches: bool = False
+    """Whether it is a GQ statement that takes no branch from the request."""
+
+
+def read(match: Match, body: bytes = b"") -> Reading:
+    route = match.route
+    fields = requests.fields_of(match, body)
+    statement = _statement(match, fields) if route.kind == "gq" else None
+    if statement is None or statement.needs is None:
+        needs = route.needs(fields)
+    elif statement.fields is None:
+        needs = statement.needs(fields)
+    else:
+        for key in ("branch", "snapshot"):
+            if fields.get(key) is not None:
+                raise Refusal(400, f"'{statement.name}' takes no '{key}' from the request")
+        return Reading(statement.fields, statement.needs(statement.fields), route.writes, True)
+    # A dry run is the one request on a writing route that changes nothing.
+    is_write = route.writes and not all(need.changes_nothing for need in needs)
+    return Reading(fields, needs, is_write)
+
+
+def _statement(match: Match, fields: Fields) -> gq.Statement | None:
+    """None if the request is to be judged as its route, which only the oldest releases allow."""
+    contract = match.contract
+    text, chosen = _either(fields, TEXT_FIELDS), _either(fields, NAME_FIELDS)
+    try:
+        statement = gq.read_statement(text or "", chosen)
+    except gq.UnknownStatement as unknown:
+        if not contract.is_strict:
+            return None
+        start = str(unknown)[:80]
+        raise Refusal(400, f"contract {contract.version} has no GQ statement {start!r}") from None
+    if statement is None:
+        if contract.is_strict:
+            raise Refusal(400, "the request has no GQ statement in 'query'")
+    elif statement.writes not in (None, match.route.writes):
+        kind, route = ("write", "/mutate") if statement.writes else ("read", "/query")
+        raise Refusal(400, f"'{statement.name}' is a {kind}; send it to POST {route}")
+    return statement
+
+
+def _either(fields: Fields, spellings: tuple[str, str]) -> str | None:
+    """A text field that has an older spelling too."""
+    values = [fields[key] for key in spellings if fields.get(key) is not None]
+    if len(values) > 1:
+        raise Refusal(400, f"give '{spellings[0]}' or '{spellings[1]}', not both")
+    return values[0] if values and isinstance(values[0], str) else None

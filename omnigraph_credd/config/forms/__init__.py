@@ -1,0 +1,9 @@
+"""The two forms of `config.yaml`, which is the `omnigraph` CLI's file as much as ours.
+
+Up to 0.13 it has `servers`, and the CLI warns of each key that it does not know. From 0.14 it has
+`targets`, and one unknown key refuses the whole file. So we read both forms, and keep keys of our
+own in `credd.yaml`.
+
+`newer` reads the newer form and `targets` writes its entries. `refusals` says what a release would
+refuse. `convert` and `revert` take a home from one form to the other.
+"""

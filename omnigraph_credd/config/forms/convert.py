@@ -1,0 +1,148 @@
+"""Takes a home to the newer form, as edits to its two files. No I/O.
+
+What we ourselves make of the home must stay the same, and `OperatorFiles` checks that.
+"""
+
+from __future__ import annotations
+
+from omnigraph_credd.config.edit import Verbatim
+from omnigraph_credd.config.forms import newer, refusals, targets
+from omnigraph_credd.config.operator_files import OperatorFiles, move
+from omnigraph_credd.config.servers import Server
+
+_URL_KEYS = ("url", "endpoint")
+
+
+class Conversion:
+    def __init__(self, files: OperatorFiles, helper: str) -> None:
+        self._stock, self._own = files.stock, files.own
+        self._home = files.home
+        self._helper = helper
+        operator = files.operator_before()
+        self._settings = operator.settings
+        self._was_newer = operator.layer.targets is not None
+        self._new: dict[str, Server] = {}
+        self.left: dict[str, str] = {}
+        """The servers that `omnigraph` cannot reach, each with the reason."""
+        for name, server in operator.servers.by_name.items():
+            if self._stock.has("targets", name):
+                continue
+            if reason := targets.why_not_a_target(server):
+                self.left[name] = reason
+            else:
+                self._new[name] = server
+
+        self._servers()
+        self._defaults()
+        self._aliases()
+        self._other_sections()
+        self._stock.set(("version",), Verbatim("1"))
+        if refusals.uses_anchors(self._stock.original):
+            self._stock.write_afresh()
+        self.helped = [
+            name
+            for name, target in self._stock.get("targets").items()
+            if targets.our_helper_in(target)
+        ]
+        """The targets that now use our helper."""
+
+    def _servers(self) -> None:
+        stock = self._stock
+        for name in stock.keys("servers"):
+            self._move_server(name)
+        if stock.has("targets"):
+            stock.remove("servers")
+        else:
+            stock.rename(("servers",), "targets")
+        stock.set(("targets",), stock.get("targets") or {})
+        for name, target in stock.get("targets").items():
+            # Our command may have been installed somewhere else since.
+            if targets.our_helper_in(target):
+                command = [self._helper, *target["auth"]["command"][1:]]
+                stock.set(("targets", name, "auth", "command"), command)
+        for name, server in self._new.items():
+            stock.rename(("targets", name, "url"), "endpoint")
+            for key, value in targets.target_for(server, self._helper, self._home).items():
+                stock.set(("targets", name, key), value)
+
+    def _move_server(self, name: str) -> None:
+        """Leaves a future target its URL, with the comments around it, and nothing else."""
+        entry, server = ("servers", name), self._new.get(name)
+        target = targets.target_for(server, self._helper, self._home) if server else {}
+        carried = {
+            "auth": targets.provider_of(target) == "anonymous",
+            "ca_file": "transport" in target,
+            "ca_only": "transport" in target,
+            "default_graph": "default_graph" in target,
+        }
+        has_own_url = any(self._own.has(*entry, key) for key in _URL_KEYS)
+        for key in self._stock.keys(*entry):
+            if key in _URL_KEYS and server:
+                continue
+            if carried.get(key) or (key in _URL_KEYS and has_own_url):
+                self._stock.remove(*entry, key)
+            else:
+                move(self._stock, self._own, (*entry, key))
+        if server is None:
+            self._stock.remove(*entry)
+
+    def _is_target(self, name: object) -> bool:
+        return isinstance(name, str) and self._stock.get("targets", name, "kind") == "server"
+
+    def _is_plain_graph(self, graph: object) -> bool:
+        """Whether both programs take it for the same graph: to us an entry's name comes first."""
+        return targets.is_graph_id(graph) and graph not in self._settings.graphs
+
+    def _defaults(self) -> None:
+        stock, defaults = self._stock, self._settings.defaults
+        if defaults.server in self._new and self._is_plain_graph(defaults.graph):
+            stock.set(("targets", str(defaults.server), "default_graph"), defaults.graph)
+        if stock.has("defaults", "target"):
+            stock.remove("defaults", "server")
+        elif self._is_target(stock.get("defaults", "server")):
+            stock.rename(("defaults", "server"), "target")
+        for key in stock.keys("defaults"):
+            is_shared = key in ("target", "output") and stock.get("defaults", key) is not None
+            if key in newer.OUR_DEFAULTS or not (self._was_newer or is_shared):
+                move(stock, self._own, ("defaults", key))
+
+    def _aliases(self) -> None:
+        stock = self._stock
+        for name in stock.keys("aliases"):
+            entry = ("aliases", name)
+            was_stocks = stock.has(*entry, "target")
+            if not was_stocks and not self._suits_stock(name):
+                move(stock, self._own, entry)
+                continue
+            if was_stocks:
+                stock.remove(*entry, "server")
+            stock.rename((*entry, "server"), "target")
+            for key in stock.keys(*entry):
+                is_shared = key in ("target", "graph", "query", "params")
+                is_empty = stock.get(*entry, key) is None
+                if key in newer.OUR_ALIAS_KEYS or is_empty or not (was_stocks or is_shared):
+                    move(stock, self._own, (*entry, key))
+
+    def _suits_stock(self, name: str) -> bool:
+        """An alias with a branch does not: `omnigraph` would run it on main."""
+        alias, entry = self._settings.aliases[name], ("aliases", name)
+        return (
+            targets.is_target_name(name)
+            and self._is_target(self._stock.get(*entry, "server"))
+            and self._is_plain_graph(self._stock.get(*entry, "graph"))
+            and self._stock.has(*entry, "query")
+            and not (alias.file or alias.branch)
+        )
+
+    def _other_sections(self) -> None:
+        stock = self._stock
+        for name in stock.keys("profiles"):
+            if not stock.has("profiles", name, "api"):
+                move(stock, self._own, ("profiles", name))
+        ours = (*newer.OUR_SECTIONS, *newer.OUR_LEGACY_SECTIONS)
+        for section in stock.keys():  # noqa: SIM118
+            if section in ("defaults", "aliases", "profiles"):
+                if not stock.get(section):
+                    stock.remove(section)
+            elif section in ours or not (self._was_newer or section in ("version", "targets")):
+                move(stock, self._own, (section,))

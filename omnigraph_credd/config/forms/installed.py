@@ -1,0 +1,85 @@
+"""Which `omnigraph` a caller has, and where our own command is."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+from typing import NamedTuple
+
+import trio
+
+from omnigraph_credd.config.forms.targets import HELPER_PROGRAM
+from omnigraph_credd.host import process
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import TARGETS_SINCE
+
+PROGRAM = "omnigraph"
+# Enough to find it, and for a version manager's shim to find it. None holds a secret.
+_VARIABLES = ("PATH", "HOME")
+_SECONDS = 5
+_MAX_OUTPUT = 4096
+_VERSION = re.compile(rb"\bv?([0-9]{1,4})\.([0-9]{1,4})\.[0-9]+")
+
+
+class Release(NamedTuple):
+    major: int
+    minor: int
+
+    @property
+    def reads_targets(self) -> bool:
+        return self >= TARGETS_SINCE
+
+    def __str__(self) -> str:
+        return f"{self.major}.{self.minor}"
+
+
+async def installed_release(caller: Caller, program: str | None = None) -> Release | None:
+    """That of `program`, else of the `omnigraph` on the caller's PATH. None if it will not say."""
+    caller.need(*_VARIABLES)
+    env = {name: value for name in _VARIABLES if (value := caller.variable(name))}
+    # A relative folder could be a checkout's, whose programs we do not run unasked.
+    env["PATH"] = os.pathsep.join(filter(os.path.isabs, env.get("PATH", "").split(os.pathsep)))
+    path = program or shutil.which(PROGRAM, path=env["PATH"])
+    found = _VERSION.search(await _version_text(path, env)) if path else None
+    return Release(int(found[1]), int(found[2])) if found else None
+
+
+async def _version_text(path: str, env: dict[str, str]) -> bytes:
+    try:
+        child = await trio.lowlevel.open_process(
+            [path, "--version"],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            cwd="/",
+            env=env,
+            start_new_session=True,
+        )
+    except (OSError, ValueError):
+        return b""
+    output = b""
+    try:
+        assert child.stdout is not None
+        with trio.move_on_after(_SECONDS):
+            while len(output) < _MAX_OUTPUT and (data := await child.stdout.receive_some()):
+                output += data
+    finally:
+        await process.end_group(child)
+    return output.partition(b"\n")[0]
+
+
+def helper_path() -> str:
+    """The full path of the `omnigraph-cred` that was installed with this daemon. Blocks."""
+    import importlib.metadata
+
+    recorded = importlib.metadata.files("omnigraph-credd") or ()
+    candidates = [str(file.locate()) for file in recorded if file.name == HELPER_PROGRAM]
+    candidates.append(os.path.join(sysconfig.get_path("scripts"), HELPER_PROGRAM))
+    for path in map(os.path.normpath, candidates):
+        if os.access(path, os.X_OK):
+            return path
+    raise CredError("unavailable", f"cannot find {HELPER_PROGRAM}", "install omnigraph-credd again")

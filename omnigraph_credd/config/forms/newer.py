@@ -1,0 +1,147 @@
+"""Reads the newer form as our own keys. A key that we have no use for is passed over in silence,
+since a later release of `omnigraph` may add any.
+"""
+
+from __future__ import annotations
+
+import typing
+from dataclasses import dataclass, field
+
+from omnigraph_credd.config.document import Node
+from omnigraph_credd.config.forms.targets import our_helper_in
+from omnigraph_credd.config.model import Format
+
+# Keys of ours that people may still have in such a file. They go on working there.
+OUR_SECTIONS = (
+    *("servers", "graphs", "clusters", "credentials", "serve", "query"),
+    *("operator", "cli", "server"),
+)
+OUR_LEGACY_SECTIONS = ("project", "policy", "queries", "auth")
+OUR_DEFAULTS = (
+    *("server", "graph", "default_graph", "store", "branch", "actor"),
+    *("output_format", "table_max_column_width", "table_cell_layout"),
+)
+OUR_ALIAS_KEYS = ("server", "args", "format", "branch", "command", "name")
+_SHARED_ALIAS_KEYS = ("graph", "query", "params")
+
+
+@dataclass(frozen=True, slots=True)
+class Targets:
+    """What a file in the newer form names, beyond what becomes our own keys."""
+
+    servers: frozenset[str] = frozenset()
+    """The targets of kind `server`."""
+    foreign: dict[str, str] = field(default_factory=dict)
+    """The other targets, which only `omnigraph` can reach, each with a word for its kind."""
+    managed_profiles: frozenset[str] = frozenset()
+    with_own_token: frozenset[str] = frozenset()
+    """The servers whose token `omnigraph` gets from a place that is not ours to read."""
+
+
+def _entries(root: Node, section: str) -> dict[str, Node]:
+    node = root.find(section)
+    return node.entries if node else {}
+
+
+def _text(node: Node, *key: str) -> str | None:
+    found = node.find(*key)
+    return found.value if found and isinstance(found.value, str) else None
+
+
+def is_newer_form(root: Node) -> bool:
+    has_version = root.find("version") is not None
+    return bool(
+        (has_version and root.find("targets"))
+        or any(target.find("kind") for target in _entries(root, "targets").values())
+        or any(profile.find("api") for profile in _entries(root, "profiles").values())
+        or root.find("defaults", "target")
+    )
+
+
+def translate(root: Node) -> tuple[Node, Targets]:
+    ours = OUR_SECTIONS if root.find("version") else (*OUR_SECTIONS, *OUR_LEGACY_SECTIONS)
+    sections = _only(root, ours)
+
+    servers, foreign = {}, {}
+    for name, target in _entries(root, "targets").items():
+        kind = _text(target, "kind")
+        if kind == "server":
+            servers[name] = _server(target)
+        else:
+            foreign[name] = kind if kind in ("managed", "direct") else "newer kind of"
+    profiles = _entries(root, "profiles")
+    managed = {name for name, profile in profiles.items() if not _is_our_profile(profile)}
+    with_own_token = {
+        name
+        for name, server in servers.items()
+        if not server.find("auth") and not our_helper_in(_entries(root, "targets")[name].data())
+    }
+    targets = Targets(frozenset(servers), foreign, frozenset(managed), frozenset(with_own_token))
+
+    for name, server in _entries(root, "servers").items():
+        servers[name] = add_to_server(servers.get(name), server)
+    translated = {
+        "servers": servers,
+        "profiles": {name: node for name, node in profiles.items() if name not in managed},
+        "aliases": {name: _alias(alias) for name, alias in _entries(root, "aliases").items()},
+        "defaults": _defaults(root.find("defaults") or Node({}, root.origin)),
+    }
+    for section, entries in translated.items():
+        if entries:
+            sections[section] = Node(entries, (root.find(section) or root).origin)
+    return Node(sections, root.origin), targets
+
+
+def add_to_server(lower: Node | None, upper: Node) -> Node:
+    """Each key of `upper` replaces the one of `lower` whole: two `auth` blocks never mix."""
+    if lower is None or not (isinstance(lower.value, dict) and isinstance(upper.value, dict)):
+        return upper
+    return Node(lower.entries | upper.entries, upper.origin)
+
+
+def _only(node: Node, keys: tuple[str, ...]) -> dict[str, Node]:
+    return {key: child for key, child in node.entries.items() if key in keys}
+
+
+def _is_our_profile(profile: Node) -> bool:
+    return not profile.find("api") and bool(_only(profile, ("server", "cluster", "store")))
+
+
+def _server(target: Node) -> Node:
+    entry = _only(target, ("default_graph",))
+    if endpoint := target.find("endpoint"):
+        entry["url"] = endpoint
+    if auth := _auth(target):
+        entry["auth"] = auth
+    if ca_file := target.find("transport", "tls", "ca", "file"):
+        entry["ca_file"] = ca_file
+        if _text(target, "transport", "tls", "ca", "mode") == "replace":
+            entry["ca_only"] = Node("true", ca_file.origin)
+    return Node(entry, target.origin)
+
+
+def _auth(target: Node) -> Node | None:
+    """None leaves the token to our chain. An `exec` command is never run: it may be ourselves."""
+    provider, source = _text(target, "auth", "provider"), target.find("auth", "source")
+    if provider == "anonymous":
+        return Node({"none": Node({}, target.origin)}, target.origin)
+    if provider != "token" or source is None or not _only(source, ("env", "file")):
+        return None
+    token = Node(_only(source, ("env", "file")), source.origin)
+    return Node({"bearer": Node({"token": token}, source.origin)}, source.origin)
+
+
+def _alias(alias: Node) -> Node:
+    entry = _only(alias, (*_SHARED_ALIAS_KEYS, *OUR_ALIAS_KEYS))
+    if target := alias.find("target"):
+        entry["server"] = target
+    return Node(entry, alias.origin)
+
+
+def _defaults(defaults: Node) -> dict[str, Node]:
+    entries = _only(defaults, OUR_DEFAULTS)
+    if target := defaults.find("target"):
+        entries["server"] = target
+    if _text(defaults, "output") in typing.get_args(Format):
+        entries["output"] = defaults.entries["output"]
+    return entries

@@ -1,0 +1,47 @@
+"""`setup omnigraph` and its `--remove`: edits, checks, and writes the two files. Blocks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from omnigraph_credd.config.forms import installed
+from omnigraph_credd.config.forms.convert import Conversion
+from omnigraph_credd.config.forms.revert import revert
+from omnigraph_credd.config.operator_files import OperatorFiles, write_with_backups
+from omnigraph_credd.host.caller import Caller
+
+
+@dataclass(slots=True)
+class Outcome:
+    is_newer_form: bool
+    written: list[str]
+    backups: list[str]
+    helped: list[str] = field(default_factory=list)
+    left: dict[str, str] = field(default_factory=dict)
+
+
+def convert(home: Path, source: Path, caller: Caller) -> Outcome:
+    files = OperatorFiles(home, source)
+    conversion = Conversion(files, installed.helper_path())
+    outcome = _write(files, caller)
+    outcome.helped, outcome.left = conversion.helped, conversion.left
+    return outcome
+
+
+def undo(home: Path, source: Path, caller: Caller) -> Outcome:
+    files = OperatorFiles(home, source)
+    revert(files)
+    return _write(files, caller)
+
+
+def _write(files: OperatorFiles, caller: Caller) -> Outcome:
+    changed = files.changes()
+    files.check_meaning_is_kept()
+    is_newer_form = files.operator_after().layer.targets is not None
+    if is_newer_form:
+        # The file that gains keys goes first, so that a crash in between loses none.
+        changed = dict(reversed(changed.items()))
+    backups = write_with_backups(changed, {files.stock_path: files.source})
+    files.note_fallback(caller)
+    return Outcome(is_newer_form, list(map(str, changed)), backups)
