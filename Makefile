@@ -4,14 +4,23 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 OIDC := tests/oidc/node_modules
+# The last release that `cargo install` can get. It is built once, outside the checkout.
+OMNIGRAPH_VERSION := 0.8.0
+CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/omnigraph-credd-tests
+OMNIGRAPH := $(CACHE)/omnigraph-$(OMNIGRAPH_VERSION)
 
-.PHONY: demo test lint bench soak clean
+.PHONY: demo test interop lint bench soak clean
 
 demo: $(VENV)/.product
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
 
 test: $(VENV)/.tools $(OIDC)
 	$(BIN)/python -m pytest -q -n 3 $(ARGS)
+
+interop: $(VENV)/.tools
+	sh tests/interop/install-omnigraph $(OMNIGRAPH_VERSION) "$(OMNIGRAPH)"
+	OMNIGRAPH_INTEROP_BIN="$(OMNIGRAPH)/bin" \
+	  $(BIN)/python -m pytest -q -n 2 --dist loadfile tests/interop $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -8,15 +8,16 @@ from benchmarks.report import Row
 from tests.support.home import write
 
 REQUEST = "protocol=https\nhost=s1.test\n"
+HELPER_REQUEST = '{"version":1,"purpose":"data","endpoint":"https://s1.test/"}\n'
 TOKEN = f"{1:040}"
 PASS = "`python -c pass`"
 
 
-def runner(home, name, *arguments, prints=TOKEN):
+def runner(home, name, *arguments, prints=TOKEN, request=REQUEST):
     path = program(home, name)
 
     def run():
-        done = home.run(path, *arguments, input=REQUEST)
+        done = home.run(path, *arguments, input=request)
         assert done.returncode == 0 and prints in done.stdout, (name, done.stderr)
 
     return path and run
@@ -44,6 +45,7 @@ def whole_process(home):
             PASS: runner(home, "python", "-c", "pass", prints=""),
             "token": runner(home, "omnigraph-cred", "token", "s1"),
             "git": runner(home, "git-credential-omnigraph", "get"),
+            "helper": runner(home, "omnigraph-cred", "helper", "s1", request=HELPER_REQUEST),
         }
         try:
             times = {name: 1e3 * taken for name, taken in medians(ours | peers, 100).items()}
@@ -51,6 +53,7 @@ def whole_process(home):
             home.run(*cache, "exit")
     yield Row("`omnigraph-cred token NAME`", times["token"], "ms", PASS, times[PASS], at_most=2)
     yield Row("`git-credential-omnigraph get`", times["git"], "ms", PASS, times[PASS], at_most=2)
+    yield Row("`omnigraph-cred helper NAME`", times["helper"], "ms", PASS, times[PASS], at_most=2)
     for name in peers:
         goal = 1 if name in ("`gh auth token`", "`keyring get`") else None
         own = "git" if "credential-cache" in name else "token"

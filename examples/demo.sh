@@ -60,7 +60,7 @@ say "Log out. Every request is on record."
 show "Logged out" "omnigraph-cred logout prod"
 show endpoint_mismatch "omnigraph-cred audit"
 
-say "Now a gate, in front of a stand-in for the stock server. It has tokens for ada and bob."
+say "Now a gate, in front of a stand-in for an OmniGraph server. It has tokens for ada and bob."
 cp "$examples"/gate/*.yaml .
 echo '{"ada": "ada-1", "bob": "bob-1"}' > tokens.json
 : > upstream.log; : > gate.log

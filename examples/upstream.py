@@ -1,4 +1,4 @@
-"""A stand-in for the stock OmniGraph server, for the tests, the demo and the examples.
+"""A stand-in for an OmniGraph server, for the tests, the demo and the examples.
 
 It holds no graph. It records each request and gives small answers in the shape of the real API.
 

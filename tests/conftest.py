@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from examples.upstream import Upstream
-from tests.support.home import Home, need
+from tests.support.home import NO_OMNIGRAPH, Home, need
 from tests.support.keychain import Keychain
 from tests.support.local import Local
 
@@ -43,6 +43,7 @@ def home(tmp_path, monkeypatch):
             monkeypatch.delenv(name)
     for name in ("HOME", "OMNIGRAPH_HOME"):
         monkeypatch.setenv(name, scratch.env[name])
+    monkeypatch.setenv("PATH", str(NO_OMNIGRAPH), prepend=os.pathsep)
     monkeypatch.chdir(scratch.cwd)
     yield scratch
     scratch.close()

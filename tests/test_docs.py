@@ -6,8 +6,10 @@ import sys
 import pytest
 
 from omnigraph_credd.wire import errors
+from tests.support.docs import blocks
 from tests.support.gate import serve_kb
-from tests.support.home import ROOT, write
+from tests.support.home import ROOT, URL, write
+from tests.support.stock import https_server, install_newer_cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [
@@ -27,6 +29,9 @@ async def test_each_yaml_example_loads_as_the_file_that_its_first_line_names(loc
     if name.endswith("omnigraph.yaml"):
         home.config("servers: {prod: {url: https://graph.example.com}}")
         home.project(text)
+    elif name.endswith("credd.yaml"):
+        home.config("servers: {prod: {url: https://graph.example.com}}")
+        write(home.path / "credd.yaml", text)
     else:
         assert name.endswith("config.yaml")
         home.config(text)
@@ -68,13 +73,6 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def blocks(page, heading, language):
-    section = (ROOT / "docs" / page).read_text().split(f"# {heading}\n")[1].split("\n## ")[0]
-    found = re.findall(f"```{language}\n(.*?)```", section, re.S)
-    assert found
-    return "\n".join(found)
-
-
 def test_the_guides_work_as_written(home, upstream):
     """With a loopback server for the example's, and scripts for the programs that are not ours."""
 
@@ -85,22 +83,25 @@ def test_the_guides_work_as_written(home, upstream):
         done = home.run("sh", "-ec", local(blocks("guides.md", heading, "sh")), env=env)
         assert done.returncode == 0, done.stderr
 
-    scripts = {
-        "vault": "echo minted",
-        "omnigraph": 'omnigraph-cred query --graph kb --server "$3" "$4"',
-    }
-    for name, script in scripts.items():
-        write(home.root / "bin" / name, f"#!/bin/sh\n{script}\n", 0o700)
+    write(home.root / "bin" / "vault", "#!/bin/sh\necho minted\n", 0o700)
     write(home.cwd / "agent", "#!/bin/sh\nomnigraph-cred query people\n", 0o700)
     home.env["PATH"] += f":{home.root}/bin"
     follow("CI with variables", SECRET_FROM_CI="from-ci")
     home.config(local(blocks("guides.md", "Vault through a command", "yaml")))
-    follow("Stock omnigraph")
     follow("Agents")
-    assert [seen.token for seen in upstream.requests if seen.method == "POST"] == [
-        "from-ci",
-        *["minted"] * 3,
-    ]
+    tokens = [seen.token for seen in upstream.requests if seen.method == "POST"]
+    assert tokens == ["from-ci", "minted"]
+
+
+def test_the_guide_for_the_newer_releases_works_as_written(home):
+    """With stand-ins. `make interop` runs the guide for the older releases, with the real CLI."""
+    install_newer_cli(home)
+    with https_server(home, token="T") as server:
+        home.env["SSL_CERT_FILE"] = home.path / "ca.pem"
+        for heading in ("With 0.14 and later", "Through the proxy"):
+            script = blocks("omnigraph.md", heading, "sh")
+            done = home.run("sh", "-ec", script.replace(URL, server.url), input="T\n")
+            assert done.returncode == 0 and "Ada" in done.stdout, done.stderr
 
 
 def test_the_python_examples_run(home, upstream):

@@ -1,14 +1,11 @@
 """What a gate serves, the table of states, and every reason not to start."""
 
-import hashlib
-import json
-
 import boto3
 import pytest
 from moto.server import ThreadedMotoServer
 
 from omnigraph_cred import Client, NotFoundError
-from tests.support.gate import PREFIX, Gate, policy, serve_kb, tokens_for
+from tests.support.gate import PREFIX, Gate, cluster_files, policy, serve_kb, tokens_for
 from tests.support.home import wait_for, write
 
 UPSTREAM = "http://127.0.0.1:9"
@@ -187,28 +184,6 @@ def test_another_service_can_verify_through_the_library(home):
             client.verify("token-of-ada", "read", graph="hr")
 
 
-def cluster_files(change=lambda resources, files: None):
-    texts = {"graphs": policy(ada="change"), "server": policy(ada="graph_list")}
-    digests = {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
-    files = {
-        f"__cluster/resources/policy/{name}/{digests[name]}.yaml": text
-        for name, text in texts.items()
-    }
-    resources = {
-        **{f"graph.{name}": {"digest": "0", "extra": 1} for name in ("kb", "hr")},
-        "query.kb.people": {"digest": "0"},
-        "schema.kb": 7,
-        "policy.graphs": {"digest": digests["graphs"], "applies_to": ["graph.kb"]},
-        "policy.server": {"digest": digests["server"], "applies_to": ["cluster"]},
-    }
-    ledger = {"version": 1, "applied_revision": {"resources": resources}, "extra": 1}
-    files["__cluster/state.json"] = ledger
-    change(resources, files)
-    return {
-        path: text if isinstance(text, str) else json.dumps(text) for path, text in files.items()
-    }
-
-
 def check_cluster_gate(gate):
     assert [graph["graph_id"] for graph in gate.ask("GET", "/graphs", "ada").json()["graphs"]] == [
         "hr",
@@ -290,6 +265,9 @@ def test_a_cluster_in_s3_with_tokens_in_secrets_manager(home, upstream, aws):
     check_cluster_gate(gate := Gate(home, upstream.url, "--cluster", "s3://brain/prod/"))
     secrets.put_secret_value(SecretId="tokens", SecretString='{"ada": "rotated"}')
     wait_for(lambda: gate.status("GET", "/graphs", token="rotated") == 200)
+    for path, text in cluster_files(ada="export").items():
+        s3.put_object(Bucket="brain", Key=f"prod/{path}", Body=text)
+    wait_for(lambda: gate.status("POST", "/graphs/kb/export", token="rotated", json={}) == 200)
     secrets.delete_secret(SecretId="tokens")
     wait_for(lambda: "last good version" in gate.text)
     assert [

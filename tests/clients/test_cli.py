@@ -88,13 +88,19 @@ def test_no_client_opens_the_credentials_file(home):
 
 
 @pytest.mark.parametrize(
-    "command", [("omnigraph-cred", "token", "prod"), ("git-credential-omnigraph", "get")]
+    "command",
+    [
+        ("omnigraph-cred", "token", "prod"),
+        ("omnigraph-cred", "helper", "prod"),
+        ("git-credential-omnigraph", "get"),
+    ],
 )
 def test_the_quick_paths_load_nothing_heavy(home, command):
     home.login()
-    loaded = watch(
-        home, BIN / command[0], *command[1:], input="protocol=https\nhost=graph.example.com\n"
-    )
+    request = "protocol=https\nhost=graph.example.com\n"
+    if "helper" in command:
+        request = json.dumps({"version": 1, "purpose": "data", "endpoint": URL})
+    loaded = watch(home, BIN / command[0], *command[1:], input=request)
     assert "msgpack" in loaded
     assert not loaded & {
         "click",

@@ -1,5 +1,6 @@
 """A running `omnigraph-gate`, and what its tests need."""
 
+import hashlib
 import json
 import socket
 import time
@@ -12,7 +13,7 @@ from tests.support.home import wait_for, write
 
 PREFIX = "OMNIGRAPH_SERVER_BEARER_TOKEN"
 ISSUER = "https://id.test/"
-SCOPES = {"read": "branch_scope", "export": "branch_scope", "change": "branch_scope"}
+SCOPES = dict.fromkeys(("read", "export", "change", "maintain"), "branch_scope")
 
 
 def policy(protected=("main",), **grants):
@@ -51,6 +52,28 @@ def serve_kb(home, **grants):
     tokens_for(home, *grants)
     write(home.cwd / "policy.yaml", policy(**grants))
     home.project("version: 1\ngraphs: {kb: {storage: kb.omni, policy: {file: policy.yaml}}}")
+
+
+def cluster_files(change=lambda resources, files: None, ada="change"):
+    texts = {"graphs": policy(ada=ada), "server": policy(ada="graph_list")}
+    digests = {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
+    files = {
+        f"__cluster/resources/policy/{name}/{digests[name]}.yaml": text
+        for name, text in texts.items()
+    }
+    resources = {
+        **{f"graph.{name}": {"digest": "0", "extra": 1} for name in ("kb", "hr")},
+        "query.kb.people": {"digest": "0"},
+        "schema.kb": 7,
+        "policy.graphs": {"digest": digests["graphs"], "applies_to": ["graph.kb"]},
+        "policy.server": {"digest": digests["server"], "applies_to": ["cluster"]},
+    }
+    ledger = {"version": 1, "applied_revision": {"resources": resources}, "extra": 1}
+    files["__cluster/state.json"] = ledger
+    change(resources, files)
+    return {
+        path: text if isinstance(text, str) else json.dumps(text) for path, text in files.items()
+    }
 
 
 class Gate:

@@ -20,6 +20,7 @@ from omnigraph_credd.wire import address
 
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[2]
+NO_OMNIGRAPH = ROOT / "tests" / "support" / "bin"
 URL = "https://graph.example.com"
 
 
@@ -121,7 +122,7 @@ class Home:
         self.env = {
             "HOME": str(self.user),
             "OMNIGRAPH_HOME": str(self.path),
-            "PATH": f"{BIN}:/usr/local/bin:/usr/bin:/bin:/usr/sbin",
+            "PATH": f"{BIN}:{NO_OMNIGRAPH}:/usr/local/bin:/usr/bin:/bin:/usr/sbin",
             "LANG": "C.UTF-8",
             "GIT_CONFIG_NOSYSTEM": "1",
             "GIT_TERMINAL_PROMPT": "0",

@@ -21,7 +21,9 @@ class Proxied:
     """The real server's."""
     url: str
     token: str = field(repr=False)
-    default_graph: str | None = None
+    graph_path: str
+    """`/graphs/<id>` if the user chose a graph, and empty if they chose the whole server."""
+    default_graph: str | None
 
 
 def config_text(proxied: Proxied, operator: Settings, *, newer_form: bool) -> str:
@@ -43,7 +45,8 @@ def _older(proxied: Proxied, operator: Settings, aliases: dict[str, Alias]) -> d
     """The token is not in it: these releases fall back to OMNIGRAPH_BEARER_TOKEN."""
     name, defaults = proxied.name or _UNNAMED, operator.defaults
     return _given(
-        servers={name: {"url": proxied.url}},
+        # With --server alone they take no default graph. With --graph, the proxy mends the path.
+        servers={name: {"url": proxied.url + proxied.graph_path}},
         defaults=_given(
             server=name,
             default_graph=proxied.default_graph,

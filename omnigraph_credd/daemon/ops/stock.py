@@ -71,6 +71,7 @@ async def prepare_exec(call: Call, request: Exec) -> Message:
         remote.server.name if remote.server else None,
         request.proxy_url,
         request.proxy_token.value,
+        str(remote.url).removeprefix(str(remote.root)),
         locate.default_graph_on(config, request.choice, call.caller, remote).graph_id,
     )
     newer_form = await _reads_targets(call, config, request.program)

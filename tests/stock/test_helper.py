@@ -1,0 +1,145 @@
+"""`omnigraph-cred helper`, called as `omnigraph` 0.14 and later call it."""
+
+import datetime
+import json
+
+import pytest
+
+from tests.support.home import URL, write
+from tests.support.providers import ScriptedProvider
+from tests.support.stock import https_server, install_newer_cli
+
+
+def request(endpoint=f"{URL}/", **changes):
+    fields = {"version": 1, "purpose": "data", "endpoint": endpoint, "interactive": False}
+    return json.dumps(fields | changes) + "\n"
+
+
+def ask(home, *name, line=None, **options):
+    """The token, or the exit status and the code that was audited."""
+    done = home.cred("helper", *name, input=request() if line is None else line, **options)
+    if done.returncode == 0:
+        return json.loads(done.stdout)["credential"]["token"]
+    record = home.call("audit", limit=1)["records"][0]
+    assert done.stdout == "" and record["op"] == "helper" and record["message"] in done.stderr
+    return done.returncode, record["outcome"]
+
+
+def helper_findings(home):
+    found = json.loads(home.cred("doctor", "--json").stdout)["findings"]
+    return [(each["message"], each["fix"]) for each in found if each["check"] == "helper"]
+
+
+def test_one_login_serves_the_cli_with_a_token_that_is_in_no_file(home, keychain):
+    install_newer_cli(home)
+    with https_server(home, token="marked") as server:
+        home.env["SSL_CERT_FILE"] = home.path / "ca.pem"
+        home.login(token="marked", url=server.url)
+        home.ok("daemon", "stop")  # The helper has to start it, and still close both its streams.
+        done = home.run("omnigraph", "mutate", "add_person", "--target", "prod", "--graph", "kb")
+        assert "affected_nodes" in done.stdout, done.stderr
+        assert [seen.token for seen in server.ran] == ["marked"] and home.holders("marked") == []
+
+
+def test_the_reply_has_nothing_else_in_it(home):
+    home.login()
+    for env in (None, {"OMNIGRAPH_AGENT_MODE": "1"}):
+        assert home.ok("helper", input=request(later_field=1), env=env) == (
+            '{"version":1,"credential":{"type":"bearer","token":"T"}}\n'
+        )
+
+
+def test_two_names_for_one_url_are_two_accounts(home):
+    home.login("reader", "R")
+    home.login("admin", "A")
+    assert [ask(home, "reader"), ask(home, "admin"), ask(home)] == ["R", "A", (4, "ambiguous")]
+
+
+@pytest.mark.parametrize(
+    "endpoint",
+    [
+        f"{URL}/",
+        f"{URL}/mine/../",
+        f"{URL}/mineral/",
+        f"{URL}.evil.test/mine/",
+        f"{URL}/mine/inner/",
+    ],
+)
+def test_a_name_gives_nothing_for_an_endpoint_outside_that_server(home, endpoint):
+    home.login(url=f"{URL}/mine")
+    home.login("inner", "I", f"{URL}/mine/inner")
+    assert ask(home, "prod", line=request(endpoint)) == (4, "endpoint_mismatch")
+    assert ask(home, "prod", line=request(f"{URL}/mine/below/")) == "T"
+
+
+def test_an_undeclared_endpoint_gets_nothing_and_no_project_file_is_read(home):
+    home.project(f"graphs: {{g: {{uri: {URL}}}}}\nservers: {{prod: {{url: {URL}}}}}")
+    home.env["OMNIGRAPH_BEARER_TOKEN"] = "B"
+    assert ask(home) == ask(home, env={"OMNIGRAPH_SERVER": URL}) == (3, "no_credential")
+    assert ask(home, "prod") == (3, "unknown_server")
+    home.login()
+    home.project("[broken")
+    assert ask(home, env={"OMNIGRAPH_CONFIG": "absent.yaml"}) == "T"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        request(purpose="control"),
+        request(version=2),
+        request(version=True),
+        request("file:///x"),
+        "",
+        "[]",
+    ],
+)
+def test_a_request_that_is_not_for_data_is_refused(home, line):
+    home.login()
+    assert ask(home, line=line) == (2, "bad_request")
+
+
+@pytest.mark.parametrize(
+    "token", ["marked token", "marked=x", "marked:x", "marked" * 10920], ids=range(4)
+)
+def test_a_token_that_the_cli_would_refuse_is_explained_and_not_shown(home, token):
+    home.login(token=token)
+    assert ask(home) == (2, "bad_request")
+    ((message, fix),) = helper_findings(home)
+    assert "would refuse the token" in message and "marked" not in message + fix
+
+
+@pytest.mark.parametrize(
+    ("auth", "says"),
+    [("{none: {}}", "anonymous"), ("{mtls: {cert: {file: k}, key: {file: k}}}", "--proxy")],
+)
+def test_a_server_with_no_token_says_what_to_do(home, auth, says):
+    write(home.path / "k", "pem")
+    home.config(f"servers: {{prod: {{url: {URL}, auth: {auth}}}}}")
+    assert ask(home) == (3, "no_credential") and says in helper_findings(home)[0][1]
+
+
+def test_doctor_shows_the_last_failure_until_its_fix_is_run(home):
+    home.config(f"servers: {{prod: {{url: {URL}}}}}")
+    home.login("other", url="https://other.test")
+    assert ask(home, "prod") == (3, "no_credential")
+    assert ask(home, line=request("https://other.test/")) == "T"
+    ((message, fix),) = helper_findings(home)
+    assert "no token for 'prod'" in message and fix == "run: omnigraph-cred login prod"
+    home.login(url=None)
+    assert helper_findings(home) == []
+
+
+async def test_a_sign_in_has_its_expiry_and_is_refreshed(local, home):
+    async def reply():
+        return json.loads((await local.ok("helper", request=request().encode()))["reply"])
+
+    with ScriptedProvider() as provider:
+        begin = {"server": "prod", "url": URL, "issuer": provider.url, "client_id": "c"}
+        await local.ok("sign_in_begin", **begin, store="file")
+        await local.ok("sign_in_finish")
+        expiry = datetime.datetime.fromisoformat((await reply())["expires_at"])
+        assert (
+            expiry.timestamp() == (await local.ok("get", server="prod"))["credential"]["expires_at"]
+        )
+        local.clock.jumped += 3601
+        assert (await reply())["credential"]["token"] == "access-2"
