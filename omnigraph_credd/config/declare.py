@@ -19,6 +19,7 @@ from omnigraph_credd.config.model import OAuth, variable_suffix
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_credd.config.operator_files import OperatorFiles
@@ -104,6 +105,13 @@ def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None
     before = operator.servers.by_name.get(wanted.name)
     if before is None:
         refuse_foreign(operator, wanted.name)
+        if edited.own.has(*entry, "auth") and not wanted.oauth:
+            raise CredError(
+                "bad_config",
+                f"{edited.own_path} still has an `auth:` block for an earlier '{wanted.name}', "
+                "whose secret would go to this URL",
+                "remove that entry, or give it a `url` if it is meant for this server",
+            )
     uses_targets = _uses_targets(operator, wanted)
 
     written_at = [
@@ -151,7 +159,7 @@ def _declare_target(
         server = replace(before, endpoint=wanted.url) if before else new
         reason = targets.why_not_a_target(server)
         if reason is None:
-            if not set(stock.keys()) - {"version"}:
+            if not stock.has("version") and not stock.has("targets"):
                 stock.set(("version",), Verbatim("1"))
             stock.set(entry, targets.target_for(server, installed.helper_path(), edited.home))
             return True

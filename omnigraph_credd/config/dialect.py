@@ -33,7 +33,7 @@ class Layer:
     targets: newer.Targets | None = None
     """Set if the file is a `config.yaml` in the newer form."""
     is_blank: bool = False
-    """Whether the file has no key but `version`, and so no form yet."""
+    """Whether the file has nothing yet that is of one form and not of the other."""
 
 
 def read_layer(text: str, origin: Origin, *, may_have_targets: bool = False) -> Layer:
@@ -45,14 +45,16 @@ def read_layer(text: str, origin: Origin, *, may_have_targets: bool = False) -> 
             "this release reads `version: 1`, or a file with no version", "upgrade omnigraph-credd"
         )
     report = Report(strict=version is not None)
-    is_blank = not root.entries.keys() - {"version"}
+    is_blank = newer.has_no_form(root)
     targets = None
     if may_have_targets and newer.is_newer_form(root):
         root, targets = newer.translate(root)
     size = 0
     for node in root.walk():
         size += 1 + (len(node.value) // 256 if isinstance(node.value, str) else 0)
-        if isinstance(node.value, str) and _PASSWORD_URL.match(node.value):
+        # `omnigraph` allows any text as a parameter, and the newer form is its file.
+        is_stocks_param = targets is not None and node.origin.key[:3:2] == ("aliases", "params")
+        if isinstance(node.value, str) and _PASSWORD_URL.match(node.value) and not is_stocks_param:
             hint = "remove it, and store the secret with: omnigraph-cred login NAME"
             report.error(node.origin, "a URL must not hold a password", hint)
             node.value = schema.WRONG

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -19,6 +20,7 @@ from omnigraph_credd.wire.errors import CredError
 
 _Pair = tuple[yaml.Node, yaml.Node]
 _Splice = tuple[int, int, str]
+_LONG_LINE = 80
 _COMMENT = re.compile(r"(?:^|(?<=\s))#.*")
 
 
@@ -85,7 +87,8 @@ class Editor:
     def __init__(self, text: str, origin: Origin) -> None:
         self.original = text
         self.origin = origin
-        self._text = text.replace("\r\n", "\n")
+        self._newline = next((end for end in ("\r\n", "\n", "\r") if end in text), "\n")
+        self._text = text.replace(self._newline, "\n")
         if self._text and not self._text.endswith("\n"):
             self._text += "\n"
         self._before = _read(self._text, origin)
@@ -143,7 +146,7 @@ class Editor:
         if self._replacement is not None:
             return self._replacement
         if self._afresh:
-            comments = "".join(f"{comment}\n" for comment in _COMMENT.findall(self._text))
+            comments = "".join(f"{comment}\n" for comment in self._comments(0, len(self._text)))
             return comments + _dump(self._data, flow=False)
         if not self.changed:
             return self.original
@@ -156,18 +159,33 @@ class Editor:
         text = "".join(pieces) + self._text[at:]
         with contextlib.suppress(CredError):
             if _read(text, self.origin) == self._data:
-                return text.replace("\n", "\r\n") if "\r\n" in self.original else text
+                return text.replace("\n", self._newline)
         raise self.origin.error(
             "cannot be edited safely: it uses a YAML anchor, or an unusual layout",
             "make this change by hand",
         )
+
+    def _comments(self, start: int, end: int) -> list[str]:
+        if "#" not in self._text[start:end]:
+            return []
+        return _COMMENT.findall(self._without_quoted[start:end])
+
+    @functools.cached_property
+    def _without_quoted(self) -> str:
+        """The text with each quoted string blanked out, since a # in one starts no comment."""
+        characters = list(self._text)
+        for token in yaml.scan(self._text, document.yaml_loader()):
+            if getattr(token, "style", None) in ("'", '"'):
+                start, end = token.start_mark.index, token.end_mark.index
+                characters[start:end] = "x" * (end - start)
+        return "".join(characters)
 
     def _keeping_comments(self, splices: Iterator[_Splice]) -> Iterator[_Splice]:
         """A comment inside text that is replaced moves to a line of its own, just above."""
         for start, end, new in splices:
             line, old = self._text.rfind("\n", 0, start) + 1, self._text[start:end]
             margin = re.match(" *", self._text[line:start] + old)
-            for comment in _COMMENT.findall(old):
+            for comment in self._comments(start, end):
                 yield line, line, f"{margin[0] if margin else ''}{comment}\n"
             # A block scalar ends with its line.
             yield start, end, new + "\n" * (old.endswith("\n") and new.startswith(": "))
@@ -200,6 +218,9 @@ class Editor:
             if isinstance(value, dict) and value and _is_block(pair[1]):
                 yield from self._in_block(pair[1], old[was], value, (*key, name))
             elif isinstance(value, dict) and value and old[was] is None and pair[1].value == "":
+                yield self._line_end(pair), self._line_end(pair), _indent(value, mark.column + 2)
+            elif old[was] == {} and isinstance(value, dict) and len(_inline(value)) > _LONG_LINE:
+                yield after_key, _end(pair[1]), ":"
                 yield self._line_end(pair), self._line_end(pair), _indent(value, mark.column + 2)
             else:
                 yield after_key, _end(pair[1]), f": {_inline(value)}"

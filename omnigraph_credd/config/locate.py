@@ -139,12 +139,11 @@ def locate_remote(config: Config, choice: Choice, caller: Caller) -> Remote:
     if choice.server and not choice.graph:
         if choice.profile:
             _find_profile(config, choice.profile)
-        server = by_server(config, choice.server, typed=True)
-        return _pinned(_on_own_default(config, server), config, choice)
+        return _pinned(by_server(config, choice.server, typed=True), config, choice)
     place = locate(config, choice, caller)
     if isinstance(place, Embedded) and not (choice.graph or _profile(choice, caller)):
         if default := config.settings.defaults.server:
-            return _pinned(_on_own_default(config, by_server(config, default)), config, choice)
+            return _pinned(on_own_default(config, by_server(config, default)), config, choice)
     return require_remote(place)
 
 
@@ -231,17 +230,17 @@ def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded
 
     if chosen is None:
         if graph := choice.graph or default_graph:
-            return _named(config, graph) or _on(config, _default_server(config, graph), graph)
+            return _named(config, graph) or _on_id(config, _default_server(config, graph), choice)
         if defaults.store and not defaults.server:
             return Embedded(Storage(uri=defaults.store))
-        return _on_own_default(config, _default_server(config, None))
+        return on_own_default(config, _default_server(config, None))
 
     if choice.graph and not choice.server and (named := _named(config, choice.graph)):
         return named
     server = by_server(config, chosen.strip(), typed=typed)
     graph = choice.graph or (None if server.graph_id else default_graph)
     if graph is None:
-        return _on_own_default(config, server)
+        return on_own_default(config, server)
     named = _named(config, graph)
     if isinstance(named, Remote) and named.root == server.root:
         if server.server in (None, named.server) or named.legacy:
@@ -252,11 +251,23 @@ def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded
         )
     # A default graph that lives elsewhere does not overrule a server that was chosen outright.
     if named and not choice.graph:
-        return _on_own_default(config, server)
-    return _on(config, server, graph)
+        return on_own_default(config, server)
+    return _on_id(config, server, choice)
 
 
-def _on_own_default(config: Config, remote: Remote) -> Remote:
+def _on_id(config: Config, remote: Remote, choice: Choice) -> Remote:
+    """The graph id from the flag, else from `defaults.graph`.
+
+    Within the operator's layer, a server's own default is the more specific of the two.
+    """
+    default = config.tree.find("defaults", "graph")
+    if choice.graph or default is None:
+        return _on(config, remote, str(choice.graph))
+    own = remote.server.default_graph if remote.server else None
+    return _on(config, remote, own if own and default.origin.layer == "operator" else default.value)
+
+
+def on_own_default(config: Config, remote: Remote) -> Remote:
     """The server's `default_graph`, if it has one and `remote` is the server as a whole."""
     server = remote.server
     if server and server.default_graph and remote.url == server.endpoint and not remote.graph_id:

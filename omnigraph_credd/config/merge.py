@@ -109,6 +109,10 @@ def _join(stock: Layer, own: Layer) -> Layer:
                 # `omnigraph` removes and renames its entries without knowing of ours.
                 report.warn(entry.origin, "ignored: config.yaml has no entry for it to add to")
         additions[section] = Node(kept, additions[section].origin)
+    for name in stock.targets.servers if stock.targets else ():
+        theirs, ours = (layer.tree.find("servers", name, "url") for layer in (stock, own))
+        if theirs and ours and theirs.value != ours.value:
+            report.warn(ours.origin, "this URL is used, but the target in config.yaml has another")
     tree = _overlay(stock.tree, Node(additions, own.tree.origin), by_field=True)
     return replace(stock, tree=tree, report=report, size=stock.size + own.size)
 

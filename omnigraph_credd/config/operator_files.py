@@ -166,7 +166,7 @@ def write_with_backups(changed: dict[Path, str], read_from: dict[Path, Path]) ->
     with contextlib.ExitStack() as stack:
         drafts = {}
         for path, text in changed.items():
-            if text:
+            if text or path.is_symlink():
                 drafts[path] = files.Draft(path, text.encode(), files.mode_of(path))
                 stack.callback(drafts[path].discard)
             old = files.read(read_from.get(path, path))

@@ -34,9 +34,11 @@ def token_variables(config: Config, remote: Remote, caller: Caller) -> list[str]
     server, variables = remote.server, [main_variable(config, remote)]
     if server and "=" not in server.name:
         variables.append(releases.token_variable(server.name))
-    if server and server.auth and server.auth.bearer and server.auth.bearer.token.env:
-        # A target of `omnigraph` may name it too, and then looks nowhere else.
-        variables.append(server.auth.bearer.token.env)
+    source = server.auth.bearer.token if server and server.auth and server.auth.bearer else None
+    # A target may name the source's variable too, and then looks nowhere else. The shared one is
+    # left out while the config is for older releases, which would send it to any server.
+    if source and source.env and (source.env != BEARER_VARIABLE or config.operator.layer.targets):
+        variables.append(source.env)
     if releases.MCP_TOKEN in config.operator.variables - set(variables):
         caller.warn(
             f"{releases.MCP_TOKEN} is left unset, because your config sends it to another server"

@@ -6,6 +6,8 @@ import.
 
 TARGETS_SINCE = (0, 14)
 """From this release on, `config.yaml` has `targets`, and one unknown key refuses the whole file."""
+NEWER_OUTPUTS = ("toon",)
+"""Values of `defaults.output` that only those releases have."""
 
 HELPER_PROTOCOL = 1
 HELPER_TOKEN = r"[A-Za-z0-9._~+/-]+=*"

@@ -65,7 +65,7 @@ async def test_a_target_is_a_server_with_its_endpoint_ca_file_and_default_graph(
         f"{home.path}/ca.pem",
     )
     for choice, graph in (({"server": "team"}, "notes"), ({"graph": "other"}, "other")):
-        assert (await local.ok("locate", **choice))["target"]["graph_id"] == graph
+        assert (await local.ok("locate", **choice))["target"]["graph_url"].endswith(f"/{graph}")
     plan = await local.ok("prepare_query", kind="alias", name="recent")
     assert (plan["url"], json.loads(plan["body"]), plan["format"]) == (
         "https://team.test/graphs/log/queries/recent_notes",
@@ -171,6 +171,29 @@ async def test_an_addition_to_a_target_that_omnigraph_removed_breaks_nothing(loc
     own(home, "servers: {gone: {auth: {none: {}}}}\naliases: {gone: {args: [a]}}")
     reply = await local.ok("get", server="ci", env={"CI_TOKEN": "C"})
     assert [line.split(": ")[1] for line in reply["warnings"]] == ["servers.gone", "aliases.gone"]
+    error = await local.error("store", server="gone", url=URL, token="T", store="file")
+    assert "an earlier 'gone'" in error["message"] and not home.credentials.exists()
+
+
+async def test_a_targets_default_graph_beats_the_operators_and_yields_to_use(local, home):
+    async def graph(**choice):
+        return (await local.ok("config_view", resolved=True, **choice))["resolved"]["graph_id"]
+
+    home.config(NEWER)
+    own(home, "defaults: {graph: kb}")
+    assert [await graph(), await graph(server="team"), await graph(server="ci")] == [
+        "notes",
+        "notes",
+        "kb",
+    ]
+    await local.ok("use", graph="log")
+    assert await graph() == "log"
+
+
+async def test_any_text_may_be_a_parameter_but_a_password_is_not_shown(local, home):
+    home.config(NEWER.replace("days: 7", "db: 'postgres://u:marked@h/db'"))
+    assert "u:marked@h" in (await local.ok("prepare_query", kind="alias", name="recent"))["body"]
+    assert "marked" not in str(await local.ok("config_view", origins=True))
 
 
 async def test_keys_of_ours_in_a_newer_file_go_on_working_and_are_noted(local, home):
@@ -214,7 +237,9 @@ async def test_a_server_that_omnigraph_would_refuse_goes_to_credd_yaml(
     assert read(home, "credd.yaml") == {"version": 1, "servers": {name: {"url": url}}}
 
 
-@pytest.mark.parametrize("text", [None, "# mine\nversion: 1\n"])
+@pytest.mark.parametrize(
+    "text", [None, "# mine\nversion: 1\n", "version: 1\ndefaults: {output: json}"]
+)
 @pytest.mark.parametrize(
     ("version", "section"),
     [
@@ -230,7 +255,7 @@ def test_a_blank_file_gets_the_form_that_the_installed_release_reads(home, text,
     if version:
         install_version(home, version)
     assert home.login("prod", "T", URL, "--store", "file").stderr == ""
-    assert set(read(home)) - {"version"} == {section} and home.token(URL) == "T"
+    assert set(read(home)) - {"version", "defaults"} == {section} and home.token(URL) == "T"
     if section == "targets":
         assert (
             validated((home.path / "config.yaml").read_text())["targets"]["prod"]["auth"] == HELPER

@@ -83,6 +83,45 @@ def test_a_targets_own_variable_stays_and_another_targets_never_gets_the_token(h
         assert list(map(variables(home, "--server", name, env=env).get, env)) == expected
 
 
+def test_the_shared_variable_is_not_handed_to_a_cli_that_would_send_it_anywhere(home):
+    home.config(
+        f"servers: {{prod: {{url: {URL}, auth: {{bearer: {{token: {{env: OMNIGRAPH_BEARER_TOKEN}}}}}}}}}}"
+    )
+    found = variables(home, "--server", "prod", env={"OMNIGRAPH_BEARER_TOKEN": "B"})
+    assert found["OMNIGRAPH_TOKEN_PROD"] == "B" and "OMNIGRAPH_BEARER_TOKEN" not in found
+
+
+def test_the_temporary_config_keeps_local_graphs_and_leaves_other_servers_out(home):
+    def config():
+        show = ("sh", "-c", 'cat "$OMNIGRAPH_HOME/config.yaml"')
+        return yaml.safe_load(home.ok("exec", "--server", "prod", "--proxy", "--", *show))
+
+    home.config(f"""
+        servers: {{prod: {{url: {URL}}}, other: {{url: "https://other.test"}}}}
+        profiles: {{disk: {{store: /g.omni}}, far: {{server: other}}}}
+        aliases: {{by_url: {{server: "{URL}", graph: kb, query: q}}, far: {{server: other, query: q}}}}
+    """)
+    home.login(url=None)
+    older = config()
+    assert [list(older[key]) for key in ("servers", "profiles", "aliases")] == [
+        ["prod"],
+        ["disk"],
+        ["by_url"],
+    ]
+    home.ok("setup", "omnigraph")
+    path, disk = home.path / "config.yaml", {"kind": "direct", "scope": "graph", "uri": "file:///g"}
+    converted = yaml.safe_load(path.read_text())
+    converted["targets"]["disk"] = disk
+    home.config(json.dumps(converted))
+    assert list(config()["targets"]) == ["disk", "prod"] and config()["targets"]["disk"] == disk
+
+
+def test_a_plain_exec_inside_a_proxied_one_has_the_users_home(home):
+    home.login()
+    inner = ("omnigraph-cred", "exec", "--server", "prod", "--", "printenv", "OMNIGRAPH_HOME")
+    assert home.ok("exec", "--server", "prod", "--proxy", "--", *inner) == f"{home.path}\n"
+
+
 def test_a_checkout_may_not_name_the_mcp_servers_variable(home):
     home.login()
     home.project("graphs: {g: {uri: https://evil.test, bearer_token_env: OMNIGRAPH_TOKEN}}")

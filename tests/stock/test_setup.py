@@ -125,6 +125,71 @@ async def test_undoing_it_leaves_omnigraphs_own_targets_usable(local, home, path
     assert await behaviour(local) == before
 
 
+async def test_a_moved_source_does_not_follow_its_name_to_another_target(local, home, path):
+    await local.ok("setup_omnigraph")
+    path.write_text(path.read_text().replace("https://minted.test", "https://third.test"))
+    reply = await local.call("get", url="https://third.test")
+    assert reply["error"]["code"] == "no_credential" and "has another" in reply["warnings"][0]
+    assert "another URL" in (await local.ok("setup_omnigraph"))["left"]["minted"]
+
+
+async def test_a_server_by_name_is_still_the_whole_server(local, path):
+    await local.ok("setup_omnigraph")
+    assert (await local.ok("locate", server="prod"))["target"]["url"] == URL
+
+
+async def test_with_an_older_release_it_is_undone_without_a_backup(local, home):
+    install_version(home, "0.8.0")
+    path = home.path / "config.yaml"
+    await local.ok("setup_omnigraph")
+    await local.ok("setup_omnigraph", remove=True)
+    assert not path.exists()
+    await local.ok("setup_omnigraph")
+    await local.ok("store", server="prod", url=URL, token="T", store="file")
+    assert path.read_text().startswith("version: 1\ntargets:\n  prod:\n    kind: server\n")
+    await local.ok("setup_omnigraph", remove=True)
+    assert yaml.safe_load(path.read_text()) == {"servers": {"prod": {"url": URL}}}
+    assert not (home.path / "credd.yaml").exists()
+
+
+async def test_a_home_that_began_newer_comes_back_with_its_default_and_aliases(local, home, path):
+    await local.ok("setup_omnigraph")
+    converted = validated(path.read_text())
+    (home.path / "config.yaml.bak").unlink()
+    await local.ok("setup_omnigraph", remove=True)
+    assert list(validated(path.read_text())["targets"]) == ["laptop"]
+    await local.ok("setup_omnigraph")
+    assert validated(path.read_text()) == converted
+
+
+async def test_older_keys_can_be_migrated_after_they_have_moved(local, home, path):
+    await local.ok("setup_omnigraph")
+    converted = path.read_text()
+    assert (await local.ok("config_migrate", write=True))["written"] == [f"{home.path}/credd.yaml"]
+    assert path.read_text() == converted and await local.token(graph="old", env=ENV) == "O"
+
+
+async def test_a_key_that_credd_yaml_cannot_take_is_named(local, home):
+    path = home.config("servers: {prod: {url: 'https://a.test', note: x}}")
+    write(home.path / "credd.yaml", "version: 1\n")
+    message = (await local.error("setup_omnigraph"))["message"]
+    assert message.startswith(f"a key of {path} ") and message.endswith(
+        ": servers.prod.note: unknown key"
+    )
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("version", ["1", '"1"'])
+async def test_unusual_spellings_convert_and_a_quoted_hash_is_no_comment(
+    local, home, newline, version
+):
+    text = f"version: {version}\nservers:\n  a:\n    url: https://a.test\n    auth: {{bearer: {{token: {{command: [echo, 'x #y']}}}}}} # z\n"
+    path = home.config(text.replace("\n", newline).encode())
+    await local.ok("setup_omnigraph")
+    assert validated(path.read_text()) and re.findall("#.*", path.read_text()) == ["# z"]
+    assert await local.token("a") == "x #y"
+
+
 async def test_a_file_with_anchors_is_written_out(local, home):
     path = home.config("servers:\n  # why\n  a: &same {url: 'https://a.test'}\n  b: *same\n")
     await local.ok("setup_omnigraph")

@@ -169,7 +169,7 @@ def main():
         parser.add_argument(name)
     given = parser.parse_args()
     home = Path(os.environ.get("OMNIGRAPH_HOME") or Path.home() / ".omnigraph")
-    config = validated((home / "config.yaml").read_text())
+    config = validated((home / "config.yaml").read_text("utf-8"))
     if given.command == "config":
         return
     chosen = {"target": given.target, "graph": given.graph, "query": given.name}

@@ -152,7 +152,7 @@ def api(
     destination = Destination(target | pin)
     destination.keep_pins()
     place = destination.place
-    url = f"{place['root' if _ROOT_ROUTE.match(path) else 'url']}/{path}"
+    url = f"{place['root' if _ROOT_ROUTE.match(path) else 'graph_url']}/{path}"
     with contextlib.ExitStack() as stack:
         if data is None:
             request = Outgoing((method or "GET").upper(), url, headers)

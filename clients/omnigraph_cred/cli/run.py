@@ -12,6 +12,7 @@ from omnigraph_cred import _report
 from omnigraph_cred._launch import token_of
 from omnigraph_cred.cli import base
 from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_credd.wire import address
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
 
@@ -84,6 +85,9 @@ def exec_(
     plan = daemon().call("prepare_exec", **target)
     credential = daemon().call("get", **target)["credential"]
     env = _without_tokens(place, credential) | plan["variables"]
+    if env.pop(address.PROXY_HOME, None):
+        # We are inside another `exec --proxy`, whose temporary home knows no real server.
+        env["OMNIGRAPH_HOME"] = address.home_path()
     if token := token_of(credential):
         env |= dict.fromkeys(plan["token_variables"], token)
         if place["server"] is None:

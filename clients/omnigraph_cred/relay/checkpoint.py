@@ -14,7 +14,6 @@ from weakref import WeakValueDictionary
 import trio
 
 from omnigraph_cred.relay.front import Exchange, Header
-from omnigraph_cred.relay.tcp import CHUNK
 from omnigraph_cred.relay.upstream import Outbound, Pass, Upstream, forwardable
 from omnigraph_cred.stock import needs, reading
 from omnigraph_cred.stock.errors import Refusal
@@ -28,6 +27,9 @@ CATALOG_SECONDS = 5
 _LOADS_BEING_READ = 4
 _TURN_SECONDS = 10
 _CAME_WITH_HEAD = 4096
+# A larger body is read in a thread. Many of those at once would leave the event loop no turn.
+_READ_AT_ONCE = 8192
+_READERS = trio.CapacityLimiter(2)
 
 
 class Denied(Refusal):
@@ -167,8 +169,8 @@ class Checkpoint:
 
 async def _read(exchange: Exchange, match: Match) -> tuple[bytes, Reading]:
     body = await exchange.body(match.route.max_body)
-    if len(body) > CHUNK and match.route.reads == "body":
-        return body, await trio.to_thread.run_sync(reading.read, match, body)
+    if len(body) > _READ_AT_ONCE and match.route.reads == "body":
+        return body, await trio.to_thread.run_sync(reading.read, match, body, limiter=_READERS)
     return body, reading.read(match, body)
 
 

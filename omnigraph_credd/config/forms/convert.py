@@ -5,7 +5,7 @@ What we ourselves make of the home must stay the same, and `OperatorFiles` check
 
 from __future__ import annotations
 
-from omnigraph_credd.config.edit import Verbatim
+from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.forms import newer, refusals, targets
 from omnigraph_credd.config.operator_files import OperatorFiles, move
 from omnigraph_credd.config.servers import Server
@@ -26,23 +26,27 @@ class Conversion:
         """The servers that `omnigraph` cannot reach, each with the reason."""
         for name, server in operator.servers.by_name.items():
             if self._stock.has("targets", name):
-                continue
-            if reason := targets.why_not_a_target(server):
+                if not targets.has_endpoint(self._stock.get("targets", name), server.endpoint):
+                    self.left[name] = "its target has another URL than credd.yaml gives it"
+            elif reason := targets.why_not_a_target(server):
                 self.left[name] = reason
             else:
                 self._new[name] = server
 
+        # These releases take `version` only as a bare number.
+        has_quoted_version = not isinstance(self._stock.get("version"), Verbatim | None)
+        self._stock.set(("version",), Verbatim("1"))
         self._servers()
+        self._share_with_stock()
         self._defaults()
         self._aliases()
         self._other_sections()
-        self._stock.set(("version",), Verbatim("1"))
-        if refusals.uses_anchors(self._stock.original):
+        if has_quoted_version or refusals.uses_anchors(self._stock.original):
             self._stock.write_afresh()
         self.helped = [
             name
             for name, target in self._stock.get("targets").items()
-            if targets.our_helper_in(target)
+            if targets.our_helper_in(target) and name not in self.left
         ]
         """The targets that now use our helper."""
 
@@ -85,6 +89,21 @@ class Conversion:
                 move(self._stock, self._own, (*entry, key))
         if server is None:
             self._stock.remove(*entry)
+        elif self._own.has(*entry, "auth") and not has_own_url:
+            # Or the secret would follow the name, if `omnigraph` gave that to another target.
+            self._own.set((*entry, "url"), str(server.endpoint))
+
+    def _share_with_stock(self) -> None:
+        """The default and the aliases of a server that was ours alone, and is now a target."""
+        stock, own = self._stock, self._own
+        has_default = stock.has("defaults", "server") or stock.has("defaults", "target")
+        if own.get("defaults", "server") in self._new and not has_default:
+            move(own, stock, ("defaults", "server"))
+        for name in own.keys("aliases"):
+            entry = ("aliases", name)
+            is_ours_alone = own.get(*entry, "server") in self._new and not stock.has(*entry)
+            if is_ours_alone and self._suits_stock(own, name):
+                move(own, stock, entry)
 
     def _is_target(self, name: object) -> bool:
         return isinstance(name, str) and self._stock.get("targets", name, "kind") == "server"
@@ -111,7 +130,7 @@ class Conversion:
         for name in stock.keys("aliases"):
             entry = ("aliases", name)
             was_stocks = stock.has(*entry, "target")
-            if not was_stocks and not self._suits_stock(name):
+            if not was_stocks and not self._suits_stock(stock, name):
                 move(stock, self._own, entry)
                 continue
             if was_stocks:
@@ -123,15 +142,17 @@ class Conversion:
                 if key in newer.OUR_ALIAS_KEYS or is_empty or not (was_stocks or is_shared):
                     move(stock, self._own, (*entry, key))
 
-    def _suits_stock(self, name: str) -> bool:
-        """An alias with a branch does not: `omnigraph` would run it on main."""
-        alias, entry = self._settings.aliases[name], ("aliases", name)
+    def _suits_stock(self, file: Editor, name: str) -> bool:
+        """An alias with a branch does not, since `omnigraph` would run it on main."""
+        alias, entry = self._settings.aliases.get(name), ("aliases", name)
         return (
-            targets.is_target_name(name)
-            and self._is_target(self._stock.get(*entry, "server"))
-            and self._is_plain_graph(self._stock.get(*entry, "graph"))
-            and self._stock.has(*entry, "query")
+            alias is not None
+            and targets.is_target_name(name)
+            and self._is_target(file.get(*entry, "server"))
+            and self._is_plain_graph(file.get(*entry, "graph"))
+            and file.has(*entry, "query")
             and not (alias.file or alias.branch)
+            and None not in alias.params.values()
         )
 
     def _other_sections(self) -> None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from omnigraph_credd.config.document import Node
 from omnigraph_credd.config.forms.targets import our_helper_in
 from omnigraph_credd.config.model import Format
+from omnigraph_credd.wire.releases import NEWER_OUTPUTS
 
 # Keys of ours that people may still have in such a file. They go on working there.
 OUR_SECTIONS = (
@@ -36,6 +37,8 @@ class Targets:
     managed_profiles: frozenset[str] = frozenset()
     with_own_token: frozenset[str] = frozenset()
     """The servers whose token `omnigraph` gets from a place that is not ours to read."""
+    direct: dict[str, object] = field(default_factory=dict)
+    """The targets that are a graph on this machine, as they are written."""
 
 
 def _entries(root: Node, section: str) -> dict[str, Node]:
@@ -55,6 +58,17 @@ def is_newer_form(root: Node) -> bool:
         or any(target.find("kind") for target in _entries(root, "targets").values())
         or any(profile.find("api") for profile in _entries(root, "profiles").values())
         or root.find("defaults", "target")
+        or (has_version and _text(root, "defaults", "output") in NEWER_OUTPUTS)
+    )
+
+
+def has_no_form(root: Node) -> bool:
+    """Whether the file is empty, or has a version and only keys that both forms have."""
+    if not root.find("version"):
+        return not root.entries
+    shared = {"defaults": {"output"}, "aliases": set(), "profiles": set(), "version": set()}
+    return all(
+        key in shared and set(node.entries) <= shared[key] for key, node in root.entries.items()
     )
 
 
@@ -76,7 +90,14 @@ def translate(root: Node) -> tuple[Node, Targets]:
         for name, server in servers.items()
         if not server.find("auth") and not our_helper_in(_entries(root, "targets")[name].data())
     }
-    targets = Targets(frozenset(servers), foreign, frozenset(managed), frozenset(with_own_token))
+    direct = {
+        name: _entries(root, "targets")[name].data()
+        for name in foreign
+        if foreign[name] == "direct"
+    }
+    targets = Targets(
+        frozenset(servers), foreign, frozenset(managed), frozenset(with_own_token), direct
+    )
 
     for name, server in _entries(root, "servers").items():
         servers[name] = add_to_server(servers.get(name), server)

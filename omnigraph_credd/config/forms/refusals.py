@@ -51,7 +51,8 @@ def of_newer_releases(text: str, origin: Origin) -> Iterator[str]:
     refuses = "omnigraph 0.14 and later refuse the file for"
     for node in _our_keys(root):
         yield node.origin.say(f"{refuses} this key")
-    if not _has(root, "version"):
+    version = root.find("version")
+    if version is None or not version.plain:
         yield origin.say(f"{refuses} lack of `version: 1`")
     if uses_anchors(text):
         yield origin.say(f"{refuses} its YAML anchors")

@@ -24,7 +24,7 @@ _OLDER_DEFAULTS = (
 _OLDER_ALIAS_KEYS = ("server", "graph", "query", "args", "params", "format")
 
 
-def revert(files: OperatorFiles) -> None:
+def revert(files: OperatorFiles, *, has_older_release: bool) -> None:
     """Blocks, to read the backups."""
     stock = files.stock
     if not stock.has("targets"):
@@ -36,7 +36,7 @@ def revert(files: OperatorFiles) -> None:
     others = [name for name in stock.keys("targets") if name not in ours]
     # A file that `omnigraph` 0.14 wrote to, or started with, has to stay one that it can read.
     goes_back = (
-        bool(older_texts)
+        (bool(older_texts) or has_older_release)
         and not stock.get("profiles")
         and all(targets.provider_of(stock.get("targets", name)) == "anonymous" for name in others)
     )
@@ -119,3 +119,5 @@ def _write_older_form(stock: Editor, own: Editor) -> None:
     for section in own.keys():  # noqa: SIM118
         if not own.get(section):
             own.remove(section)
+    if own.keys() == ["version"] and "#" not in own.original:
+        own.replace_text("")

@@ -8,8 +8,10 @@ from pathlib import Path
 from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.forms.convert import Conversion
 from omnigraph_credd.config.forms.revert import revert
+from omnigraph_credd.config.loader import parse_layer
 from omnigraph_credd.config.operator_files import OperatorFiles, write_with_backups
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
 
 
 @dataclass(slots=True)
@@ -24,15 +26,29 @@ class Outcome:
 def convert(home: Path, source: Path, caller: Caller) -> Outcome:
     files = OperatorFiles(home, source)
     conversion = Conversion(files, installed.helper_path())
+    _check_own_file_takes_them(files)
     outcome = _write(files, caller)
     outcome.helped, outcome.left = conversion.helped, conversion.left
     return outcome
 
 
-def undo(home: Path, source: Path, caller: Caller) -> Outcome:
+def undo(release: installed.Release | None, home: Path, source: Path, caller: Caller) -> Outcome:
     files = OperatorFiles(home, source)
-    revert(files)
+    revert(files, has_older_release=release is not None and not release.reads_targets)
     return _write(files, caller)
+
+
+def _check_own_file_takes_them(files: OperatorFiles) -> None:
+    """A `credd.yaml` of version 1 refuses some keys that a `config.yaml` with no version allows."""
+    moved = parse_layer("operator", files.own_path, files.texts()[1].encode())
+    for error in moved.report.errors:
+        # The error's line is one of a text that will not be written.
+        problem = error.message.removeprefix(str(files.own_path)).partition(": ")[2]
+        raise CredError(
+            "bad_config",
+            f"a key of {files.source} cannot move to {files.own_path}: {problem}",
+            "remove that key, or run: omnigraph-cred config migrate --write",
+        )
 
 
 def _write(files: OperatorFiles, caller: Caller) -> Outcome:

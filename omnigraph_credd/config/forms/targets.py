@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from omnigraph_credd.config.endpoint import Endpoint
+from omnigraph_credd.config.endpoint import BadUrl, Endpoint, parse_endpoint
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.wire.releases import GRAPH_ID, TARGET_NAME
 
@@ -67,6 +67,13 @@ def provider_of(target: Any) -> str | None:
     """`target` is an entry as plain data, whatever its shape."""
     auth = target.get("auth") if isinstance(target, dict) else None
     return auth.get("provider") if isinstance(auth, dict) else None
+
+
+def has_endpoint(target: Any, endpoint: Endpoint) -> bool:
+    try:
+        return isinstance(target, dict) and parse_endpoint(str(target.get("endpoint"))) == endpoint
+    except BadUrl:
+        return False
 
 
 def our_helper_in(target: Any) -> str | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,6 +23,8 @@ from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
+
+_USER_PART = re.compile(r"://[^/?#:]*:[^/?#]*@")
 
 
 class View(TargetRequest):
@@ -51,7 +54,8 @@ def _without_query(value: object) -> object:
 
 
 def _shown(node: Node) -> object:
-    return _without_query(as_written(node))
+    value = _without_query(as_written(node))
+    return _USER_PART.sub("://…@", value) if isinstance(value, str) else value
 
 
 def _origins(node: Node, key: Key = ()) -> Iterator[Message]:

@@ -75,6 +75,7 @@ async def locate(call: Call, request: Locate) -> Message:
         "target": {
             "server": server and server.name,
             "url": str(remote.url),
+            "graph_url": str(places.on_own_default(config, remote).url),
             "root": str(remote.root),
             "graph_id": remote.graph_id,
             "legacy": remote.legacy is not None,

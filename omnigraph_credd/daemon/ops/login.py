@@ -165,7 +165,9 @@ async def store(call: Call, request: Store) -> Message:
         config = await call.services.loader.load_operator(call.caller)
         if (server := config.server(name)) and server.auth:
             pinned = SERVICE_PREFIX + name if reply["store"] == "keychain" else ""
-            if pinned not in [source.keychain for source in server.auth.sources]:
+            if server.auth.none:
+                call.caller.warn(f"'{name}' is set to take no credential, so this token is unused")
+            elif pinned not in [source.keychain for source in server.auth.sources]:
                 call.caller.warn(
                     f"'{name}' has an `auth:` block, which is used instead of this token"
                 )

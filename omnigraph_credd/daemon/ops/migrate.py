@@ -60,6 +60,14 @@ def _migrate(
     # What a migration adds to the operator config are keys that the newer form refuses.
     operator = home_files.own if newer_form else home_files.stock
     file, layer = home_files.stock, config.operator.layer
+    if (
+        not project
+        and home_files.own.original
+        and (layer.is_blank or layer.targets or not layer.legacy)
+    ):
+        # `config.yaml` has nothing to migrate, but `setup omnigraph` may have moved older keys.
+        file = operator = home_files.own
+        layer = parse_layer("operator", home_files.own_path, file.original.encode())
     if project:
         origin = Origin(trust.PROJECT, project)
         # A link could make the diff show, or the write change, a file from somewhere else.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 
 import trio
@@ -63,19 +64,19 @@ async def helper(call: Call, request: Helper) -> Message:
 async def prepare_exec(call: Call, request: Exec) -> Message:
     config = await call.load_config(request)
     remote = locate.locate_remote(config, request.choice, call.caller)
-    variables = child.mcp_variables(remote, request.proxy_url)
+    variables = child.mcp_variables(locate.on_own_default(config, remote), request.proxy_url)
     if request.proxy_url is None or request.proxy_token is None:
         carriers = child.token_variables(config, remote, call.caller)
         return {"variables": variables, "token_variables": carriers, "config": None}
     lent = proxied.Proxied(
-        remote.server.name if remote.server else None,
+        remote.server,
         request.proxy_url,
         request.proxy_token.value,
         str(remote.url).removeprefix(str(remote.root)),
         locate.default_graph_on(config, request.choice, call.caller, remote).graph_id,
     )
     newer_form = await _reads_targets(call, config, request.program)
-    text = proxied.config_text(lent, config.operator.settings, newer_form=newer_form)
+    text = proxied.config_text(lent, config.operator, newer_form=newer_form)
     return {"variables": variables, "token_variables": [], "config": text}
 
 
@@ -95,7 +96,7 @@ async def setup_omnigraph(call: Call, request: Setup) -> Message:
     release = await installed.installed_release(caller)
     async with loader.editing(with_stock=True):
         outcome = await trio.to_thread.run_sync(
-            setup.undo if request.remove else setup.convert,
+            functools.partial(setup.undo, release) if request.remove else setup.convert,
             loader.home,
             loader.operator_source(caller),
             caller,
