@@ -185,6 +185,7 @@ PARSERS = {
             b'set a.b = "x;"; reset all; // c\nBranch /* c */ merge "a\\"b" INTO main as commit;',
             b"branch create x from commit 'id'",
             b"branch delete dev",
+            b"query a() { match { $p: T { a: '}' /* } */ b: 1/2 // }\n } } delete $p }",
             b'branch diff a to "b" after page "t" limit 3',
             b"branch merge-base a into b",
             b'commit drop "c"',

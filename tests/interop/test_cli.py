@@ -97,10 +97,12 @@ def test_a_pinned_write_goes_to_its_branch(home, real):
     home.ok("exec", "--proxy", "--", "sh", "-c", script)
     # Given no branch, `omnigraph` names main itself.
     refused = home.cred("exec", "--branch", "dev", "--proxy", "--", "omnigraph", *add("Untold"))
-    assert "--branch pins 'dev', but this request changes 'main'" in refused.stderr
+    assert "a request changes 'main', and is refused" in refused.stderr
     assert real.people("dev") - real.people() == {"Pinned", "Proxied", "Told"}
     warned = home.cred("exec", "--proxy", "--", "omnigraph", *add("Warned"))
-    assert "a write names 'main' and goes there" in warned.stderr and "Untold" not in real.people()
+    assert (
+        "is pinned, but a request changes 'main'" in warned.stderr and "Untold" not in real.people()
+    )
 
 
 def test_a_stored_mutation_under_a_snapshot_pin_changes_nothing(home, real):
@@ -113,6 +115,18 @@ def test_a_stored_mutation_under_a_snapshot_pin_changes_nothing(home, real):
     )
     error = home.error("api", "/queries/add", "-d", '{"params": {"name": "Frozen"}}', *pin)
     assert "cannot target a snapshot" in error["message"] and "Frozen" not in real.people()
+
+
+def test_under_a_snapshot_pin_it_does_not_read_main_in_silence(home, real):
+    home.login(token=TOKEN, url=real.url)
+    commit = real.ask("GET", "/graphs/kb/commits").json()["commits"][0]["graph_commit_id"]
+    home.project(f"graphs: {{g: {{server: prod, graph_id: kb, snapshot: '{commit}'}}}}")
+    query = ("--proxy", "--", "omnigraph", "query", "people")
+    warned = home.cred("exec", "--graph", "g", *query)
+    assert "Ada" in warned.stdout and "is pinned, but a request uses 'main'" in warned.stderr
+    by_flag = ("exec", "--graph", "prod/kb", "--snapshot", commit, *query)
+    assert "uses 'main', and is refused" in home.cred(*by_flag).stderr
+    assert "Ada" in home.ok(*by_flag, "--snapshot", commit)
 
 
 def test_our_query_with_no_graph_says_to_pass_one(home, real):

@@ -280,7 +280,8 @@ def test_access_tells_the_callers_rights_and_not_the_gates(gate, upstream):
             *("branch_delete", "commit_publish", "commit_drop", "schema_apply"),
         ],
     }
-    assert ask(gate, "GET /graphs/kb/access", "writer").json()["graph_wide"] == ["read", "change"]
+    graph_wide = ask(gate, "GET /graphs/kb/access", "writer").json()
+    assert (graph_wide["graph_wide"], graph_wide["actions"]) == (["read", "change"], [])
     assert ask(gate, "GET /graphs/kb/access", None).status_code == 401 and upstream.requests == []
 
 
@@ -340,6 +341,18 @@ def test_a_first_refusal_names_the_contract_and_so_does_one_for_a_dead_upstream(
         502,
         "none",
     )
+
+
+def test_a_gate_that_has_served_nothing_names_the_contract_while_its_daemon_is_away(home):
+    serve_kb(home, ada="change")
+    with NewerServer() as server:
+        gate = Gate(home, server.url)
+        wait_for(lambda: server.probes)
+        home.project("[broken")
+        home.kill()
+        wait_for(lambda: "the daemon is away" in gate.text)
+        answer = ask(gate, "POST /mutate", "ada", {"query": INSERT})
+    assert decoded_error(answer, "0.14")["disposition"] == {"effects": "none", "action": "retry"}
 
 
 def test_the_gates_memory_of_a_contract_runs_out(home):

@@ -260,6 +260,7 @@ def test_a_file_of_reads_and_writes_is_judged_by_the_one_that_runs():
     text = "query r() { match { $p: P } where $p.delete return { $p.a as update } } query w() { match { $p: P } delete $p }"
     assert judged("/query", text, name="r") == [("read", "main", None)]
     assert judged("/query", text, name="w") == 400
+    assert judged("/mutate", text, name="w") == [("change", "main", None), ("read", "main", None)]
 
 
 @pytest.mark.parametrize(

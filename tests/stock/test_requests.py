@@ -187,6 +187,7 @@ def test_a_pin_leaves_a_named_branch_and_another_graph_alone(send):
 def test_a_request_that_would_drop_the_pin_is_refused(send):
     for line, body in (
         ("POST /branches/merge", {"source": "dev"}),
+        ("GET /branches/diff?source=main", None),
         ("POST /mutate", {"query": "branch merge dev"}),
         ("POST /mutate", {"query": "branch create x"}),
         ("POST /operations/optimize", {"operation_id": "o"}),
@@ -198,10 +199,31 @@ def test_a_request_that_would_drop_the_pin_is_refused(send):
         assert send("--graph review", line, body) is None
 
 
+def test_a_field_that_the_server_ignores_names_no_branch(send, server):
+    server.contract = None
+    assert (
+        send("--graph review", "POST /branches/merge", {"source": "dev", "branch": "main"}) is None
+    )
+
+
+def test_a_pin_from_a_flag_refuses_a_write_elsewhere(send):
+    pin = "--graph prod/kb --branch dev"
+    for line, body in (
+        ("POST /mutate", {"query": INSERT, "branch": "main"}),
+        ("POST /queries/add_person", {"branch": "main"}),
+        ("POST /branches/merge", {"source": "dev", "target": "main"}),
+        ("POST /mutate", {"query": "branch merge dev into main"}),
+    ):
+        assert send(pin, line, body) is None
+    assert send(pin, "POST /queries/people", {"branch": "main", "expect_mutation": False})
+    assert send(pin, "POST /branches/merge", {"source": "main", "target": "dev"})
+
+
 def test_a_snapshot_is_filled_in_and_never_written_to(send):
     pin = "--graph frozen"
     assert json.loads(send(pin, "POST /query", {"query": MATCH}))["snapshot"] == "s1"
     assert json.loads(send(pin, "POST /queries/people", {}))["snapshot"] == "s1"
+    assert send(pin, "POST /queries/people", {"branch": "dev", "expect_mutation": False})
     for line, body in (
         ("POST /mutate", {"query": INSERT}),
         ("POST /mutate", {"query": INSERT, "branch": "dev"}),
@@ -215,10 +237,6 @@ def test_a_snapshot_is_filled_in_and_never_written_to(send):
 
 def test_a_flag_or_the_default_branch_pins_every_graph(home, send):
     assert send("--graph review --branch a&b", "GET /graphs/hr/snapshot") == "branch=a%26b"
-    assert (
-        send("--graph prod/kb --branch dev", "POST /mutate", {"query": INSERT, "branch": "main"})
-        is None
-    )
     assert send("--graph review --branch main", "POST /branches/merge", {"source": "dev"})
     home.project("defaults: {branch: dev}")
     assert send("--server prod", "GET /graphs/hr/snapshot") == "branch=dev"

@@ -139,12 +139,8 @@ class Proxy:
             exchange.rewritten_body = pinned.body
         else:
             pinned = pins.apply(pin, match, b"")
-        if pinned.other_branch and not self._read_only:
-            # `omnigraph` names main by itself when it is given no branch.
-            _report.warn(
-                f"{pin} is pinned, but a write names '{pinned.other_branch}' and goes there; "
-                "give the command --branch too"
-            )
+        if pinned.warning:
+            _report.warn(f"{pinned.warning}; if that was not meant, tell the command the pin too")
         if match.route.writes and pin.snapshot:
             await self._upstream.contract.confirm(match.contract)  # It passed as a dry run.
         return pinned.match

@@ -84,7 +84,7 @@ def prepared(request: Outgoing, destination: Destination, version: str | None) -
         raise CredError(
             "usage",
             f"nothing was sent: {refusal}",
-            "correct the request or, to send it as it is, add --branch main",
+            "correct the request or, to send it as it is, choose --branch main",
         ) from None
 
 

@@ -27,7 +27,9 @@ from omnigraph_credd.wire.network import cause_of, proxy_for, tls_context
 
 _MAX_REDIRECTS = 5
 _MAX_LISTED = 12
-_NEEDS_NO_GRAPH = re.compile(r"/(graphs|cluster|healthz|readyz|openapi\.json|\.well-known)(/|$)")
+_NEEDS_NO_GRAPH = re.compile(
+    r"/(graphs|cluster|healthz|readyz|mcp|openapi\.json|\.well-known)(/|$)"
+)
 _TIMEOUT = httpx.Timeout(600, connect=15)
 _READS = ("GET", "HEAD")
 

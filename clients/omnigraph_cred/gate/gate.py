@@ -66,13 +66,14 @@ class Gate:
         self._forward_static = forward_static
         self._metrics = metrics
         self._serial: int | None = None
-        self._adopt(link)
+        self._adopt(link, None)
 
-    def _adopt(self, link: Link) -> None:
+    def _adopt(self, link: Link, known_contract: str | None) -> None:
         self._link, self._opened = link, link.opened
         credentials = upstream_credentials(self._settings, link.opened, self._warn_once)
         first_graph = next(iter(link.opened["graphs"].values()))
         self._upstream = Upstream(link.opened["upstream"]["root"], credentials, first_graph["url"])
+        self._upstream.contract.version = known_contract
         judge = Judge(link, forward_static=self._forward_static, metrics=self._metrics)
         self._router = Router(link, judge, self._upstream)
 
@@ -91,6 +92,8 @@ class Gate:
 
                 nursery.start_soon(stop_on_signal)
                 nursery.start_soon(self._stay_linked)
+                # Learned now, since with the daemon away it could not be, and a 503 must name it.
+                nursery.start_soon(self._upstream.contract.current)
                 if metrics_front and self._metrics:
                     nursery.start_soon(metrics_front.serve, self._metrics.serve, trio.Event())
                 logs.write(
@@ -114,11 +117,10 @@ class Gate:
                 await trio.sleep(delay)
                 delay = min(2 * delay, _MAX_RECONNECT_SECONDS)
                 try:
-                    self._adopt(
-                        await trio.to_thread.run_sync(
-                            self._reopen, warn_once, abandon_on_cancel=True
-                        )
+                    link = await trio.to_thread.run_sync(
+                        self._reopen, warn_once, abandon_on_cancel=True
                     )
+                    self._adopt(link, self._upstream.contract.version)
                 except CredError as error:
                     warn_once(str(error))
             logs.write("reconnected", **self._summary())

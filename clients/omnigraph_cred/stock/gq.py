@@ -227,6 +227,7 @@ _STATEMENTS: dict[str, Callable[[Tokens], Statement]] = {
 
 class _Declaration(NamedTuple):
     name: str
+    matches: bool
     mutates: bool
     hides_branch: bool
     """Whether it writes on a snapshot, whose branch the text does not show."""
@@ -246,12 +247,16 @@ def _declarations(tokens: Tokens, chosen: str | None) -> Statement:
     named = [each for each in declared if each.name == chosen]
     may_run = named or declared
     name = f"query {may_run[0].name[:64]}"
-    if any(each.hides_branch for each in may_run):
-        return Statement(name, True, needs.always("change"))
+    hides_branch = any(each.hides_branch for each in may_run)
     # If the request picks none of several declarations, the upstream will say so.
     mutates = any(each.mutates for each in named) or all(each.mutates for each in declared)
-    # On /mutate a read is judged as a change, which is the stricter of the two.
-    return Statement(name, True if mutates else None)
+    if not (mutates or hides_branch):
+        # On /mutate a read is judged as a change, which is the stricter of the two.
+        return Statement(name, None)
+    needed = needs.always("change") if hides_branch else needs.change
+    if any(each.matches and each.mutates for each in may_run):
+        needed = needs.matching(needed)
+    return Statement(name, True, needed)
 
 
 def _declaration(tokens: Tokens) -> _Declaration:
@@ -275,7 +280,8 @@ def _declaration(tokens: Tokens) -> _Declaration:
     opening = tokens.take()
     if opening.keyword != "{":
         raise UnknownStatement(f"query … {opening.text}")
-    return _Declaration(name, _body_mutates(tokens), hides_branch)
+    matches = tokens.next.keyword == "match"
+    return _Declaration(name, matches, _body_mutates(tokens), hides_branch)
 
 
 def _skip_parentheses(tokens: Tokens) -> None:
@@ -289,11 +295,14 @@ def _skip_parentheses(tokens: Tokens) -> None:
 def _body_mutates(tokens: Tokens) -> bool:
     """Reads to the brace that closes the body. Inside further braces, a word is only a name."""
     mutates = tokens.next.keyword.startswith(_MUTATING)
-    depth, previous = 1, ""
-    while depth:
-        keyword = tokens.take().keyword
-        if depth == 1 and keyword in _MUTATING and previous != ".":
+    previous = ""
+    while not tokens.accept("}"):
+        keyword = tokens.next.keyword
+        if keyword == "{":
+            tokens.skip_block()
+        else:
+            tokens.take()
+        if keyword in _MUTATING and previous != ".":
             mutates = True
-        depth += (keyword == "{") - (keyword == "}")
         previous = keyword
     return mutates

@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 from omnigraph_cred.stock.errors import Refusal
 
+_COMMENT = r"//[^\n]*+ | /\*.*?\*/"
+_STRING = r""" "(?:[^"\\]|\\.)*+" | '(?:[^'\\]|\\.)*+' """
 _TOKEN = re.compile(
-    r"""
-    (?: [ \t\r\n]+ | //[^\n]* | /\*.*?\*/ )*+
-    (?: (?P<string>   "(?:[^"\\]|\\.)*+" | '(?:[^'\\]|\\.)*+' )
+    rf"""
+    (?: [ \t\r\n]+ | {_COMMENT} )*+
+    (?: (?P<string>   {_STRING} )
       | (?P<unclosed> /\* | ["'] )
       | (?P<word>     [A-Za-z_]\w*+ (?:-\w++)*+ )
       | (?P<number>   [0-9]+ )
@@ -24,6 +26,11 @@ _TOKEN = re.compile(
     )
     """,
     re.VERBOSE | re.DOTALL | re.ASCII,
+)
+# Everything up to the next brace. Inside nested braces, nothing else matters.
+_TO_NEXT_BRACE = re.compile(
+    rf"""(?: [^{{}}"'/]++ | {_COMMENT} | {_STRING} | /(?!\*) )*+ (?P<brace>[{{}}])""",
+    re.VERBOSE | re.DOTALL,
 )
 
 
@@ -66,6 +73,17 @@ class Tokens:
             raise cut_short()
         self.next = self._scan()
         return token
+
+    def skip_block(self) -> None:
+        """The next token is an opening brace. Take it, and all up to the one that closes it."""
+        depth = 1
+        while depth:
+            found = _TO_NEXT_BRACE.match(self._text, self._position)
+            if found is None:
+                raise cut_short()
+            self._position = found.end()
+            depth += 1 if found["brace"] == "{" else -1
+        self.next = self._scan()
 
     def accept(self, keyword: str) -> bool:
         """Take the next token if it is this one."""

@@ -111,6 +111,16 @@ publish_commit = always("commit_publish")
 drop_commit = always("commit_drop")
 
 
+def matching(mutation: Needs) -> Needs:
+    """A mutation that starts with `match` can tell what it found, so it needs `read` as well."""
+
+    def needs(fields: Fields) -> list[Need]:
+        changes = mutation(fields)
+        return [*changes, Need("read", changes[0].branch)]
+
+    return needs
+
+
 def fork(fields: Fields) -> Need:
     """What a load also needs if its branch does not exist yet."""
     return Need("branch_create", name_in(fields, "from"), _branch(fields))
@@ -173,7 +183,7 @@ def access_questions(fields: Fields) -> dict[str, list[Need]]:
     of_target = ("branch_delete", "commit_publish", "commit_drop", "schema_apply")
     of_both = ("branch_create", "branch_merge")
     every = (*of_branch, *of_target, *of_both, "invoke_query")
-    questions = {"graph_wide": [Need(action) for action in every]}
+    questions = {"graph_wide": [Need(action) for action in every], "actions": []}
     if branch:
         questions["actions"] = [
             *(Need(action, branch) for action in of_branch),

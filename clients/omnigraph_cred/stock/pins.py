@@ -1,7 +1,8 @@
 """A pinned branch or snapshot is never dropped: it is filled into a request, or that is refused.
 
 A server takes a request that names no branch to mean `main`. A pin is a default and no boundary,
-so a request that names a branch keeps it.
+so a request that names a branch keeps it. But `omnigraph` names `main` by itself when it is given
+no branch, so that earns a warning, and a pin from a flag refuses a write elsewhere.
 """
 
 from __future__ import annotations
@@ -15,14 +16,12 @@ import msgspec
 
 from omnigraph_cred.stock import gq, reading, requests
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.needs import MAIN
+from omnigraph_cred.stock.needs import MAIN, name_in
 from omnigraph_cred.stock.reading import Reading
 from omnigraph_cred.stock.requests import Match, Target
 from omnigraph_cred.stock.routes import CONDITIONAL
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import Message
-
-_BRANCH_FIELDS = ("branch", "source", "target", "from")
 
 
 class Pin(NamedTuple):
@@ -39,8 +38,8 @@ class Pin(NamedTuple):
 class Pinned(NamedTuple):
     match: Match
     body: bytes
-    other_branch: str | None
-    """A branch that it changes by name, in place of the pinned one."""
+    warning: str | None
+    """Set if it names a branch that its sender may not have meant."""
 
 
 def pins_of(place: Message) -> list[Pin]:
@@ -77,12 +76,18 @@ def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
         read = reading.read(match, body)
     if _assumes_main(match, read):
         raise Refusal(
-            400, f"{pin} is pinned, but this request would use main; name its branch outright"
+            400,
+            f"{pin} is pinned, but this request would use main without naming it; "
+            "name a branch in it, or pin main instead",
         )
-    other = _other_branch(pin, match, read)
-    if other and pin.by_flag:
-        raise Refusal(400, f"--branch pins '{pin.branch}', but this request changes '{other}'")
-    return Pinned(match, body, other)
+    named, is_changed = _named_branch(match, read)
+    if named in (None, pin.branch):
+        return Pinned(match, body, None)
+    verb = "changes" if is_changed else "uses"
+    conflict = f"{pin} is pinned, but a request {verb} '{named}'"
+    if pin.by_flag and (is_changed or pin.snapshot):
+        raise Refusal(400, f"{conflict}, and is refused")
+    return Pinned(match, body, conflict if is_changed or named == MAIN else None)
 
 
 def lift_from_statement(body: str) -> tuple[str, list[Pin]]:
@@ -106,12 +111,11 @@ def lift_from_statement(body: str) -> tuple[str, list[Pin]]:
 def _may_write(match: Match, read: Reading) -> bool:
     if match.route.kind != "stored":
         return read.is_write
-    # A server refuses a stored mutation that names a snapshot, so one that will get it is safe.
-    return (
-        match.route.path.endswith(CONDITIONAL)
-        or read.fields.get("expect_mutation") is True
-        or read.fields.get("branch") is not None
-    )
+    # A server refuses a stored mutation that names a snapshot, or that is expected to be a read.
+    expected = read.fields.get("expect_mutation")
+    if expected is True or match.route.path.endswith(CONDITIONAL):
+        return True
+    return expected is not False and read.fields.get("branch") is not None
 
 
 def _field_to_fill(pin: Pin, match: Match, read: Reading) -> str | None:
@@ -146,15 +150,21 @@ def _fill(match: Match, body: bytes, field: str, value: str) -> tuple[Match, byt
 def _assumes_main(match: Match, read: Reading) -> bool:
     if match.route.method == "GET" and not match.route.takes:
         return False  # Policy judges some of these on main, but they show nothing of a branch.
-    if any(read.fields.get(field) == MAIN for field in _BRANCH_FIELDS):
-        return False
-    return any(MAIN in (need.branch, need.target) for need in read.needs)
+    # With another name wherever the request says main, any main that is left was assumed.
+    renamed = {key: "named" if value == MAIN else value for key, value in read.fields.items()}
+    return any(MAIN in (need.branch, need.target) for need in read.needs_of(renamed))
 
 
-def _other_branch(pin: Pin, match: Match, read: Reading) -> str | None:
-    changes = any(need.action == "change" for need in read.needs)
-    is_stored_mutation = match.route.kind == "stored" and read.fields.get("expect_mutation") is True
-    branch = read.fields.get("branch")
-    if (changes or is_stored_mutation) and isinstance(branch, str) and branch != pin.branch:
-        return branch
-    return None
+def _named_branch(match: Match, read: Reading) -> tuple[str | None, bool]:
+    """The branch that the request names where a pin would go, and whether it may change it."""
+    if match.route.kind == "stored":
+        return name_in(read.fields, "branch", None), read.fields.get("expect_mutation") is not False
+    for need in read.needs:
+        if need.action == "change":
+            return need.branch, True
+        if need.action == "branch_merge":
+            return need.target, True
+        if need.action == "branch_create":
+            return need.branch, False
+    takes_branch = "branch" in match.route.takes and not read.names_own_branches
+    return (name_in(read.fields, "branch", None) if takes_branch else None), False

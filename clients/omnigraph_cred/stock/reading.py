@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from omnigraph_cred.stock import gq, requests
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.needs import Fields, Need
+from omnigraph_cred.stock.needs import Fields, Need, Needs
 from omnigraph_cred.stock.requests import Match
 from omnigraph_cred.stock.routes import NAME_FIELDS, TEXT_FIELDS
 
@@ -17,6 +17,8 @@ class Reading(NamedTuple):
     fields: Fields
     """Those that say which branches it acts on."""
     needs: list[Need]
+    needs_of: Needs
+    """What made `needs` from `fields`."""
     is_write: bool
     names_own_branches: bool = False
     """Whether it is a GQ statement that takes no branch from the request."""
@@ -26,18 +28,17 @@ def read(match: Match, body: bytes = b"") -> Reading:
     route = match.route
     fields = requests.fields_of(match, body)
     statement = _statement(match, fields) if route.kind == "gq" else None
-    if statement is None or statement.needs is None:
-        needs = route.needs(fields)
-    elif statement.fields is None:
-        needs = statement.needs(fields)
-    else:
+    needs_of = (statement and statement.needs) or route.needs
+    if statement and statement.fields is not None:
         for key in ("branch", "snapshot"):
             if fields.get(key) is not None:
                 raise Refusal(400, f"'{statement.name}' takes no '{key}' from the request")
-        return Reading(statement.fields, statement.needs(statement.fields), route.writes, True)
+        named = statement.fields
+        return Reading(named, needs_of(named), needs_of, route.writes, names_own_branches=True)
+    needs = needs_of(fields)
     # A dry run is the one request on a writing route that changes nothing.
     is_write = route.writes and not all(need.changes_nothing for need in needs)
-    return Reading(fields, needs, is_write)
+    return Reading(fields, needs, needs_of, is_write)
 
 
 def _statement(match: Match, fields: Fields) -> gq.Statement | None:
