@@ -36,6 +36,8 @@ class Credential:
     cert: str | None = field(default=None, repr=False)
     key: str | None = field(default=None, repr=False)
     ca_file: str | None = None
+    ca_only: bool = False
+    """Whether `ca_file` replaces the system's roots."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.endpoint import Endpoint
 from omnigraph_credd.config.forms import installed, targets
 from omnigraph_credd.config.loader import Loader
@@ -23,8 +24,6 @@ from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_credd.config.operator_files import OperatorFiles
-
-_URL_KEYS = ("url", "endpoint")
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,7 +116,7 @@ def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None
     written_at = [
         (editor, key)
         for editor in (edited.stock, edited.own)
-        for key in _URL_KEYS
+        for key in URL_SPELLINGS
         if editor.has(*entry, key)
     ]
     if before is None or before.endpoint != wanted.url:

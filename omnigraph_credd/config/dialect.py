@@ -13,6 +13,7 @@ from omnigraph_credd.config.forms import newer
 from omnigraph_credd.config.model import Settings
 from omnigraph_credd.config.schema import Report
 
+URL_SPELLINGS = ("url", "endpoint")
 _REMOVED_IN_1 = {
     "project": "remove it: nothing reads it",
     "policy": "move it to graphs.<name>.policy",

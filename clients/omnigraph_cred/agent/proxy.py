@@ -16,7 +16,8 @@ from omnigraph_cred import _report
 from omnigraph_cred.relay.checkpoint import Checkpoint, Denied
 from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.front import Exchange, Front
-from omnigraph_cred.relay.upstream import Outbound, Pass, Upstream, forwardable
+from omnigraph_cred.relay.outbound import Outbound, Pass, forwardable
+from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import pins, requests
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_cred.stock.needs import Need

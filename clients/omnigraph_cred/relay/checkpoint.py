@@ -14,7 +14,8 @@ from weakref import WeakValueDictionary
 import trio
 
 from omnigraph_cred.relay.front import Exchange, Header
-from omnigraph_cred.relay.upstream import Outbound, Pass, Upstream, forwardable
+from omnigraph_cred.relay.outbound import Outbound, Pass, forwardable
+from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import needs, reading
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_cred.stock.needs import Need

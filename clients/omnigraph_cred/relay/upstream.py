@@ -9,7 +9,6 @@ import contextlib
 import json
 import ssl
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 import h11
@@ -20,6 +19,7 @@ from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.contract import HEADER, UpstreamContract
 from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.front import LOST, Aborted, Exchange, Header
+from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Pass, forwardable, without
 from omnigraph_cred.relay.tcp import CHUNK, TcpStream
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
@@ -34,59 +34,6 @@ _KEEP_SECONDS = 4
 
 _MAX_KEPT = 256
 _MAX_FETCHED = 8 << 20
-
-_HOP_BY_HOP = frozenset(
-    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
-    b"transfer-encoding upgrade".split()
-)
-# Ours to set, or able to make some servers run another method or path than the one we judged.
-_NOT_FORWARDED = _HOP_BY_HOP | frozenset(
-    b"host content-length expect authorization x-omnigraph-actor x-http-method-override "
-    b"x-http-method x-method-override x-original-url x-rewrite-url".split()
-)
-
-
-def _without(headers: Sequence[Header], dropped: frozenset[bytes]) -> list[Header]:
-    """Less `dropped` and what `Connection` names. CGI-style servers read `_` as `-`."""
-    named = {
-        word.strip()
-        for key, value in headers
-        if key == b"connection"
-        for word in value.lower().split(b",")
-    }
-    return [h for h in headers if h[0].replace(b"_", b"-") not in dropped and h[0] not in named]
-
-
-def forwardable(headers: Sequence[Header]) -> list[Header]:
-    return _without(headers, _NOT_FORWARDED)
-
-
-@dataclass(slots=True)
-class Pass:
-    """What an authority says of a request that it lets through."""
-
-    actor: str | None = None
-    kind: str | None = None
-    """How the actor was recognised: `static`, `oidc`, or `open` if nobody is."""
-    headers: list[Header] = field(default_factory=list)
-    own_token: str | None = field(default=None, repr=False)
-    slot: object = None
-
-
-@dataclass(slots=True)
-class Outbound:
-    method: str
-    base: str
-    """The URL whose credential it carries."""
-    rest: str
-    headers: list[Header] = field(default_factory=list, repr=False)
-    body: bytes = field(default=b"", repr=False)
-    is_write: bool = False
-    anonymous: bool = False
-    """Whether it goes without our token."""
-    own_token: str | None = field(default=None, repr=False)
-    """A caller's token, to be sent in place of ours."""
-    was_sent: bool = False
 
 
 class _Line:
@@ -171,9 +118,9 @@ class Upstream:
             names = {name for name, _ in headers}
             # With both, the chunks say how long it is; h11 frames it afresh.
             dropped = (
-                _HOP_BY_HOP | {b"content-length"} if b"transfer-encoding" in names else _HOP_BY_HOP
+                HOP_BY_HOP | {b"content-length"} if b"transfer-encoding" in names else HOP_BY_HOP
             )
-            headers = _without(headers, dropped) + [h for h in extra if h[0] not in names]
+            headers = without(headers, dropped) + [h for h in extra if h[0] not in names]
             events: list[h11.Event] = [
                 exchange.start(response.status_code, response.reason, headers)
             ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 from omnigraph_cred.stock import gq, requests
@@ -9,6 +10,9 @@ from omnigraph_cred.stock.errors import Refusal
 from omnigraph_cred.stock.needs import Fields, Need, Needs
 from omnigraph_cred.stock.requests import Match
 from omnigraph_cred.stock.routes import NAME_FIELDS, TEXT_FIELDS
+
+_LONGEST_REMEMBERED = 4096
+_read_remembered = functools.lru_cache(512)(gq.read_statement)
 
 
 class Reading(NamedTuple):
@@ -46,7 +50,7 @@ def _statement(match: Match, fields: Fields) -> gq.Statement | None:
     contract = match.contract
     text, chosen = _either(fields, TEXT_FIELDS), _either(fields, NAME_FIELDS)
     try:
-        statement = gq.read_statement(text or "", chosen)
+        statement = _read_text(text or "", chosen)
     except gq.UnknownStatement as unknown:
         if not contract.is_strict:
             return None
@@ -59,6 +63,12 @@ def _statement(match: Match, fields: Fields) -> gq.Statement | None:
         kind, route = ("write", "/mutate") if statement.writes else ("read", "/query")
         raise Refusal(400, f"'{statement.name}' is a {kind}; send it to POST {route}")
     return statement
+
+
+def _read_text(text: str, chosen: str | None) -> gq.Statement | None:
+    """A program sends the same few texts again and again, with other parameters."""
+    is_short = len(text) + len(chosen or "") <= _LONGEST_REMEMBERED
+    return (_read_remembered if is_short else gq.read_statement)(text, chosen)
 
 
 def _either(fields: Fields, spellings: tuple[str, str]) -> str | None:

@@ -5,12 +5,11 @@ What we ourselves make of the home must stay the same, and `OperatorFiles` check
 
 from __future__ import annotations
 
+from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.forms import newer, refusals, targets
 from omnigraph_credd.config.operator_files import OperatorFiles, move
 from omnigraph_credd.config.servers import Server
-
-_URL_KEYS = ("url", "endpoint")
 
 
 class Conversion:
@@ -79,11 +78,11 @@ class Conversion:
             "ca_only": "transport" in target,
             "default_graph": "default_graph" in target,
         }
-        has_own_url = any(self._own.has(*entry, key) for key in _URL_KEYS)
+        has_own_url = any(self._own.has(*entry, key) for key in URL_SPELLINGS)
         for key in self._stock.keys(*entry):
-            if key in _URL_KEYS and server:
+            if key in URL_SPELLINGS and server:
                 continue
-            if carried.get(key) or (key in _URL_KEYS and has_own_url):
+            if carried.get(key) or (key in URL_SPELLINGS and has_own_url):
                 self._stock.remove(*entry, key)
             else:
                 move(self._stock, self._own, (*entry, key))

@@ -6,6 +6,7 @@ import contextlib
 import itertools
 
 from omnigraph_credd.config import document
+from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.forms import newer, targets
 from omnigraph_credd.config.forms.convert import Conversion
@@ -103,7 +104,7 @@ def _write_older_form(stock: Editor, own: Editor) -> None:
     stock.remove("targets")
     stock.remove("version")  # The older releases would warn of it on every command.
     for name in own.keys("servers"):
-        for spelling in ("url", "endpoint"):
+        for spelling in URL_SPELLINGS:
             move(own, stock, ("servers", name, spelling), ("servers", name, "url"))
     for key in _OLDER_DEFAULTS:
         move(own, stock, ("defaults", key))

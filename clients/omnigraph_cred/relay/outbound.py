@@ -1,0 +1,61 @@
+"""A request on its way to the upstream, and which of a caller's headers go with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from omnigraph_cred.relay.front import Header
+
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
+    b"transfer-encoding upgrade".split()
+)
+# Ours to set, or able to make some servers run another method or path than the one we judged.
+_NOT_FORWARDED = HOP_BY_HOP | frozenset(
+    b"host content-length expect authorization x-omnigraph-actor x-http-method-override "
+    b"x-http-method x-method-override x-original-url x-rewrite-url".split()
+)
+
+
+def without(headers: Sequence[Header], dropped: frozenset[bytes]) -> list[Header]:
+    """Less `dropped` and what `Connection` names. CGI-style servers read `_` as `-`."""
+    named = {
+        word.strip()
+        for key, value in headers
+        if key == b"connection"
+        for word in value.lower().split(b",")
+    }
+    return [h for h in headers if h[0].replace(b"_", b"-") not in dropped and h[0] not in named]
+
+
+def forwardable(headers: Sequence[Header]) -> list[Header]:
+    return without(headers, _NOT_FORWARDED)
+
+
+@dataclass(slots=True)
+class Pass:
+    """What an authority says of a request that it lets through."""
+
+    actor: str | None = None
+    kind: str | None = None
+    """How the actor was recognised: `static`, `oidc`, or `open` if nobody is."""
+    headers: list[Header] = field(default_factory=list)
+    own_token: str | None = field(default=None, repr=False)
+    slot: object = None
+
+
+@dataclass(slots=True)
+class Outbound:
+    method: str
+    base: str
+    """The URL whose credential it carries."""
+    rest: str
+    headers: list[Header] = field(default_factory=list, repr=False)
+    body: bytes = field(default=b"", repr=False)
+    is_write: bool = False
+    anonymous: bool = False
+    """Whether it goes without our token."""
+    own_token: str | None = field(default=None, repr=False)
+    """A caller's token, to be sent in place of ours."""
+    was_sent: bool = False
