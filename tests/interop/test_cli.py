@@ -119,14 +119,16 @@ def test_a_stored_mutation_under_a_snapshot_pin_changes_nothing(home, real):
 
 def test_under_a_snapshot_pin_it_does_not_read_main_in_silence(home, real):
     home.login(token=TOKEN, url=real.url)
-    commit = real.ask("GET", "/graphs/kb/commits").json()["commits"][0]["graph_commit_id"]
+    # The graph's first commit has no people, which tells it from `main`.
+    commits = real.ask("GET", "/graphs/kb/commits").json()["commits"]
+    commit = min(commits, key=lambda each: each["created_at"])["graph_commit_id"]
     home.project(f"graphs: {{g: {{server: prod, graph_id: kb, snapshot: '{commit}'}}}}")
     query = ("--proxy", "--", "omnigraph", "query", "people")
     warned = home.cred("exec", "--graph", "g", *query)
     assert "Ada" in warned.stdout and "is pinned, but a request uses 'main'" in warned.stderr
     by_flag = ("exec", "--graph", "prod/kb", "--snapshot", commit, *query)
     assert "uses 'main', and is refused" in home.cred(*by_flag).stderr
-    assert "Ada" in home.ok(*by_flag, "--snapshot", commit)
+    assert f"0 rows from snapshot {commit}" in home.ok(*by_flag, "--snapshot", commit)
 
 
 def test_our_query_with_no_graph_says_to_pass_one(home, real):
