@@ -230,7 +230,9 @@ def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded
 
     if chosen is None:
         if graph := choice.graph or default_graph:
-            return _named(config, graph) or _on_id(config, _default_server(config, graph), choice)
+            if named := _named(config, graph):
+                return named
+            return _on_id(config, _default_server(config, graph), graph, choice)
         if defaults.store and not defaults.server:
             return Embedded(Storage(uri=defaults.store))
         return on_own_default(config, _default_server(config, None))
@@ -252,19 +254,19 @@ def _locate(config: Config, choice: Choice, caller: Caller) -> Remote | Embedded
     # A default graph that lives elsewhere does not overrule a server that was chosen outright.
     if named and not choice.graph:
         return on_own_default(config, server)
-    return _on_id(config, server, choice)
+    return _on_id(config, server, graph, choice)
 
 
-def _on_id(config: Config, remote: Remote, choice: Choice) -> Remote:
-    """The graph id from the flag, else from `defaults.graph`.
+def _on_id(config: Config, remote: Remote, graph: str, choice: Choice) -> Remote:
+    """`remote` on `graph`, an id that comes from the flag, else from `defaults.graph`.
 
-    Within the operator's layer, a server's own default is the more specific of the two.
+    Within the operator's layer, a server's own default is more specific than `defaults.graph`.
     """
-    default = config.tree.find("defaults", "graph")
-    if choice.graph or default is None:
-        return _on(config, remote, str(choice.graph))
     own = remote.server.default_graph if remote.server else None
-    return _on(config, remote, own if own and default.origin.layer == "operator" else default.value)
+    default = None if choice.graph else config.tree.find("defaults", "graph")
+    if own and default is not None and default.origin.layer == "operator":
+        return _on(config, remote, own)
+    return _on(config, remote, graph)
 
 
 def on_own_default(config: Config, remote: Remote) -> Remote:
