@@ -13,14 +13,14 @@ import trio
 
 from omnigraph_credd.access.aws import Aws
 from omnigraph_credd.access.policy import Policy
-from omnigraph_credd.access.served import SERVER_SCOPE, Served, graph_scope, parse_policy
+from omnigraph_credd.access.served import SERVER_SCOPE, Served, parse_policy, scopes_of
 from omnigraph_credd.config import document
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.endpoint import is_segment
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.releases import CATALOG_GRAPH, LEDGER_VERSIONS
+from omnigraph_credd.wire.releases import LEDGER_VERSIONS
 
 _LEDGER = "__cluster/state.json"
 _APPLY = "run omnigraph cluster apply, then start again"
@@ -95,7 +95,7 @@ class ClusterReader:
         if not all(map(is_segment, (*graphs, *listed))):
             raise self._refusal("a graph id or policy name is not one path segment")
         policies: dict[str, Policy] = {}
-        scopes = {SERVER_SCOPE, *map(graph_scope, (*graphs, CATALOG_GRAPH))}
+        scopes = scopes_of(graphs)
         for name, resource in listed.items():
             if not resource.applies_to:
                 raise self._refusal(f"the policy '{name}' has no applies_to")

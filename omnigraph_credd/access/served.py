@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,12 +17,18 @@ from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import CATALOG_GRAPH
 
 SERVER_SCOPE = "cluster"
 
 
 def graph_scope(graph: str) -> str:
     return f"graph.{graph}"
+
+
+def scopes_of(graphs: Iterable[str]) -> set[str]:
+    """All that a policy may apply to, on a server with these graphs."""
+    return {SERVER_SCOPE, *map(graph_scope, (*graphs, CATALOG_GRAPH))}
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,8 +94,7 @@ class ConfigReader:
     def _own_file(self, config: Config) -> tuple[str | None, list[str]]:
         """The gate's own config file, and the graphs that it has."""
         source = self._loader.project_path(self._caller, self._choice.file)
-        graphs = config.tree.find("graphs")
-        entries = graphs.entries if graphs else {}
+        entries = config.tree.entries_at("graphs")
         named = self._choice.file or self._caller.variable("OMNIGRAPH_CONFIG")
         if source is None and named:
             return str(self._caller.path(named)), list(entries)

@@ -12,7 +12,7 @@ import trio
 from omnigraph_credd.access import bundle
 from omnigraph_credd.access.base import Health, Live
 from omnigraph_credd.access.bundle import Bundle
-from omnigraph_credd.access.served import SERVER_SCOPE, Served, graph_scope
+from omnigraph_credd.access.served import Served, scopes_of
 from omnigraph_credd.config.endpoint import is_url
 from omnigraph_credd.config.locate import listing
 from omnigraph_credd.config.model import ControlPlane
@@ -20,7 +20,6 @@ from omnigraph_credd.host import files
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.locks import Locks
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.releases import CATALOG_GRAPH
 
 _RETRY_SECONDS = 30
 # Gates that share a daemon share the stored bundle too.
@@ -112,7 +111,7 @@ class BundleSync:
 
     def _remark_on(self, offered: Bundle) -> None:
         """A mistyped or forgotten part is valid, and leaves the local one in force."""
-        scopes = {SERVER_SCOPE, *map(graph_scope, (*self._served.value.graphs, CATALOG_GRAPH))}
+        scopes = scopes_of(self._served.value.graphs)
         if idle := offered.parts - scopes - {*self._issuers, *bundle.GENERAL_PARTS}:
             self._health.warn(
                 f"bundle {offered.serial} has parts for nothing here: {listing(idle)}"

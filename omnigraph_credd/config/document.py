@@ -67,6 +67,11 @@ class Node:
             node = node.entries.get(part) if node else None
         return node
 
+    def entries_at(self, *key: str) -> dict[str, Node]:
+        """The mapping at `key`, or an empty one if there is none."""
+        node = self.find(*key)
+        return node.entries if node else {}
+
     def walk(self) -> Iterator[Node]:
         yield self
         for child in self.value if isinstance(self.value, list) else self.entries.values():

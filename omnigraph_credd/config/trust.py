@@ -74,8 +74,8 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
 
 def _server_references(tree: Node) -> list[Node]:
     holders = [tree.find("defaults")]
-    for section in filter(None, (tree.find("profiles"), tree.find("aliases"))):
-        holders += section.entries.values()
+    for section in ("profiles", "aliases"):
+        holders += tree.entries_at(section).values()
     return [node for holder in holders if holder and (node := holder.find("server"))]
 
 

@@ -1,4 +1,4 @@
-"""Hardening and ending of processes."""
+"""Hardening, starting and ending of processes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import ctypes
 import os
 import resource
 import signal
+import subprocess
 import sys
+from pathlib import Path
 
 import trio
 
@@ -19,6 +21,19 @@ def harden() -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     if sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0) != 0:
         raise OSError("prctl(PR_SET_DUMPABLE) failed")
+
+
+async def start_group(argv: list[str], folder: Path, env: dict[str, str]) -> trio.Process:
+    """Start a child in a session of its own, with no input. Only its standard output is kept."""
+    return await trio.lowlevel.open_process(
+        argv,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        cwd=folder,
+        env=env,
+        start_new_session=True,
+    )
 
 
 async def end_group(process: trio.Process) -> None:

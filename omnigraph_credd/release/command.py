@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import subprocess
 
 import trio
 
@@ -56,15 +55,7 @@ async def _run(source: Source, env: dict[str, str]) -> Secret:
     folder = source.origin.file.parent
     argv = [os.path.expanduser(word) if word.startswith("~/") else word for word in source.command]
     try:
-        child = await trio.lowlevel.open_process(
-            argv,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            cwd=folder,
-            env=env | {"PWD": str(folder)},
-            start_new_session=True,
-        )
+        child = await process.start_group(argv, folder, env | {"PWD": str(folder)})
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or "a variable is not valid"
         raise source.origin.error(

@@ -24,8 +24,6 @@ from omnigraph_credd.wire.text import printable
 if TYPE_CHECKING:
     import httpx
 
-# The server's own routes, which lie under no graph.
-_ROOT_ROUTE = re.compile(r"(graphs|cluster|healthz|readyz|mcp|openapi\.json|\.well-known)([/?]|$)")
 _OURS_TO_SET = ("authorization", "host", "content-length", "transfer-encoding")
 _CHUNK = 1 << 18
 _PROGRESS_AFTER = 1.0
@@ -144,6 +142,7 @@ def api(
     """
     from omnigraph_cred.cli.destination import Destination, Outgoing
     from omnigraph_cred.cli.sending import send
+    from omnigraph_cred.stock.routes import ROOT_SEGMENTS
 
     if re.match("(?i)https?://", path):
         raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")
@@ -151,8 +150,9 @@ def api(
     headers = list(map(_header, lines))
     destination = Destination(target | pin)
     destination.keep_pins()
-    place = destination.place
-    url = f"{place['root' if _ROOT_ROUTE.match(path) else 'graph_url']}/{path}"
+    first_segment = re.split("[/?]", path)[0]
+    base_url = destination.place["root" if first_segment in ROOT_SEGMENTS else "graph_url"]
+    url = f"{base_url}/{path}"
     with contextlib.ExitStack() as stack:
         if data is None:
             request = Outgoing((method or "GET").upper(), url, headers)

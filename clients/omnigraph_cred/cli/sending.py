@@ -10,7 +10,6 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -20,6 +19,7 @@ from omnigraph_cred import _tls
 from omnigraph_cred.cli.base import daemon
 from omnigraph_cred.cli.destination import Destination, Outgoing, prepared
 from omnigraph_cred.cli.failures import remote_error
+from omnigraph_cred.stock.routes import ROOT_SEGMENTS
 from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError, NotFoundError, RefusedError
 from omnigraph_credd.wire.frames import Message
@@ -27,9 +27,6 @@ from omnigraph_credd.wire.network import cause_of, proxy_for, tls_context
 
 _MAX_REDIRECTS = 5
 _MAX_LISTED = 12
-_NEEDS_NO_GRAPH = re.compile(
-    r"/(graphs|cluster|healthz|readyz|mcp|openapi\.json|\.well-known)(/|$)"
-)
 _TIMEOUT = httpx.Timeout(600, connect=15)
 _READS = ("GET", "HEAD")
 
@@ -78,7 +75,8 @@ def send(original: Outgoing, destination: Destination) -> Iterator[httpx.Respons
             if reached and request.method not in _READS
             else "check the server's address and certificate, and the network",
         ) from None
-    if status == 404 and not redirects and not _NEEDS_NO_GRAPH.search(url.path):
+    lacks_graph = set(url.path.split("/")).isdisjoint(ROOT_SEGMENTS)
+    if status == 404 and not redirects and lacks_graph:
         raise _with_graph_hint(failure, destination)
     raise failure
 

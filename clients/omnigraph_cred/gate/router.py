@@ -62,9 +62,8 @@ class Router:
         elif graph == CATALOG_GRAPH and match.contract.catalog and self._link.opened["catalog"]:
             url = self._link.opened["catalog"]
         else:
-            await self._judge.identify(
-                exchange
-            )  # Which graphs exist is not for strangers to learn.
+            # Which graphs exist is not for strangers to learn.
+            await self._judge.identify(exchange)
             raise Refusal(404, "graph not found")
         if match.route.kind == "access":
             return await self._access(exchange, match, graph)

@@ -92,11 +92,9 @@ class Tokens:
         self.take()
         return True
 
-    def expect(self, *keywords: str) -> None:
-        """Take these tokens, one after the other."""
-        for keyword in keywords:
-            if self.take().keyword != keyword:
-                raise Refusal(400, f"the GQ statement lacks '{keyword}'")
+    def expect(self, keyword: str) -> None:
+        if self.take().keyword != keyword:
+            raise Refusal(400, f"the GQ statement lacks '{keyword}'")
 
     def take_one_of(self, *kinds: str) -> Token:
         token = self.take()

@@ -19,6 +19,9 @@ IF_ACTOR_HEADER = "omnigraph-if-actor"
 
 LIST_PARAMETERS = ("kind", "type", "op", "set")
 """On a route that pages through changes, these may be repeated."""
+ROOT_SEGMENTS = ("graphs", "cluster", "healthz", "readyz", "mcp", "openapi.json", ".well-known")
+"""In any release, a path that starts with one of these is the server's own, and under no graph."""
+
 TEXT_FIELDS = ("query", "query_source")
 NAME_FIELDS = ("name", "query_name")
 

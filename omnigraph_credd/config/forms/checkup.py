@@ -33,8 +33,7 @@ def notes(path: Path) -> list[str]:
 def findings(path: Path, release: Release | None) -> Iterator[Message]:
     text, origin = _read(path)
     root = document.parse(text, origin)
-    declared = root.find("targets")
-    for name, target in declared.entries.items() if declared else ():
+    for name, target in root.entries_at("targets").items():
         program = targets.our_helper_in(target.data())
         if program and not os.access(program, os.X_OK):
             yield warning(_CHECK, f"the target '{name}' runs {program}, which is gone", _SETUP)

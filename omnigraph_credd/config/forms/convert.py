@@ -159,10 +159,10 @@ class Conversion:
         for name in stock.keys("profiles"):
             if not stock.has("profiles", name, "api"):
                 move(stock, self._own, ("profiles", name))
-        ours = (*newer.OUR_SECTIONS, *newer.OUR_LEGACY_SECTIONS)
         for section in stock.keys():  # noqa: SIM118
+            is_stocks = self._was_newer or section in ("version", "targets")
             if section in ("defaults", "aliases", "profiles"):
                 if not stock.get(section):
                     stock.remove(section)
-            elif section in ours or not (self._was_newer or section in ("version", "targets")):
+            elif section in newer.ALL_OUR_SECTIONS or not is_stocks:
                 move(stock, self._own, (section,))

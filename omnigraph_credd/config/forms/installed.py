@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import subprocess
 import sysconfig
+from pathlib import Path
 from typing import NamedTuple
 
 import trio
@@ -50,15 +50,7 @@ async def installed_release(caller: Caller, program: str | None = None) -> Relea
 
 async def _version_text(path: str, env: dict[str, str]) -> bytes:
     try:
-        child = await trio.lowlevel.open_process(
-            [path, "--version"],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            cwd="/",
-            env=env,
-            start_new_session=True,
-        )
+        child = await process.start_group([path, "--version"], Path("/"), env)
     except (OSError, ValueError):
         return b""
     output = b""

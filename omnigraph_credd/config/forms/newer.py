@@ -17,7 +17,8 @@ OUR_SECTIONS = (
     *("servers", "graphs", "clusters", "credentials", "serve", "query"),
     *("operator", "cli", "server"),
 )
-OUR_LEGACY_SECTIONS = ("project", "policy", "queries", "auth")
+ALL_OUR_SECTIONS = (*OUR_SECTIONS, "project", "policy", "queries", "auth")
+"""With those that only a file with no version may have."""
 OUR_DEFAULTS = (
     *("server", "graph", "default_graph", "store", "branch", "actor"),
     *("output_format", "table_max_column_width", "table_cell_layout"),
@@ -41,11 +42,6 @@ class Targets:
     """The targets that are a graph on this machine, as they are written."""
 
 
-def _entries(root: Node, section: str) -> dict[str, Node]:
-    node = root.find(section)
-    return node.entries if node else {}
-
-
 def _text(node: Node, *key: str) -> str | None:
     found = node.find(*key)
     return found.value if found and isinstance(found.value, str) else None
@@ -55,8 +51,8 @@ def is_newer_form(root: Node) -> bool:
     has_version = root.find("version") is not None
     return bool(
         (has_version and root.find("targets"))
-        or any(target.find("kind") for target in _entries(root, "targets").values())
-        or any(profile.find("api") for profile in _entries(root, "profiles").values())
+        or any(target.find("kind") for target in root.entries_at("targets").values())
+        or any(profile.find("api") for profile in root.entries_at("profiles").values())
         or root.find("defaults", "target")
         or (has_version and _text(root, "defaults", "output") in NEWER_OUTPUTS)
     )
@@ -73,38 +69,32 @@ def has_no_form(root: Node) -> bool:
 
 
 def translate(root: Node) -> tuple[Node, Targets]:
-    ours = OUR_SECTIONS if root.find("version") else (*OUR_SECTIONS, *OUR_LEGACY_SECTIONS)
+    ours = OUR_SECTIONS if root.find("version") else ALL_OUR_SECTIONS
     sections = _only(root, ours)
 
-    servers, foreign = {}, {}
-    for name, target in _entries(root, "targets").items():
+    servers, foreign, direct, with_own_token = {}, {}, {}, set()
+    for name, target in root.entries_at("targets").items():
         kind = _text(target, "kind")
         if kind == "server":
             servers[name] = _server(target)
+            if not servers[name].find("auth") and not our_helper_in(target.data()):
+                with_own_token.add(name)
         else:
             foreign[name] = kind if kind in ("managed", "direct") else "newer kind of"
-    profiles = _entries(root, "profiles")
+            if kind == "direct":
+                direct[name] = target.data()
+    profiles = root.entries_at("profiles")
     managed = {name for name, profile in profiles.items() if not _is_our_profile(profile)}
-    with_own_token = {
-        name
-        for name, server in servers.items()
-        if not server.find("auth") and not our_helper_in(_entries(root, "targets")[name].data())
-    }
-    direct = {
-        name: _entries(root, "targets")[name].data()
-        for name in foreign
-        if foreign[name] == "direct"
-    }
     targets = Targets(
         frozenset(servers), foreign, frozenset(managed), frozenset(with_own_token), direct
     )
 
-    for name, server in _entries(root, "servers").items():
+    for name, server in root.entries_at("servers").items():
         servers[name] = add_to_server(servers.get(name), server)
     translated = {
         "servers": servers,
         "profiles": {name: node for name, node in profiles.items() if name not in managed},
-        "aliases": {name: _alias(alias) for name, alias in _entries(root, "aliases").items()},
+        "aliases": {name: _alias(alias) for name, alias in root.entries_at("aliases").items()},
         "defaults": _defaults(root.find("defaults") or Node({}, root.origin)),
     }
     for section, entries in translated.items():

@@ -13,11 +13,6 @@ from omnigraph_credd.config.forms import newer
 _NEWER_SECTIONS = ("version", "targets", "profiles", "aliases", "defaults")
 
 
-def _named(root: Node, section: str) -> list[Node]:
-    node = root.find(section)
-    return list(node.entries.values()) if node else []
-
-
 def _has(node: Node, *key: str) -> bool:
     found = node.find(*key)
     return found is not None and found.value is not None
@@ -37,10 +32,10 @@ def of_older_releases(text: str, origin: Origin) -> Iterator[str]:
     for rival in ("server", "default_graph"):
         if _has(root, "defaults", rival) and _has(root, "defaults", "store"):
             yield root.entries["defaults"].origin.say(f"{refuses} `{rival}` beside `store`")
-    for server in _named(root, "servers"):
+    for server in root.entries_at("servers").values():
         if not _has(server, "url"):
             yield server.origin.say(f"{refuses} a server with no `url`; `endpoint` will not do")
-    for alias in _named(root, "aliases"):
+    for alias in root.entries_at("aliases").values():
         if not _has(alias, "server"):
             yield alias.origin.say(f"{refuses} an alias with no `server`")
 
@@ -60,13 +55,14 @@ def of_newer_releases(text: str, origin: Origin) -> Iterator[str]:
 
 def _our_keys(root: Node) -> Iterator[Node]:
     is_newer = newer.is_newer_form(root)
-    ours = (*newer.OUR_SECTIONS, *newer.OUR_LEGACY_SECTIONS)
     for key, node in root.entries.items():
-        if key in ours or not (is_newer or key in _NEWER_SECTIONS):
+        if key in newer.ALL_OUR_SECTIONS or not (is_newer or key in _NEWER_SECTIONS):
             yield node
     yield from filter(None, (root.find("defaults", key) for key in newer.OUR_DEFAULTS))
-    yield from (profile for profile in _named(root, "profiles") if not profile.find("api"))
-    for alias in _named(root, "aliases"):
+    yield from (
+        profile for profile in root.entries_at("profiles").values() if not profile.find("api")
+    )
+    for alias in root.entries_at("aliases").values():
         if alias.find("target"):
             yield from filter(None, map(alias.find, newer.OUR_ALIAS_KEYS))
         else:

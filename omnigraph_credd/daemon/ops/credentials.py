@@ -91,12 +91,12 @@ async def locate(call: Call, request: Locate) -> Message:
 
 def _pins(call: Call, config: Config, request: Locate, remote: Remote) -> list[Message]:
     """For a request on any graph of the server, the first pin that holds for that graph counts."""
+    by_flag = bool(request.branch or request.snapshot)
 
     def pin(graph: str | None, branch: str | None, snapshot: str | None) -> Message:
-        by_flag = bool(request.branch or request.snapshot)
         return {"graph": graph, "branch": branch, "snapshot": snapshot, "by_flag": by_flag}
 
-    if request.branch or request.snapshot:
+    if by_flag:
         return [pin(None, request.branch, request.snapshot)]
     graph = places.default_graph_on(config, request.choice, call.caller, remote)
     pins = [

@@ -101,7 +101,7 @@ async def _reader(
 def _follow(gate: OpenGate, reader: ClusterReader | ConfigReader) -> None:
     async def read() -> Served:
         served = gate.guard.accept(await reader.read())
-        _routes(served, gate.upstream, gate.flat_upstream)
+        _routes(served, gate.upstream, gate.flat_upstream)  # It raises if they cannot be routed.
         return served
 
     is_remote = isinstance(reader, ClusterReader) and reader.is_remote
@@ -112,12 +112,12 @@ def _follow(gate: OpenGate, reader: ClusterReader | ConfigReader) -> None:
 def _graphs_now(gate: OpenGate) -> Message:
     guard, upstream = gate.guard, gate.upstream
     urls = _routes(guard.served, upstream, gate.flat_upstream)
-    has_catalog = upstream and guard.serves(CATALOG_GRAPH) and not gate.flat_upstream
+    catalog = None
+    if upstream and guard.serves(CATALOG_GRAPH) and not gate.flat_upstream:
+        catalog = str(upstream.root.child("graphs", CATALOG_GRAPH))
     return {
         "graphs": {graph: {"url": url, "state": guard.state(graph)} for graph, url in urls.items()},
-        "catalog": str(upstream.root.child("graphs", CATALOG_GRAPH))
-        if upstream and has_catalog
-        else None,
+        "catalog": catalog,
     }
 
 
@@ -161,7 +161,7 @@ async def gate_open(call: Call, request: Open) -> Message:
     try:
         reader = await _reader(call, request, upstream, aws)
         served = await reader.read()
-        _routes(served, upstream, request.flat_upstream)
+        _routes(served, upstream, request.flat_upstream)  # It raises if they cannot be routed.
         guard = await open_guard(
             served,
             serve.auth,
