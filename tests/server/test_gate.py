@@ -14,6 +14,14 @@ import trustme
 
 from examples.upstream import Upstream
 from omnigraph_cred.relay import front
+from omnigraph_cred.relay.exchange import (
+    HEAD_SECONDS,
+    IDLE_SECONDS,
+    PATROL_SECONDS,
+    STALL_SECONDS,
+    Connection,
+    patrol,
+)
 from tests.support.gate import Gate, head, serve_kb
 from tests.support.home import free_port, need, wait_for, write
 
@@ -267,15 +275,15 @@ def test_a_signal_lets_running_requests_finish(home, upstream, held, number):
 @pytest.mark.parametrize(
     ("sent", "pause", "seconds"),
     [
-        pytest.param([], 0, front.IDLE_SECONDS, id="idle"),
-        pytest.param([b"G"] * 9, 3, front.HEAD_SECONDS, id="a head that trickles"),
+        pytest.param([], 0, IDLE_SECONDS, id="idle"),
+        pytest.param([b"G"] * 9, 3, HEAD_SECONDS, id="a head that trickles"),
         pytest.param(
             [head("POST /", "a", "Content-Length: 99"), *[b"x"] * 9],
             7,
-            front.STALL_SECONDS,
+            STALL_SECONDS,
             id="a body that trickles",
         ),
-        pytest.param([head("GET /", "a")], 0, front.STALL_SECONDS, id="never reading"),
+        pytest.param([head("GET /", "a")], 0, STALL_SECONDS, id="never reading"),
     ],
 )
 async def test_slow_and_idle_callers_time_out(autojump_clock, nursery, sent, pause, seconds):
@@ -290,11 +298,11 @@ async def test_slow_and_idle_callers_time_out(autojump_clock, nursery, sent, pau
         await exchange.reply(200, await exchange.body(99), "text/plain")
 
     nursery.start_soon(trickle)
-    connection = front._Connection(ours, os.pipe()[0])
-    nursery.start_soon(front.patrol, {connection})
+    connection = Connection(ours, os.pipe()[0])
+    nursery.start_soon(patrol, {connection})
     with connection.scope:
         await connection.converse(handle)
-    assert trio.current_time() == pytest.approx(seconds, abs=1.5 * front.PATROL_SECONDS)
+    assert trio.current_time() == pytest.approx(seconds, abs=1.5 * PATROL_SECONDS)
 
 
 def test_a_stopping_gate_does_not_wait_for_a_caller_that_has_left(home, upstream, held):

@@ -15,7 +15,8 @@ import trio
 from omnigraph_cred import _report
 from omnigraph_cred.relay.checkpoint import Checkpoint, Denied
 from omnigraph_cred.relay.credentials import Credentials
-from omnigraph_cred.relay.front import Exchange, Front
+from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.front import Front
 from omnigraph_cred.relay.outbound import Outbound, Pass, forwardable
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import pins, requests

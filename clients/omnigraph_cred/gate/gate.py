@@ -15,7 +15,8 @@ from omnigraph_cred.gate.link import Link
 from omnigraph_cred.gate.router import Router
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import Credentials
-from omnigraph_cred.relay.front import Aborted, Exchange, Front
+from omnigraph_cred.relay.exchange import Aborted, Exchange
+from omnigraph_cred.relay.front import Front
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError

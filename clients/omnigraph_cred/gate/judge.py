@@ -11,7 +11,7 @@ from urllib.parse import quote
 from omnigraph_cred.gate.link import Link
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.checkpoint import Denied
-from omnigraph_cred.relay.front import Exchange
+from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Pass
 from omnigraph_cred.stock.errors import ACTOR_MISMATCH, Refusal
 from omnigraph_cred.stock.needs import Need

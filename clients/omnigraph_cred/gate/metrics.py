@@ -11,7 +11,7 @@ from prometheus_client import (
     generate_latest,
 )
 
-from omnigraph_cred.relay.front import Exchange
+from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.frames import Message
 

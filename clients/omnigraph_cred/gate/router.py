@@ -13,7 +13,7 @@ from urllib.parse import quote
 from omnigraph_cred.gate.judge import METADATA_PATH, Judge, origin_of
 from omnigraph_cred.gate.link import Link, away
 from omnigraph_cred.relay.checkpoint import Checkpoint
-from omnigraph_cred.relay.front import Exchange
+from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Outbound, Pass
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import contracts, needs, reading, requests

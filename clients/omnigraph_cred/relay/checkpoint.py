@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from omnigraph_cred.relay.front import Exchange, Header
+from omnigraph_cred.relay.exchange import Exchange, Header
 from omnigraph_cred.relay.outbound import Outbound, Pass, forwardable
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import needs, reading

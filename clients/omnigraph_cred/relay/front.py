@@ -1,269 +1,28 @@
-"""The side that faces callers: listening, HTTP/1.1 through h11, time limits, graceful shutdown."""
+"""Listening for callers, with a bound on their number and a graceful shutdown."""
 
 from __future__ import annotations
 
-import contextlib
-import json
-import math
-import select
 import socket
 import ssl
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from http import HTTPStatus
 
 import h11
 import trio
 
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.tcp import CHUNK, TcpStream
-from omnigraph_cred.stock import contracts
-from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.relay.exchange import (
+    LOST,
+    Aborted,
+    Connection,
+    ContractVersion,
+    Handler,
+    no_contract,
+    patrol,
+)
+from omnigraph_cred.relay.tcp import TcpStream
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
-IDLE_SECONDS = 60
-HEAD_SECONDS = 10
-STALL_SECONDS = 30
 GRACE_SECONDS = 30
-# A body may take STALL_SECONDS, plus what its size would take at this rate.
-_MIN_BYTES_A_SECOND = 16384
-_LINGER_SECONDS = 2
-PATROL_SECONDS = 0.2
-_HUNG_UP = getattr(select, "POLLRDHUP", select.POLLHUP)
-# Room for the longest token, and the other headers.
-_MAX_HEAD = 96 * 1024
 _MAX_CONNECTIONS = 4096
-
-
-LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
-"""What a stream raises when its other end is gone."""
-
-Header = tuple[bytes, bytes]
-
-ContractVersion = Callable[[], str | None]
-"""Tells the upstream's contract. Our own answers must name it, or clients distrust them."""
-
-
-def _no_contract() -> None:
-    return None
-
-
-class Aborted(Exception):
-    """The answer cannot be completed, so the caller must see the connection break."""
-
-
-def _too_large(limit: int) -> Refusal:
-    return Refusal(413, f"the body is over the limit of {limit >> 20} MiB")
-
-
-class Exchange:
-    """One request, and the means to answer it."""
-
-    def __init__(self, connection: _Connection, request: h11.Request) -> None:
-        self._connection = connection
-        self._http = connection.http
-        self.request = request
-        self.method = request.method.decode()
-        self.headers: list[Header] = list(request.headers)
-        self.status = 0
-        self.rewritten_body: bytes | None = None
-        """If set, it takes the place of the body, which has been read."""
-
-    def values(self, name: bytes) -> list[bytes]:
-        return [value for key, value in self.headers if key == name]
-
-    @property
-    def is_tls(self) -> bool:
-        return isinstance(self._connection.stream, trio.SSLStream)
-
-    def check_framing(self) -> None:
-        """Refuse the headers that the next hop might read otherwise than we do."""
-        names = [name for name, _ in self.headers]
-        if b"transfer-encoding" in names and (
-            b"content-length" in names or self.request.http_version != b"1.1"
-        ):
-            self._connection.reusable = False
-            raise Refusal(400, "the length headers conflict")
-        if names.count(b"authorization") > 1:
-            raise Refusal(400, "there are two Authorization headers")
-        if b"content-encoding" in names and any(
-            v.lower() != b"identity" for v in self.values(b"content-encoding")
-        ):
-            raise Refusal(400, "the body must not be encoded")
-
-    @property
-    def token(self) -> str | None:
-        for value in self.values(b"authorization"):
-            scheme, _, token = value.decode("latin-1").partition(" ")
-            if scheme.lower() == "bearer":
-                return token.strip(" ") or None
-        return None
-
-    def has_whole_body(self, limit: int) -> bool:
-        """Whether a body of at most `limit` bytes has already arrived, with the head."""
-        lengths = self.values(b"content-length")
-        return bool(lengths) and int(lengths[0]) <= min(limit, len(self._http.trailing_data[0]))
-
-    def refuse_a_body(self) -> None:
-        if not isinstance(self._http.next_event(), h11.EndOfMessage):
-            raise Refusal(400, "this route takes no body")
-
-    async def body(self, limit: int) -> bytes:
-        if self.rewritten_body is not None:
-            return self.rewritten_body
-        if any(int(length) > limit for length in self.values(b"content-length")):
-            raise _too_large(limit)
-        if self._http.they_are_waiting_for_100_continue:
-            await self.send(h11.InformationalResponse(status_code=100, headers=[]))
-        body, began = bytearray(), trio.current_time()
-        while True:
-            event = self._http.next_event()
-            if event is h11.NEED_DATA:
-                overall = began + STALL_SECONDS + len(body) / _MIN_BYTES_A_SECOND
-                await self._connection.receive(min(overall, trio.current_time() + STALL_SECONDS))
-            elif isinstance(event, h11.Data):
-                body += event.data
-                if len(body) > limit:
-                    raise _too_large(limit)
-            else:
-                return bytes(body)
-
-    async def send(self, *events: h11.Event) -> None:
-        await self._connection.send(events)
-
-    def start(self, status: int, reason: bytes, headers: list[Header]) -> h11.Response:
-        """The head of the answer, for `send`. `headers` are taken as valid: parsed, or ours."""
-        self.status = status
-        if not self._connection.can_continue():
-            headers.append((b"connection", b"close"))
-        return h11.Response(status_code=status, reason=reason, headers=headers, _parsed=True)
-
-    async def reply(
-        self, status: int, body: bytes, media: str, headers: Iterable[tuple[str, str]] = ()
-    ) -> None:
-        pairs = [("content-type", media), ("content-length", str(len(body))), *headers]
-        if version := self._connection.contract():
-            pairs.append((contracts.HEADER, version))
-        head = self.start(
-            status, HTTPStatus(status).phrase.encode(), [(n.encode(), v.encode()) for n, v in pairs]
-        )
-        data = [] if self.method == "HEAD" else [h11.Data(data=body)]
-        await self.send(head, *data, h11.EndOfMessage())
-
-    async def reply_json(
-        self, status: int, value: object, headers: Iterable[tuple[str, str]] = ()
-    ) -> None:
-        await self.reply(
-            status, json.dumps(value, separators=(",", ":")).encode(), "application/json", headers
-        )
-
-    async def refuse(self, refusal: Refusal) -> None:
-        if self._http.our_state not in (h11.IDLE, h11.SEND_RESPONSE):
-            raise Aborted
-        body = contracts.error_shape(self._connection.contract()).body(refusal)
-        await self.reply_json(refusal.status, body, refusal.headers)
-
-
-Handler = Callable[[Exchange], Awaitable[None]]
-
-_UNREADABLE = h11.Request(method="GET", target="/", headers=[("host", "-")])
-
-
-class _Connection:
-    def __init__(
-        self, stream: trio.abc.Stream, descriptor: int, contract: ContractVersion = _no_contract
-    ) -> None:
-        self.stream = stream
-        self.contract = contract
-        self.descriptor = descriptor
-        self.http = h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_HEAD)
-        self.scope = trio.CancelScope()
-        # Set only around waits for the caller. Past it, `patrol` drops the connection.
-        self.deadline = math.inf
-        self.reusable = True
-        self.is_idle = True
-
-    async def receive(self, deadline: float) -> None:
-        self.deadline = deadline
-        self.http.receive_data(bytes(await self.stream.receive_some(CHUNK)))
-        self.deadline = math.inf
-
-    async def send(self, events: Sequence[h11.Event]) -> None:
-        if data := b"".join([self.http.send(event) or b"" for event in events]):
-            logs.flush()  # No caller has an answer before its decision is on record.
-            self.deadline = trio.current_time() + STALL_SECONDS
-            await self.stream.send_all(data)
-            self.deadline = math.inf
-
-    def can_continue(self) -> bool:
-        """Whether another request can follow: what is left of this one must be at hand to skip."""
-        with contextlib.suppress(h11.RemoteProtocolError):
-            while (
-                self.http.their_state is h11.SEND_BODY
-                and self.http.next_event() is not h11.NEED_DATA
-            ):
-                pass
-        return self.reusable and self.http.their_state is h11.DONE
-
-    async def converse(self, handler: Handler) -> None:
-        while self.reusable:
-            exchange = None
-            try:
-                if (request := await self._next_request()) is None:
-                    return None
-                await handler(exchange := Exchange(self, request))
-            except Refusal as refusal:
-                assert exchange is not None
-                await exchange.refuse(refusal)
-            except h11.RemoteProtocolError as error:
-                status = 431 if error.error_status_hint == 431 else 400
-                await (exchange or Exchange(self, _UNREADABLE)).refuse(
-                    Refusal(status, "the request is not valid HTTP/1.1")
-                )
-            if self.http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
-                return await self._linger()
-            self.http.start_next_cycle()
-        return None
-
-    async def _next_request(self) -> h11.Request | None:
-        self.is_idle, deadline = True, math.inf
-        while (event := self.http.next_event()) is h11.NEED_DATA:
-            now = trio.current_time()
-            deadline = min(deadline, now + HEAD_SECONDS) if self.http.trailing_data[0] else math.inf
-            await self.receive(min(deadline, now + IDLE_SECONDS))
-        self.is_idle = False
-        return event if isinstance(event, h11.Request) else None
-
-    async def _linger(self) -> None:
-        """Closing with input unread resets the connection, which can destroy the answer."""
-        if self.http.their_state in (h11.SEND_BODY, h11.ERROR) or self.http.trailing_data[0]:
-            with trio.move_on_after(_LINGER_SECONDS):
-                if isinstance(self.stream, TcpStream):
-                    self.stream.socket.shutdown(socket.SHUT_WR)
-                while await self.stream.receive_some(CHUNK):
-                    pass
-        elif isinstance(self.stream, trio.SSLStream):
-            with trio.move_on_after(_LINGER_SECONDS):
-                await self.stream.aclose()
-
-
-async def patrol(connections: set[_Connection]) -> None:
-    """Drop each caller that is too slow or has left, so that it holds no slot and no upstream.
-
-    Looking at all of them now and then costs a quick request nothing. Acting on the second sight
-    of a departure lets a request finish whose caller has only shut its sending side.
-    """
-    sighted: set[_Connection] = set()
-    while True:
-        await trio.sleep(PATROL_SECONDS)
-        logs.flush()
-        busy, poll = {c.descriptor: c for c in connections if not c.is_idle}, select.poll()
-        for descriptor in busy:
-            poll.register(descriptor, _HUNG_UP)
-        departed = {busy[descriptor] for descriptor, events in poll.poll(0) if events & _HUNG_UP}
-        now = trio.current_time()
-        for connection in (departed & sighted) | {c for c in connections if c.deadline <= now}:
-            connection.scope.cancel()
-        sighted = departed
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -293,14 +52,14 @@ class Front:
                 "choose another address or port",
             ) from None
         self._tls = tls
-        self._connections: set[_Connection] = set()
+        self._connections: set[Connection] = set()
         self.port: int = self._socket.getsockname()[1]
         self.url = (
             f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
         )
 
     async def serve(
-        self, handler: Handler, stop: trio.Event, contract: ContractVersion = _no_contract
+        self, handler: Handler, stop: trio.Event, contract: ContractVersion = no_contract
     ) -> None:
         """Serve until `stop`, then give running requests time to finish."""
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))
@@ -339,7 +98,7 @@ class Front:
             stream: trio.abc.Stream = plain
             if self._tls:
                 stream = trio.SSLStream(plain, self._tls, server_side=True, https_compatible=True)
-            connection = _Connection(stream, plain.socket.fileno(), contract)
+            connection = Connection(stream, plain.socket.fileno(), contract)
             self._connections.add(connection)
             talking.start_soon(self._talk, handler, connection)
 
@@ -348,7 +107,7 @@ class Front:
         if idle := [connection for connection in self._connections if connection.is_idle]:
             min(idle, key=lambda connection: connection.deadline).scope.cancel()
 
-    async def _talk(self, handler: Handler, connection: _Connection) -> None:
+    async def _talk(self, handler: Handler, connection: Connection) -> None:
         try:
             with connection.scope:
                 await connection.converse(handler)

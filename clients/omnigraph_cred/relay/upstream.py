@@ -18,7 +18,7 @@ from omnigraph_cred import _tls
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.contract import HEADER, UpstreamContract
 from omnigraph_cred.relay.credentials import Credentials
-from omnigraph_cred.relay.front import LOST, Aborted, Exchange, Header
+from omnigraph_cred.relay.exchange import LOST, Aborted, Exchange, Header
 from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Pass, forwardable, without
 from omnigraph_cred.relay.tcp import CHUNK, TcpStream
 from omnigraph_cred.stock.errors import Refusal
