@@ -15,6 +15,10 @@ from omnigraph_credd.daemon.call import OPERATIONS, Request
 from omnigraph_credd.daemon.ops import MODULES
 from omnigraph_credd.wire import errors
 from tests.support.home import ROOT
+from tests.support.tour import Tour, fields_in
+
+PINNED = set((ROOT / "tests" / "public_surface.txt").read_text().splitlines())
+ENVELOPE = {"id", "ok", "warnings"}
 
 
 def python_names():
@@ -76,9 +80,17 @@ def surface():
 
 
 def test_nothing_public_has_gone_and_nothing_became_public_by_accident():
-    pinned, now = (
-        set((ROOT / "tests" / "public_surface.txt").read_text().splitlines()),
-        set(surface()),
-    )
+    pinned, now = {line for line in PINNED if not line.startswith("reply ")}, set(surface())
     assert pinned - now == set(), "these were promised"
     assert now - pinned == set(), "if these are meant to be public for good, add them to the list"
+
+
+def test_a_real_daemon_sends_each_pinned_field_of_each_reply_and_no_other(home):
+    replies = Tour(home).replies
+    assert {op for op, _ in replies} == set(MODULES)
+    sent = {
+        f"reply {op if reply['ok'] and path not in ENVELOPE else '*'} {path}"
+        for op, reply in replies
+        for path in fields_in(reply)
+    }
+    assert sent == {line for line in PINNED if line.startswith("reply ")}

@@ -1,0 +1,143 @@
+"""Sends every operation to a real daemon, often enough to see each field that a reply can have."""
+
+import json
+import socket
+
+from tests.support.gate import ISSUER, Signer, policy, tokens_for
+from tests.support.home import URL, write
+from tests.support.providers import ScriptedProvider
+
+# In these maps the keys are data, such as a graph's id, and not field names.
+KEYED = {"graphs", "keys", "failures", "left", "variables", "attributes"}
+# These hold whatever the user's config, or a record of any release, holds.
+FREE = {"config", "value", "records"}
+
+
+def fields_in(value, path=""):
+    """The path of each field, with `*` for any key of a keyed map."""
+    name = path.rpartition(".")[2]
+    if name in FREE:
+        return
+    if isinstance(value, list):
+        for item in value:
+            yield from fields_in(item, path)
+    elif isinstance(value, dict):
+        for key, child in value.items():
+            below = f"{path}.{'*' if name in KEYED else key}".lstrip(".")
+            if name not in KEYED:
+                yield below
+            yield from fields_in(child, below)
+
+
+class Tour:
+    def __init__(self, home):
+        self.home = home
+        self.replies = []
+        """Pairs of an operation's name and one of its replies."""
+        with home.raw() as self._raw, ScriptedProvider() as provider:
+            self._credentials()
+            self._signing_in(provider)
+            self._config()
+            self._stores()
+            self._policies_and_bundles()
+            self._gate()
+            self._daemon()
+
+    def call(self, op, *, ok=True, env=None, **fields):
+        context = {"cwd": str(self.home.cwd), "env": self.home.environment(env)}
+        reply = self._raw.call(op, **context, **fields)
+        assert reply["ok"] == ok, reply
+        self.replies.append((op, reply))
+        return reply
+
+    def _credentials(self):
+        write(self.home.path / "pem", "text")
+        source = {"file": "pem"}
+        servers = {
+            "mutual": {
+                "url": "https://mutual.test",
+                "auth": {"mtls": {"cert": source, "key": source}},
+                "ca_file": "pem",
+                "ca_only": True,
+            },
+            "sourced": {"url": "https://b.test", "auth": {"bearer": {"token": {"env": "B"}}}},
+        }
+        self.home.config(json.dumps({"servers": servers}))
+        self.call("store", server="prod", url=URL, token="T", store="file")
+        self.call("get", server="mutual")
+        self.call("get", server="sourced", more_env=True, ok=False)
+        self.call("locate", server="prod", branch="review", for_child=True)
+        self.call("prepare_exec", server="prod")
+        request = json.dumps({"version": 1, "purpose": "data", "endpoint": URL})
+        self.call("helper", request=request.encode())
+        self.call("server_contract", url=URL)
+        entry = {"protocol": b"https", "host": b"git.test", "username": b"u", "password": b"p"}
+        self.call("git_store", attributes=entry)
+        self.call("git_get", attributes=entry)
+        self.call("status")
+        self.call("git_erase", attributes=entry)
+
+    def _signing_in(self, provider):
+        who = {"server": "work", "url": "https://work.test", "store": "file"}
+        self.call("login_plan", **who)
+        self.call("sign_in_begin", **who, issuer=provider.url, client_id="c")
+        self.call("sign_in_finish")
+        self.call("get", server="work")
+        self.call("erase", server="work")
+
+    def _config(self):
+        storage = {"uri": "s3://b/g", "region": "r", "endpoint": "https://s3.test", "profile": "p"}
+        project = {"graphs": {"local": {"storage": storage}}, "defaults": {"graph": "nowhere"}}
+        path = self.home.project(json.dumps(project))
+        self.call("config_view", origins=True)
+        self.call("config_view", resolved=True, graph="local")
+        for env in (None, {"B": "b"}):
+            self.call("config_view", resolved=True, graph="sourced/kb", env=env)
+        self.call("config_check")
+        self.call("config_migrate")
+        path.unlink()
+        self.call("use", graph="prod/kb")
+        self.call("prepare_query", kind="query", name="people")
+        self.call("setup_omnigraph")
+
+    def _stores(self):
+        self.call("vault_init", passphrase="one")
+        self.call("move", to="vault")
+        self.call("vault_passwd", passphrase="one", new_passphrase="two")
+        self.call("lock")
+        self.call("unlock", passphrase="two")
+
+    def _policies_and_bundles(self):
+        write(self.home.cwd / "policy.yaml", policy(ada="change"))
+        question = {"actor": "ada", "action": "change"}
+        cases = {"version": 1, "cases": [{"id": "c", "expect": "allow", **question}]}
+        write(self.home.cwd / "cases.yaml", json.dumps(cases))
+        self.call("policy_check", file="policy.yaml")
+        self.call("policy_explain", file="policy.yaml", **question)
+        self.call("policy_test", file="policy.yaml", tests="cases.yaml")
+        self.call("bundle_keygen", name="b")
+        self.call("bundle_sign", key="b.key", out="b.jws", serial=1)
+        self.call("bundle_verify", file="b.jws", public_keys=["b.pub"])
+
+    def _gate(self):
+        tokens_for(self.home, "ada")
+        write(self.home.cwd / "keys.json", json.dumps({"keys": [Signer(ISSUER).public]}))
+        oidc = {"issuer": ISSUER, "audience": "omnigraph", "jwks_offline_path": "keys.json"}
+        project = {
+            "graphs": {"kb": {"storage": "kb.omni", "policy": {"file": "policy.yaml"}}},
+            "serve": {"auth": {"mode": "hybrid", "oidc": oidc}},
+        }
+        self.home.project(json.dumps(project))
+        self.call("gate_open", upstream="prod")
+        self.call("verify", token="a stranger's")
+        write_once = {"token": "token-of-ada", "needs": [{"action": "change"}], "admit": 1}
+        self.call("release", slot=self.call("verify", **write_once)["slot"])
+        self.call("gate_health")
+
+    def _daemon(self):
+        self.home.credentials.chmod(0o644)
+        self.call("doctor")
+        self.call("audit")
+        self.call("info")
+        self.call("stop")
+        assert self._raw.socket.recv(1, socket.MSG_PEEK) == b""
