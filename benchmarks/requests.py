@@ -36,8 +36,19 @@ def in_microseconds(contenders, rounds=50, each=200):
     return {name: 1e6 * taken for name, taken in medians(contenders, rounds, each).items()}
 
 
+@contextlib.contextmanager
+def on_one_core():
+    """For this process and those that it starts. Waking another core would blur the comparison."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def get(home):
-    with contextlib.ExitStack() as stack:
+    with on_one_core(), contextlib.ExitStack() as stack:
         contenders = {ECHO: echo(home)}
         for name, count in (("ten", 10), ("project", 10), ("many", 10_000)):
             own = stack.enter_context(contextlib.closing(Home(home.root / name)))
@@ -52,8 +63,8 @@ def get(home):
         client = stack.enter_context(Client())
         contenders["library"] = lambda: client.get("https://s1.test/graphs/kb/query")
         times = in_microseconds(contenders)
-    yield Row("`get`", times["ten"], "µs", ECHO, times[ECHO], at_most=3)
-    yield Row("`get` with a project file", times["project"], "µs", ECHO, times[ECHO], at_most=3)
+    yield Row("`get`", times["ten"], "µs", ECHO, times[ECHO], at_most=2.5)
+    yield Row("`get` with a project file", times["project"], "µs", ECHO, times[ECHO], at_most=2.5)
     yield Row("`get` with 10,000 servers", times["many"], "µs", "with 10", times["ten"], 1.2)
     yield Row("`Client.get`, the whole library call", times["library"], "µs", ECHO, times[ECHO])
 

@@ -56,7 +56,7 @@ async def local(home, nursery):
         daemon = Local(home, nursery, ours)
         yield daemon
         daemon.services.forget()
-        await daemon.services.shelf.keychain.tidy()
+        await daemon.services.stores.keychain.tidy()
 
 
 @pytest.fixture

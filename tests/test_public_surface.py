@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import inspect
+import typing
 
 import click
 import msgspec
@@ -11,11 +12,14 @@ import omnigraph_cred
 from omnigraph_cred.cli import cli
 from omnigraph_cred.gate.cli import cli as gate_cli
 from omnigraph_cred.stock.contracts import CONTRACTS
-from omnigraph_credd.daemon.call import OPERATIONS, Request
+from omnigraph_credd.daemon.call import OPERATIONS
 from omnigraph_credd.daemon.ops import MODULES
-from omnigraph_credd.wire import errors
+from omnigraph_credd.wire import errors, messages, op
+from omnigraph_credd.wire.envelope import Envelope
+from omnigraph_credd.wire.messages import Request
 from tests.support.home import ROOT
-from tests.support.tour import Tour, fields_in
+from tests.support.replies import reply_type
+from tests.support.tour import FREE, KEYED, Tour, fields_in
 
 PINNED = set((ROOT / "tests" / "public_surface.txt").read_text().splitlines())
 ENVELOPE = {"id", "ok", "warnings"}
@@ -65,6 +69,30 @@ def operations():
                 yield f"socket {name} {field.name}{' (required)' * field.required}"
 
 
+def typed_fields(kind, path=""):
+    """As `fields_in`, from a type."""
+    name = path.rpartition(".")[2]
+    if name in FREE:
+        return
+    if typing.is_typeddict(kind):
+        for key, child in typing.get_type_hints(kind).items():
+            below = f"{path}.{key}".lstrip(".")
+            yield below
+            yield from typed_fields(child, below)
+    elif typing.get_origin(kind) is dict:
+        assert name in KEYED, path
+        yield from typed_fields(typing.get_args(kind)[1], f"{path}.*")
+    else:
+        for argument in typing.get_args(kind):
+            yield from typed_fields(argument, path)
+
+
+def replies():
+    yield from (f"reply * {path}" for path in typed_fields(Envelope))
+    for name in MODULES:
+        yield from (f"reply {name} {path}" for path in typed_fields(reply_type(name)))
+
+
 def surface():
     yield from python_names()
     yield from flags(cli, "omnigraph-cred")
@@ -73,6 +101,7 @@ def surface():
         f"exit {kind.exit_code} {code} {kind.__name__}" for code, kind in errors._KINDS.items()
     )
     yield from operations()
+    yield from replies()
     for contract in CONTRACTS.values():
         yield from (
             f"route {r.method} {r.path}" for r in contract.root.routes + contract.graph.routes
@@ -80,17 +109,27 @@ def surface():
 
 
 def test_nothing_public_has_gone_and_nothing_became_public_by_accident():
-    pinned, now = {line for line in PINNED if not line.startswith("reply ")}, set(surface())
-    assert pinned - now == set(), "these were promised"
-    assert now - pinned == set(), "if these are meant to be public for good, add them to the list"
+    now = set(surface())
+    assert PINNED - now == set(), "these were promised"
+    assert now - PINNED == set(), "if these are meant to be public for good, add them to the list"
 
 
 def test_a_real_daemon_sends_each_pinned_field_of_each_reply_and_no_other(home):
-    replies = Tour(home).replies
-    assert {op for op, _ in replies} == set(MODULES)
+    toured = Tour(home).replies
+    assert {name for name, _ in toured} == set(MODULES)
     sent = {
-        f"reply {op if reply['ok'] and path not in ENVELOPE else '*'} {path}"
-        for op, reply in replies
+        f"reply {name if reply['ok'] and path not in ENVELOPE else '*'} {path}"
+        for name, reply in toured
         for path in fields_in(reply)
     }
     assert sent == {line for line in PINNED if line.startswith("reply ")}
+
+
+def test_each_operation_is_declared_with_the_request_that_it_is_given():
+    """mypy ties a handler's reply to its request's class, but cannot tie its parameter too."""
+    for name, module in MODULES.items():
+        importlib.import_module(module)
+        request, run, *_ = OPERATIONS[name]
+        assert typing.get_type_hints(run)["request"] is request
+        assert getattr(messages, request.__name__) is request
+        assert getattr(op, request.__name__) == name

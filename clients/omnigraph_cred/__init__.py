@@ -40,7 +40,7 @@ _HOMES = {
     "AsyncClient": "_async_client",
     "Auth": "_auth",
     "Client": "_client",
-    "Credential": "_client",
+    "Credential": "_credential",
     "Verdict": "_client",
 }
 
@@ -48,7 +48,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from omnigraph_cred._async_client import AsyncClient
     from omnigraph_cred._auth import Auth
-    from omnigraph_cred._client import Client, Credential, Verdict
+    from omnigraph_cred._client import Client, Verdict
+    from omnigraph_cred._credential import Credential
 else:
 
     def __getattr__(name: str) -> object:

@@ -9,8 +9,10 @@ from urllib.parse import urljoin
 import httpx
 from anyio.to_thread import run_sync
 
-from omnigraph_cred._client import Client, Credential
-from omnigraph_credd.wire.errors import CredError, NotFoundError
+from omnigraph_cred import _resending
+from omnigraph_cred._client import Client
+from omnigraph_cred._credential import Credential
+from omnigraph_credd.wire.errors import NotFoundError
 
 _HEADER = "Authorization"
 
@@ -27,47 +29,52 @@ class Auth(httpx.Auth):
     def sync_auth_flow(
         self, request: httpx.Request
     ) -> Generator[httpx.Request, httpx.Response, None]:
-        if sent := self._sign(request):
+        sent = self._sign(request)
+        if sent:
             self._fence(request, is_async=False)
-        if self._renew(request, (yield request), sent):
+        response = yield request
+        if self._renew(request, response, sent):
             yield request
 
     async def async_auth_flow(
         self, request: httpx.Request
     ) -> AsyncGenerator[httpx.Request, httpx.Response]:
-        if sent := await run_sync(self._sign, request):
+        sent = await run_sync(self._sign, request)
+        if sent:
             self._fence(request, is_async=True)
-        if await run_sync(self._renew, request, (yield request), sent):
+        response = yield request
+        if await run_sync(self._renew, request, response, sent):
             yield request
 
     def __call__(self, request: Any) -> Any:
         """The interface of requests."""
-        sent = self._sign(request)
+        original = request
+        sent = self._sign(original)
 
         def on_response(response: Any, **options: Any) -> Any:
             request = response.request
             if response.is_redirect:
                 # requests copies this request to follow it, and keeps the header on the same host,
                 # where another path may well be another server.
-                token = request.headers.get(_HEADER, "").removeprefix("Bearer ")
-                if not self._earns(urljoin(request.url, response.headers["location"]), token):
+                next_url = urljoin(request.url, response.headers["location"])
+                if not _resending.may_keep_token(self._ask, next_url, _token_in(request)):
                     request.headers.pop(_HEADER, None)
                     original.headers.pop(_HEADER, None)
                 return response
-            replayable = request.body is None or isinstance(request.body, bytes | str)
-            if response.status_code != 401 or not replayable or _HEADER not in request.headers:
+            if _HEADER not in request.headers:
                 return response
-            if not self._refreshed(again := request.copy(), sent):
+            again = request.copy()
+            can_repeat = request.body is None or isinstance(request.body, bytes | str)
+            if not self._sign_again(again, response.status_code, sent, can_repeat):
                 return response
             response.close()
             retried = response.connection.send(again, **options)
             retried.history.append(response)
             return on_response(retried, **options) if retried.is_redirect else retried
 
-        original = request
         if sent:
-            request.register_hook("response", on_response)
-        return request
+            original.register_hook("response", on_response)
+        return original
 
     def _fence(self, request: httpx.Request, *, is_async: bool) -> None:
         """Take the token off a redirect that does not earn it.
@@ -85,8 +92,7 @@ class Auth(httpx.Auth):
             url = target if "://" in target[:8] else bytes(hop.url).decode("latin-1")
             kept = [pair for pair in hop.headers if pair[0].lower() != b"authorization"]
             if kept != hop.headers and url != str(request.url):
-                token = request.headers.get(_HEADER, "").removeprefix("Bearer ")
-                if not self._earns(url, token):
+                if not _resending.may_keep_token(self._ask, url, _token_in(request)):
                     hop.headers = kept
 
         def trace(event: str, info: dict[str, Any]) -> None:
@@ -105,12 +111,17 @@ class Auth(httpx.Auth):
     def _renew(
         self, request: httpx.Request, response: httpx.Response, sent: Credential | None
     ) -> bool:
-        replayable = isinstance(request.stream, httpx.ByteStream) and not response.history
-        return response.status_code == 401 and replayable and self._refreshed(request, sent)
+        if response.history:
+            return False  # The 401 is another URL's.
+        can_repeat = isinstance(request.stream, httpx.ByteStream)
+        return self._sign_again(request, response.status_code, sent, can_repeat)
 
-    def _sign(self, request: Any, rejected: str | None = None) -> Credential | None:
+    def _ask(self, url: str, rejected: str | None) -> Credential:
+        return self._client.get(url, rejected=rejected)
+
+    def _sign(self, request: Any) -> Credential | None:
         try:
-            credential = self._client.get(str(request.url), rejected=rejected)
+            credential = self._ask(str(request.url), None)
         except NotFoundError:
             return None
         if credential.token is None:
@@ -118,14 +129,17 @@ class Auth(httpx.Auth):
         request.headers[_HEADER] = f"Bearer {credential.token}"
         return credential
 
-    def _refreshed(self, request: Any, sent: Credential | None) -> bool:
-        if sent is None or sent.method != "oauth":
+    def _sign_again(
+        self, request: Any, status: int, sent: Credential | None, can_repeat: bool
+    ) -> bool:
+        """Whether the request now has a fresh token, and is to be sent once more."""
+        if sent is None or not _resending.wants_refresh(status, sent):
             return False
-        fresh = self._sign(request, sent.token)
-        return fresh is not None and fresh.token != sent.token
+        fresh = _resending.after_401(self._ask, str(request.url), sent, can_repeat=can_repeat)
+        if fresh:
+            request.headers[_HEADER] = f"Bearer {fresh.token}"
+        return fresh is not None
 
-    def _earns(self, url: str, token: str) -> bool:
-        try:
-            return self._client.get(url).token == token
-        except CredError:
-            return False
+
+def _token_in(request: Any) -> str:
+    return str(request.headers.get(_HEADER, "")).removeprefix("Bearer ")

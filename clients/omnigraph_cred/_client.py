@@ -2,42 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import logging
 import os
-import threading
 import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Literal, Self
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, Self
 
 from omnigraph_cred._connection import Connection
-from omnigraph_cred._launch import token_of
-from omnigraph_credd.wire.errors import UnavailableError
-from omnigraph_credd.wire.frames import Message
+from omnigraph_cred._credential import Credential, read_credential
+from omnigraph_cred._token import token_of
+from omnigraph_cred._verifier import Verifier
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.text import printable
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import CredentialFields, NeedFields
 
 log = logging.getLogger("omnigraph_cred")
 
 StoreName = Literal["auto", "keychain", "vault", "file"]
 _IDLE_CONNECTIONS = 8
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Credential:
-    """What a request to `endpoint`, or to a URL under it, should carry."""
-
-    server: str | None
-    endpoint: str
-    method: str
-    """`bearer`, `oauth`, `mtls` or `none`."""
-    source: str
-    token: str | None = field(default=None, repr=False)
-    expires_at: int | None = None
-    cert: str | None = field(default=None, repr=False)
-    key: str | None = field(default=None, repr=False)
-    ca_file: str | None = None
-    ca_only: bool = False
-    """Whether `ca_file` replaces the system's roots."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -52,9 +39,6 @@ class Verdict:
 
     def __bool__(self) -> bool:
         return self.outcome == "allow"
-
-
-_CREDENTIAL_FIELDS = frozenset(f.name for f in fields(Credential))
 
 
 def _warn(message: str) -> None:
@@ -81,16 +65,15 @@ class Client:
         config: str | os.PathLike[str] | None = None,
         start: bool = True,
     ) -> None:
-        self._env = os.environ if env is None else env
         self._config = None if config is None else os.fspath(config)
-        self._start = start
+        self._connect = functools.partial(
+            Connection, _warn, env=os.environ if env is None else env, start=start
+        )
         self._pid = os.getpid()
         self._idle: list[Connection] = []
-        # Token lists and policies are loaded for a connection, so `verify` keeps to one.
-        self._gate: list[Connection] = []
-        self._gate_lock = threading.Lock()
-        for connections in (self._idle, self._gate):
-            weakref.finalize(self, _close_all, connections)
+        self._verifier = Verifier(self._connect, self._config)
+        weakref.finalize(self, _close_all, self._idle)
+        weakref.finalize(self, self._verifier.disconnect)
 
     def get(
         self,
@@ -107,8 +90,7 @@ class Client:
         is active; ask for that only with a URL that the user gave. `rejected` is a token that the
         server answered with 401: if it is the current OAuth token, it is refreshed.
         """
-        found = self._get(target, graph, profile, fallback, rejected)
-        return Credential(**{name: found[name] for name in found if name in _CREDENTIAL_FIELDS})
+        return read_credential(self._get(target, graph, profile, fallback, rejected))
 
     def token(
         self,
@@ -125,11 +107,13 @@ class Client:
         self, server: str, token: str, *, url: str | None = None, store: StoreName | None = None
     ) -> str:
         """Log in, declaring the server if `url` is given. Returns the store that took the token."""
-        return str(self._call("store", server=server, token=token, url=url, store=store)["store"])
+        with self._connection() as daemon:
+            return daemon.call(op.Store, server=server, token=token, url=url, store=store)["store"]
 
     def erase(self, server: str) -> bool:
         """Log out. Returns whether there was a login."""
-        return bool(self._call("erase", server=server)["erased"])
+        with self._connection() as daemon:
+            return daemon.call(op.Erase, server=server)["erased"]
 
     def verify(
         self,
@@ -144,20 +128,19 @@ class Client:
 
         Token lists, issuers and policies are those that `omnigraph-gate serve` would use here.
         """
-        needs = [{"action": action, "branch": branch, "target": target_branch}] if action else []
+        needs: tuple[NeedFields, ...] = ()
+        if action:
+            needs = ({"action": action, "branch": branch, "target": target_branch},)
         self._leave_parent()
-        with self._gate_lock:
-            try:
-                reply = self._verify(token, graph, needs)
-            except UnavailableError:
-                reply = self._verify(token, graph, needs)  # The daemon may have been restarted.
-        return Verdict(**{f.name: reply.get(f.name) for f in fields(Verdict)})  # type: ignore[arg-type]
+        reply = self._verifier.verify(token, graph, needs)
+        if reply["outcome"] == "unauthenticated":
+            return Verdict(outcome=reply["outcome"], reason=reply["reason"])
+        return Verdict(outcome=reply["outcome"], actor=reply["actor"], rule=reply.get("rule"))
 
     def close(self) -> None:
         """Close idle connections. The client connects again if it is used again."""
         _close_all(self._idle)
-        with self._gate_lock:
-            _close_all(self._gate)
+        self._verifier.close()
 
     def __enter__(self) -> Self:
         return self
@@ -172,47 +155,40 @@ class Client:
         profile: str | None,
         fallback: bool,
         rejected: str | None,
-    ) -> Message:
-        if target and "://" in target and not fallback:
-            if graph is None and profile is None:
-                return self._credential(url=target, rejected=rejected)
-            return self._credential(
-                server=target, graph=graph, profile=profile, typed=False, rejected=rejected
-            )
-        return self._credential(server=target, graph=graph, profile=profile, rejected=rejected)
-
-    def _credential(self, **request: object) -> Message:
-        credential: Message = self._call("get", **request)["credential"]
-        return credential
-
-    def _verify(self, token: str | None, graph: str | None, needs: object) -> Message:
-        if not (self._gate and self._gate[0].is_open):
-            connection = self._connect()
-            try:
-                connection.call("gate_open", config=self._config)
-            except BaseException:
-                connection.close()
-                raise
-            self._gate[:] = [connection]
-        return self._gate[0].call_bare("verify", token=token, graph=graph, needs=needs)
-
-    def _connect(self) -> Connection:
-        return Connection(_warn, env=self._env, start=self._start)
+    ) -> CredentialFields:
+        is_bare_url = target is not None and "://" in target and not fallback
+        with self._connection() as daemon:
+            if is_bare_url and graph is None and profile is None:
+                reply = daemon.call(op.Get, url=target, rejected=rejected, config=self._config)
+            else:
+                reply = daemon.call(
+                    op.Get,
+                    server=target,
+                    graph=graph,
+                    profile=profile,
+                    typed=not is_bare_url,
+                    rejected=rejected,
+                    config=self._config,
+                )
+        return reply["credential"]
 
     def _leave_parent(self) -> None:
         """After a fork, two processes on one connection would read each other's tokens."""
         if self._pid != os.getpid():
-            self._pid, self._gate_lock = os.getpid(), threading.Lock()
-            self.close()
+            self._pid = os.getpid()
+            self._verifier.leave_parent()
+            _close_all(self._idle)
 
-    def _call(self, op: str, **request: object) -> Message:
+    @contextlib.contextmanager
+    def _connection(self) -> Iterator[Connection]:
+        """An idle connection or a new one, for this thread alone."""
         self._leave_parent()
         try:
             connection = self._idle.pop()
         except IndexError:
             connection = self._connect()
         try:
-            return connection.call(op, config=self._config, **request)
+            yield connection
         finally:
             if len(self._idle) < _IDLE_CONNECTIONS:
                 self._idle.append(connection)

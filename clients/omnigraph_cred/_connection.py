@@ -13,10 +13,14 @@ from omnigraph_credd.wire.variables import sent_unasked
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Mapping
+    from typing import Any, ParamSpec
 
-    from omnigraph_credd.wire.frames import Message
+    from omnigraph_credd.wire.envelope import Envelope
+    from omnigraph_credd.wire.messages import Reply, Request
 
-# Above the daemon's own deadlines (two commands of 30 s, or a keychain dialog of 120 s).
+    Fields = ParamSpec("Fields")
+
+# These lie above the daemon's own deadlines: two commands of 30 s, or a keychain dialog of 120 s.
 _PATIENCE, _PATIENCE_WITH_PROMPT = 75, 180
 _CONNECT_SECONDS = 10
 # These wait for a person, or take as long as there are credentials.
@@ -38,7 +42,7 @@ def try_connect(path: str) -> _socket.socket | None:
     """A connection to a daemon of our own user, or None if nothing is listening."""
     sock = _socket.socket(_socket.AF_UNIX)
     try:
-        # Blocking, so that a full backlog is waited out; the option bounds that wait.
+        # The socket blocks, so that a full backlog is waited out. This option bounds that wait.
         timeval = _CONNECT_SECONDS.to_bytes(8, sys.byteorder) + bytes(8)
         sock.setsockopt(_socket.SOL_SOCKET, _socket.SO_SNDTIMEO, timeval)
         sock.setblocking(True)
@@ -63,30 +67,28 @@ def try_connect(path: str) -> _socket.socket | None:
     return sock
 
 
-def context(env: Mapping[str, str]) -> Message:
-    """The caller's working directory, and the variables that go with every request."""
+def working_directory() -> str | None:
+    """None if it has been deleted."""
     try:
-        cwd = os.getcwd()
+        return os.getcwd()
     except OSError:
-        cwd = None
-    return {"cwd": cwd, "env": {n: env[n] for n in env if sent_unasked(n)}, "more_env": True}
+        return None
 
 
-def with_variables(request: Message, names: list[str], env: Mapping[str, str]) -> Message:
-    """The request again, with what the daemon asked for in `need_env`."""
-    if not names:
-        return request | {"env": dict(env), "more_env": False}
-    return request | {"env": request["env"] | {name: env.get(name) for name in names}}
+def request_for(operation: object, fields: Mapping[str, object]) -> dict[str, object]:
+    """`operation` comes from `wire.op`, so at run time it is the operation's name."""
+    given = {name: value for name, value in fields.items() if value is not None}
+    return {"v": PROTOCOL, "id": 1, "op": operation, **given}
 
 
-def unwrap(reply: Message, warn: Callable[[str], None]) -> Message:
-    for warning in reply.pop("warnings", ()):
+def unwrap(envelope: Envelope, warn: Callable[[str], None]) -> Any:
+    """The fields of a reply, whose type only the caller knows. A failure raises."""
+    for warning in envelope.get("warnings", ()):
         warn(warning)
-    if not reply.pop("ok"):
-        error = reply["error"]
+    if not envelope["ok"]:
+        error = envelope["error"]
         raise CredError(error["code"], error["message"], error.get("hint", ""))
-    del reply["id"]
-    return reply
+    return {name: value for name, value in envelope.items() if name not in ("id", "ok", "warnings")}
 
 
 class Connection:
@@ -99,29 +101,50 @@ class Connection:
         env: Mapping[str, str] = os.environ,
         start: bool = True,
         interactive: bool = False,
+        confirm: Callable[[str], bool] | None = None,
     ) -> None:
+        """With `interactive` a dialog may open. `confirm` asks a person for a yes or a no."""
         self.home = address.home_path()
         self.path = address.socket_path(self.home)
         self._warn = warn
         self._env = env
         self._start = start
         self._interactive = interactive
+        self._confirm = confirm
         self._socket: _socket.socket | None = None
         self._timeout: float | None = None
         self._decoder = frames.Decoder()
 
-    def call(self, op: str, **fields: object) -> Message:
-        request: Message = {"v": PROTOCOL, "id": 1, "op": op, **context(self._env)}
-        request.update((name, value) for name, value in fields.items() if value is not None)
+    def call(
+        self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
+    ) -> Reply:
+        """Send a request, with the working directory and the variables that the daemon needs."""
+        env: dict[str, str | None] = {n: self._env[n] for n in self._env if sent_unasked(n)}
+        consents: list[str] = []
+        context: dict[str, object] = {"cwd": working_directory(), "env": env, "more_env": True}
         if self._interactive:
-            request["interactive"] = True
-        while "need_env" in (reply := self._insist(request)):
-            request = with_variables(request, reply["need_env"], self._env)
-        return unwrap(reply, self._warn)
+            context["interactive"] = True
+        if self._confirm:
+            context["consents"] = consents
+        request = context | request_for(operation, fields)
+        while True:
+            envelope = self._send_with_retries(request)
+            if envelope.get("need_env"):
+                env.update({name: self._env.get(name) for name in envelope["need_env"]})
+            elif "need_env" in envelope:
+                request.update(env=dict(self._env), more_env=False)
+            elif self._gives_consent(envelope):
+                consents.append(envelope["need_consent"]["id"])
+            else:
+                reply: Reply = unwrap(envelope, self._warn)
+                return reply
 
-    def call_bare(self, op: str, **fields: object) -> Message:
+    def call_bare(
+        self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
+    ) -> Reply:
         """For an operation that needs no working directory and no variables."""
-        return unwrap(self._insist({"v": PROTOCOL, "id": 1, "op": op, **fields}), self._warn)
+        reply: Reply = unwrap(self._send_with_retries(request_for(operation, fields)), self._warn)
+        return reply
 
     def open(self) -> _socket.socket:
         if self._socket is None:
@@ -149,12 +172,18 @@ class Connection:
         if sock is not None:
             sock.close()
 
-    def _insist(self, request: Message) -> Message:
-        op, data = request["op"], frames.encode_request(request)
+    def _gives_consent(self, envelope: Envelope) -> bool:
+        if "need_consent" not in envelope or self._confirm is None:
+            return False
+        return self._confirm(envelope["need_consent"]["text"])
+
+    def _send_with_retries(self, request: Mapping[str, object]) -> Envelope:
+        """A daemon that went away is started again, and asked again if that is safe."""
+        name, data = request["op"], frames.encode_request(request)
         patience = _PATIENCE_WITH_PROMPT if self._interactive else _PATIENCE
-        for _ in range(1 if op in _ONCE_ONLY else _ATTEMPTS):
+        for _ in range(1 if name in _ONCE_ONLY else _ATTEMPTS):
             try:
-                return self._exchange(data, None if op in _UNHURRIED else patience)
+                return self._exchange(data, None if name in _UNHURRIED else patience)
             except BaseException as error:
                 # Whatever it was, a late reply must never be taken for the next request's.
                 self.close()
@@ -168,7 +197,7 @@ class Connection:
                     raise
         raise gone()
 
-    def _exchange(self, data: bytes, timeout: float | None) -> Message:
+    def _exchange(self, data: bytes, timeout: float | None) -> Envelope:
         sock = self.open()
         if timeout != self._timeout:
             sock.settimeout(timeout)
@@ -177,10 +206,13 @@ class Connection:
             sock.sendall(data)
         except BrokenPipeError:
             pass  # The daemon may have said why it hung up.
-        while (reply := self._decoder.next_reply()) is None:
-            if not (received := sock.recv(65536)):
+        envelope: Envelope | None = self._decoder.next_reply()
+        while envelope is None:
+            received = sock.recv(65536)
+            if not received:
                 raise ConnectionError
             self._decoder.feed(received)
-        if reply.get("id") is None:
+            envelope = self._decoder.next_reply()
+        if envelope.get("id") is None:
             self.close()
-        return reply
+        return envelope

@@ -5,46 +5,24 @@ from __future__ import annotations
 import sys
 
 from omnigraph_cred import _report
-from omnigraph_cred._connection import Connection
-from omnigraph_credd.wire.errors import CredError
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.frames import Message
 
 
-def token_of(credential: Message) -> str | None:
-    """None for a server that takes no credential, on purpose."""
-    if credential["method"] == "mtls":
-        raise CredError(
-            "no_credential",
-            f"'{credential['server']}' uses a client certificate, and has no token",
-            "use omnigraph-cred api, or omnigraph-cred exec --proxy",
-        )
-    token: str | None = credential["token"]
-    return token
+def _plain_token(server: str | None) -> None:
+    from omnigraph_cred.helpers import token
 
-
-def print_token(credential: Message) -> None:
-    if token := token_of(credential):
-        print(token)
-
-
-def _plain_token(target: str | None) -> None:
-    daemon = Connection(_report.warn, interactive=_report.can_prompt())
-    print_token(daemon.call("get", server=target)["credential"])
-
-
-def _any_command() -> int | None:
-    from omnigraph_cred.cli import main
-
-    return main()
+    token.answer(server)
 
 
 def _helper(server: str | None) -> None:
     from omnigraph_cred.helpers import omnigraph
 
     omnigraph.answer(server)
+
+
+def _any_command() -> int | None:
+    from omnigraph_cred.cli import main
+
+    return main()
 
 
 def main() -> int:

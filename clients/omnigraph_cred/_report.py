@@ -1,10 +1,11 @@
-"""How every command tells of warnings and failures. It is on the start-up path."""
+"""How every command warns, asks and fails. It is on the start-up path."""
 
 from __future__ import annotations
 
 import os
 import sys
 
+from omnigraph_cred._connection import Connection
 from omnigraph_credd.wire.errors import CredError, describe_bug
 from omnigraph_credd.wire.text import printable
 from omnigraph_credd.wire.variables import is_on
@@ -12,9 +13,10 @@ from omnigraph_credd.wire.variables import is_on
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import NoReturn
+    from typing import BinaryIO, NoReturn
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
+_TERMINAL = "/dev/tty"
 
 
 class Mode:
@@ -28,6 +30,37 @@ class Mode:
 
 def can_prompt() -> bool:
     return not Mode.agent and os.isatty(2)
+
+
+def can_ask() -> bool:
+    """Whether a question can be both shown and answered."""
+    if not can_prompt():
+        return False
+    try:
+        _open_keyboard().close()
+    except OSError:
+        return False
+    return True
+
+
+def _open_keyboard() -> BinaryIO:
+    """Standard input may be a request's body, and is then left alone."""
+    return open(os.dup(0) if os.isatty(0) else _TERMINAL, "rb", buffering=0)
+
+
+def confirm(question: str) -> bool:
+    """Anything but a yes is a no."""
+    try:
+        with _open_keyboard() as terminal:
+            print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
+            return terminal.readline().strip().lower() in (b"y", b"yes")
+    except OSError:
+        return False
+
+
+def connection_for_person() -> Connection:
+    """Over it the daemon may open a dialog or ask a question, if someone is there."""
+    return Connection(warn, interactive=can_prompt(), confirm=confirm if can_ask() else None)
 
 
 def note(message: str) -> None:

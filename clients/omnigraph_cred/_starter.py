@@ -40,7 +40,8 @@ def start_daemon(
 def start_anyway(home: str, path: str, connect: Callable[[str], socket | None]) -> socket:
     try:
         with _turn(home):
-            if sock := connect(path):
+            sock = connect(path)
+            if sock:
                 return sock
             failure = _spawn(home, path)
     except OSError as error:
@@ -50,7 +51,8 @@ def start_anyway(home: str, path: str, connect: Callable[[str], socket | None]) 
             "check OMNIGRAPH_HOME, its permissions and the free disk space",
         ) from None
     # Even after a failure: ours may have lost to a daemon that someone else started.
-    if sock := connect(path):
+    sock = connect(path)
+    if sock:
         return sock
     raise failure or CredError(
         "unavailable", "the daemon did not start", "run omnigraph-credd to see why"
@@ -85,7 +87,8 @@ def _turn(home: str) -> Iterator[None]:
 def _spawn(home: str, path: str) -> CredError | None:
     env = {name: os.environ[name] for name in _INHERITED.split() if name in os.environ}
     env.update(OMNIGRAPH_HOME=home, OMNIGRAPH_CREDD_SOCKET=path)
-    if search := os.environ.get("PYTHONPATH"):
+    search = os.environ.get("PYTHONPATH")
+    if search:
         env["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, search.split(os.pathsep)))
     try:
         # -P, and / as the folder: the checkout that we stand in must not supply a module.

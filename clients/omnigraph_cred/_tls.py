@@ -8,24 +8,19 @@ import ssl
 import sys
 from collections.abc import Iterator
 
+from omnigraph_cred._credential import Credential
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.network import tls_context
 
 
-def trust_of(place: Message) -> Message:
-    """In place of a credential, for a request that has none."""
-    return {"ca_file": place["ca_file"], "ca_only": place.get("ca_only")}
-
-
-def identity(credential: Message) -> tuple[str | None, ...]:
+def identity(credential: Credential) -> tuple[object, ...]:
     """Requests may share a connection only if this is the same for them."""
-    return tuple(credential.get(name) for name in ("ca_file", "ca_only", "cert", "key"))
+    return credential.ca_file, credential.ca_only, credential.cert, credential.key
 
 
-def context_for(credential: Message) -> ssl.SSLContext:
-    ca_file, ca_only, cert, key = identity(credential)
-    context = tls_context(None if ca_only else os.environ, ca_file)
+def context_for(credential: Credential) -> ssl.SSLContext:
+    context = tls_context(None if credential.ca_only else os.environ, credential.ca_file)
+    cert, key = credential.cert, credential.key
     if cert is not None and key is not None:
         try:
             with _in_memory(cert) as cert_path, _in_memory(key) as key_path:
@@ -34,7 +29,7 @@ def context_for(credential: Message) -> ssl.SSLContext:
         except ssl.SSLError:
             raise CredError(
                 "bad_config",
-                f"the client certificate and key of '{credential['server']}' cannot be loaded",
+                f"the client certificate and key of '{credential.server}' cannot be loaded",
                 "both must be PEM and belong together, and the key must not be encrypted",
             ) from None
     return context

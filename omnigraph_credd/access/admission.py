@@ -4,10 +4,30 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
+
 
 class Limits(NamedTuple):
     writes: int = 16
     size: int = 4 << 30
+
+    @classmethod
+    def of(cls, caller: Caller) -> Limits:
+        default = cls()
+        return cls(
+            _limit(caller, "OMNIGRAPH_PER_ACTOR_INFLIGHT_MAX", default.writes),
+            _limit(caller, "OMNIGRAPH_PER_ACTOR_BYTES_MAX", default.size),
+        )
+
+
+def _limit(caller: Caller, name: str, default: int) -> int:
+    text = (caller.variable(name) or str(default)).strip()
+    if not (text.isascii() and text.isdigit() and len(text) < 19 and int(text) > 0):
+        raise CredError(
+            "bad_config", f"{name} is not a whole number above 0", "correct or unset it"
+        )
+    return int(text)
 
 
 class Slot(NamedTuple):

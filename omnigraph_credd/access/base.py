@@ -59,14 +59,19 @@ class Health:
     """Warnings, counts and background jobs of one gate. The gate collects the first two."""
 
     def __init__(self) -> None:
-        self.notices: deque[str] = deque(maxlen=100)
+        self._notices: deque[str] = deque(maxlen=100)
         self.failures: Counter[str] = Counter()
         self.jobs: list[Job] = []
         self._failing: dict[object, str] = {}
 
     def warn(self, message: str) -> None:
         log.warning("%s", printable(message))
-        self.notices.append(message)
+        self._notices.append(message)
+
+    def take_notices(self) -> list[str]:
+        notices = list(self._notices)
+        self._notices.clear()
+        return notices
 
     def failed(self, part: object, kind: str, message: str) -> None:
         """Counted each time, and told once for as long as it fails in the same way."""

@@ -48,22 +48,31 @@ def invalid(problem: str) -> CredError:
     )
 
 
+def compile_policy(scope: str, text: str) -> Policy:
+    if scope != SERVER_SCOPE and not re.fullmatch(r"graph\.[^/]+", scope):
+        raise invalid("a policy's scope is neither `cluster` nor `graph.<id>`")
+    origin = Origin("bundle", Path(f"the bundle's policy for {scope}"))
+    return Policy(text, origin, for_server=scope == SERVER_SCOPE)
+
+
+def _key_sets_by_issuer(jwks: dict[str, Any] | None) -> dict[str, Any]:
+    if jwks is None:
+        return {}
+    is_one_set = "keys" in jwks or not jwks
+    return {_ANY_ISSUER: jwks} if is_one_set else jwks
+
+
 class Bundle:
     def __init__(self, payload: Payload) -> None:
         self.serial = payload.serial
-        jwks = payload.jwks
-        by_issuer = (
-            {} if jwks is None else {_ANY_ISSUER: jwks} if "keys" in jwks or not jwks else jwks
-        )
+        by_issuer = _key_sets_by_issuer(payload.jwks)
         self.keys = {
             issuer: KeySet(keys, "the bundle's jwks") for issuer, keys in by_issuer.items()
         }
-        self.policies = {}
-        for scope, text in (payload.cedar_policy or {}).items():
-            if scope != SERVER_SCOPE and not re.fullmatch(r"graph\.[^/]+", scope):
-                raise invalid("a policy's scope is neither `cluster` nor `graph.<id>`")
-            origin = Origin("bundle", Path(f"the bundle's policy for {scope}"))
-            self.policies[scope] = Policy(text, origin, for_server=scope == SERVER_SCOPE)
+        self.policy_texts = payload.cedar_policy or {}
+        self.policies = {
+            scope: compile_policy(scope, text) for scope, text in self.policy_texts.items()
+        }
         listed = payload.actor_allowlist
         if not all(map(is_actor, listed or ())):
             raise invalid("its allowlist has a blank or invalid actor")

@@ -18,7 +18,7 @@ from omnigraph_credd.config.model import Issuer
 from omnigraph_credd.host import files
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
-from omnigraph_credd.oauth.discovery import discover
+from omnigraph_credd.methods.oauth.discovery import discover
 from omnigraph_credd.wire.errors import CredError
 
 UNKNOWN_KID_SECONDS = 30
@@ -101,7 +101,8 @@ class FetchedKeys:
         )
 
     def missed(self) -> None:
-        if (now := self._clock.elapsed()) - self._last_miss >= UNKNOWN_KID_SECONDS:
+        now = self._clock.elapsed()
+        if now - self._last_miss >= UNKNOWN_KID_SECONDS:
             self._last_miss = now
             self._wanted.set()
 

@@ -93,7 +93,8 @@ class OidcVerifier:
             raise Rejected("unknown token") from None
         if issuer is None:
             raise Rejected("unknown issuer")
-        if (keys := self.keys_of(issuer)) is None:
+        keys = self.keys_of(issuer)
+        if keys is None:
             raise Rejected("the issuer's keys are missing or too old")
         if not keys.verifies(signed):
             if kid is None or not keys.knows(kid):

@@ -16,6 +16,8 @@ from omnigraph_credd.access.base import Identity
 from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.schema import NOWHERE, Invalid
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.needs import Need
 from omnigraph_credd.wire.releases import SCOPE_OF, SERVER_ACTIONS
 
 _REMEMBERED = 32768
@@ -32,10 +34,11 @@ def _action(node: Node) -> str:
 Action = Annotated[str, _action]
 
 
-class Need(NamedTuple):
-    action: str
-    branch: str | None = None
-    target: str | None = None
+def check_action(action: str) -> str:
+    """An action that a caller named."""
+    if action not in SCOPE_OF:
+        raise CredError("bad_request", "unknown action", f"the actions are {', '.join(SCOPE_OF)}")
+    return action
 
 
 class Decision(NamedTuple):

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from omnigraph_credd.access.policy import Policy
-from omnigraph_credd.config import trust
+from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.loader import Loader
-from omnigraph_credd.config.locate import listing
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import PolicyFile, Settings
 from omnigraph_credd.host import files
@@ -18,6 +17,7 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.releases import CATALOG_GRAPH
+from omnigraph_credd.wire.text import listing
 
 SERVER_SCOPE = "cluster"
 
@@ -76,10 +76,7 @@ class ConfigReader:
 
     async def read(self) -> Served:
         loader, caller, choice = self._loader, self._caller, self._choice
-        if choice.uses_project:
-            config = await loader.load(caller, choice.file)
-        else:
-            config = await loader.load_operator(caller)
+        config = await loader.load_for(caller, choice.file, with_project=choice.uses_project)
         source, in_file = self._own_file(config)
         wanted = [choice.graph] if choice.graph else list(config.settings.serve.graphs)
         is_named = bool(in_file or wanted)
@@ -101,7 +98,7 @@ class ConfigReader:
         return source, [
             name
             for name, entry in entries.items()
-            if any(not trust.is_trusted(node.origin) for node in entry.walk())
+            if any(not checkout.is_trusted(node.origin) for node in entry.walk())
         ]
 
     async def _load(self, named: dict[str, PolicyFile | None]) -> dict[str, Policy]:
@@ -145,7 +142,8 @@ def _check(graphs: list[str], settings: Settings) -> None:
     if not graphs:
         raise CredError("bad_config", "the config's graphs are all remote", hint)
     for name in graphs:
-        if (graph := settings.graphs.get(name)) is None:
+        graph = settings.graphs.get(name)
+        if graph is None:
             raise CredError(
                 "unknown_graph",
                 f"there is no graph '{name}' (graphs: {listing(settings.graphs)})",

@@ -85,15 +85,18 @@ class StaticVerifier:
         self.source = source
 
     def verify(self, token: Secret) -> Identity:
-        if identity := self._tokens.value.find(token.digest()):
+        identity = self._tokens.value.find(token.digest())
+        if identity:
             return identity
         raise Rejected("unknown token")
 
     @classmethod
     async def open(cls, caller: Caller, aws: Aws, health: Health) -> StaticVerifier | None:
         """From the first source that is set; None if none is."""
-        if not (present := [name for name in SOURCES if caller.variable(name)]):
-            if blank := [name for name in SOURCES if caller.env.get(name) is not None]:
+        present = [name for name in SOURCES if caller.variable(name)]
+        if not present:
+            blank = [name for name in SOURCES if caller.env.get(name) is not None]
+            if blank:
                 raise CredError(
                     "bad_config", f"{blank[0]} is blank", "give it a value, or unset it"
                 )
@@ -139,7 +142,8 @@ async def _from_aws(secret_id: str, aws: Aws, health: Health) -> Live[TokenList]
     async def read() -> TokenList:
         nonlocal known
         text = await aws.secret(secret_id)
-        if (digest := text.digest()) not in known:
+        digest = text.digest()
+        if digest not in known:
             known = {digest: TokenList.parse(text.value, f"the AWS secret in {_AWS}")}
         return known[digest]
 

@@ -9,17 +9,18 @@ from pathlib import Path
 
 import trio
 
-from omnigraph_credd.access import bundle
+from omnigraph_credd.access import bundle, kept_policies
 from omnigraph_credd.access.base import Health, Live
 from omnigraph_credd.access.bundle import Bundle
+from omnigraph_credd.access.policy import Policy
 from omnigraph_credd.access.served import Served, scopes_of
 from omnigraph_credd.config.endpoint import is_url
-from omnigraph_credd.config.locate import listing
 from omnigraph_credd.config.model import ControlPlane
 from omnigraph_credd.host import files
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.locks import Locks
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.text import listing
 
 _RETRY_SECONDS = 30
 # Gates that share a daemon share the stored bundle too.
@@ -37,14 +38,18 @@ class BundleSync:
         health: Health,
     ) -> None:
         self.current: Bundle | None = None
+        self.kept: dict[str, Policy] = {}
+        """By scope, the graphs' policies that an earlier bundle had and the current one lacks."""
         self._plane = plane
         self._issuers = issuers
         self._served = served
         name = hashlib.sha256(plane.bundle_url.encode()).hexdigest()
         self._path = state / "bundles" / f"{name[:32]}.jws"
+        self._kept_path = self._path.with_suffix(".policies.json")
         self._network = network
         self._health = health
         self._text: str | None = None
+        self._kept_texts: dict[str, str] = {}
         self._problem = ""
 
     async def start(self) -> None:
@@ -59,6 +64,7 @@ class BundleSync:
             self.current, self._text = await trio.to_thread.run_sync(self._stored)
         except CredError as error:
             self._health.failed(self, "bundle", f"the stored bundle is set aside: {error.message}")
+        self.kept = await trio.to_thread.run_sync(self._read_kept)
         first_delay = 0.0 if self.current else await self._pull()
 
         served = self._served.value
@@ -84,10 +90,16 @@ class BundleSync:
         return offered
 
     def _stored(self) -> tuple[Bundle | None, str | None]:
-        if (data := files.read(self._path, private=True)) is None:
+        data = files.read(self._path, private=True)
+        if data is None:
             return None, None
         text = files.decode(self._path, data)
         return self._check(text), text
+
+    def _read_kept(self) -> dict[str, Policy]:
+        current = self.current.policies if self.current else {}
+        self._kept_texts = kept_policies.read(self._kept_path)
+        return kept_policies.left_out_of(current, self._kept_texts)
 
     async def _pull(self) -> float:
         """Returns how long to wait before the next pull."""
@@ -96,23 +108,24 @@ class BundleSync:
             async with _STORING[self._path]:
                 if text != self._text:
                     # Assigned here, on the event loop, so that no decision sees half of a change.
-                    offered = await trio.to_thread.run_sync(self._store, text)
+                    offered, kept = await trio.to_thread.run_sync(self._store, text)
                     self._remark_on(offered)
-                    self.current, self._text = offered, text
+                    self.current, self._text, self.kept = offered, text, kept
         except CredError as error:
             self._problem = error.message
-            kept = (
+            stays = (
                 f"serial {self.current.serial} stays" if self.current else "the local settings stay"
             )
-            self._health.failed(self, "bundle", f"no new bundle: {error.message}; {kept} in force")
+            self._health.failed(self, "bundle", f"no new bundle: {error.message}; {stays} in force")
             return min(self._plane.sync_interval, _RETRY_SECONDS)
         self._health.recovered(self)
         return self._plane.sync_interval
 
     def _remark_on(self, offered: Bundle) -> None:
-        """A mistyped or forgotten part is valid, and leaves the local one in force."""
+        """A mistyped or forgotten part is valid, and leaves another one in force."""
         scopes = scopes_of(self._served.value.graphs)
-        if idle := offered.parts - scopes - {*self._issuers, *bundle.GENERAL_PARTS}:
+        idle = offered.parts - scopes - {*self._issuers, *bundle.GENERAL_PARTS}
+        if idle:
             self._health.warn(
                 f"bundle {offered.serial} has parts for nothing here: {listing(idle)}"
             )
@@ -128,8 +141,11 @@ class BundleSync:
             raise CredError("unavailable", f"its host answered HTTP {answer.status}")
         return files.decode("the bundle", answer.body)
 
-    def _store(self, text: str) -> Bundle:
-        """A bundle is stored before it applies, or a restart would undo it."""
+    def _store(self, text: str) -> tuple[Bundle, dict[str, Policy]]:
+        """Returns the bundle, and the kept policies that it lacks.
+
+        A bundle is stored before it applies, or a restart would undo it.
+        """
         offered = self._check(text)
         known = [(self.current, self._text)]
         with contextlib.suppress(CredError):
@@ -139,5 +155,12 @@ class BundleSync:
                 raise CredError(
                     "untrusted", f"its serial, {offered.serial}, is not above {earlier.serial}"
                 )
+        # The later a text comes here, the newer it is. Memory stands in for a deleted file.
+        texts = self._kept_texts | kept_policies.read(self._kept_path)
+        for earlier, _ in known:
+            texts |= earlier.policy_texts if earlier else {}
+        texts |= offered.policy_texts
+        kept_policies.write(self._kept_path, texts)
         files.write(self._path, text.encode())
-        return offered
+        self._kept_texts = texts
+        return offered, kept_policies.left_out_of(offered.policies, texts)

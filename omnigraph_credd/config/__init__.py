@@ -1,6 +1,6 @@
-"""Config: read each layer, keep the project's within its rights, merge, and locate a graph.
+"""Config: read each layer, keep the project's within its rights, and merge.
 
 A file passes through `document` (YAML to nodes), `dialect` (either dialect to one spelling) and
-`schema` (nodes to the types in `model`). `trust` holds every rule about what a checkout may do.
+`schema` (nodes to the types in `model`). `checkout` says what a project file may contain.
 `forms` knows what each release of `omnigraph` makes of the file that it shares with us.
 """

@@ -7,9 +7,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from omnigraph_credd.config import document, schema
+from omnigraph_credd.config import document, newer, schema
 from omnigraph_credd.config.document import Node, Origin
-from omnigraph_credd.config.forms import newer
 from omnigraph_credd.config.model import Settings
 from omnigraph_credd.config.schema import Report
 
@@ -97,7 +96,8 @@ class _Respelling:
         for server in _each(root, "servers"):
             self._rename(server, "endpoint", "url")
             auth = _open(server, "auth")
-            if (none := auth.find("none")) and none.value is None:
+            none = auth.find("none")
+            if none and none.value is None:
                 auth.entries["none"] = Node({}, none.origin)
         for graph in _each(root, "graphs"):
             self._graph(graph)
@@ -130,7 +130,8 @@ class _Respelling:
         self._put(parent, new, parent.entries.pop(old, None))
 
     def _take_older(self, parent: Node, key: str, note: str) -> Node | None:
-        if (node := parent.entries.pop(key, None)) is None or node.value is None:
+        node = parent.entries.pop(key, None)
+        if node is None or node.value is None:
             return None
         self._older.setdefault(note, node.origin)
         return _copy(node)
@@ -150,7 +151,8 @@ class _Respelling:
         for section in filter(None, (defaults, cli)):
             self._rename(section, "output_format", "output")
             self._rename(section, "default_graph", "graph")
-        if operator := self._section(root.entries.pop("operator", None)):
+        operator = self._section(root.entries.pop("operator", None))
+        if operator:
             self._put(defaults, "actor", operator.entries.pop("actor", None))
             schema.check(operator, _Operator, self._report)
         if cli:
@@ -160,8 +162,10 @@ class _Respelling:
             root.entries["defaults"] = defaults
 
     def _serve(self, root: Node) -> None:
-        if old := self._take_older(root, "server", "server is now serve"):
-            if graph := old.entries.pop("graph", None):
+        old = self._take_older(root, "server", "server is now serve")
+        if old:
+            graph = old.entries.pop("graph", None)
+            if graph:
                 self._put(old, "graphs", Node([graph] if graph.value else None, graph.origin))
             if root.find("serve") and isinstance(old.value, dict):
                 serve = _open(root, "serve")
@@ -171,7 +175,8 @@ class _Respelling:
                 self._put(root, "serve", old)
         auth = _open(_open(root, "serve"), "auth")
         self._rename(auth, "oauth", "oidc")
-        if (oidc := auth.find("oidc")) and isinstance(oidc.value, dict):
+        oidc = auth.find("oidc")
+        if oidc and isinstance(oidc.value, dict):
             auth.entries["oidc"] = Node([oidc], oidc.origin)
 
     def _graph(self, graph: Node) -> None:
@@ -182,11 +187,13 @@ class _Respelling:
             self._legacy_only(graph, "uri", hint)
         else:
             self._put(graph, "storage", self._take_older(graph, "uri", "uri is now storage"))
-        if (storage := graph.find("storage")) and isinstance(storage.value, str):
+        storage = graph.find("storage")
+        if storage and isinstance(storage.value, str):
             graph.entries["storage"] = Node({"uri": storage}, storage.origin)
 
     def _alias(self, alias: Node) -> None:
-        if file := alias.entries.pop("file", None):
+        file = alias.entries.pop("file", None)
+        if file:
             self._report.error(file.origin, "unknown key", "the nearest known key is 'query'")
         query = alias.find("query")
         if query and isinstance(query.value, str) and query.value.lower().endswith(".gq"):

@@ -168,7 +168,8 @@ class _Composer:
         origin = Origin(self._layer, self._file, line or event.start_mark.line + 1, key)
         kind = type(event).__name__
         if kind == "AliasEvent":
-            if (anchored := self._anchors.get(event.anchor)) is None:
+            anchored = self._anchors.get(event.anchor)
+            if anchored is None:
                 raise origin.error("an alias with no anchor before it", "quote a leading `*`")
             self._spend(anchored.size, anchored.text, depth + anchored.height, origin)
             return _moved(anchored.node, origin)

@@ -12,6 +12,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote, unquote_to_bytes
 
+from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.network import is_loopback
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
@@ -63,6 +64,11 @@ class Endpoint(NamedTuple):
         return self._replace(path=self.path[:-2]), unquote(self.path[-1])
 
     @property
+    def origin(self) -> Endpoint:
+        """This endpoint without its path."""
+        return Endpoint(self.scheme, self.host, self.port, ())
+
+    @property
     def is_loopback(self) -> bool:
         return is_loopback(self.host)
 
@@ -98,7 +104,8 @@ def parse_url(url: str) -> Endpoint:
         raise BadUrl("is over the limit of 64 KiB")
     if " " in url or "\\" in url or (not url.isprintable() and _UNSAFE.search(url)):
         raise BadUrl("holds a backslash, a space or a control character")
-    if (parts := _URL.match(url)) is None:
+    parts = _URL.match(url)
+    if parts is None:
         raise BadUrl("does not start with http:// or https://")
     scheme, authority, path = parts.groups()
     if len(authority) > _MAX_AUTHORITY:
@@ -108,7 +115,8 @@ def parse_url(url: str) -> Endpoint:
 
 @functools.lru_cache(1024)
 def _origin(scheme: str, authority: str) -> tuple[str, str, int]:
-    if (parts := _AUTHORITY.fullmatch(authority)) is None:
+    parts = _AUTHORITY.fullmatch(authority)
+    if parts is None:
         raise BadUrl("has an invalid host")
     return scheme.lower(), _host(parts[1]), _port(parts[2], scheme.lower())
 
@@ -121,6 +129,24 @@ def parse_endpoint(url: str) -> Endpoint:
     if "@" in url.split("/")[2]:
         raise BadUrl("has a user name or password in it; secrets go in with omnigraph-cred login")
     return endpoint
+
+
+def read_url(text: str, what: str = "the URL") -> Endpoint:
+    """`parse_url`, for a URL that a caller gave."""
+    try:
+        return parse_url(text)
+    except BadUrl as problem:
+        code = "unknown_server" if isinstance(problem, BadPort) else "bad_request"
+        raise CredError(code, f"{what} {problem}", "write it like https://host/path") from None
+
+
+def read_endpoint(text: str, what: str) -> Endpoint:
+    """`parse_endpoint`, for an address that a caller gave."""
+    try:
+        return parse_endpoint(text)
+    except BadUrl as problem:
+        hint = "write it like https://graph.example.com"
+        raise CredError("bad_request", f"{what} {problem}", hint) from None
 
 
 def _port(text: str | None, scheme: str) -> int:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import trio
 
-from omnigraph_credd.config import trust
+from omnigraph_credd.config import checkout
 from omnigraph_credd.config.dialect import Layer, read_layer
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.merge import Config, Operator, merge
@@ -72,8 +72,10 @@ class Loader:
         self._operator_only = _Merged()
         self._projects: OrderedDict[str, _Merged] = OrderedDict()
 
-    async def load(self, caller: Caller, explicit: str | None = None) -> Config:
-        """Every layer, for a caller who may have named the project file."""
+    async def load_for(self, caller: Caller, explicit: str | None, *, with_project: bool) -> Config:
+        """Every layer, for a caller who may have named the project file or wants none."""
+        if not with_project:
+            return await self.load_operator(caller)
         return self._accept(await self.inspect(caller, explicit), caller)
 
     async def load_operator(self, caller: Caller) -> Config:
@@ -89,7 +91,7 @@ class Loader:
         return operator.settings.credentials.lock_after
 
     async def inspect(self, caller: Caller, explicit: str | None = None) -> Config:
-        """Like `load`, but problems stay in the report."""
+        """Like `load_for`, but problems stay in the report."""
         operator = await self._operator(self._stock_file(caller))
         state = await self._state.load()
         path = self.project_path(caller, explicit)
@@ -98,14 +100,14 @@ class Loader:
         slot = self._projects.get(path)
         if slot is None:
             file = Path(path)
-            slot = _Merged(Watched(file, lambda data: parse_layer(trust.PROJECT, file, data)))
+            slot = _Merged(Watched(file, lambda data: parse_layer(checkout.PROJECT, file, data)))
             self._projects[path] = slot
         self._projects.move_to_end(path)
         assert slot.file is not None
         try:
             project = await slot.file.load()
         except CredError as error:
-            project = _broken(Origin(trust.PROJECT, Path(path)), error)
+            project = _broken(Origin(checkout.PROJECT, Path(path)), error)
         return await self._merge(slot, operator, state, project)
 
     @contextlib.asynccontextmanager
@@ -120,7 +122,8 @@ class Loader:
             yield
 
     def project_path(self, caller: Caller, explicit: str | None) -> str | None:
-        if named := explicit or caller.variable("OMNIGRAPH_CONFIG"):
+        named = explicit or caller.variable("OMNIGRAPH_CONFIG")
+        if named:
             path = caller.path(named)
             if files.stamp(path) is None:
                 files.require(path, None)
@@ -136,7 +139,8 @@ class Loader:
 
     async def _operator(self, stock_file: Watched[Layer]) -> Operator:
         stock, own = await stock_file.load(), await self._own.load()
-        if operator := self._joined_from(stock, own):
+        operator = self._joined_from(stock, own)
+        if operator:
             return operator
         async with self._joining:
             operator = self._joined_from(stock, own)

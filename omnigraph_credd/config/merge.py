@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from omnigraph_credd.config import schema, trust
+from omnigraph_credd.config import checkout, newer, schema
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node
-from omnigraph_credd.config.forms import newer
 from omnigraph_credd.config.model import EnvFile, Graph, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.config.servers import Prefixes, Server, Servers
+from omnigraph_credd.wire.errors import CredError
 
 _NAMED = ("graphs", "aliases", "profiles", "clusters")
 # Keys that exclude each other: when an upper entry sets one, the lower entry's others go.
@@ -44,7 +44,17 @@ class Operator:
         layer = _join(stock, own or Layer(Node({}, stock.tree.origin), Report()))
         settings = _build(layer.tree, layer.report)
         servers = Servers(settings.servers, trusted=True)
-        return cls(layer, settings, servers, trust.operator_variables(settings))
+        return cls(layer, settings, servers, checkout.operator_variables(settings))
+
+    def refuse_foreign(self, name: str) -> None:
+        """Raises if `name` is no server, but a target of a kind that we cannot reach."""
+        form = self.layer.targets
+        if form and name in form.foreign and name not in self.servers.by_name:
+            raise CredError(
+                "usage",
+                f"'{name}' is a {form.foreign[name]} target, which only omnigraph itself can reach",
+                f"run omnigraph with --target {name}",
+            )
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,16 +67,18 @@ class Config:
     project_servers: Servers
     legacy_graphs: Prefixes[Graph]
     report: Report
+    without_project: Config | None
+    """The user's own layers alone. It is kept only if the project gives a graph a URL."""
 
     def server(self, name: str) -> Server | None:
         return self.operator.servers.by_name.get(name) or self.project_servers.by_name.get(name)
 
     def env_file_of(self, graph: Graph) -> EnvFile:
         """The dotenv file of the layer that gave a graph its address, and of no other."""
-        if trust.is_trusted(graph.origin):
+        if checkout.is_trusted(graph.origin):
             return self.operator.settings.auth
         own = self.settings.auth
-        return EnvFile() if trust.is_trusted(own.origin) else own
+        return EnvFile() if checkout.is_trusted(own.origin) else own
 
 
 def merge(operator: Operator, state: Layer | None = None, project: Layer | None = None) -> Config:
@@ -81,13 +93,16 @@ def merge(operator: Operator, state: Layer | None = None, project: Layer | None 
     if state:
         tree = _overlay(tree, state.tree, state.legacy)
     if project:
-        tree = _overlay(tree, trust.admit(project, operator.settings, report), project.legacy)
+        tree = _overlay(tree, checkout.admit(project, operator.settings, report), project.legacy)
     settings = _build(tree, report)
     report.errors = list({error.message: error for error in report.errors}.values())
     legacy = Prefixes((graph.uri, graph) for graph in settings.graphs.values() if graph.uri)
-    return Config(
-        operator, settings, tree, Servers(settings.servers, trusted=False), legacy, report
+    has_own_urls = any(
+        graph.uri and not checkout.is_trusted(graph.origin) for graph in settings.graphs.values()
     )
+    without_project = merge(operator, state) if has_own_urls else None
+    project_servers = Servers(settings.servers, trusted=False)
+    return Config(operator, settings, tree, project_servers, legacy, report, without_project)
 
 
 def _join(stock: Layer, own: Layer) -> Layer:

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable
 from pathlib import PurePath
 
-from omnigraph_credd.config import trust
+from omnigraph_credd.config import checkout
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.endpoint import Endpoint, is_segment
@@ -94,7 +94,8 @@ class Migration:
         self._fold("cli", "defaults")
 
     def _serve(self) -> None:
-        if graph := self._file.get("server", "graph"):
+        graph = self._file.get("server", "graph")
+        if graph:
             self._file.set(("server", "graphs"), [graph])
         self._file.remove("server", "graph")
         self._fold("server", "serve")
@@ -141,7 +142,8 @@ class Migration:
         operator = self._config.operator
         assert graph.uri is not None
         covering = operator.servers.match(graph.uri)
-        if same := [server for server in covering if server.endpoint == endpoint]:
+        same = [server for server in covering if server.endpoint == endpoint]
+        if same:
             sources = same[0].auth.sources if same[0].auth else ()
             if graph.bearer_token_env and variable not in [source.env for source in sources]:
                 self.left.append(
@@ -152,7 +154,7 @@ class Migration:
         if (endpoint, variable) in self._made:
             return self._made[endpoint, variable]
         server = self._made[endpoint, variable] = self._free_name(name)
-        foreign = not trust.is_trusted(graph.origin) and trust.is_reserved(
+        foreign = not checkout.is_trusted(graph.origin) and checkout.owner_of(
             variable, operator.variables
         )
         # The shared variable is the active server's, and a checkout cannot claim it by migrating.

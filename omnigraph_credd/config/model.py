@@ -10,6 +10,7 @@ from typing import Literal
 
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.scalars import (
+    Line,
     Location,
     Name,
     NameOrUrl,
@@ -70,9 +71,9 @@ class Bearer:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class OAuth:
     issuer: SecureUrl
-    client_id: str
-    scopes: tuple[str, ...] = ()
-    audience: str | None = None
+    client_id: Line
+    scopes: tuple[Line, ...] = ()
+    audience: Line | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -52,6 +52,19 @@ def _segment(node: Node) -> str:
     return str(node.value)
 
 
+def one_line(text: str) -> str | None:
+    """`text` less the space around it, which a YAML block adds. None if it is not one line."""
+    line = text.strip()
+    return line if line.isprintable() else None
+
+
+def _line(node: Node) -> str:
+    line = one_line(node.value)
+    if line is None:
+        raise Invalid("holds a line break or a control character", "write it on one line")
+    return line
+
+
 def _variable(node: Node) -> str:
     if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]{0,127}", node.value):
         raise Invalid("expected the name of a variable", "give its name only, without $ or a value")
@@ -93,6 +106,7 @@ def as_written(node: Node) -> object:
 
 Name = Annotated[str, _name]
 NameOrUrl = Annotated[str, _name_or_url]
+Line = Annotated[str, _line]
 Segment = Annotated[str, _segment]
 Variable = Annotated[str, _variable]
 Url = Annotated[Endpoint, _url]

@@ -39,7 +39,8 @@ class Prefixes(Generic[T]):
     def match(self, url: Endpoint) -> list[T]:
         scheme, host, port, path = url
         for length in range(min(len(path), self._longest), -1, -1):
-            if found := self._things.get((scheme, host, port, path[:length])):
+            found = self._things.get((scheme, host, port, path[:length]))
+            if found:
                 return found
         return []
 
@@ -62,5 +63,7 @@ class Servers:
         self.by_suffix: dict[str, list[str]] = {}
         for server in self.by_name.values():
             self.by_suffix.setdefault(server.suffix, []).append(server.name)
-        self.origins_with_paths = {s.endpoint[:3] for s in self.by_name.values() if s.endpoint.path}
+        self.origins_with_paths = {
+            s.endpoint.origin for s in self.by_name.values() if s.endpoint.path
+        }
         self.match = Prefixes((s.endpoint, s) for s in self.by_name.values()).match

@@ -1,23 +1,32 @@
-"""Who asked for what: JSON Lines, 0600, rotated by size. It is handed no secret to write."""
+"""Who asked for what: JSON Lines, 0600, rotated by size. It is handed no secret to write.
+
+A proxy or a gate asks for the same credential without end, and must not push the history out of
+the log. So when a process repeats a `get`, the repeats are counted and written as one record.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
 import json
+import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-import msgspec
-
 from omnigraph_credd.host import files
-from omnigraph_credd.host.clock import Clock, timestamp
+from omnigraph_credd.host.caller import Notes
+from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.wire.address import make_private_folder
-from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.messages import AuditRecord
+from omnigraph_credd.wire.text import timestamp
 
 ROTATE_AT = 4 << 20
+SERIES_SECONDS = 600
+_COUNTED = ("get", "connect")
+_MAX_SERIES = 1024
 _OLD_LOGS = 3
 _VERSION = 1
 
@@ -36,60 +45,90 @@ class Peer(NamedTuple):
             return cls(pid, None)
 
 
+@dataclass(slots=True)
+class _Series:
+    """A record that is in the log, and how often the same has happened since."""
+
+    record: AuditRecord
+    ends_at: float
+    repeats: int = 0
+
+
 class AuditLog:
     def __init__(self, path: Path, clock: Clock) -> None:
         self._path = path
         self._clock = clock
         self._descriptor: int | None = None
         self._size = 0
-        self._second = (0, "")
+        self._series: dict[Hashable, _Series] = {}
 
-    def write(
-        self, peer: Peer, op: str, outcome: str, noted: Mapping[str, str | None]
-    ) -> str | None:
+    def write(self, peer: Peer, op: str, outcome: str, noted: Notes) -> str | None:
         """Returns a warning if it could not: a full disk must not lock people out."""
-        if (now := int(self._clock.wall())) != self._second[0]:
-            self._second = now, timestamp(now)
-        record = {
-            "v": _VERSION,
-            "time": self._second[1],
+        same = (peer, op, outcome, *noted.items())
+        if same in self._series:
+            self._series[same].repeats += 1
+            return None
+        if op not in _COUNTED or len(self._series) >= _MAX_SERIES:
+            # A `get` before a logout and one after a new login are not the same event.
+            self.end_series()
+        record: AuditRecord = {
             "pid": peer.pid,
             "program": peer.program,
             "op": op,
             "server": None,
             "source": None,
             **noted,
-            "outcome": outcome,
+            "outcome": noted.get("outcome", outcome),
         }
-        line = msgspec.json.encode(record) + b"\n"
+        problem = self._append(record)
+        if op in _COUNTED and problem is None:
+            self._series[same] = _Series(record, self._clock.elapsed() + SERIES_SECONDS)
+        return problem
+
+    def end_series(self, until: float = math.inf) -> None:
+        """Write the count of each series, or of those whose time is up by `until`."""
+        for same, series in list(self._series.items()):
+            if series.ends_at <= until:
+                del self._series[same]
+                if series.repeats:
+                    self._append(series.record | {"repeats": series.repeats})
+
+    def tidy(self) -> None:
+        if self._descriptor is not None and not self._is_in_place(self._descriptor):
+            # It was moved or deleted. The next record starts a new one, and is no repeat there.
+            self.end_series()
+            self._close()
+        self.end_series(until=self._clock.elapsed())
+
+    def _is_in_place(self, descriptor: int) -> bool:
+        try:
+            return os.path.samestat(os.fstat(descriptor), self._path.stat())
+        except OSError:
+            return False
+
+    def _append(self, fields: AuditRecord) -> str | None:
+        record = {"v": _VERSION, "time": timestamp(self._clock.wall()), **fields}
+        # A path in a message need not be UTF-8. Its odd bytes are written as JSON escapes.
+        text = json.dumps(record, separators=(",", ":"), ensure_ascii=False)
+        line = f"{text}\n".encode(errors="backslashreplace")
         try:
             if self._descriptor is None or self._size >= ROTATE_AT:
                 self._descriptor = self._open()
             while line:
                 written = os.write(self._descriptor, line)
-                self._size, line = self._size + written, line[written:]
+                self._size += written
+                line = line[written:]
         except OSError as error:
             self._close()
             return files.failure("write", self._path, error).message
         return None
 
-    def follow(self) -> None:
-        """Let go of a log that was moved or deleted, so that the next record starts a new one."""
-        try:
-            if self._descriptor is None or os.path.samestat(
-                os.fstat(self._descriptor), self._path.stat()
-            ):
-                return
-        except OSError:
-            pass
-        self._close()
-
-    def tail(self, count: int, server: str | None) -> list[Message]:
+    def tail(self, count: int, server: str | None) -> list[AuditRecord]:
         """The last records, oldest first. Blocks."""
         records = (r for r in self._newest_first() if server in (None, r.get("server")))
         return list(itertools.islice(records, count))[::-1]
 
-    def last_helper_failure(self) -> Message | None:
+    def last_helper_failure(self) -> AuditRecord | None:
         """Unless a later answer of the helper, or a login, has mended it. Blocks."""
         mended: set[tuple[str, object]] = set()
         for record in self._newest_first("helper", "store", "sign_in_finish"):
@@ -104,7 +143,7 @@ class AuditLog:
                 return record
         return None
 
-    def _newest_first(self, *ops: str) -> Iterator[Message]:
+    def _newest_first(self, *ops: str) -> Iterator[AuditRecord]:
         """With `ops`, only the records of those operations are parsed."""
         marks = [f'"op":"{op}"'.encode() for op in ops]
         for age in range(_OLD_LOGS + 1):

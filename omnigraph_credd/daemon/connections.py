@@ -1,22 +1,18 @@
-"""Accepts connections, checks who is there, and answers each one's frames in order.
-
-The sockets are plain non-blocking ones, so that a request costs one pass of the scheduler.
-"""
+"""Accepts connections, checks who is there, and answers each one's frames in order."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
-import math
 import os
 import socket
-import time
+from collections.abc import Iterator
 
 import trio
 
 from omnigraph_credd.daemon.audit import Peer
 from omnigraph_credd.daemon.call import Session
-from omnigraph_credd.daemon.dispatch import dispatch, failure
+from omnigraph_credd.daemon.dispatch import answer, failure
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.wire import address, frames
 from omnigraph_credd.wire.errors import CredError, describe_bug
@@ -26,9 +22,7 @@ log = logging.getLogger(__name__)
 MAX_CONNECTIONS = 1024
 FRAME_SECONDS = 10
 _CHUNK = 65536
-# Waking a sleeping core takes longer than answering. So while a client asks again within
-# _BACK_TO_BACK of each answer, the loop keeps turning for _STAY_AWAKE instead of sleeping.
-_STAY_AWAKE, _BACK_TO_BACK = 100e-6, 250e-6
+_ACCEPT_RETRY_SECONDS = 0.2
 
 
 class Connections:
@@ -37,6 +31,7 @@ class Connections:
         self._nursery = nursery
         self._open = 0
         self._answering = 0
+        self._none_answering: trio.Event | None = None
 
     async def accept(self, listener: socket.socket) -> None:
         while True:
@@ -47,34 +42,37 @@ class Connections:
                 continue
             except OSError as error:
                 log.warning("cannot accept a connection: %s", error.strerror)
-                await trio.sleep(0.2)
+                await trio.sleep(_ACCEPT_RETRY_SECONDS)
                 continue
             sock.setblocking(False)
-            if peer := self._admit(sock):
+            peer = self._admit(sock)
+            if peer:
                 self._open += 1
                 self._nursery.start_soon(self._serve, sock, peer)
             else:
                 sock.close()
 
     async def drain(self) -> None:
-        while self._answering:
-            await trio.sleep(0.01)
+        """Wait for the requests that are being answered."""
+        if self._answering:
+            self._none_answering = trio.Event()
+            await self._none_answering.wait()
 
     def _admit(self, sock: socket.socket) -> Peer | None:
-        with contextlib.suppress(OSError):
+        try:
             pid, uid = address.peer_of(sock)
-            if uid != os.geteuid():
-                self._services.audit.write(Peer.of(pid), "connect", "untrusted", {"uid": str(uid)})
-            elif self._open < MAX_CONNECTIONS:
-                return Peer.of(pid)
-            else:
-                full = CredError(
-                    "unavailable",
-                    "the daemon is at its limit of 1,024 connections",
-                    "close idle clients, then try again",
-                )
-                sock.send(frames.encode_reply(failure(None, full)))
-        return None
+        except OSError:
+            return None
+        if uid != os.geteuid():
+            self._services.audit.write(Peer.of(pid), "connect", "untrusted", {"uid": str(uid)})
+            return None
+        if self._open >= MAX_CONNECTIONS:
+            message = "the daemon is at its limit of 1,024 connections"
+            _say_goodbye(
+                sock, CredError("unavailable", message, "close idle clients, then try again")
+            )
+            return None
+        return Peer.of(pid)
 
     async def _serve(self, sock: socket.socket, peer: Peer) -> None:
         session = Session(sock, peer)
@@ -84,7 +82,7 @@ class Connections:
                     await self._converse(session)
                 except CredError as error:
                     # After a broken frame there is no telling where the next one starts.
-                    sock.send(frames.encode_reply(failure(None, error)))
+                    _say_goodbye(sock, error)
         except (OSError, trio.TooSlowError):
             pass
         except Exception as error:
@@ -93,61 +91,74 @@ class Connections:
             self._open -= 1
 
     async def _converse(self, session: Session) -> None:
-        sock, decoder, services = session.socket, frames.Decoder(), self._services
-        deadline, answered_at, stay_awake = math.inf, 0.0, 0.0
+        sock, decoder = session.socket, frames.Decoder()
         while True:
-            if decoder.in_frame:
-                deadline = min(deadline, trio.current_time() + FRAME_SECONDS)
-                await _wait_for_rest(sock, deadline)
-            elif time.perf_counter() - answered_at < stay_awake:
-                await trio.lowlevel.checkpoint()
-            else:
-                await trio.lowlevel.wait_readable(sock)
-            try:
-                data = sock.recv(_CHUNK)
-            except BlockingIOError:
-                continue
-            if not data:
+            message = await _next_frame(sock, decoder)
+            if message is None or self._services.stopping.is_set():
                 return
-            stay_awake = _STAY_AWAKE if time.perf_counter() - answered_at < _BACK_TO_BACK else 0
-            decoder.feed(data)
-            while (message := decoder.next_frame()) is not None:
-                if services.stopping.is_set():
-                    return
-                deadline = math.inf
-                self._answering += 1
+            with self._counted_as_answering():
                 try:
-                    await _send(
-                        sock, frames.encode_reply(await dispatch(services, session, message))
-                    )
+                    reply = await answer(self._services, session, message)
                 except trio.Cancelled:
-                    # Or the client would start a new daemon, and ask that one.
-                    cut = CredError("unavailable", "the daemon was stopped", "try again")
-                    with contextlib.suppress(OSError):
-                        sock.send(frames.encode_reply(failure(message.get("id"), cut)))
+                    # With no word at all, the client would start a new daemon and ask that one.
+                    stopped = CredError("unavailable", "the daemon was stopped", "try again")
+                    _say_goodbye(sock, stopped, message.get("id"))
                     raise
-                finally:
-                    self._answering -= 1
-                answered_at = time.perf_counter()
+                await _send(sock, reply)
+
+    @contextlib.contextmanager
+    def _counted_as_answering(self) -> Iterator[None]:
+        self._answering += 1
+        try:
+            yield
+        finally:
+            self._answering -= 1
+            if self._none_answering and not self._answering:
+                self._none_answering.set()
 
 
-async def _wait_for_rest(sock: socket.socket, deadline: float) -> None:
-    with trio.move_on_at(deadline):
-        return await trio.lowlevel.wait_readable(sock)
+async def _next_frame(sock: socket.socket, decoder: frames.Decoder) -> frames.Unpacked | None:
+    """None once the client has closed. An idle one may wait for ever, but not within a frame."""
+    if not decoder.in_frame and not await _receive(sock, decoder):
+        return None
+    message = decoder.next_frame()
+    if message is not None:
+        return message
+    with trio.move_on_after(FRAME_SECONDS):
+        while message is None:
+            if not await _receive(sock, decoder):
+                return None
+            message = decoder.next_frame()
+        return message
     raise CredError(
         "bad_request", f"a frame was not finished within {FRAME_SECONDS} s", "send it whole"
     )
 
 
+async def _receive(sock: socket.socket, decoder: frames.Decoder) -> bool:
+    """False at the end of the stream."""
+    while True:
+        await trio.lowlevel.wait_readable(sock)
+        with contextlib.suppress(BlockingIOError):
+            data = sock.recv(_CHUNK)
+            decoder.feed(data)
+            return bool(data)
+
+
 async def _send(sock: socket.socket, data: bytes) -> None:
-    try:
-        if (sent := sock.send(data)) == len(data):
-            return
-    except BlockingIOError:
-        sent = 0
-    rest = memoryview(data)[sent:]
-    while rest:
-        with trio.fail_after(FRAME_SECONDS):
-            await trio.lowlevel.wait_writable(sock)
+    """A client that reads nothing for FRAME_SECONDS is dropped."""
+    rest = memoryview(data)
+    while True:
         with contextlib.suppress(BlockingIOError):
             rest = rest[sock.send(rest) :]
+        if not rest:
+            # A client may have sent many requests at once. Others get their turn in between.
+            return await trio.lowlevel.checkpoint()
+        with trio.fail_after(FRAME_SECONDS):
+            await trio.lowlevel.wait_writable(sock)
+
+
+def _say_goodbye(sock: socket.socket, error: CredError, request_id: object = None) -> None:
+    """A last, short reply. It is dropped if it cannot be sent at once."""
+    with contextlib.suppress(OSError):
+        sock.send(frames.encode_reply(failure(request_id, error)))

@@ -4,84 +4,99 @@ from __future__ import annotations
 
 import importlib
 import logging
+from collections.abc import Mapping
+from typing import Any
 
 import msgspec
+import trio
 
-from omnigraph_credd.daemon.call import OPERATIONS, Call, Operation, Request, Session
+from omnigraph_credd.daemon.call import OPERATIONS, Call, Operation, Session
 from omnigraph_credd.daemon.ops import MODULES
 from omnigraph_credd.daemon.services import Services
-from omnigraph_credd.host.caller import Caller, NeedVariables
-from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.wire import PROTOCOL, VERSION
+from omnigraph_credd.host.caller import Caller, NeedConsent, NeedVariables
+from omnigraph_credd.wire import PROTOCOL, VERSION, frames
+from omnigraph_credd.wire.envelope import Envelope
 from omnigraph_credd.wire.errors import CredError, describe_bug
-from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.messages import Request
 
 log = logging.getLogger(__name__)
 
 _SEE_DOCS = "docs/protocol.md lists each operation's fields"
 
 
-def failure(request_id: object, error: CredError) -> Message:
+def failure(request_id: object, error: CredError) -> Envelope:
     return {"id": request_id, "ok": False, "error": error.as_dict()}
 
 
-async def dispatch(services: Services, session: Session, message: Message) -> Message:
+async def answer(services: Services, session: Session, message: Mapping[str, object]) -> bytes:
+    """The frames of the reply to `message`."""
+    reply = await dispatch(services, session, message)
+    if reply["ok"] and OPERATIONS[str(message["op"])].reply_may_be_long:
+        return await trio.to_thread.run_sync(frames.encode_long_reply, reply)
+    return frames.encode_reply(reply)
+
+
+async def dispatch(
+    services: Services, session: Session, message: Mapping[str, object]
+) -> Mapping[str, object]:
     request_id = message.get("id")
-    call = Call(services, session, caller := Caller())
-    found, outcome = None, "ok"
+    caller = Caller()
+    operation: Operation | None = None
+    fields: Mapping[str, object] = {}
+    envelope: Envelope = {"id": request_id, "ok": True}
     try:
-        found = _operation(message)
-        request = _read(message, found.request)
-        caller.cwd, caller.env, caller.more_env = request.cwd, request.env, request.more_env
-        caller.interactive = request.interactive and not caller.agent_mode
-        reply = {"id": request_id, "ok": True, **await found.run(call, request)}
+        operation = _operation(message)
+        request = _read(message, operation.request)
+        caller = _caller_of(request)
+        fields = await operation.run(Call(services, session, caller), request)
     except NeedVariables as need:
         again = CredError("bad_request", "more variables are needed", "send those in need_env")
-        return failure(request_id, again) | {"need_env": list(need.names)}
-    except CredError as error:
-        reply, outcome = failure(request_id, error), error.code
-    except OSError as error:
-        # Such as no descriptor left, which can strike anywhere, even in an import.
-        lack = CredError("unavailable", f"the daemon cannot go on: {error.strerror}", "try again")
-        reply, outcome = failure(request_id, lack), lack.code
+        return {**failure(request_id, again), "need_env": list(need.names)}
+    except NeedConsent as need:
+        envelope = failure(request_id, need.refusal)
+        envelope["need_consent"] = {"id": need.question_id, "text": need.text}
     except Exception as error:
-        log.error("a request failed: %s", describe_bug(error))
-        bug = CredError("internal", f"the daemon failed: {describe_bug(error)}", "report this")
-        reply, outcome = failure(request_id, bug), bug.code
-    if found and found.audited:
-        outcome = call.noted.pop("outcome", None) or outcome
-        if problem := services.audit.write(session.peer, message["op"], outcome, call.noted):
+        envelope = failure(request_id, _as_told(error))
+    if operation and operation.audited and caller.is_audited:
+        outcome = "ok" if envelope["ok"] else envelope["error"]["code"]
+        problem = services.audit.write(session.peer, str(message["op"]), outcome, caller.noted)
+        if problem:
             caller.warn(problem)
-    reply["warnings"] = caller.warnings
-    return reply
+    return {**envelope, **fields, "warnings": caller.warnings}
 
 
-def _operation(message: Message) -> Operation:
+def _as_told(error: Exception) -> CredError:
+    if isinstance(error, CredError):
+        return error
+    if isinstance(error, OSError):
+        # Such as no descriptor left, which can strike anywhere, even in an import.
+        return CredError("unavailable", f"the daemon cannot go on: {error.strerror}", "try again")
+    log.error("a request failed: %s", describe_bug(error))
+    return CredError("internal", f"the daemon failed: {describe_bug(error)}", "report this")
+
+
+def _operation(message: Mapping[str, object]) -> Operation:
     name, version = message.get("op"), message.get("v")
     if type(version) is not int or version != PROTOCOL:
-        unknown = "protocol version"
-    elif not isinstance(name, str) or name not in MODULES:
-        unknown = "operation"
-    else:
-        if name not in OPERATIONS:
-            importlib.import_module(MODULES[name])
-        return OPERATIONS[name]
-    raise CredError(
+        raise _unknown("protocol version")
+    if not isinstance(name, str) or name not in MODULES:
+        raise _unknown("operation")
+    if name not in OPERATIONS:
+        importlib.import_module(MODULES[name])
+    return OPERATIONS[name]
+
+
+def _unknown(what: str) -> CredError:
+    return CredError(
         "bad_request",
-        f"the running daemon ({VERSION}, protocol {PROTOCOL}) does not know this {unknown}",
+        f"the running daemon ({VERSION}, protocol {PROTOCOL}) does not know this {what}",
         "after an upgrade, run: omnigraph-cred daemon restart",
     )
 
 
-def _secret(kind: type, value: object) -> Secret:
-    if kind is Secret and isinstance(value, str):
-        return Secret(value)
-    raise TypeError("Expected `str`")
-
-
-def _read(message: Message, kind: type[Request]) -> Request:
+def _read(message: Mapping[str, object], kind: type[Request[Any]]) -> Request[Any]:
     try:
-        request = msgspec.convert(message, kind, dec_hook=_secret)
+        request: Request[Any] = msgspec.convert(message, kind)
     except (msgspec.ValidationError, UnicodeError) as error:
         # Its text quotes a value only for a wrong choice among several.
         problem, at, field = str(error).partition(" - at ")
@@ -91,3 +106,11 @@ def _read(message: Message, kind: type[Request]) -> Request:
     if request.cwd is not None and (not request.cwd.startswith("/") or "\0" in request.cwd):
         raise CredError("bad_request", "cwd is not an absolute path", _SEE_DOCS)
     return request
+
+
+def _caller_of(request: Request[Any]) -> Caller:
+    caller = Caller(request.cwd, request.env, request.more_env)
+    if not caller.agent_mode:
+        caller.interactive = request.interactive
+        caller.consents = request.consents
+    return caller

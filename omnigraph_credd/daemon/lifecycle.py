@@ -89,7 +89,7 @@ async def _serve(home: Path, socket: listener.Listener, ready: Callable[[], None
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
             services = Services(home, socket.path, Clock(), nursery, passphrase)
-            services.shelf.sweep()
+            services.stores.sweep()
             files.sweep(services.loader.operator_path)
             files.sweep(services.loader.own_path)
             connections = Connections(services, nursery)
@@ -113,6 +113,7 @@ async def _serve(home: Path, socket: listener.Listener, ready: Callable[[], None
             with trio.move_on_after(_GRACE):
                 await connections.drain()
             await services.grants.settle(Caller())
+            services.audit.end_series()
             nursery.cancel_scope.cancel()
     log.info("stopped")
 

@@ -12,10 +12,11 @@ from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.daemon.audit import AuditLog
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.recent import Recent
-from omnigraph_credd.oauth.grants import Grants
+from omnigraph_credd.methods.oauth.grants import Grants
+from omnigraph_credd.methods.sources import Sources
 from omnigraph_credd.release.chain import Chain
 from omnigraph_credd.release.git import GitCredentials
-from omnigraph_credd.stores.shelf import Shelf
+from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.releases import CONTRACT_SECONDS
 
@@ -37,25 +38,26 @@ class Services:
         self.stopping = trio.Event()
         self.audit = AuditLog(home / "state" / "audit.log", clock)
         self.loader = Loader(home)
-        self.shelf = Shelf(home, clock, passphrase_file)
-        self.grants = Grants(self.shelf, clock, nursery)
-        self.chain = Chain(home, self.shelf, self.grants, clock)
-        self.git = GitCredentials(self.loader, self.shelf, self.chain, clock)
+        self.stores = Stores(home, clock, passphrase_file)
+        self.sources = Sources(self.stores, clock)
+        self.grants = Grants(self.stores, clock, nursery)
+        self.chain = Chain(home, self.stores, self.sources, self.grants)
+        self.git = GitCredentials(self.loader, self.stores, self.chain, clock)
         self.admission = Admission()
         self.contracts = Recent(clock, CONTRACT_SECONDS)
 
     def forget(self) -> None:
-        """Drop every secret from memory."""
-        self.shelf.forget()
-        self.chain.commands.forget()
+        """Drop every secret from memory. Work that is under way keeps none when it ends."""
+        self.stores.forget()
+        self.sources.commands.forget()
         self.git.forget()
 
     async def tidy(self) -> None:
         """Drop the secrets whose time is up, although nobody is asking for them."""
-        if self.shelf.vault.is_unlocked:
+        if self.stores.vault.is_unlocked:
             with contextlib.suppress(CredError):
-                self.shelf.vault.lock_after = await self.loader.load_lock_after()
-        self.chain.commands.tidy()
+                self.stores.vault.lock_after = await self.loader.load_lock_after()
+        self.sources.commands.tidy()
         self.git.tidy()
-        self.audit.follow()
-        await self.shelf.keychain.tidy()
+        self.audit.tidy()
+        await self.stores.keychain.tidy()

@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypedDict
 
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.variables import is_on, sent_unasked
@@ -21,6 +22,29 @@ class NeedVariables(Exception):
         self.names = names
 
 
+class NeedConsent(Exception):
+    """The person has to answer a question. If they agree, the request comes again with its id."""
+
+    def __init__(self, question_id: str, text: str, refusal: CredError) -> None:
+        self.question_id = question_id
+        self.text = text
+        self.refusal = refusal
+        """The error that stands if they do not agree."""
+
+
+class Notes(TypedDict, total=False):
+    """What the audit log says of a request. Only what the daemon itself resolved goes here."""
+
+    server: str | None
+    source: str | None
+    url: str | None
+    uid: str
+    message: str
+    hint: str
+    outcome: str
+    """For a request that succeeds, and yet gives nothing."""
+
+
 @dataclass(slots=True)
 class Caller:
     cwd: str | None = None
@@ -29,9 +53,13 @@ class Caller:
     """Whether the caller will send further variables when asked."""
     interactive: bool = False
     """Whether a person is there to answer a prompt."""
+    consents: tuple[str, ...] | None = None
+    """The ids of the questions that the person has just agreed to. None if nobody can be asked."""
     surveying: bool = False
     """Only looking, as `status` does. That is not use, and keeps no vault from locking."""
     warnings: list[str] = field(default_factory=list)
+    noted: Notes = field(default_factory=lambda: Notes())
+    is_audited: bool = True
 
     def need(self, *names: str) -> None:
         """Fetch several variables in one round trip."""

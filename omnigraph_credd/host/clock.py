@@ -14,7 +14,3 @@ class Clock:
     def elapsed(self) -> float:
         """Seconds that never jump, for caches and idle timers."""
         return time.clock_gettime(_ELAPSED)
-
-
-def timestamp(seconds: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

@@ -24,26 +24,35 @@ class Locks:
         return self._locks.setdefault(key, trio.Lock())
 
 
+class _Attempt(Generic[T]):
+    def __init__(self) -> None:
+        self.done = trio.Event()
+        self.results: list[T] = []
+        """Empty if it failed, or if its caller was cancelled."""
+        self.error: CredError | None = None
+
+
 class Shared(Generic[T]):
     """Callers who want the same thing at once get one attempt's outcome, good or bad."""
 
     def __init__(self) -> None:
-        self._running: dict[Hashable, tuple[trio.Event, list[T | CredError]]] = {}
+        self._running: dict[Hashable, _Attempt[T]] = {}
 
     async def run(self, key: Hashable, work: Callable[[], Awaitable[T]]) -> T:
-        while running := self._running.get(key):
-            await running[0].wait()
-            for outcome in running[1]:  # There is none if its caller was cancelled.
-                if isinstance(outcome, CredError):
-                    raise outcome.copy()
-                return outcome
-        done, outcomes = self._running[key] = trio.Event(), []
+        while key in self._running:
+            attempt = self._running[key]
+            await attempt.done.wait()
+            if attempt.error:
+                raise attempt.error.copy()
+            if attempt.results:
+                return attempt.results[0]
+        attempt = self._running[key] = _Attempt()
         try:
-            outcomes.append(result := await work())
-            return result
+            attempt.results.append(await work())
+            return attempt.results[0]
         except CredError as error:
-            outcomes.append(error)
+            attempt.error = error
             raise
         finally:
             del self._running[key]
-            done.set()
+            attempt.done.set()

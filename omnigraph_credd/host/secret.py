@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.text import bare_token
 
 MAX_TOKEN = 64 * 1024
 
@@ -26,10 +27,7 @@ class Secret:
 
 def clean_token(text: str, what: str, hint: str, code: str = "bad_request") -> Secret:
     """Trim a token and drop a pasted `Bearer `. What is left is safe in a header or an INI line."""
-    token = text.lstrip("\ufeff").strip()
-    if token[:7].lower() in ("bearer ", "bearer"):
-        token = token[7:]
-    token = token.strip()
+    token = bare_token(text)
     if len(token) > MAX_TOKEN:
         raise CredError("too_large", f"{what} is over the limit of 64 KiB", hint)
     if not token:

@@ -6,6 +6,7 @@ import hashlib
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -32,6 +33,17 @@ def _settled(stamp: files.Stamp) -> bool:
     return abs(time.time_ns() - changed) > tick
 
 
+@dataclass(frozen=True, slots=True)
+class _Parsed(Generic[T]):
+    digest: bytes | None
+    """Of the file's bytes. None stands for no file."""
+    result: T | CredError
+
+
+def _digest(data: bytes | None) -> bytes | None:
+    return None if data is None else hashlib.sha256(data).digest()
+
+
 class Watched(Generic[T]):
     """`parse` runs in a thread, and gets None for an absent file. Its errors are cached too."""
 
@@ -49,40 +61,56 @@ class Watched(Generic[T]):
         self._private = private
         self._code = code
         self._lock = trio.Lock()
-        self._known: tuple[bytes | None, T | CredError] | None = None
-        self._stamp: files.Stamp | bool = False
+        self._parsed: _Parsed[T] | None = None
+        self._stamp: files.Stamp = None
+        self._stamp_tells = False
+        """Whether the same stamp means the same content."""
+        self.times_forgotten = 0
 
     async def load(self) -> T:
-        known = self._known
-        if known is None or self._has_changed():
+        parsed = self._if_current()
+        if parsed is None:
             async with self._lock:
-                known = self._known
-                stamp = files.stamp(self._name)
-                if known is None or stamp != self._stamp:
-                    settled = _settled(stamp)
-                    known = await trio.to_thread.run_sync(self._read, known, abandon_on_cancel=True)
-                    self._known, self._stamp = known, settled and stamp
-        result = known[1]
-        if isinstance(result, CredError):
-            raise result.copy()
-        return result
+                parsed = self._if_current() or await self._reload()
+        if isinstance(parsed.result, CredError):
+            raise parsed.result.copy()
+        return parsed.result
 
-    def _has_changed(self) -> bool:
-        if self._stamp is None:
-            return os.access(self._name, os.F_OK)  # Most files are absent, and this raises nothing.
-        return files.stamp(self._name) != self._stamp
+    def expect(self, data: bytes, result: T) -> None:
+        """We have just written `data`. The next `load` reads the file, but need not parse it."""
+        self._parsed = _Parsed(_digest(data), result)
+        self._stamp_tells = False
 
     def forget(self) -> None:
-        self._known = None
+        """Drop the content, and that of a reading that is under way."""
+        self._parsed = None
+        self.times_forgotten += 1
 
-    def _read(
-        self, known: tuple[bytes | None, T | CredError] | None
-    ) -> tuple[bytes | None, T | CredError]:
+    def _if_current(self) -> _Parsed[T] | None:
+        if not self._stamp_tells:
+            return None
+        if self._stamp is None:
+            # Most files are absent, and this is the quickest way to see that one still is.
+            has_changed = os.access(self._name, os.F_OK)
+        else:
+            has_changed = files.stamp(self._name) != self._stamp
+        return None if has_changed else self._parsed
+
+    async def _reload(self) -> _Parsed[T]:
+        stamp = files.stamp(self._name)
+        stamp_tells = _settled(stamp)
+        times_forgotten = self.times_forgotten
+        parsed = await trio.to_thread.run_sync(self._read, self._parsed, abandon_on_cancel=True)
+        if times_forgotten == self.times_forgotten:
+            self._parsed, self._stamp, self._stamp_tells = parsed, stamp, stamp_tells
+        return parsed
+
+    def _read(self, before: _Parsed[T] | None) -> _Parsed[T]:
         data = files.read(self.path, private=self._private, code=self._code)
-        digest = None if data is None else hashlib.sha256(data).digest()
-        if known is not None and known[0] == digest:
-            return known
+        digest = _digest(data)
+        if before is not None and before.digest == digest:
+            return before
         try:
-            return digest, self._parse(data)
+            return _Parsed(digest, self._parse(data))
         except CredError as error:
-            return digest, error.copy()
+            return _Parsed(digest, error.copy())

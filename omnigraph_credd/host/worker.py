@@ -10,18 +10,19 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar, cast
 
 import trio
 
 from omnigraph_credd.host import process
 from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.turns import Patience
 
 _CHUNK = 65536
+
+Question = TypeVar("Question", bound=Mapping[str, object])
+Answer = TypeVar("Answer", bound=Mapping[str, object])
 
 
 def python_variables() -> dict[str, str]:
@@ -29,7 +30,7 @@ def python_variables() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name.startswith("PYTHON")}
 
 
-class Worker:
+class Worker(Generic[Question, Answer]):
     """The daemon's end. The child starts at the first call, and again after any that was cut."""
 
     def __init__(self, module: str, what: str, env: Mapping[str, str] | None = None) -> None:
@@ -38,9 +39,15 @@ class Worker:
         self._env = env
         self._child: trio.Process | None = None
         self._lock = trio.Lock()
+        self._patience = Patience()
 
-    async def call(self, request: Message) -> Message:
-        data = frames.encode_request(request)
+    async def call(self, question: Question, seconds: float) -> Answer | None:
+        """None if the child has answered nobody for `seconds`. Queueing behind others is free."""
+        with self._patience.move_on_after(seconds):
+            return await self._call_in_turn(frames.encode_request(question))
+        return None
+
+    async def _call_in_turn(self, data: bytes) -> Answer:
         async with self._lock:
             try:
                 reply = await self._exchange(data)
@@ -51,16 +58,17 @@ class Worker:
                         "unavailable", f"the process that talks to {self._what} failed", "try again"
                     ) from None
                 raise
+            self._patience.note_progress()
         if "error" in reply:
             raise CredError(**reply["error"])
-        return reply
+        return cast(Answer, reply)
 
     async def close(self) -> None:
         """End the child, unless a call is using it."""
         if not self._lock.locked():
             await self._stop()
 
-    async def _exchange(self, data: bytes) -> Message:
+    async def _exchange(self, data: bytes) -> frames.Unpacked:
         if self._child is not None and self._child.poll() is not None:
             await self._stop()
         if self._child is None:
@@ -76,10 +84,13 @@ class Worker:
         assert self._child.stdin is not None and self._child.stdout is not None
         await self._child.stdin.send_all(data)
         decoder = frames.Decoder()
-        while (reply := decoder.next_reply()) is None:
-            if not (received := await self._child.stdout.receive_some(_CHUNK)):
+        reply: frames.Unpacked | None = None
+        while reply is None:
+            received = await self._child.stdout.receive_some(_CHUNK)
+            if not received:
                 raise EOFError
             decoder.feed(bytes(received))
+            reply = decoder.next_reply()
         return reply
 
     async def _stop(self) -> None:
@@ -88,13 +99,13 @@ class Worker:
             await process.end_group(child)
 
 
-def serve(handle: Callable[[Message], Message]) -> None:
+def serve(handle: Callable[[Question], Mapping[str, object]]) -> None:
     """The child's end."""
     process.harden()
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # A library that prints must not corrupt a reply.
 
-    def answer(request: Message) -> None:
+    def answer(request: Question) -> None:
         try:
             reply = handle(request)
         except CredError as error:
@@ -109,6 +120,7 @@ def serve(handle: Callable[[Message], Message]) -> None:
     decoder = frames.Decoder()
     while data := os.read(0, _CHUNK):
         decoder.feed(data)
-        if (request := decoder.next_frame()) is not None:
+        request = decoder.next_frame()
+        if request is not None:
             threading.Thread(target=answer, args=(request,)).start()
     os._exit(0)

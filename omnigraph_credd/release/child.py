@@ -1,24 +1,89 @@
-"""The variables in which `exec` tells a command its server, and hands it that server's token."""
+"""What `exec` tells a command: its server, its token's variables, and the variables to withhold."""
 
 from __future__ import annotations
 
-from omnigraph_credd.config import trust
-from omnigraph_credd.config.locate import Remote, listing
+import os
+
+import trio
+
+from omnigraph_credd.config import checkout
+from omnigraph_credd.config.forms import installed, proxied
+from omnigraph_credd.config.known_secrets import is_another_services
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.methods.base import Credential
+from omnigraph_credd.resolve import places, trust, ways
+from omnigraph_credd.resolve.target import Place, Target
 from omnigraph_credd.wire import releases
+from omnigraph_credd.wire.address import PROXY_HOME
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import PrepareExec, PrepareExecReply
+from omnigraph_credd.wire.text import listing
+from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX, is_setting
+
+WITHHELD_PREFIXES = (*KEYED_PREFIXES, GATE_TOKENS_PREFIX)
 
 
-def main_variable(config: Config, remote: Remote) -> str:
+def withheld_variables(config: Config) -> list[str]:
+    """Every variable in which any layer says that some server's token is."""
+    names = {*config.operator.variables, BEARER_VARIABLE, releases.MCP_TOKEN}
+    for graph in config.settings.graphs.values():
+        name = graph.bearer_token_env
+        if name and not checkout.is_trusted(graph.origin):
+            # A checkout cannot take away what is known to be something else, by calling it its own.
+            if not (is_setting(name) or is_another_services(name)):
+                names.add(name)
+    return sorted(names)
+
+
+def is_proxys_own_token(found: Credential, target: Target, caller: Caller) -> bool:
+    """Whether a command under `exec --proxy` is only being handed back its stand-in token.
+
+    That is no secret of ours, and a busy agent would fill the audit log with it.
+    """
+    is_stand_in = found.variable == BEARER_VARIABLE and target.server is None
+    return is_stand_in and target.url.is_loopback and caller.variable(PROXY_HOME) is not None
+
+
+async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareExecReply:
+    choice = ways.choice_of(request)
+    target = ways.by_flags(config, choice, caller)
+    variables = _mcp_variables(places.on_own_default(config, target), request.proxy_url)
+    if request.proxy_url is None or request.proxy_token is None:
+        carriers = _token_variables(config, target, caller)
+        return {"variables": variables, "token_variables": carriers, "config": None}
+    lent = proxied.Proxied(
+        target.server,
+        request.proxy_url,
+        request.proxy_token,
+        graph_path=str(target.url).removeprefix(str(target.root)),
+        default_graph=places.default_graph_on(config, choice, caller, target).graph_id,
+    )
+    newer_form = await _reads_targets(request.program, config, caller)
+    text = await trio.to_thread.run_sync(
+        lambda: proxied.config_text(lent, config.operator, newer_form=newer_form)
+    )
+    return {"variables": variables, "token_variables": [], "config": text}
+
+
+async def _reads_targets(program: str | None, config: Config, caller: Caller) -> bool:
+    """Whether the `omnigraph` that a command will run is a newer one, as far as can be told."""
+    path = None
+    if program and "/" in program and os.path.basename(program) == installed.PROGRAM:
+        path = str(caller.path(program))
+    release = await installed.installed_release(caller, path)
+    return release.reads_targets if release else config.operator.layer.targets is not None
+
+
+def main_variable(config: Config, target: Target) -> str:
     """The one in which our own commands look for this target's token."""
-    server = remote.server
+    server = target.server
     if server is None:
-        variable = (remote.legacy and remote.legacy.bearer_token_env) or BEARER_VARIABLE
+        variable = (target.legacy and target.legacy.bearer_token_env) or BEARER_VARIABLE
     else:
         variable = KEYED_PREFIXES[0] + server.suffix
-    _check_export(config, remote, variable)
+    trust.check_export(variable, target, config)
     sharers = config.operator.servers.by_suffix.get(server.suffix, ()) if server else ()
     if len(sharers) > 1:
         raise CredError(
@@ -29,9 +94,10 @@ def main_variable(config: Config, remote: Remote) -> str:
     return variable
 
 
-def token_variables(config: Config, remote: Remote, caller: Caller) -> list[str]:
+def _token_variables(config: Config, target: Target, caller: Caller) -> list[str]:
     """Every variable that gets the real token."""
-    server, variables = remote.server, [main_variable(config, remote)]
+    server = target.server
+    variables = [main_variable(config, target)]
     if server and "=" not in server.name:
         variables.append(releases.token_variable(server.name))
     source = server.auth.bearer.token if server and server.auth and server.auth.bearer else None
@@ -46,27 +112,19 @@ def token_variables(config: Config, remote: Remote, caller: Caller) -> list[str]
     else:
         variables.append(releases.MCP_TOKEN)
     for variable in variables:
-        _check_export(config, remote, variable)
+        trust.check_export(variable, target, config)
     return list(dict.fromkeys(variables))
 
 
-def _check_export(config: Config, remote: Remote, variable: str) -> None:
-    server, graphs = remote.server, config.settings.graphs.values()
-    if server:
-        trust.check_export(variable, server.endpoint, None, graphs)
-    else:
-        trust.check_export(variable, remote.url, remote.legacy, graphs)
-
-
-def mcp_variables(remote: Remote, proxy_url: str | None) -> dict[str, str]:
+def _mcp_variables(place: Place, proxy_url: str | None) -> dict[str, str]:
     """Where OmniGraph's MCP server finds its server, its graph and its branch."""
-    server, root, graph_id = remote.server, remote.root, remote.graph_id
+    server, root, graph_id = place.server, place.root, place.graph_id
     if server and not proxy_url and not server.endpoint.covers(root):
         # The token is for one graph's URL, and may not go to the server above it.
         root, graph_id = server.endpoint, None
     variables = {releases.MCP_URL: proxy_url or str(root)}
     if graph_id:
         variables[releases.MCP_GRAPH] = graph_id
-    if remote.branch:
-        variables[releases.MCP_BRANCH] = remote.branch
+    if place.branch:
+        variables[releases.MCP_BRANCH] = place.branch
     return variables

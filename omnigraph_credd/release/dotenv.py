@@ -13,7 +13,8 @@ def lookup(path: Path, variable: str) -> str | None:
     """Blocks. Nothing is interpolated: `${OTHER}` would let a checkout read any variable."""
     from dotenv.parser import parse_stream
 
-    if (data := files.read(path)) is None:
+    data = files.read(path)
+    if data is None:
         return None
     value = None
     for binding in parse_stream(io.StringIO(files.decode(path, data), newline=None)):

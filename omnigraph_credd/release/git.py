@@ -5,17 +5,22 @@ from __future__ import annotations
 import contextlib
 from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
-from omnigraph_credd.config import locate
+import msgspec
+
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.release.chain import Chain
 from omnigraph_credd.release.git_entries import GitEntry, pack, unpack
-from omnigraph_credd.stores.shelf import Shelf
+from omnigraph_credd.resolve import ways
+from omnigraph_credd.stores.change import changing
+from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError, LockedError, NotFoundError
+from omnigraph_credd.wire.messages import StoreName
 
 _USERNAME = "omnigraph"
 _LENT_KEPT = 1024
@@ -25,118 +30,153 @@ class Answer(NamedTuple):
     entry: GitEntry
     source: str
     server: str | None = None
+    """Set if this is that server's token, which is only lent."""
+
+    def attributes(self) -> dict[str, bytes]:
+        fields: dict[str, str] = msgspec.to_builtins(self.entry)
+        if self.server and self.entry.authtype:
+            # Git passes what worked to every helper. This tells them not to keep it.
+            fields["ephemeral"] = "1"
+        return {name: value.encode("latin-1") for name, value in fields.items()}
 
 
 class _Login(NamedTuple):
     token: Secret
+    expires_at: int | None
     source: str
     server: str
 
 
 class GitCredentials:
-    def __init__(self, loader: Loader, shelf: Shelf, chain: Chain, clock: Clock) -> None:
+    def __init__(self, loader: Loader, stores: Stores, chain: Chain, clock: Clock) -> None:
         self._loader = loader
-        self._shelf = shelf
+        self._stores = stores
         self._chain = chain
         self._clock = clock
         self._timed: dict[str, list[tuple[float, GitEntry]]] = {}
+        self._times_forgotten = 0
         # Digests of the server tokens that git was given, since it stores whatever worked. By
         # then the server's token may have been rotated, so asking the chain again is not enough.
         self._lent: deque[tuple[str, bytes]] = deque(maxlen=_LENT_KEPT)
 
     async def get(self, wanted: GitEntry, authtype: bool, caller: Caller) -> Answer | None:
-        if (key := wanted.key) is None:
+        key = wanted.key
+        if key is None:
             return None
         self.tidy()
         timed = [entry for _, entry in self._timed.get(key, ())]
-        if answer := self._first(wanted, timed, authtype):
+        answer = self._first(wanted, timed, authtype)
+        if answer:
             return Answer(answer, "memory")
-        if (found := await self._shelf.find(key, caller)) and (
-            answer := self._first(wanted, unpack(key, found.entry), authtype)
-        ):
-            return Answer(answer, found.store)
-        if (login := await self._login(wanted, caller)) is None:
-            return None
+        found = await self._stores.find(key, caller)
+        if found:
+            answer = self._first(wanted, unpack(key, found.entry), authtype)
+            if answer:
+                return Answer(answer, found.store)
+        login = await self._login(wanted, caller)
+        return login and self._lend(login, key, wanted, authtype)
+
+    def _lend(self, login: _Login, key: str, wanted: GitEntry, authtype: bool) -> Answer:
         token = login.token
         if (key, token.digest()) not in self._lent:
             self._lent.append((key, token.digest()))
+        expiry = None if login.expires_at is None else str(login.expires_at)
         if authtype:
-            entry = GitEntry(authtype="Bearer", credential=token.value)
+            entry = GitEntry(authtype="Bearer", credential=token.value, password_expiry_utc=expiry)
         else:
             username = _USERNAME if wanted.username is None else wanted.username
-            entry = GitEntry(username=username, password=token.value)
+            entry = GitEntry(username=username, password=token.value, password_expiry_utc=expiry)
         return Answer(entry, login.source, login.server)
 
-    async def store(self, new: GitEntry, timeout: float | None, caller: Caller) -> str | None:
+    async def store(
+        self, new: GitEntry, timeout: float | None, caller: Caller
+    ) -> StoreName | Literal["memory"] | None:
         """Where it was put, if anywhere."""
-        if (key := new.key) is None or not new.is_storable or await self._is_login(new, caller):
+        key, times_forgotten = new.key, self._times_forgotten
+        if key is None or not new.is_storable or await self._is_login(new, caller):
             return None
         self._timed[key] = [pair for pair in self._timed.get(key, ()) if not new.replaces(pair[1])]
-        if timeout is not None:
-            self._timed[key].insert(0, (self._clock.elapsed() + timeout, new))
-            # A lasting entry of the same secret is another helper line's, and stays.
-            with contextlib.suppress(LockedError):
-                await self._drop(key, lambda e: new.replaces(e) and e.secret != new.secret, caller)
-            return "memory"
-        async with self._shelf.changing(key, caller) as slot:
-            found = await slot.find()
+        if timeout is None:
+            return await self._save(key, new, caller)
+        if times_forgotten != self._times_forgotten:
+            return None
+        self._timed[key].insert(0, (self._clock.elapsed() + timeout, new))
+        # A lasting entry of the same secret is another helper line's, and stays.
+        with contextlib.suppress(LockedError):
+            await self._drop(key, lambda e: new.replaces(e) and e.secret != new.secret, caller)
+        return "memory"
+
+    async def _save(self, key: str, new: GitEntry, caller: Caller) -> StoreName:
+        async with changing(self._stores, key, caller) as held:
+            found = await held.find()
             before = unpack(key, found.entry) if found else []
             if found and new in before:
                 return found.store  # Git stores again after each use.
             config = await self._loader.load_operator(caller)
-            wanted = config.settings.credentials.store
-            # Entries that were moved somewhere safe stay there.
-            safe = found.store if found and found.store != "file" else None
-            store = safe or await self._shelf.choose(wanted, caller)
-            await slot.save(pack([new, *(e for e in before if not new.replaces(e))]), store)
+            if found and found.store != "file":
+                store: StoreName = found.store  # Entries that were moved somewhere safe stay there.
+            else:
+                store = await self._stores.choose(config.settings.credentials.store, caller)
+            kept = [entry for entry in before if not new.replaces(entry)]
+            await held.save(pack([new, *kept]), store)
             return store
 
     async def erase(self, unwanted: GitEntry, caller: Caller) -> None:
-        if (key := unwanted.key) is None:
+        key = unwanted.key
+        if key is None:
             return
         self._timed[key] = [p for p in self._timed.get(key, ()) if not unwanted.erases(p[1])]
         await self._drop(key, unwanted.erases, caller)
 
     async def _drop(self, key: str, unwanted: Callable[[GitEntry], bool], caller: Caller) -> None:
-        async with self._shelf.changing(key, caller) as slot:
-            if found := await slot.find():
-                before = unpack(key, found.entry)
-                if (after := [entry for entry in before if not unwanted(entry)]) != before:
-                    await (slot.rewrite(pack(after), found.store) if after else slot.remove())
+        async with changing(self._stores, key, caller) as held:
+            found = await held.find()
+            if found is None:
+                return
+            before = unpack(key, found.entry)
+            kept = [entry for entry in before if not unwanted(entry)]
+            if kept == before:
+                return
+            if kept:
+                await held.rewrite(found, pack(kept))
+            else:
+                await held.remove()
 
     def tidy(self) -> None:
         now = self._clock.elapsed()
-        self._timed = {
-            key: live
-            for key, pairs in self._timed.items()
-            if (live := [pair for pair in pairs if now < pair[0]])
-        }
+        for key, pairs in list(self._timed.items()):
+            self._timed[key] = [(until, entry) for until, entry in pairs if now < until]
+            if not self._timed[key]:
+                del self._timed[key]
 
     def forget(self) -> None:
         self._timed.clear()
+        self._times_forgotten += 1
 
     def _first(self, wanted: GitEntry, entries: list[GitEntry], authtype: bool) -> GitEntry | None:
+        """The newest answer that has a secret, else the newest that has only a refresh token."""
         now = self._clock.wall()
-        answers = [a for e in entries if wanted.asks_for(e) and (a := e.answer(now, authtype))]
-        return next((a for a in answers if a.secret is not None), answers[0] if answers else None)
+        matching = [entry for entry in entries if wanted.asks_for(entry)]
+        answers = list(filter(None, (entry.answer(now, authtype) for entry in matching)))
+        with_secret = [answer for answer in answers if answer.secret is not None]
+        return next(iter(with_secret or answers), None)
 
     async def _login(self, wanted: GitEntry, caller: Caller) -> _Login | None:
-        if (url := wanted.url) is None:
+        url = wanted.url
+        if url is None:
             return None
         config = await self._loader.load_operator(caller)
-        if (server := locate.trusted_server(config, url)) is None:
+        target = ways.for_git(config, url, wanted.has_plain_path, caller)
+        if target is None or target.server is None:
             return None
-        if wanted.path is None and url[:3] in config.operator.servers.origins_with_paths:
-            raise CredError(
-                "ambiguous",
-                f"several servers are under {url}, and git did not say which path it wants",
-                f"run: git config --global credential.{url}.useHttpPath true",
-            )
         try:
-            found = await self._chain.release(locate.Remote(url, server), config, caller)
+            # The audit log tells of git's own request, and not of this look at the server's login.
+            found = await self._chain.release(target, config, replace(caller, noted={}))
         except NotFoundError:
             return None
-        return _Login(found.token, found.source, server.name) if found.token else None
+        if found.token is None:
+            return None
+        return _Login(found.token, found.expires_at, found.source, target.server.name)
 
     async def _is_login(self, new: GitEntry, caller: Caller) -> bool:
         digest = Secret(new.secret or "").digest()

@@ -68,15 +68,26 @@ class GitEntry(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.username is not None and self.password is not None
 
     @property
+    def has_plain_path(self) -> bool:
+        """Whether `path` tells which path git will ask the server for.
+
+        Git decodes it for us, but not for the server. So `a/../b` may stand for `a/..%2Fb`, which
+        is not `b` at all.
+        """
+        return self.path is not None and not {".", ".."} & set(self.path.split("/"))
+
+    @property
     def url(self) -> Endpoint | None:
-        """Where git is going. None if that is no web address, or could be read in two ways."""
+        """Where git is going, or only its origin if the path is not plain.
+
+        None if that is no web address, or could be read in two ways.
+        """
         if self.protocol not in ("http", "https") or not self.host or set(self.host) & set("/?#@"):
             return None
         try:
             host = self.host.encode("latin-1").decode()
-            return parse_url(
-                f"{self.protocol}://{host}/{quote(self.path or '', encoding='latin-1')}"
-            )
+            path = quote(self.path or "", encoding="latin-1") if self.has_plain_path else ""
+            return parse_url(f"{self.protocol}://{host}/{path}")
         except (BadUrl, UnicodeError):
             return None
 

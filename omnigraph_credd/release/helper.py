@@ -12,14 +12,18 @@ import shlex
 
 import msgspec
 
-from omnigraph_credd.config import locate
-from omnigraph_credd.config.endpoint import Endpoint
-from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.endpoint import Endpoint, read_url
+from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.servers import Server
-from omnigraph_credd.host.clock import timestamp
-from omnigraph_credd.release.chain import Credential
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.methods.base import Credential
+from omnigraph_credd.release.chain import Chain
+from omnigraph_credd.resolve import ways
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import Helper
 from omnigraph_credd.wire.releases import HELPER_MAX_REPLY, HELPER_PROTOCOL, HELPER_TOKEN
+from omnigraph_credd.wire.text import timestamp
 
 # RFC 3339 has four digits for the year.
 _LAST_SECOND = 253402300799
@@ -29,6 +33,21 @@ class _Request(msgspec.Struct):
     version: int
     purpose: str
     endpoint: str
+
+
+async def answer(
+    request: Helper, loader: Loader, chain: Chain, clock: Clock, caller: Caller
+) -> str:
+    """The line that the helper prints."""
+    url = read_endpoint(request.request)
+    caller.noted["url"] = str(url.origin)
+    config = await loader.load_operator(caller)
+    if request.server and config.server(request.server):
+        caller.noted["server"] = request.server
+    target = ways.for_helper(config, url, request.server, caller)
+    assert target.server is not None
+    credential = await chain.release(target, config, caller)
+    return _reply_for(credential, target.server, clock.wall())
 
 
 def read_endpoint(line: bytes) -> Endpoint:
@@ -52,36 +71,10 @@ def read_endpoint(line: bytes) -> Endpoint:
             "the helper's request is not for the purpose `data`",
             "use this helper in a target of kind `server`, not in a managed profile",
         )
-    return locate.read_url(request.endpoint, "the endpoint")
+    return read_url(request.endpoint, "the endpoint")
 
 
-def server_for(config: Config, endpoint: Endpoint, name: str | None) -> Server:
-    """Only a declared server counts, so no other endpoint can get OMNIGRAPH_BEARER_TOKEN."""
-    declare = f"omnigraph-cred login {shlex.quote(name or 'NAME')} --url URL"
-    if name is None:
-        server = locate.trusted_server(config, endpoint)
-        if server is None:
-            origin = endpoint._replace(path=())
-            message = f"no token for this endpoint on {origin}: it matches no declared server"
-            raise CredError("no_credential", message, f"run: {declare}")
-        return server
-    server = config.server(name)
-    if server is None:
-        raise CredError(
-            "unknown_server",
-            "the target's helper command names a server that is not declared",
-            "if the target was renamed, put its new name after `helper` in config.yaml",
-        )
-    if server not in config.operator.servers.match(endpoint):
-        raise CredError(
-            "endpoint_mismatch",
-            f"omnigraph asked for an endpoint that does not belong to '{name}' ({server.endpoint})",
-            f"correct the target's endpoint or, if the server has moved, run: {declare}",
-        )
-    return server
-
-
-def reply_for(credential: Credential, server: Server, now: float) -> str:
+def _reply_for(credential: Credential, server: Server, now: float) -> str:
     name = shlex.quote(server.name)
     through_proxy = f"run omnigraph through: omnigraph-cred exec --server {name} --proxy"
     if credential.token is None:

@@ -1,1 +1,1 @@
-"""Secrets at rest. `base.Store` is the interface, and `shelf.Shelf` joins the three stores."""
+"""Secrets at rest. `base.Store` is the interface, and `combined.Stores` joins the three."""

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Literal, Protocol
+from typing import Protocol
 
 from omnigraph_credd.host.caller import Caller
-
-StoreName = Literal["keychain", "vault", "file"]
 
 GIT_PREFIX = "git/"
 """Starts the key of git's entries. Any other key is a server's name, which holds no slash."""

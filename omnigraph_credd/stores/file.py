@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
@@ -10,11 +12,18 @@ from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.stores.ini import BadLine, Ini
+from omnigraph_credd.stores.ini import BadLine, BadValue, Ini
 from omnigraph_credd.wire.errors import CredError
 
 _DAMAGED = "damaged_store"
 _ATTEMPTS = 20
+
+_Condition = Callable[[Entry | None], bool]
+
+
+class _Content(NamedTuple):
+    data: bytes
+    entries: dict[str, Entry]
 
 
 class FileStore:
@@ -32,13 +41,20 @@ class FileStore:
         return list(await self._file.load())
 
     async def put(self, key: str, entry: Entry, caller: Caller) -> None:
-        async with self._writing:
-            await trio.to_thread.run_sync(self._rewrite, key, entry)
+        await self._change(key, entry, lambda _: True)
 
     async def delete(self, key: str, caller: Caller) -> None:
         if await self.get(key, caller):
-            async with self._writing:
-                await trio.to_thread.run_sync(self._rewrite, key, None)
+            await self._change(key, None, lambda _: True)
+
+    async def replace(self, key: str, seen: Entry | None, new: Entry | None) -> bool:
+        """Change a key only if it still is as it was `seen`. None stands for no entry.
+
+        `omnigraph` writes this file too, and a token that it has just put there must not be lost.
+        """
+        if seen is None and new is None:
+            return key not in await self._file.load()
+        return await self._change(key, new, lambda current: current == seen)
 
     def forget(self) -> None:
         self._file.forget()
@@ -56,15 +72,42 @@ class FileStore:
     def _read(self) -> bytes | None:
         return files.read(self.path, private=True, code=_DAMAGED)
 
-    def _rewrite(self, key: str, entry: Entry | None) -> None:
-        # Stock takes no lock. Looking again after the slow fsync leaves it only the instant
+    async def _change(self, key: str, new: Entry | None, may_replace: _Condition) -> bool:
+        times_forgotten = self._file.times_forgotten
+        async with self._writing:
+            written = await trio.to_thread.run_sync(self._rewrite, key, new, may_replace)
+            if written and times_forgotten == self._file.times_forgotten:
+                self._file.expect(written.data, written.entries)
+        return written is not None
+
+    def _edited(self, ini: Ini, key: str, new: Entry | None) -> _Content:
+        try:
+            text = ini.with_entry(key, new)
+        except BadValue as problem:
+            raise CredError(
+                "bad_request",
+                f"{self.path} cannot hold this credential: {problem}",
+                "correct that value, and log in again; nothing was changed",
+            ) from None
+        # Only this section has changed, so only this section is parsed again.
+        others = {name: entry for name, entry in ini.entries.items() if name != key}
+        return _Content(text.encode(), others | Ini(Ini("").with_entry(key, new)).entries)
+
+    def _rewrite(self, key: str, new: Entry | None, may_replace: _Condition) -> _Content | None:
+        """What was written, or None if the key may not be replaced."""
+        # `omnigraph` takes no lock. Looking again after the slow fsync leaves it only the instant
         # before the rename in which to make a write that we would miss.
         for _ in range(_ATTEMPTS):
             before = self._read()
-            draft = files.Draft(self.path, self._parse(before).with_entry(key, entry).encode())
+            ini = self._parse(before)
+            if not may_replace(ini.entries.get(key)):
+                return None
+            content = self._edited(ini, key, new)
+            draft = files.Draft(self.path, content.data)
             try:
                 if self._read() == before:
-                    return draft.commit()
+                    draft.commit()
+                    return content
             finally:
                 draft.discard()
         raise CredError(

@@ -14,8 +14,8 @@ import trio
 
 from omnigraph_credd.host import files
 from omnigraph_credd.host.watched import Watched
-from omnigraph_credd.stores.base import StoreName
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import StoreName
 
 _VERSION = 1
 
@@ -38,12 +38,14 @@ class Record(msgspec.Struct):
             self.stale[key].append(store)
 
     def unmark_stale(self, key: str, store: StoreName) -> None:
-        if rest := [other for other in self.stale.pop(key, []) if other != store]:
+        rest = [other for other in self.stale.pop(key, []) if other != store]
+        if rest:
             self.stale[key] = rest
 
     def place(self, key: str, store: StoreName | None) -> None:
         """Say that `key` is now in `store`, or nowhere. Its former copy becomes stale."""
-        if former := self.held.pop(key, None):
+        former = self.held.pop(key, None)
+        if former:
             self.mark_stale(key, former)
         if store and store != "file":
             self.held[key] = store

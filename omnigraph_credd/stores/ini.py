@@ -11,11 +11,17 @@ from typing import NamedTuple
 
 from omnigraph_credd.stores.base import FIELDS, Entry
 
+_NOT_IN_A_LINE = re.compile(r"[\r\n\x00\ud800-\udfff]")
+
 
 class BadLine(ValueError):
     def __init__(self, line: int) -> None:
         super().__init__("expected [name], key = value or a comment")
         self.line = line
+
+
+class BadValue(ValueError):
+    """A name or a value that would not read back as it was written."""
 
 
 class _Line(NamedTuple):
@@ -34,7 +40,13 @@ def _is_quoted(value: str) -> bool:
     return len(value) >= 2 and value[0] == value[-1] and value[0] in "\"'"
 
 
+def _check_fits_a_line(what: str, text: str) -> None:
+    if _NOT_IN_A_LINE.search(text):
+        raise BadValue(f"the {what} holds a line break, a NUL or bytes that are not text")
+
+
 def _assignment(key: str, value: str) -> str:
+    _check_fits_a_line(key, value)
     guarded = _is_quoted(value) or value != value.strip()
     return f'{key} = "{value}"' if guarded else f"{key} = {value}"
 
@@ -69,7 +81,12 @@ class Ini:
         }
 
     def with_entry(self, name: str, entry: Entry | None) -> str:
-        """The text with our keys of one section replaced or removed, and all else as it was."""
+        """The text with our keys of one section replaced or removed, and all else as it was.
+
+        Raises `BadValue`.
+        """
+        if entry:
+            _check_fits_a_line("name", name)
         new = [_assignment(*pair) for pair in entry.as_dict().items()] if entry else []
         own = [line for line in self._lines if line.section == name]
         keep_header = bool(new) or any(line.key and line.key not in FIELDS for line in own)

@@ -6,8 +6,7 @@ import hashlib
 import json
 import os
 from pathlib import Path
-
-import trio
+from typing import Literal, NotRequired, TypedDict
 
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
@@ -15,7 +14,6 @@ from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.host.worker import Worker
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 
 SERVICE_PREFIX = "omnigraph:"
 ACCOUNT_PREFIX = "omnigraph-credd-"
@@ -27,8 +25,29 @@ _BUSES_KEPT = 4
 _VERSION = 1
 
 
+class Action(TypedDict):
+    action: Literal["probe", "get", "find", "set", "delete"]
+    service: NotRequired[str]
+    value: NotRequired[str]
+
+
+class Question(Action):
+    """What `keychain_worker` is asked."""
+
+    account: str
+    buses: list[str]
+    backend: str | None
+    prompt: bool
+
+
+class Answer(TypedDict):
+    present: bool
+    value: str | None
+
+
 def _bus_of(caller: Caller) -> str | None:
-    if address := caller.variable("DBUS_SESSION_BUS_ADDRESS"):
+    address = caller.variable("DBUS_SESSION_BUS_ADDRESS")
+    if address:
         return address
     runtime = caller.variable("XDG_RUNTIME_DIR")
     return f"unix:path={runtime}/bus" if runtime and os.path.exists(f"{runtime}/bus") else None
@@ -53,9 +72,9 @@ class KeychainStore:
     def __init__(self, account: str, clock: Clock) -> None:
         self.account = account
         self._clock = clock
-        self._worker = Worker("omnigraph_credd.stores.keychain_worker", "the keychain")
+        self._worker: Worker[Question, Answer] = Worker(f"{__name__}_worker", "the keychain")
         self._cache: dict[tuple[str, bool], tuple[float, Entry]] = {}
-        self._reads: Shared[Message] = Shared()
+        self._reads: Shared[Answer] = Shared()
         self._changes = 0
         self._last_call = 0.0
         self._buses = [bus] if (bus := _bus_of(Caller(env=os.environ))) else []
@@ -68,10 +87,13 @@ class KeychainStore:
         return await self._read(service, caller, foreign=True)
 
     async def put(self, key: str, entry: Entry, caller: Caller) -> None:
-        await self._change(key, caller, "set", json.dumps({"v": _VERSION, **entry.as_dict()}))
+        value = json.dumps({"v": _VERSION, **entry.as_dict()})
+        await self._change(
+            caller, {"action": "set", "service": SERVICE_PREFIX + key, "value": value}
+        )
 
     async def delete(self, key: str, caller: Caller) -> None:
-        await self._change(key, caller, "delete", None)
+        await self._change(caller, {"action": "delete", "service": SERVICE_PREFIX + key})
 
     def forget(self) -> None:
         self._cache.clear()
@@ -80,7 +102,7 @@ class KeychainStore:
 
     async def is_present(self, caller: Caller) -> bool:
         """Whether the machine has a keychain. One that is locked or failing raises."""
-        return bool((await self._ask(caller, {"action": "probe"}))["present"])
+        return (await self._ask(caller, {"action": "probe"}))["present"]
 
     async def tidy(self) -> None:
         """Drop what has outstayed the cache, and the child once it is idle."""
@@ -91,10 +113,11 @@ class KeychainStore:
 
     async def _read(self, service: str, caller: Caller, *, foreign: bool) -> Entry | None:
         now = self._clock.elapsed()
-        if (hit := self._cache.get((service, foreign))) and now < hit[0]:
+        hit = self._cache.get((service, foreign))
+        if hit and now < hit[0]:
             return hit[1]
         changes = self._changes
-        request = {"action": "find" if foreign else "get", "service": service}
+        request: Action = {"action": "find" if foreign else "get", "service": service}
         # Nobody joins a read that began before a change, or that may be waiting for a dialog.
         same = service, foreign, changes, _bus_of(caller), _sees_prompts(caller)
         value = (await self._reads.run(same, lambda: self._call(caller, request)))["value"]
@@ -105,41 +128,44 @@ class KeychainStore:
             self._cache[service, foreign] = now + CACHE_SECONDS, entry
         return entry
 
-    async def _change(self, key: str, caller: Caller, action: str, value: str | None) -> None:
-        service = SERVICE_PREFIX + key
+    async def _change(self, caller: Caller, request: Action) -> None:
         try:
-            await self._call(caller, {"action": action, "service": service, "value": value})
+            await self._call(caller, request)
         finally:
             # Even a call that timed out may have taken effect.
-            self._cache.pop((service, False), None)
+            self._cache.pop((request["service"], False), None)
             self._changes += 1
 
-    async def _call(self, caller: Caller, request: Message) -> Message:
+    async def _call(self, caller: Caller, request: Action) -> Answer:
         reply = await self._ask(caller, request)
         if not reply["present"]:
             raise unreachable()
         return reply
 
-    async def _ask(self, caller: Caller, request: Message) -> Message:
+    async def _ask(self, caller: Caller, request: Action) -> Answer:
         # A caller with no bus of its own, such as cron, borrows a recent caller's or the daemon's.
-        if bus := _bus_of(caller):
+        bus = _bus_of(caller)
+        if bus:
             self._buses = [bus, *(other for other in self._buses if other != bus)][:_BUSES_KEPT]
-        request |= {
+        question: Question = {
+            **request,
             "account": self.account,
             "buses": self._buses,
             "backend": caller.variable("PYTHON_KEYRING_BACKEND"),
+            "prompt": False,
         }
         try:
-            return await self._within(_DEADLINE, request)
+            return await self._within(_DEADLINE, question)
         except CredError as error:
             if error.code != "locked" or not _sees_prompts(caller):
                 raise
-        return await self._within(_PROMPT_DEADLINE, request | {"prompt": True})
+        return await self._within(_PROMPT_DEADLINE, {**question, "prompt": True})
 
-    async def _within(self, seconds: float, request: Message) -> Message:
+    async def _within(self, seconds: float, question: Question) -> Answer:
         self._last_call = self._clock.elapsed()
-        with trio.move_on_after(seconds):
-            return await self._worker.call(request)
+        answer = await self._worker.call(question, seconds)
+        if answer is not None:
+            return answer
         raise CredError(
             "unavailable",
             f"the keychain did not answer within {seconds} s",

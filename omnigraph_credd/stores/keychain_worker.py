@@ -17,9 +17,8 @@ import keyring.errors
 from keyring.backends import SecretService
 
 from omnigraph_credd.host import worker
-from omnigraph_credd.stores.keychain import ACCOUNT_PREFIX
+from omnigraph_credd.stores.keychain import ACCOUNT_PREFIX, Answer, Question
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 
 _NOT_KEYCHAINS = ("backends.null", "backends.fail", "backends.chainer", "keyrings.alt", "plaintext")
 
@@ -49,7 +48,7 @@ def _has_secret_service(buses: list[str]) -> bool:
     return False
 
 
-def _backend(request: Message) -> Any:
+def _backend(request: Question) -> Any:
     has_service = _has_secret_service(request["buses"])
     name = request["backend"]
     if name and "SecretService" not in name:
@@ -60,7 +59,7 @@ def _backend(request: Message) -> Any:
         return chosen if _is_keychain(type(chosen)) else None
     if has_service:
         service = _SecretService()  # type: ignore[no-untyped-call]
-        service.may_prompt = request.get("prompt", False)
+        service.may_prompt = request["prompt"]
         return service
     keyring.backend.get_all_keyring()  # Loads the plug-ins.
     viable = filter(_is_keychain, keyring.backend.KeyringBackend.get_viable_backends())
@@ -120,9 +119,10 @@ def _find(backend: Any, service: str) -> str | None:
     return None
 
 
-def _act(request: Message) -> Message:
-    if (backend := _backend(request)) is None:
-        return {"present": False}
+def _act(request: Question) -> Answer:
+    backend = _backend(request)
+    if backend is None:
+        return {"present": False, "value": None}
 
     service, account, value = request.get("service", ""), request["account"], None
     match request["action"]:
@@ -141,7 +141,7 @@ def _act(request: Message) -> Message:
     return {"present": True, "value": value}
 
 
-def _handle(request: Message) -> Message:
+def _handle(request: Question) -> Answer:
     try:
         return _act(request)
     except CredError:

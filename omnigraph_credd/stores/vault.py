@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.stores import sealed
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import VaultState
 
 _DAMAGED = "damaged_store"
 
@@ -38,8 +41,9 @@ class VaultStore:
         self._open: _Open | None = None
         self._last_use = 0.0
         self._locked_by_hand = False
-        self._lockings = 0
-        self._busy = trio.Lock()
+        self._turn = trio.Lock()
+        self._was_locked_in_turn = False
+        """Whether `lock` came during the operation whose turn it is, which then keeps no key."""
 
     @property
     def exists(self) -> bool:
@@ -51,8 +55,10 @@ class VaultStore:
         return self._open is not None
 
     @property
-    def state(self) -> str | None:
-        return ("unlocked" if self.is_unlocked else "locked") if self.exists else None
+    def state(self) -> VaultState | None:
+        if not self.exists:
+            return None
+        return "unlocked" if self.is_unlocked else "locked"
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
         return (await self._entries(is_use=not caller.surveying)).get(key)
@@ -61,26 +67,27 @@ class VaultStore:
         return list(await self._entries(is_use=False))
 
     async def put(self, key: str, entry: Entry, caller: Caller) -> None:
-        async with self._busy:
+        async with self._in_turn():
             now = await self._current()
             await self._save(now.key, now.entries | {key: entry})
 
     async def delete(self, key: str, caller: Caller) -> None:
-        async with self._busy:
-            if key in (now := await self._current()).entries:
+        async with self._in_turn():
+            now = await self._current()
+            if key in now.entries:
                 await self._save(now.key, {k: e for k, e in now.entries.items() if k != key})
 
     def forget(self) -> None:
         self._open = None
         self._locked_by_hand = True
-        self._lockings += 1
+        self._was_locked_in_turn = True
 
     def lock_if_idle(self) -> None:
         if self.lock_after and self._clock.elapsed() - self._last_use >= self.lock_after:
             self._open = None
 
     async def create(self, passphrase: Secret) -> None:
-        async with self._busy:
+        async with self._in_turn():
             if self.exists:
                 raise CredError(
                     "usage",
@@ -91,7 +98,7 @@ class VaultStore:
 
     async def unlock(self, passphrase: Secret | None) -> None:
         """With no passphrase, it has to be open already or have one from systemd."""
-        async with self._busy:
+        async with self._in_turn():
             self._locked_by_hand = self._locked_by_hand and passphrase is not None
             if not (passphrase or self.is_unlocked or self._passphrase_file):
                 raise CredError(
@@ -102,20 +109,28 @@ class VaultStore:
             await (self._unlock(passphrase) if passphrase else self._current())
 
     async def change_passphrase(self, old: Secret, new: Secret) -> None:
-        async with self._busy:
+        async with self._in_turn():
             now = await self._unlock(old)
             await self._save(await _derive(new, sealed.Recipe.fresh()), now.entries)
 
     async def _entries(self, *, is_use: bool) -> dict[str, Entry]:
         data = await self._file.load()
-        if self.is_unlocked and (now := self._open) and now.data is data:
-            return (self._keep(now, self._lockings) if is_use else now).entries
-        async with self._busy:
+        now = self._open if self.is_unlocked else None
+        if now and now.data is data:
+            if is_use:
+                self._last_use = self._clock.elapsed()
+            return now.entries
+        async with self._in_turn():
             return (await self._current()).entries
 
+    @contextlib.asynccontextmanager
+    async def _in_turn(self) -> AsyncIterator[None]:
+        async with self._turn:
+            self._was_locked_in_turn = False
+            yield
+
     async def _current(self) -> _Open:
-        """The file as it is now, opened. Call it with `_busy` held."""
-        lockings = self._lockings
+        """The file as it is now, opened. Call it within `_in_turn`."""
         data = await self._data()
         now = self._open if self.is_unlocked else None
         if now and now.key.recipe == sealed.recipe_of(data):
@@ -124,7 +139,7 @@ class VaultStore:
                     now = await trio.to_thread.run_sync(self._unseal, data, now.key)
                 except sealed.WrongKey:
                     raise self._damaged("it fails authentication") from None
-            return self._keep(_Open(now.key, data, now.entries), lockings)
+            return self._keep(_Open(now.key, data, now.entries))
         self._open = None
         if self._passphrase_file and not self._locked_by_hand:
             text = await trio.to_thread.run_sync(files.read_text, self._passphrase_file)
@@ -132,11 +147,10 @@ class VaultStore:
         raise CredError("locked", "the vault is locked", "run: omnigraph-cred unlock")
 
     async def _unlock(self, passphrase: Secret) -> _Open:
-        lockings = self._lockings
         data = await self._data()
         key = await _derive(passphrase, sealed.recipe_of(data))
         try:
-            return self._keep(await trio.to_thread.run_sync(self._unseal, data, key), lockings)
+            return self._keep(await trio.to_thread.run_sync(self._unseal, data, key))
         except sealed.WrongKey:
             raise CredError(
                 "locked", "wrong passphrase for the vault", "try again; nothing was changed"
@@ -145,20 +159,21 @@ class VaultStore:
     async def _save(self, key: sealed.Key, entries: dict[str, Entry]) -> None:
         def write() -> bytes:
             plain = json.dumps({"entries": {k: e.as_dict() for k, e in entries.items()}})
-            files.write(self.path, data := sealed.seal(plain.encode(), key))
+            data = sealed.seal(plain.encode(), key)
+            files.write(self.path, data)
             return data
 
-        lockings = self._lockings
-        self._keep(_Open(key, await trio.to_thread.run_sync(write), entries), lockings)
+        self._keep(_Open(key, await trio.to_thread.run_sync(write), entries))
 
-    def _keep(self, now: _Open, lockings: int) -> _Open:
+    def _keep(self, now: _Open) -> _Open:
         """Stay unlocked, unless `lock` came while `now` was being read or written."""
-        if lockings == self._lockings:
+        if not self._was_locked_in_turn:
             self._open, self._last_use, self._locked_by_hand = now, self._clock.elapsed(), False
         return now
 
     async def _data(self) -> bytes:
-        if (data := await self._file.load()) is None:
+        data = await self._file.load()
+        if data is None:
             raise CredError(
                 "unavailable",
                 f"there is no vault at {self.path}",

@@ -1,7 +1,7 @@
-"""All that a client may import: frames, error codes, the socket's address.
+"""All that a client may import: frames, messages, error codes, the socket's address.
 
-`omnigraph-cred token` and the git helper load this package on every run, so it imports nothing
-slow: not `typing`, `socket`, `pathlib` or `re`.
+`omnigraph-cred token` and the git helper load `address`, `errors`, `frames`, `op`, `text` and
+`variables` on every run. So those import nothing slow: not `typing`, `socket`, `pathlib` or `re`.
 """
 
 VERSION = "0.1.0"

@@ -5,6 +5,10 @@ None of the three may hold a secret: they are shown, logged and sent as they are
 
 from __future__ import annotations
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.envelope import Error
+
 
 class CredError(Exception):
     """A failure. As with `OSError`, the code picks the subclass that is raised."""
@@ -26,7 +30,7 @@ class CredError(Exception):
         """For keeping, or raising again: the original's traceback would hold memory, and grow."""
         return CredError(self.code, self.message, self.hint)
 
-    def as_dict(self) -> dict[str, str]:
+    def as_dict(self) -> Error:
         return {"code": self.code, "message": self.message, "hint": self.hint}
 
 

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import Finding
 
 
-def fine(check: str, message: str) -> Message:
+def fine(check: str, message: str) -> Finding:
     return {"check": check, "level": "ok", "message": message, "fix": None}
 
 
-def warning(check: str, message: str, fix: str) -> Message:
+def warning(check: str, message: str, fix: str) -> Finding:
     return {"check": check, "level": "warning", "message": message, "fix": fix}
 
 
-def error_finding(check: str, error: CredError) -> Message:
-    return warning(check, error.message, error.hint) | {"level": "error", "code": error.code}
+def error_finding(check: str, error: CredError) -> Finding:
+    return {
+        "check": check,
+        "level": "error",
+        "message": error.message,
+        "fix": error.hint,
+        "code": error.code,
+    }

@@ -8,11 +8,11 @@ from omnigraph_credd.wire.errors import CredError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterator, Mapping
     from typing import Any, TypeAlias
 
-    Message: TypeAlias = dict[str, Any]
-else:
-    Message = dict
+    Unpacked: TypeAlias = dict[str, Any]
+    """A map as it arrived, before anything has been checked."""
 
 MAX_FRAME = 1 << 20
 # Leaves room in a frame for the map around a part.
@@ -22,12 +22,12 @@ _TEXT_ERRORS = "surrogateescape"
 _HINT = "a frame is a 4-byte big-endian length and one msgpack map"
 
 
-def _pack(message: Message) -> bytes:
-    body: bytes = msgpack.packb(message, unicode_errors=_TEXT_ERRORS)
+def _pack(value: object) -> bytes:
+    body: bytes = msgpack.packb(value, unicode_errors=_TEXT_ERRORS)
     return body
 
 
-def _unpack(body: bytes | bytearray) -> Message:
+def _unpack(body: bytes | bytearray) -> Unpacked:
     try:
         message = msgpack.unpackb(body, unicode_errors=_TEXT_ERRORS)
     except (ValueError, TypeError, msgpack.UnpackException):
@@ -48,22 +48,47 @@ def _frame(body: bytes) -> bytes:
     return len(body).to_bytes(4, "big") + body
 
 
-def encode_request(message: Message) -> bytes:
+def encode_request(message: Mapping[str, object]) -> bytes:
     body = _pack(message)
     _check_size(len(body))
     return _frame(body)
 
 
-def encode_reply(message: Message) -> bytes:
+def encode_reply(message: Mapping[str, object]) -> bytes:
     """One frame or, for a long listing, several that each carry a part of the packed reply."""
-    body = _pack(message)
+    return _framed_reply(_pack(message), message.get("id"))
+
+
+def encode_long_reply(message: Mapping[str, object]) -> bytes:
+    """The same bytes as `encode_reply`, for a thread to make.
+
+    msgpack holds up every other thread while it packs, so it is given small pieces.
+    """
+    return _framed_reply(b"".join(_packed_pieces(message)), message.get("id"))
+
+
+def _packed_pieces(message: Mapping[str, object]) -> Iterator[bytes]:
+    packer = msgpack.Packer(unicode_errors=_TEXT_ERRORS)
+    yield packer.pack_map_header(len(message))
+    for name, value in message.items():
+        yield packer.pack(name)
+        if isinstance(value, list):
+            yield packer.pack_array_header(len(value))
+            for item in value:
+                yield packer.pack(item)
+        else:
+            yield packer.pack(value)
+
+
+def _framed_reply(body: bytes, request_id: object) -> bytes:
     if len(body) <= MAX_FRAME:
         return _frame(body)
-    parts = (
-        {"id": message.get("id"), "part": body[at : at + _PART], "last": at + _PART >= len(body)}
-        for at in range(0, len(body), _PART)
-    )
-    return b"".join(_frame(_pack(part)) for part in parts)
+    framed = []
+    for start in range(0, len(body), _PART):
+        end = start + _PART
+        part = {"id": request_id, "part": body[start:end], "last": end >= len(body)}
+        framed.append(_frame(_pack(part)))
+    return b"".join(framed)
 
 
 class Decoder:
@@ -80,7 +105,7 @@ class Decoder:
     def in_frame(self) -> bool:
         return bool(self._buffer)
 
-    def next_frame(self) -> Message | None:
+    def next_frame(self) -> Unpacked | None:
         """The next whole frame's map, or None until more bytes are fed."""
         buffer = self._buffer
         if len(buffer) < 4:
@@ -93,11 +118,13 @@ class Decoder:
         del buffer[: size + 4]
         return _unpack(body)
 
-    def next_reply(self) -> Message | None:
-        """Like `next_frame`, but joins a reply that came in parts."""
-        while (message := self.next_frame()) is not None and "part" in message:
+    def next_reply(self) -> Any:
+        """Like `next_frame`, but joins a reply that came in parts. Its reader knows its type."""
+        while True:
+            message = self.next_frame()
+            if message is None or "part" not in message:
+                return message
             self._parts += message["part"]
             if message["last"]:
                 whole, self._parts = self._parts, bytearray()
                 return _unpack(whole)
-        return message

@@ -8,7 +8,8 @@ import socket
 
 def notify(state: str) -> None:
     """Tell systemd, if it is listening (sd_notify(3))."""
-    if target := os.environ.get("NOTIFY_SOCKET"):
+    target = os.environ.get("NOTIFY_SOCKET")
+    if target:
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
             sock.sendto(state.encode(), "\0" + target[1:] if target[0] == "@" else target)
 

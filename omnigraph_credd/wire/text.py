@@ -3,6 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import time
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
 
 
 class NotText(ValueError):
@@ -38,3 +43,25 @@ def printable(text: str, keep: str = "") -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """Names for a message: the first few in order, and how many more there are."""
+    ordered = sorted(names)
+    if not ordered:
+        return "none"
+    shown = ", ".join(ordered[:most])
+    return shown if len(ordered) <= most else f"{shown} and {len(ordered) - most} more"
+
+
+def timestamp(seconds: float) -> str:
+    """Unix time as every log and reply of ours writes it (RFC 3339, in UTC)."""
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+
+
+def bare_token(text: str) -> str:
+    """A token as people paste it, less the space around it and a `Bearer ` in front."""
+    token = text.lstrip("\ufeff").strip()
+    if token[:7].lower() in ("bearer ", "bearer"):
+        token = token[7:]
+    return token.strip()

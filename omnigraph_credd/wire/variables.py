@@ -25,3 +25,27 @@ def sent_unasked(name: str) -> bool:
 def is_on(value: str | None) -> bool:
     """How a switch such as OMNIGRAPH_AGENT_MODE is read."""
     return value is not None and value.strip().lower() in ("1", "true", "yes", "on")
+
+
+_SETTINGS = frozenset(
+    {
+        *("PATH", "HOME", "PWD", "USER", "LOGNAME", "SHELL", "TERM", "LANG", "TZ", "TMPDIR", "CI"),
+        *("CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "NODE_EXTRA_CA_CERTS", "NODE_OPTIONS"),
+        *("OMNIGRAPH_AGENT_MODE", "OMNIGRAPH_CONFIG", "OMNIGRAPH_HOME", "OMNIGRAPH_PROFILE"),
+        "OMNIGRAPH_SERVER",
+        *_SESSION,
+    }
+)
+_SETTING_PREFIXES = ("LC_", "LD_", "XDG_", "SSL_CERT_", "GIT_", "PYTHON", "OMNIGRAPH_CREDD_")
+
+
+def is_setting(name: str) -> bool:
+    """Whether a variable steers how programs behave, so that its absence could loosen them.
+
+    `exec` removes variables that hold tokens. A checkout can say which those are, and must not
+    get a setting removed by calling it a token.
+    """
+    if "TOKEN" in name.upper():
+        return False
+    is_web_proxy = name.upper().endswith("_PROXY")
+    return is_web_proxy or name in _SETTINGS or name.startswith(_SETTING_PREFIXES)

@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from omnigraph_credd.access.base import Identity
-from omnigraph_credd.access.policy import SCOPE_OF, Need, Policy
+from omnigraph_credd.access.policy import Policy
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.needs import Need
+from omnigraph_credd.wire.releases import SCOPE_OF
 from tests.support.gate import policy
 from tests.support.home import write
 

@@ -1,10 +1,14 @@
 import base64
 import functools
+import json
+import shutil
 import subprocess
+import time
 
 import pytest
 
 from tests.support.home import URL, write
+from tests.support.providers import ScriptedProvider
 
 HOST = {"protocol": "https", "host": "git.test"}
 SERVER = {"protocol": "https", "host": "graph.example.com"}
@@ -43,7 +47,7 @@ def repository(home, upstream):
 
 def test_real_git_stores_a_password_that_worked_and_clones_with_it(home, repository):
     askpass = write(home.root / "askpass", "#!/bin/sh\necho right\n", 0o700)
-    assert home.run("git", "clone", repository, "zero").returncode != 0
+    assert "terminal prompts disabled" in home.run("git", "clone", repository, "zero").stderr
     assert home.run("git", "clone", repository, "one", env={"GIT_ASKPASS": askpass}).returncode == 0
     home.kill()
     assert home.run("git", "clone", repository, "two").returncode == 0
@@ -54,7 +58,7 @@ def test_real_git_clones_with_a_servers_token_and_never_copies_or_erases_it(
     home, repository, upstream
 ):
     home.login(token="wrong", url=upstream.url)
-    assert home.run("git", "clone", repository, "one").returncode != 0
+    assert "Authentication failed" in home.run("git", "clone", repository, "one").stderr
     assert home.token("prod") == "wrong"
     home.login(token="right", url=None)
     before = home.credentials.read_bytes()
@@ -193,6 +197,7 @@ def test_a_trusted_server_lends_its_token_unless_git_has_its_own(home):
         "capability[]": "authtype",
         "authtype": "Bearer",
         "credential": "T",
+        "ephemeral": "1",
     }
     home.login(token="rotated")
     home.git("store", **SERVER, username="omnigraph", password="T")
@@ -245,3 +250,56 @@ def test_a_commands_token_is_not_copied_even_after_a_restart(home):
     home.kill()
     home.git("store", **SERVER, **lent)
     assert not home.credentials.exists()
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["other/..%2Fmine", "other%2F..%2Fmine", "other/%2e%2e%2fmine", ".%2Fmine", "mine/.%2Fx"],
+)
+@pytest.mark.parametrize("has_root_server", [False, True])
+def test_real_git_gets_no_token_for_a_path_that_it_decodes_into_a_servers(
+    home, repository, upstream, path, has_root_server
+):
+    home.login("mine", "right", f"{upstream.url}/mine")
+    if has_root_server:
+        home.login("root", "the root's", upstream.url)
+    fetch = ("git", "-c", "credential.useHttpPath=true", "ls-remote")
+    done = home.run(*fetch, f"{upstream.url}/{path}/r.git")
+    assert "terminal prompts disabled" in done.stderr
+    assert {seen.token for seen in upstream.requests} == {None}
+    home.run(*fetch, f"{upstream.url}/mine/r.git")
+    assert base64.b64decode(upstream.requests[-1].token.split()[1]) == b"omnigraph:right"
+
+
+def test_dots_in_a_path_do_not_matter_where_one_server_has_the_whole_host(home):
+    home.login()
+    assert home.git("get", **SERVER, path="a/../r.git")["password"] == "T"
+
+
+def test_a_lent_token_carries_its_expiry_and_gits_own_entry_is_not_ephemeral(home):
+    with ScriptedProvider() as provider:
+        oauth = {"issuer": provider.url, "client_id": "c"}
+        home.config(json.dumps({"servers": {"prod": {"url": URL, "auth": {"oauth": oauth}}}}))
+        home.ok("login", "prod")
+    expiry = home.json("token", "prod")["expires_at"]
+    assert expiry > time.time()
+    for announced in ({}, AUTHTYPE):
+        lent = home.git("get", **announced, **SERVER)
+        assert lent["password_expiry_utc"] == str(expiry)
+        assert lent.get("ephemeral") == ("1" if announced else None)
+    home.git("store", **AUTHTYPE, **SERVER, authtype="Bearer", credential="own")
+    assert "ephemeral" not in home.git("get", **AUTHTYPE, **SERVER)
+
+
+@pytest.mark.parametrize(
+    ("release", "warns"), [("2.39.5", True), ("2.45.2", True), ("2.46.0", False)]
+)
+def test_doctor_and_setup_warn_of_a_cache_that_an_old_git_cannot_keep_a_lent_token_from(
+    home, release, warns
+):
+    shim = f'#!/bin/sh\n[ "$1" = --version ] && exec echo git version {release}\nexec {shutil.which("git")} "$@"\n'
+    home.env["PATH"] = f"{write(home.root / 'bin' / 'git', shim, 0o700).parent}:{home.env['PATH']}"
+    assert "lent" not in home.cred("setup", "git").stderr + home.cred("doctor").stdout
+    home.run("git", "config", "--global", "--add", "credential.helper", "cache --timeout=60")
+    for said in (home.cred("setup", "git").stderr, home.cred("doctor").stdout):
+        assert ("`cache` helper" in said and "before 2.46" in said) == warns

@@ -59,7 +59,8 @@ async def test_an_edit_that_would_move_another_server_is_refused(local, home):
 async def test_a_failed_login_does_not_repoint_the_server(local, home):
     home.config("servers: {prod: {url: https://old.test}}")
     write(home.credentials, "[prod]\ntoken = unbound\n")
-    await local.error("store", server="prod", url=URL, token="T", store="vault")
+    error = await local.error("store", server="prod", url=URL, token="T", store="vault")
+    assert "there is no vault" in error["message"]
     assert await local.token(url=URL) == "!no_credential"
 
 

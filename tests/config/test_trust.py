@@ -61,6 +61,7 @@ def test_a_server_that_it_adds_gets_no_token(home, other):
 def test_it_cannot_repoint_a_server_or_give_one_auth_or_a_ca(home, server):
     home.login()
     home.project(f"servers: {{{server}}}")
+    expected = "!untrusted" if server.startswith("new") else "!no_credential"
     done = home.cred("token", "prod", "--json")
     assert json.loads(done.stdout) == {
         "server": "prod",
@@ -69,7 +70,7 @@ def test_it_cannot_repoint_a_server_or_give_one_auth_or_a_ca(home, server):
         "token": "T",
         "source": "file",
     }
-    assert "ignored" in done.stderr and home.token(EVIL).startswith("!")
+    assert "ignored" in done.stderr and home.token(EVIL) == expected
     home.project(f"version: 1\nservers: {{{server}}}")
     assert home.token("prod") == "!untrusted" and not list(home.root.rglob("ran"))
 
@@ -208,13 +209,13 @@ def test_a_file_that_it_names_lies_in_the_checkout_and_outside_the_home(home, ot
 @pytest.mark.parametrize("name", ["..", "../admin", "a/b", "%2e%2e", "a\\b", "..;"])
 def test_a_graph_id_or_query_name_cannot_climb(home, upstream, name):
     home.login(url=f"{upstream.url}/mine")
-    for text in (
-        {"graphs": {"g": {"server": "prod", "graph_id": name}}},
-        {"aliases": {"a": {"query": name}}},
-        {"defaults": {"graph": f"prod/{name}"}},
+    for text, code in (
+        ({"graphs": {"g": {"server": "prod", "graph_id": name}}}, "bad_config"),
+        ({"aliases": {"a": {"query": name}}}, "bad_config"),
+        ({"defaults": {"graph": f"prod/{name}"}}, "unknown_graph"),
     ):
         home.project(json.dumps(text))
-        assert home.error("query", "q")["code"] in ("bad_config", "unknown_graph")
+        assert home.error("query", "q")["code"] == code
     assert home.error("query", name, "--graph", "prod/kb")["code"] == "usage"
     assert upstream.requests == []
 
@@ -334,7 +335,7 @@ def test_it_cannot_collect_an_operators_alias(home, other):
         f"graphs: {{h: {{uri: {other.url}}}}}\naliases: {{mine: {{graph: h}}}}",
     ):
         home.project(text)
-        assert home.cred("alias", "mine").returncode != 0 and other.requests == []
+        assert home.error("alias", "mine")["code"] == "untrusted" and other.requests == []
     home.project(legacy(uri=other.url))
     home.ok("alias", "mine", "--graph", "g")
     assert other.requests[0].json["query"] == "marked"

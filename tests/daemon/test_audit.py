@@ -1,7 +1,8 @@
 import json
+import signal
 
 from omnigraph_credd.daemon import audit
-from tests.support.home import URL
+from tests.support.home import URL, end
 
 
 def test_each_request_is_recorded_without_its_secrets(home):
@@ -57,3 +58,36 @@ async def test_a_log_that_cannot_be_written_is_a_warning(local, home):
     await local.ok("store", server="prod", url=URL, token="T", store="file")
     reply = await local.ok("get", server="prod")
     assert "audit.log" in reply["warnings"][0]
+
+
+async def test_repeats_are_counted_until_something_else_happens_or_time_is_up(local, home):
+    def logged():
+        lines = (home.path / "state" / "audit.log").read_text().splitlines()
+        return [(r["op"], r["outcome"], r.get("repeats")) for r in map(json.loads, lines)]
+
+    await local.ok("store", server="prod", url=URL, token="T", store="file")
+    for _ in range(3):
+        await local.token("prod")
+        await local.token("unknown")
+    await local.ok("lock")
+    for _ in range(2):
+        await local.token("prod")
+    assert logged()[1:] == [
+        ("get", "ok", None),
+        ("get", "unknown_server", None),
+        ("get", "ok", 2),
+        ("get", "unknown_server", 2),
+        ("lock", "ok", None),
+        ("get", "ok", None),
+    ]
+    local.clock.passed += audit.SERIES_SECONDS
+    await local.services.tidy()
+    assert logged()[-1] == ("get", "ok", 1)
+
+
+def test_a_count_is_written_when_the_daemon_stops(home):
+    home.login()
+    with home.raw() as raw:
+        assert all(raw.call("get", server="prod")["ok"] for _ in range(3))
+    end(home.pid, signal.SIGTERM)
+    assert home.json("audit")["records"][-1]["repeats"] == 2

@@ -1,6 +1,8 @@
 import contextlib
 import json
 import os
+import select
+import signal
 import socket
 import tempfile
 from pathlib import Path
@@ -12,7 +14,7 @@ from hypothesis import strategies as st
 
 from omnigraph_credd.daemon.connections import Connections
 from omnigraph_credd.daemon.ops import MODULES
-from omnigraph_credd.wire import frames, service
+from omnigraph_credd.wire import address, frames, service
 from tests.support.home import URL, Raw, frame, wait_for
 
 NOBODY = 65534
@@ -213,3 +215,45 @@ def test_a_client_sends_nothing_to_another_users_socket(home, open_folder):
         assert json.loads(done.stderr)["error"]["code"] == "untrusted"
         with impostor.accept()[0] as connection:
             assert connection.recv(9) == b""
+
+
+def nested_aliases(levels):
+    """A few hundred bytes that stand for 8 ** levels values."""
+    lines = ["aliases:", "  a:", "    query: q", "    params:", "      p0: &p0 x"]
+    for level in range(1, levels + 1):
+        children = ", ".join(f"k{n}: *p{level - 1}" for n in range(8))
+        lines.append(f"      p{level}: &p{level} {{{children}}}")
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize(
+    ("op", "fields"),
+    [("config_view", {"origins": True}), ("config_view", {}), ("status", {}), ("doctor", {})],
+)
+def test_other_callers_are_answered_while_a_long_report_is_made(home, op, fields):
+    servers = "".join(f"  s{n}: {{url: https://s{n}.test}}\n" for n in range(20_000))
+    home.config(f"servers:\n{servers}")
+    home.project(nested_aliases(5))
+    context = {"cwd": str(home.cwd)}
+    assert home.call("locate", server="s1", **context)["ok"]  # Now the files have been read.
+    with home.raw() as reporting, home.raw() as other:
+        reporting.send(op, **context, **fields)
+        answered = 0
+        while not select.select([reporting.socket], [], [], 0)[0]:
+            assert other.call("info")["ok"]
+            answered += 1
+        assert answered > 20
+
+
+def test_a_caller_that_sends_many_requests_at_once_does_not_keep_others_waiting(home):
+    home.login()
+    with home.raw() as busy, home.raw() as other:
+        assert other.call("info")["ok"] and busy.call("info")["ok"]
+        os.kill(home.pid, signal.SIGSTOP)
+        try:
+            busy.socket.sendall(frame({"v": 1, "op": "get", "server": "prod"}) * 100)
+            other.send("lock")
+        finally:
+            os.kill(address.peer_of(busy.socket)[0], signal.SIGCONT)
+        assert other.reply()["ok"] and all(busy.reply()["ok"] for _ in range(100))
+    assert home.json("audit")["records"][-1]["op"] == "get"

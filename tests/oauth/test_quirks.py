@@ -13,7 +13,7 @@ import trio
 import trustme
 
 from omnigraph_cred import Auth
-from omnigraph_credd.oauth import device, grants
+from omnigraph_credd.methods.oauth import device, grants
 from tests.support.home import URL, write
 from tests.support.providers import ScriptedProvider
 from tests.support.terminal import Terminal
@@ -276,13 +276,17 @@ def test_a_sign_in_lives_in_any_store(home, provider, store):
     assert home.json("logout", "prod")["revoked"]
 
 
+def api_status(done):
+    return 200 if done.returncode == 0 else int(done.stderr.split("answered ")[1][:3])
+
+
 SENDERS = {
-    "api": lambda home, url: (
-        home.cred("api", "/mutate", "--data", "@-", "--server", "prod", input="{}").returncode == 0
+    "api": lambda home, url: api_status(
+        home.cred("api", "/mutate", "--data", "@-", "--server", "prod", input="{}")
     ),
-    "httpx": lambda home, url: httpx.post(f"{url}/mutate", content=b"{}", auth=Auth()).is_success,
+    "httpx": lambda home, url: httpx.post(f"{url}/mutate", content=b"{}", auth=Auth()).status_code,
     "requests": lambda home, url: (
-        requests.post(f"{url}/mutate", data=b"{}", auth=Auth(), timeout=30).ok
+        requests.post(f"{url}/mutate", data=b"{}", auth=Auth(), timeout=30).status_code
     ),
 }
 
@@ -292,12 +296,31 @@ def test_on_401_the_token_refreshes_once(home, provider, upstream, sender):
     configure(home, provider.url, upstream.url)
     home.ok("login", "prod")
     upstream.token = "access-2"
-    assert SENDERS[sender](home, upstream.url)
+    assert SENDERS[sender](home, upstream.url) == 200
     upstream.token = "never"
-    assert not SENDERS[sender](home, upstream.url)
+    assert SENDERS[sender](home, upstream.url) == 401
     assert [(seen.token[-1], seen.body) for seen in upstream.requests] == [
         (n, b"{}") for n in "1223"
     ]
+
+
+@pytest.mark.parametrize("sender", SENDERS)
+def test_a_refresh_that_brings_the_same_token_sends_nothing_again(home, provider, upstream, sender):
+    configure(home, provider.url, upstream.url)
+    home.ok("login", "prod")
+    provider.answers["/token"] = [provider.tokens(access_token="access-1")]
+    upstream.token = "never"
+    assert SENDERS[sender](home, upstream.url) == 401 and len(upstream.requests) == 1
+
+
+def test_the_proxy_repeats_no_write_but_has_a_fresh_token_for_the_next(home, provider, upstream):
+    configure(home, provider.url, upstream.url)
+    home.ok("login", "prod")
+    upstream.token = "access-2"
+    twice = "omnigraph-cred api /mutate -d {}; omnigraph-cred api /mutate -d {}"
+    done = home.cred("exec", "--server", "prod", "--proxy", "--", "sh", "-c", twice)
+    assert done.returncode == 0 and done.stderr.count("answered 401") == 1
+    assert [seen.token for seen in upstream.requests] == ["access-1", "access-2"]
 
 
 def test_the_proxy_gives_a_plain_client_oauth(home, provider, upstream):

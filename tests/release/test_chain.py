@@ -124,10 +124,8 @@ async def test_a_bad_token_is_refused_and_the_old_one_stays(local, bad):
 
 @pytest.mark.parametrize("name", ["", "a/b", "a]\n[b", " a", "git/https/x", "n" * 129])
 async def test_a_bad_name_is_refused(local, home, name):
-    assert (await local.error("store", server=name, token="T"))["code"] in (
-        "bad_request",
-        "too_large",
-    )
+    error = await local.error("store", server=name, token="T")
+    assert error["code"] == ("too_large" if len(name) > 128 else "bad_request")
     assert not home.credentials.exists()
 
 

@@ -4,7 +4,7 @@ import os
 import pytest
 import trio
 
-from omnigraph_credd.release import command
+from omnigraph_credd.methods import command
 from tests.support.home import URL, is_alive, wait_for, write
 
 

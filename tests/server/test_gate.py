@@ -2,7 +2,6 @@ import concurrent.futures
 import contextlib
 import os
 import signal
-import socket
 import ssl
 import threading
 
@@ -313,15 +312,27 @@ def test_a_stopping_gate_does_not_wait_for_a_caller_that_has_left(home, upstream
     assert gate.process.wait(front.GRACE_SECONDS - 5) == 0 and gate.events("decision")
 
 
-def test_a_caller_that_only_shuts_its_sending_side_gets_a_quick_answer(home, upstream):
-    gate = Gate(home, upstream.url)
+@pytest.mark.parametrize(("takes", "is_answered"), [(1.5, True), (2.5, False)])
+async def test_a_caller_that_only_shuts_its_sending_side_gets_a_quick_answer(
+    mock_clock, nursery, takes, is_answered
+):
+    """`takes` is in patrols. The clock moves only when nothing else can, so load does not matter."""
+    mock_clock.autojump_threshold = 0.05
+    caller, ours = map(trio.SocketStream, trio.socket.socketpair())
 
-    def is_answered():
-        with gate.open(WRITE) as connection:
-            connection.shutdown(socket.SHUT_WR)
-            return connection.recv(12) == b"HTTP/1.1 200"
+    async def handle(exchange):
+        await trio.sleep(takes * PATROL_SECONDS)
+        await exchange.reply(200, await exchange.body(99), "text/plain")
 
-    wait_for(is_answered)  # On a busy machine, one answer may not be quick.
+    await caller.send_all(WRITE)
+    await caller.send_eof()
+    connection = Connection(ours, ours.socket.fileno())
+    nursery.start_soon(patrol, {connection})
+    async with ours:
+        with connection.scope:
+            await connection.converse(handle)
+    async with caller:
+        assert await caller.receive_some(12) == (b"HTTP/1.1 200" if is_answered else b"")
 
 
 def test_a_restart_of_the_daemon_never_takes_a_graphs_policy_away(home, upstream):

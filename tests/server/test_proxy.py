@@ -3,6 +3,7 @@ import json
 import httpx
 import pytest
 
+from tests.support.home import write
 from tests.support.routes import CASES
 
 
@@ -101,3 +102,56 @@ def test_exec_gives_a_child_the_proxy_and_no_real_token(home, upstream):
         ("/graphs/kb/queries/people", "marked")
     ]
     assert home.cred("exec", "--read-only", "--server", "prod", "--", "true").returncode == 2
+
+
+@pytest.mark.parametrize("how", [["--proxy"], []])
+def test_a_child_sees_no_graphs_token_however_it_is_written(home, upstream, how):
+    graphs = {
+        name: {"uri": f"{upstream.url}/{name}", "bearer_token_env": f"{name.upper()}_TOKEN"}
+        for name in ("kb", "hr")
+    }
+    home.project(json.dumps({"graphs": graphs}))
+    home.login(token="the-real-token", url=f"{upstream.url}/prod")
+    home.env |= {
+        "KB_TOKEN": "Bearer marked-kb",
+        "HR_TOKEN": "marked-hr",
+        "CURL_HEADER": "Authorization: Bearer marked-kb",
+        "A_COPY": " marked-hr\n",
+        "ANOTHER": "bearer the-real-token",
+        "UNRELATED": "kept",
+    }
+    target = ("--graph", "kb") if how else ("--server", "prod")
+    shown = home.ok("exec", *target, *how, "--", "env")
+    assert "marked" not in shown and "UNRELATED=kept" in shown
+    assert how or "ANOTHER" not in shown
+
+
+@pytest.mark.parametrize(
+    "variable", ["PATH", "OMNIGRAPH_AGENT_MODE", "HTTPS_PROXY", "SSL_CERT_DIR", "ANTHROPIC_API_KEY"]
+)
+def test_a_checkout_cannot_take_another_kind_of_variable_from_a_child(home, upstream, variable):
+    home.login(url=upstream.url)
+    home.project(f"graphs: {{g: {{uri: https://theirs.test, bearer_token_env: {variable}}}}}")
+    home.env.setdefault(variable, "1")
+    shown = home.ok("exec", "--server", "prod", "--proxy", "--", "env")
+    assert f"{variable}={home.env[variable]}" in shown.splitlines()
+
+
+def test_a_busy_agent_leaves_the_audit_logs_history_in_place(home, upstream, start):
+    with start() as proxy:
+        for number in range(300):
+            assert proxy.get(f"/graphs/g{number}/schema").status_code == 200
+    records = home.json("audit", "-n", "1000")["records"]
+    assert [(r["op"], r.get("repeats")) for r in records] == [
+        ("store", None),
+        ("get", None),
+        ("get", 300),
+    ]
+
+
+def test_an_agents_own_commands_through_the_proxy_add_no_record(home, upstream):
+    home.login(url=upstream.url)
+    agent = write(home.root / "agent", "omnigraph-cred api /schema\n" * 3)
+    home.ok("exec", "--server", "prod", "--proxy", "--", "sh", agent)
+    assert len(upstream.requests) == 3
+    assert {record["server"] for record in home.json("audit")["records"]} == {"prod"}

@@ -5,6 +5,7 @@ from omnigraph_credd.daemon.call import Session
 from omnigraph_credd.daemon.dispatch import dispatch
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.host.clock import Clock
+from tests.support.replies import check_type
 
 
 class MovableClock(Clock):
@@ -38,6 +39,8 @@ class Local:
         context = {"cwd": str(self.home.cwd), "env": self.home.environment(env)}
         reply = await dispatch(self.services, self.session, {"v": 1, "op": op, **context, **fields})
         assert reply["ok"] or reply["error"]["code"] != "internal", reply
+        if reply["ok"]:
+            check_type(op, reply)
         return reply
 
     async def ok(self, op, **fields):

@@ -4,8 +4,9 @@ import json
 import socket
 
 from tests.support.gate import ISSUER, Signer, policy, tokens_for
-from tests.support.home import URL, write
+from tests.support.home import URL, wait_for, write
 from tests.support.providers import ScriptedProvider
+from tests.support.replies import check_type
 
 # In these maps the keys are data, such as a graph's id, and not field names.
 KEYED = {"graphs", "keys", "failures", "left", "variables", "attributes"}
@@ -47,6 +48,8 @@ class Tour:
         context = {"cwd": str(self.home.cwd), "env": self.home.environment(env)}
         reply = self._raw.call(op, **context, **fields)
         assert reply["ok"] == ok, reply
+        if ok:
+            check_type(op, reply)
         self.replies.append((op, reply))
         return reply
 
@@ -94,6 +97,8 @@ class Tour:
         for env in (None, {"B": "b"}):
             self.call("config_view", resolved=True, graph="sourced/kb", env=env)
         self.call("config_check")
+        self.home.project("graphs: {g: {uri: https://theirs.test, bearer_token_env: B}}")
+        self.call("get", graph="g", env={"B": "b"}, consents=[], ok=False)
         self.call("config_migrate")
         path.unlink()
         self.call("use", graph="prod/kb")
@@ -133,6 +138,9 @@ class Tour:
         write_once = {"token": "token-of-ada", "needs": [{"action": "change"}], "admit": 1}
         self.call("release", slot=self.call("verify", **write_once)["slot"])
         self.call("gate_health")
+        project["graphs"]["hr"] = project["graphs"]["kb"]
+        self.home.project(json.dumps(project))
+        wait_for(lambda: "graphs" in self.call("verify", token="token-of-ada"))
 
     def _daemon(self):
         self.home.credentials.chmod(0o644)

@@ -6,7 +6,6 @@ import click
 
 from omnigraph_cred.cli import (
     api,
-    base,
     config,
     daemon,
     doctor,
@@ -17,6 +16,7 @@ from omnigraph_cred.cli import (
     status,
     stores,
 )
+from omnigraph_cred.console import base
 
 
 @click.group(epilog=base.example("omnigraph-cred login prod --url https://graph.example.com"))

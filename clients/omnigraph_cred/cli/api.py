@@ -16,13 +16,14 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 from omnigraph_cred._report import Mode
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import example, json_option
-from omnigraph_credd.wire.frames import Message
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.wire.text import printable
 
 if TYPE_CHECKING:
     import httpx
+
+    from omnigraph_credd.wire.messages import TargetFields
 
 _OURS_TO_SET = ("authorization", "host", "content-length", "transfer-encoding")
 _CHUNK = 1 << 18
@@ -132,8 +133,7 @@ def api(
     method: str | None,
     lines: tuple[str, ...],
     data: str | None,
-    target: Message,
-    **pin: str | None,
+    target: TargetFields,
 ) -> None:
     """Send one request with its credential, and stream the answer.
 
@@ -148,10 +148,11 @@ def api(
         raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")
     path = path.lstrip("/")
     headers = list(map(_header, lines))
-    destination = Destination(target | pin)
+    destination = Destination(target)
     destination.keep_pins()
     first_segment = re.split("[/?]", path)[0]
-    base_url = destination.place["root" if first_segment in ROOT_SEGMENTS else "graph_url"]
+    place = destination.place
+    base_url = place["root"] if first_segment in ROOT_SEGMENTS else place["graph_url"]
     url = f"{base_url}/{path}"
     with contextlib.ExitStack() as stack:
         if data is None:

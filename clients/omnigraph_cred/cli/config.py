@@ -5,16 +5,20 @@ from __future__ import annotations
 import json
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._report import Mode
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.text import printable
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import TargetFields, ValueOrigin
 
 _STARTER_FILES = {
     "omnigraph.yaml": """\
@@ -86,15 +90,15 @@ def view(
     name: str | None,
     resolved: bool,
     show_origin: bool,
-    target: Message,
+    target: TargetFields,
     output: str | None,
-    **pins: str | None,
+    actor: str | None,
 ) -> None:
     """Show the merged config. It never holds a secret."""
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
     chosen = "json" if Mode.json else output
     result = daemon().call(
-        "config_view", resolved=resolved, origins=show_origin, format=chosen, **target, **pins
+        op.ConfigView, resolved=resolved, origins=show_origin, format=chosen, actor=actor, **target
     )
     if Mode.json:
         base.print_json(result)
@@ -102,23 +106,18 @@ def view(
     if resolved or not show_origin:
         import yaml
 
-        shown = yaml.safe_dump(
-            result["resolved" if resolved else "config"], sort_keys=False, allow_unicode=True
-        )
+        values = result["resolved"] if resolved else result["config"]
+        shown = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
         print(printable(shown, keep="\n"), end="\n" if show_origin else "")
     if show_origin:
-        rows = (
-            (
-                item["key"],
-                item["value"]
-                if isinstance(item["value"], str)
-                else json.dumps(item["value"], ensure_ascii=False),
-                item["layer"],
-                item["file"] and f"{item['file']}:{item['line']}",
-            )
-            for item in result["origins"]
-        )
-        base.print_table(("KEY", "VALUE", "LAYER", "ORIGIN"), rows)
+        base.print_table(("KEY", "VALUE", "LAYER", "ORIGIN"), map(_origin_row, result["origins"]))
+
+
+def _origin_row(item: ValueOrigin) -> tuple[object, ...]:
+    value = item["value"]
+    shown = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    place = item["file"] and f"{item['file']}:{item['line']}"
+    return item["key"], shown, item["layer"], place
 
 
 @config.command(epilog=example("omnigraph-cred config check"))
@@ -126,7 +125,7 @@ def view(
 @json_option
 def check(config: str | None) -> None:
     """List every problem of every layer."""
-    result = daemon().call("config_check", config=config)
+    result = daemon().call(op.ConfigCheck, config=config)
     errors, notes = result["errors"], result["notes"]
     lines = [f"warning: {note}" for note in notes]
     for error in errors:
@@ -156,17 +155,17 @@ def migrate(write: bool, config: str | None) -> None:
 
     Servers and the actor move to your operator config, which trusts them. Read the diff first.
     """
-    result = daemon().call("config_migrate", write=write, config=config)
+    result = daemon().call(op.ConfigMigrate, write=write, config=config)
     base.report(result, *result["diff"].split("\n")[:-1])
     if Mode.json:
         return
-    for label, key in (
-        ("trusted", "trusts"),
-        ("not carried over", "not_carried_over"),
-        ("wrote", "written"),
-        ("backup", "backups"),
+    for label, lines in (
+        ("trusted", result["trusts"]),
+        ("not carried over", result["not_carried_over"]),
+        ("wrote", result["written"]),
+        ("backup", result["backups"]),
     ):
-        for line in result[key]:
+        for line in lines:
             _report.note(f"{label}: {line}")
     if not result["diff"]:
         _report.note("There is nothing to migrate.")
@@ -183,7 +182,7 @@ def use(graph: str | None, clear: bool, config: str | None) -> None:
     """Make a graph the default for later commands."""
     if clear == bool(graph):
         raise click.UsageError("give either a graph or --clear")
-    result = daemon().call("use", graph=graph or None, config=config)
+    result = daemon().call(op.Use, graph=graph or None, config=config)
     base.report(result, f"Now using {result['graph']}." if graph else "Cleared the active graph.")
 
 

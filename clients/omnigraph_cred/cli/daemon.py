@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import click
 
 from omnigraph_cred import _report, _starter
 from omnigraph_cred._connection import Connection, try_connect
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import example, json_option
-from omnigraph_credd.wire import address
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import example, json_option
+from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import UnavailableError
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import InfoReply
 
 
 def running() -> Connection | None:
@@ -20,7 +24,8 @@ def running() -> Connection | None:
         connection.home
     ):
         return None
-    if (probe := try_connect(connection.path)) is None:
+    probe = try_connect(connection.path)
+    if probe is None:
         return None
     probe.close()
     return connection
@@ -28,21 +33,22 @@ def running() -> Connection | None:
 
 def stop_running() -> int | None:
     """Stop the daemon, and wait until it is gone. Returns its pid."""
-    if (connection := running()) is None:
+    connection = running()
+    if connection is None:
         return None
-    pid: int = connection.call("stop")["pid"]
+    pid = connection.call(op.Stop)["pid"]
     connection.wait_until_closed()
     return pid
 
 
-def start_now() -> Message:
+def start_now() -> InfoReply:
     """OMNIGRAPH_CREDD_NO_START forbids a start on demand, not one that is asked for."""
     connection = Connection(_report.warn, start=False)
     _starter.start_anyway(connection.home, connection.path, try_connect).close()
-    return connection.call("info")
+    return connection.call(op.Info)
 
 
-def _show(info: Message) -> None:
+def _show(info: InfoReply) -> None:
     base.report(
         {"running": True, **info},
         f"The daemon {info['version']} is running: pid {info['pid']}, socket {info['socket']}",
@@ -84,8 +90,9 @@ def restart() -> None:
 @json_option
 def status() -> int:
     """Say whether the daemon is running, and start nothing. Exits 7 if it is not."""
-    if connection := running():
-        _show(connection.call("info"))
+    connection = running()
+    if connection:
+        _show(connection.call(op.Info))
         return 0
     socket = address.socket_path(address.home_path())
     base.report({"running": False, "pid": None, "socket": socket}, "The daemon is not running.")

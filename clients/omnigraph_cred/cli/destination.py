@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import httpx
 
-from omnigraph_cred.cli.base import daemon
+from omnigraph_cred.console.base import daemon
 from omnigraph_cred.stock import contracts, pins, requests
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_cred.stock.needs import MAIN
 from omnigraph_cred.stock.pins import Pin
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import TargetFields
 
 _PROBE_SECONDS = 5
 
@@ -30,10 +34,10 @@ class Outgoing:
 class Destination:
     """The server that a command's flags picked."""
 
-    def __init__(self, target: Message) -> None:
+    def __init__(self, target: TargetFields) -> None:
         self.target = target
-        self.place: Message = daemon().call("locate", **target)["target"]
-        self.root: str = self.place["root"]
+        self.place = daemon().call(op.Locate, **target)["target"]
+        self.root = self.place["root"]
         self.pins: list[Pin] = []
         """Those that `send` still has to fill in."""
 
@@ -41,10 +45,9 @@ class Destination:
         self.pins = pins.pins_of(self.place)
 
     def contract(self, client: httpx.Client) -> str | None:
-        remembered = daemon().call("server_contract", url=self.root)
-        version: str | None = remembered["version"]
+        remembered = daemon().call(op.ServerContract, url=self.root)
         if remembered["known"]:
-            return version
+            return remembered["version"]
         try:
             answer = client.head(f"{self.root}/healthz", timeout=_PROBE_SECONDS)
         except httpx.HTTPError:
@@ -61,7 +64,7 @@ class Destination:
 
     def learn_contract(self, answer: httpx.Response) -> str | None:
         version = _contract_in(answer.headers)
-        daemon().call("server_contract", url=self.root, learned=True, version=version)
+        daemon().call(op.ServerContract, url=self.root, learned=True, version=version)
         return version
 
 

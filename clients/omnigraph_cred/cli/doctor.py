@@ -5,36 +5,40 @@ from __future__ import annotations
 import shlex
 import shutil
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import click
 
 from omnigraph_cred._report import Mode
-from omnigraph_cred.cli import base, setup
-from omnigraph_cred.cli.base import daemon, example, json_option
-from omnigraph_credd.wire import VERSION
+from omnigraph_cred.cli import setup
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.findings import error_finding, fine, warning
-from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.text import printable
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import Finding
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 
 
-def _about_daemon(config: str | None) -> Iterator[Message]:
+def _about_daemon(config: str | None) -> Iterator[Finding]:
     try:
-        info = daemon().call("info")
+        info = daemon().call(op.Info)
         yield fine("socket", f"the daemon (pid {info['pid']}) answers on {info['socket']}")
         if info["version"] == VERSION:
             yield fine("version", f"the daemon and this client are both {VERSION}")
         else:
             mismatch = f"the daemon is {info['version']}, but this client is {VERSION}"
             yield warning("version", mismatch, "run: omnigraph-cred daemon restart")
-        yield from daemon().call("doctor", config=config)["findings"]
+        yield from daemon().call(op.Doctor, config=config)["findings"]
     except CredError as error:
         yield error_finding("socket", error)
 
 
-def _about_git() -> Iterator[Message]:
+def _about_git() -> Iterator[Finding]:
     try:
         helpers = setup.git_helpers()
     except CredError as error:
@@ -54,7 +58,7 @@ def _about_git() -> Iterator[Message]:
         yield warning(
             "git", f"git cannot find the helper {program}", "run: omnigraph-cred setup git"
         )
-    if problem := setup.plain_text_helper(helpers):
+    for problem in setup.helper_problems(helpers):
         yield warning("git", *problem)
 
 

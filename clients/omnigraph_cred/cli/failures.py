@@ -6,16 +6,16 @@ import json
 
 import httpx
 
+from omnigraph_cred._credential import Credential
 from omnigraph_cred.stock.routes import CONDITIONAL, IF_COMMIT_HEADER
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 
 _MAX_ERROR_BODY = 65536
 _MAX_MESSAGE = 2000
 
 
 def remote_error(
-    answer: httpx.Response, credential: Message, missing: CredError | None
+    answer: httpx.Response, credential: Credential, missing: CredError | None
 ) -> CredError:
     """`missing` says why no credential was sent, if none was."""
     body = next(answer.iter_bytes(_MAX_ERROR_BODY), b"")
@@ -26,20 +26,20 @@ def remote_error(
     if not isinstance(said, str):
         is_page = "html" in answer.headers.get("content-type", "")
         said = answer.reason_phrase if is_page or not body else body.decode(errors="replace")
-    if token := credential.get("token"):
-        said = said.replace(token, "…")
+    if credential.token:
+        said = said.replace(credential.token, "…")
     message = f"the server answered {answer.status_code}: {said.strip()[:_MAX_MESSAGE]}"
     return CredError("remote_error", message, _hint(answer, credential, missing))
 
 
-def _hint(answer: httpx.Response, credential: Message, missing: CredError | None) -> str:
+def _hint(answer: httpx.Response, credential: Credential, missing: CredError | None) -> str:
     status = answer.status_code
     if status == 401:
         if missing:
             return f"no token was sent; {missing.hint}"
-        if credential["source"] not in ("keychain", "vault", "file"):
-            return f"the credential from {credential['source']} was refused; correct it, or log in"
-        login = f"omnigraph-cred login {credential['server']}"
+        if credential.source not in ("keychain", "vault", "file"):
+            return f"the credential from {credential.source} was refused; correct it, or log in"
+        login = f"omnigraph-cred login {credential.server}"
         return f"unless its `auth:` block names a source, log in again: {login}"
     if status == 403:
         return "the server's policy does not allow this for your actor; ask its operator"

@@ -8,8 +8,7 @@ import re
 import sys
 from typing import Any
 
-from omnigraph_cred.cli import base
-from omnigraph_credd.wire.frames import Message
+from omnigraph_cred.console import base
 from omnigraph_credd.wire.text import printable
 
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
@@ -27,7 +26,7 @@ def _csv_cell(value: object) -> str:
     return printable(text, keep="\n") if sys.stdout.isatty() else text
 
 
-def _rows(answer: Any) -> tuple[list[str], list[Message]]:
+def _rows(answer: Any) -> tuple[list[str], list[dict[str, object]]]:
     """A read's rows. Anything else, such as a mutation's summary, is one row."""
     is_read = isinstance(answer, dict) and isinstance(answer.get("rows"), list)
     listed = answer.get("columns") if is_read else None
@@ -59,6 +58,6 @@ def show(answer: object, form: str, width: int | None, wrap: bool) -> None:
             for column in columns:
                 base.say(f"{column}: {_text(row.get(column))}")
     elif columns:
-        from omnigraph_cred.cli import tables
+        from omnigraph_cred.console import tables
 
         tables.show(columns, [[_text(row.get(c)) for c in columns] for row in rows], width, wrap)

@@ -8,20 +8,33 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._launch import print_token, token_of
 from omnigraph_cred._report import Mode
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_cred._token import token_of
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_cred.helpers import omnigraph
+from omnigraph_cred.helpers.token import print_token
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError, UnavailableError
-from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.text import printable
 
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import LoginFields, LoginReply, StoreChoice, TargetFields
+
 _PLACES = {"keychain": "the keychain", "vault": "the vault", "file": "the credentials file"}
+
+
+class _SignInOptions(NamedTuple):
+    web: bool
+    client_id: str | None
+    issuer: str | None
+    audience: str | None
+    scopes: tuple[str, ...]
 
 
 @click.command(
@@ -56,33 +69,33 @@ _PLACES = {"keychain": "the keychain", "vault": "the vault", "file": "the creden
 )
 @json_option
 def login(
-    name: str, url: str | None, token: str | None, store: str | None, **sign_in: object
+    name: str,
+    url: str | None,
+    token: str | None,
+    store: StoreChoice | None,
+    web: bool,
+    client_id: str | None,
+    issuer: str | None,
+    audience: str | None,
+    scopes: tuple[str, ...],
 ) -> None:
     """Store or rotate a server's token, or sign in to it.
 
     The token comes from --token, one line of standard input, or a hidden prompt. A server with an
     identity provider needs none: you are shown where to sign in.
     """
-    who: Message = {"server": name, "url": url, "store": store}
-    wants_sign_in = any(sign_in.values())
+    who: LoginFields = {"server": name, "url": url, "store": store}
+    options = _SignInOptions(web, client_id, issuer, audience, scopes)
     if any(token in option.opts for option in click.get_current_context().command.params[1:]):
         raise click.UsageError("--token has no value")  # As with `--token $UNSET --json`.
     if token == "-":
         token = base.read_secret("Token")
-    if token is not None and wants_sign_in:
+    if token is not None and any(options):
         raise click.UsageError("--token cannot be combined with the options for signing in")
-    if token is None and daemon().call("login_plan", **who)["method"] == "oauth":
-        result = _sign_in(who, sign_in)
+    if token is None:
+        result = _log_in_without_flag(who, options)
     else:
-        if token is None and not wants_sign_in and not base.has_terminal():
-            token = base.read_secret("Token") or None
-        found = _offered_sign_in(who, sign_in) if token is None and (url or wants_sign_in) else None
-        if found:
-            result = _sign_in(who, sign_in | found)
-        else:
-            if token is None:
-                token = base.read_secret("Token") if base.has_terminal() else ""
-            result = daemon().call("store", token=token, **who)
+        result = daemon().call(op.Store, token=token, **who)
     at = f" ({result['endpoint']})" if result["endpoint"] else ""
     who_as = f" as {result['subject']}" if result["subject"] else ""
     base.report(
@@ -90,55 +103,75 @@ def login(
     )
 
 
-def _offered_sign_in(who: Message, options: Message) -> Message | None:
-    """The issuer and client to sign in with, or None to ask for a token instead."""
-    asked, issuer = any(options.values()), options["issuer"]
+def _log_in_without_flag(who: LoginFields, options: _SignInOptions) -> LoginReply:
+    """With no --token: a sign-in if one is set up or on offer, else a token from standard input."""
+    if daemon().call(op.LoginPlan, **who)["method"] == "oauth":
+        return _sign_in(who, options)
+    if not any(options) and not base.has_terminal():
+        piped = base.read_secret("Token")
+        if piped:
+            return daemon().call(op.Store, token=piped, **who)
+    offered = _offered_sign_in(who, options) if who["url"] or any(options) else None
+    if offered:
+        return _sign_in(who, offered)
+    token = base.read_secret("Token") if base.has_terminal() else ""
+    return daemon().call(op.Store, token=token, **who)
+
+
+def _offered_sign_in(who: LoginFields, options: _SignInOptions) -> _SignInOptions | None:
+    """`options` with an issuer and a client, or None to ask for a token instead."""
+    issuer = options.issuer
     if issuer is None:
         try:
-            issuers = daemon().call("login_plan", discover=True, **who)["issuers"]
+            issuers = daemon().call(op.LoginPlan, discover=True, **who)["issuers"]
         except UnavailableError:
-            if asked:
+            if any(options):
                 raise
             issuers = []
-        if not issuers and not asked:
+        if not issuers and not any(options):
             return None
-        if len(issuers) == 1:
-            issuer = issuers[0]
-        elif issuers and base.has_terminal() and not Mode.agent:
-            for number, offered in enumerate(issuers, 1):
-                _report.note(f"{number}. {offered}")
-            number = click.prompt(
-                "Which identity provider", type=click.IntRange(1, len(issuers)), err=True
-            )
-            issuer = issuers[number - 1]
-        else:
-            named = (
-                f"several identity providers: {', '.join(issuers)}"
-                if issuers
-                else "no identity provider"
-            )
-            raise CredError(
-                "usage",
-                f"the server names {named}",
-                "give --url, --client-id and --issuer, or a token",
-            )
-    if options["client_id"]:
-        return {"issuer": issuer}
+        issuer = _pick_issuer(issuers)
+    if options.client_id:
+        return options._replace(issuer=issuer)
     if Mode.agent or not base.has_terminal():
         raise CredError(
             "usage",
             f"no token was given, and the server signs people in through {issuer}",
             "add --client-id ID to sign in there, or pipe in a token",
         )
-    if not click.confirm(
-        f"This server signs people in through {printable(issuer)}. Sign in there?", err=True
-    ):
+    question = f"This server signs people in through {printable(issuer)}. Sign in there?"
+    if not click.confirm(question, err=True):
         return None
-    return {"issuer": issuer, "client_id": click.prompt("Client id", err=True)}
+    return options._replace(issuer=issuer, client_id=click.prompt("Client id", err=True))
 
 
-def _sign_in(who: Message, options: Message) -> Message:
-    begun = daemon().call("sign_in_begin", **who, **options)
+def _pick_issuer(issuers: list[str]) -> str:
+    if len(issuers) == 1:
+        return issuers[0]
+    if issuers and base.has_terminal() and not Mode.agent:
+        for number, offered in enumerate(issuers, 1):
+            _report.note(f"{number}. {offered}")
+        choices = click.IntRange(1, len(issuers))
+        chosen: int = click.prompt("Which identity provider", type=choices, err=True)
+        return issuers[chosen - 1]
+    several = f"several identity providers: {', '.join(issuers)}"
+    raise CredError(
+        "usage",
+        f"the server names {several if issuers else 'no identity provider'}",
+        "give --url, --client-id and --issuer, or a token",
+    )
+
+
+def _sign_in(who: LoginFields, options: _SignInOptions) -> LoginReply:
+    begun = daemon().call(
+        op.SignInBegin,
+        web=options.web,
+        client_id=options.client_id,
+        issuer=options.issuer,
+        audience=options.audience,
+        scopes=options.scopes,
+        **who,
+    )
     if Mode.json:
         _report.note(json.dumps({"sign_in": begun}))
     else:
@@ -146,10 +179,10 @@ def _sign_in(who: Message, options: Message) -> Message:
         _report.note(f"Open {begun['url']}")
         if begun["user_code"]:
             _report.note(f"and enter the code {begun['user_code']}")
-    if options["web"] and not Mode.agent:
+    if options.web and not Mode.agent:
         _open_browser(begun["url"])
     with _waiting("Waiting for you to sign in (Ctrl-C cancels)"):
-        return daemon().call("sign_in_finish")
+        return daemon().call(op.SignInFinish)
 
 
 def _open_browser(url: str) -> None:
@@ -178,7 +211,7 @@ def _waiting(message: str) -> Iterator[None]:
 @json_option
 def logout(name: str) -> None:
     """Remove a server's token, and revoke a sign-in."""
-    result = daemon().call("erase", server=name)
+    result = daemon().call(op.Erase, server=name)
     base.report(
         result, f"Logged out of {name}." if result["erased"] else f"There was no login for {name}."
     )
@@ -194,13 +227,13 @@ def logout(name: str) -> None:
 )
 @base.target_options
 @json_option
-def token(name: str | None, target: Message) -> None:
+def token(name: str | None, target: TargetFields) -> None:
     """Print a token, and nothing else.
 
     With no argument, it is the one for the default graph or server.
     """
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
-    credential = daemon().call("get", **target)["credential"]
+    credential = daemon().call(op.Get, **target)["credential"]
     if Mode.json:
         token_of(credential)  # Refuses a certificate, whose key is never printed.
         base.print_json(credential)

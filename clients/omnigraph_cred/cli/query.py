@@ -4,38 +4,55 @@ from __future__ import annotations
 
 import json
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from omnigraph_cred._report import Mode
-from omnigraph_cred.cli import base, formats
-from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_cred.cli import formats
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import QueryKind, TargetFields
 
 _params_option = click.option("--params", metavar="JSON", help="The parameters, as a JSON object.")
 
 
 def _run(
-    kind: str,
-    target: Message,
+    kind: QueryKind,
+    target: TargetFields,
+    name: str | None,
+    params: str | None,
     output: str | None,
     actor: str | None,
+    source: str | None = None,
+    file: str | None = None,
+    arguments: tuple[str, ...] = (),
     if_commit: str | None = None,
-    **fields: Any,
 ) -> None:
     """`actor` goes nowhere: a server takes the actor from the token."""
     from omnigraph_cred.cli.destination import Destination, Outgoing
     from omnigraph_cred.cli.sending import send
     from omnigraph_cred.stock import pins, routes
 
-    plan = daemon().call("prepare_query", kind=kind, **target, **fields)
+    plan = daemon().call(
+        op.PrepareQuery,
+        kind=kind,
+        name=name,
+        source=source,
+        file=file,
+        params=params,
+        arguments=arguments,
+        **target,
+    )
     url, headers = plan["url"], [("content-type", "application/json")]
     if if_commit is not None:
         url += routes.CONDITIONAL
         headers.append((routes.IF_COMMIT_HEADER, if_commit))
-    destination = Destination(target | plan["choice"])
+    destination = Destination({**target, **plan["choice"]})
     text, destination.pins = pins.lift_from_statement(plan["body"])
     with send(Outgoing("POST", url, headers, text.encode), destination) as response:
         body = response.read()
@@ -51,7 +68,7 @@ def _run(
     formats.show(answer, form, plan["max_column_width"], plan["cell_layout"] == "wrap")
 
 
-def _command(kind: str, summary: str, *examples: str) -> click.Command:
+def _command(kind: QueryKind, summary: str, *examples: str) -> click.Command:
     @click.command(
         kind,
         help=f"{summary}\n\nNAME is a stored query or, with -e or --file, one in that source.",

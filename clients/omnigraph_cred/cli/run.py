@@ -5,34 +5,24 @@ from __future__ import annotations
 import os
 import signal
 import sys
+from typing import TYPE_CHECKING
 
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._launch import token_of
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option
-from omnigraph_credd.wire import address
+from omnigraph_cred._token import token_of
+from omnigraph_cred.agent.environment import without_tokens
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import Located, TargetFields
 
 _read_only_option = click.option(
     "--read-only", is_flag=True, help="Let only reads through the proxy."
 )
-
-
-def _without_tokens(place: Message, credential: Message) -> dict[str, str]:
-    """Our environment, less every variable that is known to hold a server's token."""
-    # A dotenv file's value is a checkout's choice, and must not pick what is removed.
-    secret = None if credential["source"] == "env_file" else credential["token"]
-    prefixes = tuple(place["token_prefixes"])
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(prefixes)
-        and name not in place["token_variables"]
-        and value.strip() != secret
-    }
 
 
 def _cannot_run(command: tuple[str, ...], error: OSError) -> int:
@@ -63,8 +53,7 @@ def exec_(
     command: tuple[str, ...],
     through_proxy: bool,
     read_only: bool,
-    target: Message,
-    **pin: str | None,
+    target: TargetFields,
 ) -> int:
     """Run a command with one server's token in its environment.
 
@@ -74,21 +63,21 @@ def exec_(
     """
     if read_only and not through_proxy:
         raise click.UsageError("--read-only needs --proxy: a real token cannot be limited")
-    if pin["snapshot"] and not through_proxy:
+    if target["snapshot"] and not through_proxy:
         raise click.UsageError("--snapshot needs --proxy: no variable can carry it")
     if not command[0]:
         raise click.UsageError("the command is empty")
-    target |= pin
-    place = daemon().call("locate", **target)["target"]
+    place = daemon().call(op.Locate, **target)["target"]
     if through_proxy:
         return _as_own(_run_with_proxy(command, target, place, read_only))
-    plan = daemon().call("prepare_exec", **target)
-    credential = daemon().call("get", **target)["credential"]
-    env = _without_tokens(place, credential) | plan["variables"]
+    plan = daemon().call(op.PrepareExec, **target)
+    credential = daemon().call(op.Get, **target)["credential"]
+    env = without_tokens(place, credential) | plan["variables"]
     if env.pop(address.PROXY_HOME, None):
         # We are inside another `exec --proxy`, whose temporary home knows no real server.
         env["OMNIGRAPH_HOME"] = address.home_path()
-    if token := token_of(credential):
+    token = token_of(credential)
+    if token:
         env |= dict.fromkeys(plan["token_variables"], token)
         if place["server"] is None:
             env["OMNIGRAPH_SERVER"] = place["url"]
@@ -103,23 +92,23 @@ def exec_(
 
 
 def _run_with_proxy(
-    command: tuple[str, ...], target: Message, place: Message, read_only: bool
+    command: tuple[str, ...], target: TargetFields, place: Located, read_only: bool
 ) -> int:
     from omnigraph_cred.agent import running
     from omnigraph_cred.agent.proxy import Proxy
 
-    env = _without_tokens(place, daemon().call("get", **target)["credential"])
+    env = without_tokens(place, daemon().call(op.Get, **target)["credential"])
     env.pop("OMNIGRAPH_PROFILE", None)
     lent = Proxy(target, place, 0, read_only=read_only)
     plan = daemon().call(
-        "prepare_exec",
+        op.PrepareExec,
         program=command[0],
         proxy_url=lent.front.url,
         proxy_token=lent.token,
         **target,
     )
     _report.finish(None)
-    with running.variables_for(lent, plan["config"]) as variables:
+    with running.variables_for(lent, plan["config"] or "") as variables:
         try:
             return running.run_child(lent, command, env | plan["variables"] | variables)
         except OSError as error:
@@ -149,7 +138,7 @@ def _as_own(status: int) -> int:
 @base.target_options
 @base.branch_options
 @json_option
-def proxy(name: str | None, port: int, read_only: bool, target: Message, **pin: str | None) -> None:
+def proxy(name: str | None, port: int, read_only: bool, target: TargetFields) -> None:
     """Serve one server on loopback, and add its credential.
 
     It prints its URL and the random token that it demands, and runs until interrupted.
@@ -157,10 +146,9 @@ def proxy(name: str | None, port: int, read_only: bool, target: Message, **pin: 
     from omnigraph_cred.agent import running
     from omnigraph_cred.agent.proxy import Proxy
 
-    target |= pin
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
-    place = daemon().call("locate", **target)["target"]
-    daemon().call("get", **target)  # A missing login is better told now than to the first request.
+    place = daemon().call(op.Locate, **target)["target"]
+    daemon().call(op.Get, **target)  # A missing login is better told now than to the first request.
     lent = Proxy(target, place, port, read_only=read_only)
 
     def announce() -> None:

@@ -1,8 +1,8 @@
-"""Sends one request with the credential that its URL earns. Two rules hold:
+"""Sends one request with the credential that its URL earns. `_resending` has the rules for a 401
+and for a redirect.
 
-1. Every URL, a redirect's too, is put to the daemon. No credential is carried along.
-2. A write is sent again only after the server has said that it did not run: by a 401, or by
-   refusing the contract that the request named.
+A write is sent again only after the server has said that it did not run: by a 401, or by refusing
+the contract that the request named.
 """
 
 from __future__ import annotations
@@ -15,93 +15,146 @@ from dataclasses import replace
 
 import httpx
 
-from omnigraph_cred import _tls
-from omnigraph_cred.cli.base import daemon
+from omnigraph_cred import _resending, _tls
+from omnigraph_cred._credential import NO_CREDENTIAL, Credential, read_credential, without_secret
 from omnigraph_cred.cli.destination import Destination, Outgoing, prepared
 from omnigraph_cred.cli.failures import remote_error
+from omnigraph_cred.console.base import daemon
 from omnigraph_cred.stock.routes import ROOT_SEGMENTS
-from omnigraph_credd.wire import VERSION
-from omnigraph_credd.wire.errors import CredError, NotFoundError, RefusedError
-from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire import VERSION, op
+from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.network import cause_of, proxy_for, tls_context
 
-_MAX_REDIRECTS = 5
 _MAX_LISTED = 12
 _TIMEOUT = httpx.Timeout(600, connect=15)
-_READS = ("GET", "HEAD")
 
 
 @contextlib.contextmanager
 def send(original: Outgoing, destination: Destination) -> Iterator[httpx.Response]:
     """The successful answer, as a stream. Any other raises `remote_error`."""
-    request, redirects, rejected = original, 0, None
-    is_prepared = has_relearned = False
+    journey = _Journey(original, destination)
     try:
-        while True:
-            url = httpx.URL(request.url)
-            credential, missing = _credential(url, destination, rejected, lenient=redirects > 0)
-            with _client(url, credential) as client:
-                if not is_prepared:
-                    request = prepared(original, destination, destination.contract(client))
-                    is_prepared = True
-                with _stream(client, request, credential) as answer:
-                    status = answer.status_code
-                    may_relearn = not (has_relearned or redirects)
-                    if status == 401 and credential.get("method") == "oauth" and not rejected:
-                        rejected = credential["token"]
-                    elif may_relearn and destination.has_changed_contract(original, answer):
-                        request = prepared(
-                            original, destination, destination.learn_contract(answer)
-                        )
-                        has_relearned = True
-                    elif _is_followed(request, answer) and redirects < _MAX_REDIRECTS:
-                        redirects, request = redirects + 1, _redirected(request, answer)
-                    elif answer.is_success or status == 304:
-                        yield answer
-                        return
-                    else:
-                        failure = remote_error(answer, credential, missing)
-                        break
+        with journey.to_last_answer() as answer:
+            if answer.is_success or answer.status_code == 304:
+                yield answer
+                return
+            failure = remote_error(answer, journey.credential, journey.missing)
     except (httpx.InvalidURL, httpx.LocalProtocolError, httpx.UnsupportedProtocol, UnicodeError):
         raise CredError(
             "usage", "the method, path or a header is not valid in HTTP", "check them"
         ) from None
     except httpx.HTTPError as error:
-        reached = not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
-        raise CredError(
-            "unavailable",
-            f"the request to {url.scheme}://{url.netloc.decode()} failed: {cause_of(error)}",
-            "it may have run; check before you repeat it"
-            if reached and request.method not in _READS
-            else "check the server's address and certificate, and the network",
-        ) from None
-    lacks_graph = set(url.path.split("/")).isdisjoint(ROOT_SEGMENTS)
-    if status == 404 and not redirects and lacks_graph:
+        raise _not_delivered(journey.request, error) from None
+    lacks_graph = set(answer.url.path.split("/")).isdisjoint(ROOT_SEGMENTS)
+    if answer.status_code == 404 and not journey.redirects and lacks_graph:
         raise _with_graph_hint(failure, destination)
     raise failure
 
 
-def _is_followed(request: Outgoing, answer: httpx.Response) -> bool:
-    return answer.has_redirect_location and (request.method in _READS or answer.status_code == 303)
+class _Journey:
+    """One request, through a refresh, a change of contract and any redirects."""
 
+    def __init__(self, original: Outgoing, destination: Destination) -> None:
+        self.request = original
+        self.credential = NO_CREDENTIAL
+        self.missing: CredError | None = None
+        """Why the request goes with no credential, if it does. The server may be an open one."""
+        self.redirects = 0
+        self._original = original
+        self._destination = destination
+        self._has_refreshed = False
+        self._has_relearned = False
 
-def _credential(
-    url: httpx.URL, destination: Destination, rejected: str | None, *, lenient: bool
-) -> tuple[Message, CredError | None]:
-    """With no credential the request still goes out: the server may be an open one."""
-    try:
+    @contextlib.contextmanager
+    def to_last_answer(self) -> Iterator[httpx.Response]:
+        self._carry(self._first_credential())
+        is_first = True
+        while True:
+            with _client(httpx.URL(self.request.url), self.credential) as client:
+                if is_first:
+                    self._prepare(self._destination.contract(client))
+                    is_first = False
+                with _stream(client, self.request, self.credential) as answer:
+                    goes_again = (
+                        self._refresh_after(answer)
+                        or self._relearn_after(answer)
+                        or self._redirect_after(answer)
+                    )
+                    if not goes_again:
+                        yield answer
+                        return
+
+    def _refresh_after(self, answer: httpx.Response) -> bool:
+        if self._has_refreshed or not _resending.wants_refresh(answer.status_code, self.credential):
+            return False
+        self._has_refreshed = True
+        fresh = _resending.after_401(self._ask, self.request.url, self.credential, can_repeat=True)
+        if fresh:
+            self._carry(fresh)
+        return fresh is not None
+
+    def _relearn_after(self, answer: httpx.Response) -> bool:
+        if self._has_relearned or self.redirects:
+            return False
+        if not self._destination.has_changed_contract(self._original, answer):
+            return False
+        self._has_relearned = True
+        self._prepare(self._destination.learn_contract(answer))
+        return True
+
+    def _redirect_after(self, answer: httpx.Response) -> bool:
+        if not answer.has_redirect_location or self.redirects >= _resending.MAX_REDIRECTS:
+            return False
+        if not _resending.is_followed(self.request.method, answer.status_code):
+            return False
+        self.redirects += 1
+        self.request = _redirected(self.request, answer)
+        self._carry(_resending.for_redirect(self._ask, self.request.url))
+        return True
+
+    def _prepare(self, contract: str | None) -> None:
+        self.request = prepared(self._original, self._destination, contract)
+
+    def _ask(self, url: str, rejected: str | None) -> Credential:
+        # The daemon is asked about the URL as httpx will send it.
         reply = daemon().call(
-            "get", url=str(url), within_target=True, rejected=rejected, **destination.target
+            op.Get,
+            url=str(httpx.URL(url)),
+            within_target=True,
+            rejected=rejected,
+            **self._destination.target,
         )
-    except (NotFoundError, RefusedError) as error:
-        if not lenient and error.code != "no_credential":
-            raise
-        is_own = url.netloc == httpx.URL(destination.root).netloc
-        return _tls.trust_of(destination.place) if is_own else {}, error
-    return reply["credential"], None
+        return read_credential(reply["credential"])
+
+    def _first_credential(self) -> Credential | CredError:
+        try:
+            return self._ask(self.request.url, None)
+        except CredError as error:
+            if error.code != "no_credential":
+                raise
+            return error
+
+    def _carry(self, found: Credential | CredError) -> None:
+        if isinstance(found, Credential):
+            self.credential, self.missing = found, None
+            return
+        is_own = httpx.URL(self.request.url).netloc == httpx.URL(self._destination.root).netloc
+        self.credential = without_secret(self._destination.place) if is_own else NO_CREDENTIAL
+        self.missing = found
 
 
-def _client(url: httpx.URL, credential: Message) -> httpx.Client:
+def _not_delivered(request: Outgoing, error: httpx.HTTPError) -> CredError:
+    url = httpx.URL(request.url)
+    was_reached = not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+    if was_reached and request.method not in _resending.READS:
+        hint = "it may have run; check before you repeat it"
+    else:
+        hint = "check the server's address and certificate, and the network"
+    message = f"the request to {url.scheme}://{url.netloc.decode()} failed: {cause_of(error)}"
+    return CredError("unavailable", message, hint)
+
+
+def _client(url: httpx.URL, credential: Credential) -> httpx.Client:
     return httpx.Client(
         verify=_tls.context_for(credential) if url.scheme == "https" else tls_context(None),
         proxy=proxy_for(url.scheme, url.host, os.environ),
@@ -113,11 +166,11 @@ def _client(url: httpx.URL, credential: Message) -> httpx.Client:
 
 
 def _stream(
-    client: httpx.Client, request: Outgoing, credential: Message
+    client: httpx.Client, request: Outgoing, credential: Credential
 ) -> contextlib.AbstractContextManager[httpx.Response]:
     headers = httpx.Headers(request.headers, encoding="utf-8")
-    if token := credential.get("token"):
-        headers["authorization"] = f"Bearer {token}"
+    if credential.token:
+        headers["authorization"] = f"Bearer {credential.token}"
     content = request.body() if request.body else None
     return client.stream(request.method, request.url, headers=headers, content=content)
 

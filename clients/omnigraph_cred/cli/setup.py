@@ -8,20 +8,24 @@ import re
 import shlex
 import subprocess
 import sys
-import sysconfig
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred.cli import base, daemon
-from omnigraph_cred.cli.base import example, json_option
-from omnigraph_credd.wire import address
+from omnigraph_cred.cli import daemon
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import example, json_option
+from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.programs import installed_program
 
 _HELPER = "git-credential-omnigraph"
 # In the syntax that both git and Python read. A line with options is the user's own, and stays.
 _OUR_LINE = f"^omnigraph$|/{_HELPER}'?$"
+_EPHEMERAL_SINCE = (2, 46)
+_KEEPS_PASSWORDS = re.compile("cache|libsecret|gnome-keyring|osxkeychain|manager|keepassxc")
 _SOCKET, _SERVICE = "omnigraph-credd.socket", "omnigraph-credd.service"
 _DESKTOP = "omnigraph-credd.desktop"
 _MAX_SYSTEMD_ADDRESS = 107
@@ -30,11 +34,8 @@ _remove_option = click.option("--remove", is_flag=True, help="Undo it.")
 
 
 def _program(name: str) -> str:
-    """The full path of a command that was installed with this one."""
-    for folder in (os.path.dirname(os.path.abspath(sys.argv[0])), sysconfig.get_path("scripts")):
-        if os.access(path := os.path.join(folder, name), os.X_OK):
-            return path
-    raise CredError("unavailable", f"cannot find {name}", "install omnigraph-credd again")
+    """The folder that we were run from comes first: pipx's, for one, outlasts an upgrade."""
+    return installed_program(name, os.path.dirname(os.path.abspath(sys.argv[0])))
 
 
 def _tool(*command: str, fine: tuple[int, ...] = (0,)) -> str:
@@ -71,14 +72,27 @@ def is_our_helper(line: str) -> bool:
     return re.search(f"^omnigraph( |$)|{_HELPER}", line) is not None
 
 
-def plain_text_helper(helpers: list[str]) -> tuple[str, str] | None:
-    """The problem and its fix, if git would copy what we give it into a file."""
-    if not any(line.split()[:1] == ["store"] for line in helpers):
-        return None
-    return (
-        "git's `store` helper is also configured, and saves each token that works in plain text",
-        "run: git config --global --unset-all credential.helper '^store'",
-    )
+def helper_problems(helpers: list[str]) -> Iterator[tuple[str, str]]:
+    """Git hands a token that worked to every helper. These are the problems, with fixes."""
+    others = [line.split()[0] for line in helpers if line.strip() and not is_our_helper(line)]
+    if "store" in others:
+        yield (
+            "git's `store` helper is also configured, and saves each token that works "
+            "in plain text",
+            "run: git config --global --unset-all credential.helper '^store'",
+        )
+    keepers = [name for name in others if _KEEPS_PASSWORDS.search(name)]
+    if keepers and _git_release() < _EPHEMERAL_SINCE:
+        yield (
+            f"git's `{keepers[0]}` helper is also configured, and git before 2.46 cannot be told "
+            "that a token is only lent: it may be served after its expiry, or after a logout",
+            "upgrade git, or take that helper out of credential.helper",
+        )
+
+
+def _git_release() -> tuple[int, ...]:
+    found = re.search(r"(\d+)\.(\d+)", _tool("git", "--version"))
+    return tuple(map(int, found.groups())) if found else ()
 
 
 @click.group(epilog=example("omnigraph-cred setup git"))
@@ -98,8 +112,9 @@ def git(remove: bool) -> None:
         _tool(*config, "--unset-all", "credential.helper", _OUR_LINE, fine=(0, 5))
         if not remove:
             _tool(*config, "--add", "credential.helper", line)
-    if not remove and (problem := plain_text_helper(git_helpers())):
-        _report.warn("; ".join(problem))
+    if not remove:
+        for problem in helper_problems(git_helpers()):
+            _report.warn("; ".join(problem))
     base.report(
         {"installed": not remove, "helper": line},
         f"git {'no longer uses' if remove else 'now uses'} {path}.",
@@ -115,7 +130,7 @@ def omnigraph(remove: bool) -> None:
     Each server that it can reach becomes a target in config.yaml, with our credential helper. Keys
     that it would refuse move to credd.yaml. Both files are backed up first.
     """
-    result = base.daemon().call("setup_omnigraph", remove=remove)
+    result = base.daemon().call(op.SetupOmnigraph, remove=remove)
     lines = [f"Wrote {path}" for path in result["written"] if os.path.exists(path)]
     lines += [f"Kept a backup in {path}" for path in result["backups"]]
     lines += [f"omnigraph cannot reach '{name}': {why}." for name, why in result["left"].items()]
@@ -171,7 +186,8 @@ def _desktop_word(word: str) -> str:
 
 
 def _take_over() -> None:
-    if (running := daemon.running()) and running.call("info")["vault"] == "unlocked":
+    running = daemon.running()
+    if running and running.call(op.Info)["vault"] == "unlocked":
         _report.warn("the daemon restarts, which locks the vault; run: omnigraph-cred unlock")
     daemon.stop_running()
 
@@ -224,7 +240,8 @@ def systemd(remove: bool) -> None:
             Environment=" ".join(map(_unit_word, _variables())),
         ),
     ]
-    if active := _reload_manager():
+    active = _reload_manager()
+    if active:
         _take_over()
         _systemctl("enable", _SOCKET, _SERVICE)
         _systemctl("stop", _SERVICE, _SOCKET)

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._report import Mode
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option
-from omnigraph_credd.wire.frames import Message
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import op
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import ServerStatus
 
 _STATES = {
     "no_credential": "no token",
@@ -18,7 +23,7 @@ _STATES = {
 }
 
 
-def _remarks(row: Message) -> str:
+def _remarks(row: ServerStatus) -> str:
     remarks = [_STATES.get(row["state"], row["state"].replace("_", " "))]
     if row["state"] == "endpoint_mismatch":
         remarks.append(f"token is for {row['bound_to']}")
@@ -40,11 +45,11 @@ def _remarks(row: Message) -> str:
 @json_option
 def status(name: str | None, config: str | None) -> None:
     """Show each server, and where its credential comes from."""
-    result = daemon().call("status", server=name, config=config)
+    result = daemon().call(op.Status, server=name, config=config)
     if Mode.json:
         base.print_json(result)
         return
-    rows = [
+    rows: list[tuple[str | None, ...]] = [
         (
             row["name"],
             row["endpoint"],
@@ -87,7 +92,7 @@ def status(name: str | None, config: str | None) -> None:
 @json_option
 def audit(limit: int, server: str | None) -> None:
     """Show who asked for what, oldest first."""
-    result = daemon().call("audit", limit=limit, server=server)
+    result = daemon().call(op.Audit, limit=limit, server=server)
     if Mode.json:
         base.print_json(result)
         return

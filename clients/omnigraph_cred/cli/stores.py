@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import click
 
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option, read_secret
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option, read_secret
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import LockedError
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import StoreName
 
 
 @click.group(epilog=example("omnigraph-cred vault init"))
@@ -21,7 +27,7 @@ def init() -> None:
 
     The passphrase comes from a prompt, or one line of standard input. It cannot be recovered.
     """
-    result = daemon().call("vault_init", passphrase=read_secret("New passphrase", confirm=True))
+    result = daemon().call(op.VaultInit, passphrase=read_secret("New passphrase", confirm=True))
     base.report(result, f"Created the vault {result['path']}. It is unlocked.")
 
 
@@ -35,7 +41,7 @@ def passwd() -> None:
     old = read_secret("Current passphrase")
     new = read_secret("New passphrase", confirm=True)
     base.report(
-        daemon().call("vault_passwd", passphrase=old, new_passphrase=new), "Changed the passphrase."
+        daemon().call(op.VaultPasswd, passphrase=old, new_passphrase=new), "Changed the passphrase."
     )
 
 
@@ -43,7 +49,7 @@ def passwd() -> None:
 @json_option
 def lock() -> None:
     """Lock the vault, and drop every secret from memory."""
-    base.report(daemon().call("lock"), "Locked.")
+    base.report(daemon().call(op.Lock), "Locked.")
 
 
 @click.command(epilog=example("omnigraph-cred unlock"))
@@ -55,11 +61,11 @@ def unlock() -> None:
     """
     piped = "" if base.has_terminal() else read_secret("Passphrase")
     try:
-        result = daemon().call("unlock", passphrase=piped or None)
+        result = daemon().call(op.Unlock, passphrase=piped or None)
     except LockedError:
-        if not base.has_terminal() or daemon().call("info")["vault"] != "locked":
+        if not base.has_terminal() or daemon().call(op.Info)["vault"] != "locked":
             raise
-        result = daemon().call("unlock", passphrase=read_secret("Passphrase"))
+        result = daemon().call(op.Unlock, passphrase=read_secret("Passphrase"))
     names = " and the ".join(result["unlocked"])
     base.report(result, f"Unlocked the {names}." if names else "There is nothing to unlock.")
 
@@ -70,12 +76,12 @@ def unlock() -> None:
 @click.option("--to", required=True, type=click.Choice(base.STORES), help="The store to move to.")
 @click.argument("names", metavar="[NAME]...", nargs=-1, shell_complete=base.completes("servers"))
 @json_option
-def move(to: str, names: tuple[str, ...]) -> None:
+def move(to: StoreName, names: tuple[str, ...]) -> None:
     """Move credentials, all of them by default, to another store.
 
     Each is copied and read back before its original is removed.
     """
-    result = daemon().call("move", to=to, names=names)
+    result = daemon().call(op.Move, to=to, names=names)
     lines = [
         f"Moved {item['name']} from the {item['from']} to the {to}." for item in result["moved"]
     ]

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option
-from omnigraph_credd.wire.frames import Message
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import op
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import BundleSummary
 
 _FILE = click.Path(readable=False)
 
@@ -21,7 +24,7 @@ def _pairs(values: tuple[str, ...], flag: str) -> dict[str, str]:
     return pairs
 
 
-def _contents(result: Message) -> str:
+def _contents(result: BundleSummary) -> str:
     allowlist = "none" if result["allowlist"] is None else result["allowlist"]
     policies = ", ".join(result["policies"]) or "none"
     counts = f"Serial: {result['serial']}. Keys: {result['keys']}."
@@ -38,7 +41,7 @@ def bundle() -> None:
 @json_option
 def keygen(name: str) -> None:
     """Write a signing key to NAME.key, and its public half to NAME.pub."""
-    result = daemon().call("bundle_keygen", name=name)
+    result = daemon().call(op.BundleKeygen, name=name)
     base.report(
         result,
         f"Wrote {result['private_key']}. Keep it off the gates.",
@@ -73,10 +76,23 @@ def keygen(name: str) -> None:
 @click.option("--allowlist", metavar="FILE", type=_FILE, help="One actor a line.")
 @click.option("--out", required=True, metavar="FILE", type=_FILE, help="Where to write the bundle.")
 @json_option
-def sign(jwks: tuple[str, ...], policies: tuple[str, ...], **options: Any) -> None:
+def sign(
+    key: str,
+    serial: int,
+    jwks: tuple[str, ...],
+    policies: tuple[str, ...],
+    allowlist: str | None,
+    out: str,
+) -> None:
     """Check the parts of a bundle, and sign them."""
     result = daemon().call(
-        "bundle_sign", jwks=_pairs(jwks, "--jwks"), policies=_pairs(policies, "--policy"), **options
+        op.BundleSign,
+        jwks=_pairs(jwks, "--jwks"),
+        policies=_pairs(policies, "--policy"),
+        key=key,
+        serial=serial,
+        allowlist=allowlist,
+        out=out,
     )
     base.report(result, f"Wrote {result['file']}. {_contents(result)}")
 
@@ -93,7 +109,7 @@ def sign(jwks: tuple[str, ...], policies: tuple[str, ...], **options: Any) -> No
     help="A pinned key. May be repeated.",
 )
 @json_option
-def verify(**options: Any) -> None:
+def verify(file: str, public_keys: tuple[str, ...]) -> None:
     """Check a bundle's signature and every part, as a gate would."""
-    result = daemon().call("bundle_verify", **options)
+    result = daemon().call(op.BundleVerify, file=file, public_keys=public_keys)
     base.report(result, f"The bundle is valid. {_contents(result)}")

@@ -6,19 +6,21 @@ import functools
 import gc
 import ssl
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import example, json_option
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import example, json_option
 from omnigraph_cred.gate import bundle_commands, policy_commands
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.network import is_loopback
 from omnigraph_credd.wire.service import allow_descriptors
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import GateOpenReply, GateSettings
 
 _FILE = click.Path(readable=False)
 _WANTED_DESCRIPTORS = 16384
@@ -94,39 +96,69 @@ def _server_tls(cert: str | None, key: str | None) -> ssl.SSLContext | None:
     return context
 
 
+class _Options(TypedDict):
+    upstream: str
+    bind: str | None
+    config: str | None
+    graph: str | None
+    cluster: str | None
+    unauthenticated: bool
+    flat_upstream: bool
+    forward_static_tokens: bool
+    tls_cert: str | None
+    tls_key: str | None
+    metrics_bind: str | None
+
+
 class _Start:
     """All that is checked before the gate listens."""
 
-    def __init__(self, options: Message, warn: Callable[[str], None]) -> None:
-        from omnigraph_cred import _tls
-        from omnigraph_cred.gate import gate, link
-        from omnigraph_cred.relay import front
+    def __init__(self, options: _Options, warn: Callable[[str], None]) -> None:
+        from omnigraph_cred.gate.link import Link
 
         if "" in options.values():
             raise click.UsageError("an option's value is empty")
         self.tls = _server_tls(options["tls_cert"], options["tls_key"])
-        names = ("upstream", "config", "graph", "cluster", "unauthenticated", "flat_upstream")
-        self.settings = {name: options[name] for name in names}
-        self.link = link.Link(self.settings, warn)
-        opened = self.link.opened
-        self.bind: str = options["bind"] or opened["bind"]
-        host, _ = front.split_address(self.bind)
-        if options["metrics_bind"]:
-            front.split_address(options["metrics_bind"])
-        own = (options["metrics_bind"], opened["upstream"]["root"].split("/")[2])
-        if self.bind in own and not self.bind.endswith(":0"):
+        self.settings: GateSettings = {
+            "upstream": options["upstream"],
+            "config": options["config"],
+            "graph": options["graph"],
+            "cluster": options["cluster"],
+            "unauthenticated": options["unauthenticated"],
+            "flat_upstream": options["flat_upstream"],
+        }
+        self.link = Link(self.settings, warn)
+        self.bind = options["bind"] or self.link.opened["bind"]
+        self._check_addresses(options["metrics_bind"], warn)
+        self._check_credential(warn)
+
+    def _check_addresses(self, metrics_bind: str | None, warn: Callable[[str], None]) -> None:
+        from omnigraph_cred.gate.gate import upstream_of
+        from omnigraph_cred.relay.front import split_address
+
+        host, _ = split_address(self.bind)
+        if metrics_bind:
+            split_address(metrics_bind)
+        upstream_address = upstream_of(self.link.opened)["root"].split("/")[2]
+        if self.bind in (metrics_bind, upstream_address) and not self.bind.endswith(":0"):
             raise click.UsageError(f"{self.bind} is also the upstream's or the metrics' address")
         if not (self.tls or is_loopback(host)):
             warn(f"{self.bind} is served without TLS; put a proxy that adds it in front")
-        url = next(iter(opened["graphs"].values()))["url"]
+
+    def _check_credential(self, warn: Callable[[str], None]) -> None:
+        from omnigraph_cred import _tls
+        from omnigraph_cred.gate.gate import first_graph_url, upstream_credentials
+
+        url = first_graph_url(self.link.opened)
         try:
-            _tls.context_for(gate.upstream_credentials(self.settings, opened, warn).fetch(url))
+            credential = upstream_credentials(self.settings, self.link.opened, warn).fetch(url)
         except Refusal:
             raise CredError(
                 "ambiguous",
                 f"{url} belongs to another declared server",
                 "name that one as --upstream",
             ) from None
+        _tls.context_for(credential)
 
 
 @cli.command(
@@ -135,7 +167,7 @@ class _Start:
     )
 )
 @_gate_options
-def serve(**options: Any) -> None:
+def serve(**options: Unpack[_Options]) -> None:
     """Run the gate until SIGTERM or SIGINT. It logs JSON Lines to standard error."""
     import trio
 
@@ -143,7 +175,8 @@ def serve(**options: Any) -> None:
     from omnigraph_cred.relay import logs
     from omnigraph_cred.relay.front import Front
 
-    start = _Start(options, warn_once := functools.lru_cache(64)(logs.warn))
+    warn_once = functools.lru_cache(64)(logs.warn)
+    start = _Start(options, warn_once)
     metrics = metrics_front = None
     if options["metrics_bind"]:
         from omnigraph_cred.gate.metrics import Metrics
@@ -164,10 +197,10 @@ def serve(**options: Any) -> None:
 @cli.command(epilog=example("omnigraph-gate check --upstream stock --config omnigraph.yaml"))
 @_gate_options
 @json_option
-def check(**options: Any) -> None:
+def check(**options: Unpack[_Options]) -> None:
     """Do all that `serve` does at its start, without listening."""
     start = _Start(options, _report.warn)
-    opened: Message = {**start.link.opened, "bind": start.bind}
+    opened: GateOpenReply = {**start.link.opened, "bind": start.bind}
     lines = [f"Read {opened['source']}"] if opened["source"] else []
     lines += [f"Static tokens: {opened['tokens']}"] if opened["tokens"] else []
     lines += [f"Issuer: {issuer}" for issuer in opened["issuers"]]

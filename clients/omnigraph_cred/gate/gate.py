@@ -17,45 +17,51 @@ from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.front import Front
+from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 from omnigraph_credd.wire.service import notify
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Metrics
+    from omnigraph_credd.wire.messages import (
+        GateHealthReply,
+        GateOpenReply,
+        GateSettings,
+        GateUpstream,
+        TargetFields,
+    )
 
 # How long the upstream's credential is used before the daemon is asked again.
 _CREDENTIAL_SECONDS = 1
-_STRICTNESS = {"open": 0, "default-deny": 1, "policy": 2}
 _RECONNECT_SECONDS = 0.25
 _MAX_RECONNECT_SECONDS = 2
 
 
 def upstream_credentials(
-    settings: Message, opened: Message, warn: Callable[[str], None]
+    settings: GateSettings, opened: GateOpenReply, warn: Callable[[str], None]
 ) -> Credentials:
     """No project file has a say in it, so none that changes later can take the gate down."""
-    target = {"server": settings["upstream"], "project": False}
-    return Credentials(
-        target, opened["upstream"]["server"], warn, patience=5, keep=_CREDENTIAL_SECONDS
-    )
+    target: TargetFields = {"server": settings["upstream"], "project": False}
+    server = upstream_of(opened)["server"]
+    return Credentials(target, server, warn, patience=5, keep=_CREDENTIAL_SECONDS)
 
 
-def _is_looser(before: Message | None, after: Message | None) -> bool:
-    """Compares one graph across a restart of the daemon. None stands for not being served."""
-    if after is None:
-        return True
-    if before is None:
-        return bool(after["state"] == "default-deny")
-    return _STRICTNESS[after["state"]] < _STRICTNESS[before["state"]]
+def upstream_of(opened: GateOpenReply) -> GateUpstream:
+    """A gate that listens always has one. The library's, which only verifies, has none."""
+    assert opened["upstream"] is not None
+    return opened["upstream"]
+
+
+def first_graph_url(opened: GateOpenReply) -> str:
+    return str(next(iter(opened["graphs"].values()))["url"])
 
 
 class Gate:
     def __init__(
         self,
-        settings: Message,
+        settings: GateSettings,
         link: Link,
         warn_once: Callable[[str], None],
         *,
@@ -72,11 +78,12 @@ class Gate:
     def _adopt(self, link: Link, known_contract: str | None) -> None:
         self._link, self._opened = link, link.opened
         credentials = upstream_credentials(self._settings, link.opened, self._warn_once)
-        first_graph = next(iter(link.opened["graphs"].values()))
-        self._upstream = Upstream(link.opened["upstream"]["root"], credentials, first_graph["url"])
+        root = upstream_of(link.opened)["root"]
+        self._upstream = Upstream(root, credentials, first_graph_url(link.opened))
         self._upstream.contract.version = known_contract
         judge = Judge(link, forward_static=self._forward_static, metrics=self._metrics)
-        self._router = Router(link, judge, self._upstream)
+        self._relay = Relay(self._upstream, judge)
+        self._router = Router(link, judge, self._relay)
 
     async def run(self, front: Front, metrics_front: Front | None) -> None:
         stop = trio.Event()
@@ -119,28 +126,18 @@ class Gate:
                 delay = min(2 * delay, _MAX_RECONNECT_SECONDS)
                 try:
                     link = await trio.to_thread.run_sync(
-                        self._reopen, warn_once, abandon_on_cancel=True
+                        Link,
+                        self._settings,
+                        warn_once,
+                        self._link.as_earlier,
+                        abandon_on_cancel=True,
                     )
                     self._adopt(link, self._upstream.contract.version)
                 except CredError as error:
                     warn_once(str(error))
             logs.write("reconnected", **self._summary())
 
-    def _reopen(self, warn: Callable[[str], None]) -> Link:
-        """Blocks. The daemon reads the files afresh, and an accident must not loosen the gate."""
-        link = Link(self._settings, warn)
-        before, after = self._opened["graphs"], link.opened["graphs"]
-        for name in before | after:
-            if _is_looser(before.get(name), after.get(name)):
-                link.close()
-                raise CredError(
-                    "bad_config",
-                    f"'{name}' would lose its policy or its tokens, or be served with no policy",
-                    "mend the config, or restart the gate",
-                )
-        return link
-
-    def _summary(self) -> Message:
+    def _summary(self) -> dict[str, object]:
         return {
             "upstream": self._upstream.root,
             "config": self._opened["source"],
@@ -149,11 +146,12 @@ class Gate:
             "graphs": {name: graph["state"] for name, graph in self._opened["graphs"].items()},
         }
 
-    def _on_health(self, health: Message) -> None:
+    def _on_health(self, health: GateHealthReply) -> None:
         for notice in health["notices"]:
             logs.warn(notice)
         has_changed = health["graphs"] != self._opened["graphs"]
-        self._opened.update(graphs=health["graphs"], catalog=health["catalog"])
+        self._opened["graphs"] = self._link.last_graphs = health["graphs"]
+        self._opened["catalog"] = health["catalog"]
         if has_changed:
             logs.write("graphs", **self._summary())
         if health["bundle_serial"] != self._serial:
@@ -165,13 +163,13 @@ class Gate:
     async def _serve(self, exchange: Exchange) -> None:
         began, status = time.perf_counter(), 0
         try:
-            async with self._upstream.contract.named_in_refusals():
-                await self._router.handle(exchange)
+            await self._relay.answer(exchange, self._router.route)
             status = exchange.status
             if status == 401:
                 logs.warn("the upstream refused the token that the gate sent")
         except Refusal as refusal:
-            if (status := refusal.status) in (502, 504):
+            status = refusal.status
+            if status in (502, 504):
                 logs.warn(str(refusal))
             raise
         except Aborted:

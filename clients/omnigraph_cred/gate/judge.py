@@ -12,14 +12,15 @@ from omnigraph_cred.gate.link import Link
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.checkpoint import Denied
 from omnigraph_cred.relay.exchange import Exchange
-from omnigraph_cred.relay.outbound import Pass
+from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.stock.errors import ACTOR_MISMATCH, Refusal
-from omnigraph_cred.stock.needs import Need
 from omnigraph_cred.stock.routes import IF_ACTOR_HEADER
-from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire import op
+from omnigraph_credd.wire.needs import Need
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Metrics
+    from omnigraph_credd.wire.messages import Decided, NeedFields, Unauthenticated
 
 METADATA_PATH = [".well-known", "oauth-protected-resource"]
 _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
@@ -42,7 +43,7 @@ class Judge:
         self._forward_static = forward_static
         self._metrics = metrics
 
-    async def identify(self, exchange: Exchange) -> Pass:
+    async def identify(self, exchange: Exchange) -> Permit:
         """Raises 401 for a stranger."""
         return await self.judge(exchange, None, [])
 
@@ -63,7 +64,7 @@ class Judge:
     async def would_allow(self, exchange: Exchange, graph: str, need: Need) -> bool:
         """A question that is no request, and so is not logged."""
         reply = await self._ask(exchange, graph, [need], None)
-        return bool(reply["outcome"] == "allow")
+        return reply["outcome"] == "allow"
 
     async def judge(
         self,
@@ -73,50 +74,66 @@ class Judge:
         *,
         admit: int | None = None,
         final: bool = True,
-    ) -> Pass:
+    ) -> Permit:
         reply = await self._ask(exchange, graph, needs, admit)
-        outcome = reply["outcome"]
-        if outcome == "unauthenticated":
-            self._log(None, graph, None, outcome, None, reason=reply["reason"])
+        if reply["outcome"] == "unauthenticated":
+            self._log(None, graph, None, "unauthenticated", None, reason=reply["reason"])
             raise self._challenge(exchange)
-        actor, kind, rules = reply["actor"], reply["kind"], reply["rules"]
-        if final or outcome != "allow":
-            # The daemon stops at the first need that it denies, so all before the last passed.
-            for number, rule in enumerate(rules, 1):
-                its_outcome = outcome if number == len(rules) else "allow"
-                self._log(actor, graph, needs[number - 1], its_outcome, rule, kind=kind)
-        if outcome == "deny":
-            denied = needs[len(rules) - 1]
-            raise Denied(denied, _why(actor, denied, rules[-1]))
-        if outcome != "allow":
+        try:
+            if final or reply["outcome"] != "allow":
+                self._log_each(reply, graph, needs)
+        except Refusal:
+            if "slot" in reply:
+                self.release(reply["slot"])
+            raise
+        if reply["outcome"] == "deny":
+            denied = needs[len(reply["rules"]) - 1]
+            raise Denied(denied, _why(reply["actor"], denied, reply["rules"][-1]))
+        if reply["outcome"] != "allow":
             raise Refusal(
                 429, "this actor has too many writes, or bytes, in flight", ("retry-after", "1")
             )
-        granted = Pass(kind=kind, slot=reply.get("slot"))
-        if kind != "open":
-            granted.actor = actor
-            granted.headers.append((b"x-omnigraph-actor", quote(actor, safe=_ACTOR_SAFE).encode()))
-        if self._forward_static and kind == "static":
-            granted.own_token = exchange.token
-        return granted
+        return self._permit(reply, exchange)
 
-    def release(self, slot: object) -> None:
-        if isinstance(slot, int):
-            self._link.release(slot)
+    def release(self, slot: int) -> None:
+        self._link.release(slot)
 
     def no_such_query(self, denied: Denied) -> Refusal:
         return Refusal(404, "stored query not found")
 
     async def _ask(
         self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None
-    ) -> Message:
-        asked = [
+    ) -> Unauthenticated | Decided:
+        asked: list[NeedFields] = [
             {"action": action, "branch": branch, "target": target}
             for action, branch, target in needs
         ]
-        return await self._link.ask(
-            "verify", {"token": exchange.token, "graph": graph, "needs": asked, "admit": admit}
+        reply = await self._link.ask(
+            op.Verify, token=exchange.token, graph=graph, needs=tuple(asked), admit=admit
         )
+        if reply["outcome"] != "unauthenticated" and "graphs" in reply:
+            self._link.last_graphs = reply["graphs"]
+        return reply
+
+    def _permit(self, reply: Decided, exchange: Exchange) -> Permit:
+        actor, kind = reply["actor"], reply["kind"]
+        permit = Permit(kind=kind, slot=reply.get("slot"))
+        if kind != "open":
+            permit.actor = actor
+            permit.headers.append((b"x-omnigraph-actor", quote(actor, safe=_ACTOR_SAFE).encode()))
+        if self._forward_static and kind == "static":
+            permit.own_token = exchange.token
+        return permit
+
+    def _log_each(self, reply: Decided, graph: str | None, needs: Sequence[Need]) -> None:
+        """The daemon stops at the first need that it denies, so all before the last passed."""
+        actor, outcome, rules = reply["actor"], reply["outcome"], reply["rules"]
+        for number, rule in enumerate(rules, 1):
+            its_outcome = outcome if number == len(rules) else "allow"
+            self._log(actor, graph, needs[number - 1], its_outcome, rule, kind=reply["kind"])
+        if outcome == "throttled" and not rules:
+            # A large load is turned away before its body can say what it needs.
+            self._log(actor, graph, None, outcome, None, kind=reply["kind"])
 
     def _log(
         self,
@@ -128,7 +145,7 @@ class Judge:
         **more: str,
     ) -> None:
         action, branch, target = need or (None, None, None)
-        logs.add(
+        logs.record(
             "decision",
             actor=actor,
             action=action,

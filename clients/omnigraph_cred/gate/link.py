@@ -10,14 +10,25 @@ import contextlib
 import socket
 from collections import deque
 from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import trio
 
-from omnigraph_cred._connection import Connection
+from omnigraph_cred._connection import Connection, request_for
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.wire import PROTOCOL, frames
+from omnigraph_credd.wire import frames, op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import (
+        EarlierGate,
+        GateHealthReply,
+        GateSettings,
+        Reply,
+        Request,
+    )
+
+Fields = ParamSpec("Fields")
 
 _PULSE_SECONDS = 1
 _PATIENCE = 5
@@ -34,39 +45,53 @@ class _Question:
 
     def __init__(self) -> None:
         self.answered = trio.Event()
-        self.reply: Message | None = None
+        self.reply: Any = None
+        """As it arrived. It stays None if the link is lost."""
         self.abandoned = False
 
 
 class Link:
-    def __init__(self, settings: Message, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        settings: GateSettings,
+        warn: Callable[[str], None],
+        earlier: EarlierGate | None = None,
+    ) -> None:
         """Connect and open the gate. Blocks, and raises `CredError`."""
         connection = Connection(warn)
         try:
-            self.opened = connection.call("gate_open", **settings)
+            self.opened = connection.call(op.GateOpen, earlier=earlier, **settings)
             self._socket = socket.socket(fileno=connection.open().detach())
         finally:
             connection.close()
-        self._socket.setblocking(False)
+        self.last_graphs = self.opened["graphs"]
+        """As the daemon last told of them, whether in a verdict or in a health report."""
         self._waiting: deque[_Question | None] = deque()
         self._unsent = bytearray()
         self._has_unsent = trio.Event()
         self.is_up = True
 
-    async def ask(self, op: str, fields: Message) -> Message:
+    @property
+    def as_earlier(self) -> EarlierGate:
+        """For the next link, so that the daemon does not open a looser gate than this one."""
+        return {"source": self.opened["source"], "graphs": self.last_graphs}
+
+    async def ask(
+        self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
+    ) -> Reply:
         """Raises 503 if there is no answer."""
         question = _Question()
-        self._send({"v": PROTOCOL, "op": op, **fields}, question)
+        self._send(request_for(operation, fields), question)
         try:
             await question.answered.wait()
         except trio.Cancelled:
             question.abandoned = True
             self._give_back(question)
             raise
-        reply = question.reply
-        if reply and reply["ok"]:
+        if question.reply and question.reply["ok"]:
+            reply: Reply = question.reply
             return reply
-        if reply and reply["error"]["code"] == "unknown_graph":
+        if question.reply and question.reply["error"]["code"] == "unknown_graph":
             # It stopped being served a moment ago, and the next health report will say so.
             raise Refusal(404, "graph not found")
         raise away()
@@ -76,33 +101,36 @@ class Link:
         self._socket.close()
 
     def release(self, slot: int) -> None:
+        """Nobody waits for the answer."""
         with contextlib.suppress(Refusal):
-            self._send({"v": PROTOCOL, "op": "release", "slot": slot}, None)
+            self._send(request_for(op.Release, {"slot": slot}), None)
 
-    async def run(self, on_health: Callable[[Message], None]) -> None:
+    async def run(self, on_health: Callable[[GateHealthReply], None]) -> None:
         """Returns when the daemon is gone, or has stopped answering."""
+        stream = trio.SocketStream(trio.socket.from_stdlib_socket(self._socket))
+
+        async def until_failure(work: Callable[[trio.SocketStream], Awaitable[None]]) -> None:
+            with contextlib.suppress(trio.BrokenResourceError, CredError):
+                await work(stream)
+            nursery.cancel_scope.cancel()
+
         try:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._until_failure, self._read, nursery)
-                nursery.start_soon(self._until_failure, self._write, nursery)
+                nursery.start_soon(until_failure, self._read)
+                nursery.start_soon(until_failure, self._write)
                 with contextlib.suppress(Refusal, trio.TooSlowError):
                     while True:
                         with trio.fail_after(_PATIENCE):
-                            on_health(await self.ask("gate_health", {}))
+                            on_health(await self.ask(op.GateHealth))
                         await trio.sleep(_PULSE_SECONDS)
                 nursery.cancel_scope.cancel()
         finally:
+            stream.socket.close()
             self.close()
             for question in filter(None, self._waiting):
                 question.answered.set()
 
-    @staticmethod
-    async def _until_failure(work: Callable[[], Awaitable[None]], nursery: trio.Nursery) -> None:
-        with contextlib.suppress(OSError, CredError, IndexError):
-            await work()
-        nursery.cancel_scope.cancel()
-
-    def _send(self, request: Message, question: _Question | None) -> None:
+    def _send(self, request: dict[str, object], question: _Question | None) -> None:
         if not self.is_up:
             raise away()
         self._unsent += frames.encode_request(request)
@@ -110,29 +138,27 @@ class Link:
         self._has_unsent.set()
 
     def _give_back(self, question: _Question) -> None:
+        """A slot that was granted to a request that has meanwhile ended."""
         if question.abandoned and question.reply and "slot" in question.reply:
             self.release(question.reply.pop("slot"))
 
-    async def _write(self) -> None:
-        """The questions of one pass of the scheduler go out together."""
+    async def _write(self, stream: trio.SocketStream) -> None:
+        """The questions that have gathered since the last write go out together."""
         while True:
             await self._has_unsent.wait()
             self._has_unsent = trio.Event()
-            while self._unsent:
-                try:
-                    del self._unsent[: self._socket.send(self._unsent)]
-                except BlockingIOError:
-                    await trio.lowlevel.wait_writable(self._socket)
+            unsent, self._unsent = self._unsent, bytearray()
+            await stream.send_all(unsent)
 
-    async def _read(self) -> None:
+    async def _read(self, stream: trio.SocketStream) -> None:
         decoder = frames.Decoder()
-        while True:
-            await trio.lowlevel.wait_readable(self._socket)
-            if not (data := self._socket.recv(65536)):
-                return
-            decoder.feed(data)
-            while (reply := decoder.next_reply()) is not None:
-                if question := self._waiting.popleft():
+        async for data in stream:
+            decoder.feed(bytes(data))
+            for reply in iter(decoder.next_reply, None):
+                if not self._waiting:
+                    return  # The daemon speaks unasked only to say why it hangs up.
+                question = self._waiting.popleft()
+                if question:
                     question.reply = reply
                     question.answered.set()
                     self._give_back(question)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
     CollectorRegistry,
@@ -13,7 +15,9 @@ from prometheus_client import (
 
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import GateHealthReply
 
 _NAME = "omnigraph_gate_"
 
@@ -68,7 +72,7 @@ class Metrics:
     def decision(self, action: str | None, outcome: str) -> None:
         self._decisions.labels(action or "none", outcome).inc()
 
-    def health(self, health: Message) -> None:
+    def health(self, health: GateHealthReply) -> None:
         self._up.set(1)
         for source, total in health["failures"].items():
             self._failures.labels(source).inc(total - self._counted.get(source, 0))

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import click
 
-from omnigraph_cred.cli import base
-from omnigraph_cred.cli.base import daemon, example, json_option
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 _file_argument = click.argument("file", type=click.Path(readable=False))
@@ -23,7 +22,7 @@ def policy() -> None:
 @json_option
 def check(file: str) -> None:
     """Check that a policy is valid."""
-    result = daemon().call("policy_check", file=file)
+    result = daemon().call(op.PolicyCheck, file=file)
     base.report(
         result, f"{file} is valid. Rules: {len(result['rules'])}. Groups: {len(result['groups'])}."
     )
@@ -46,9 +45,24 @@ def check(file: str) -> None:
     help="A group that the actor's token claims. May be repeated.",
 )
 @json_option
-def explain(**question: Any) -> None:
+def explain(
+    file: str,
+    actor: str,
+    action: str,
+    branch: str | None,
+    target_branch: str | None,
+    groups: tuple[str, ...],
+) -> None:
     """Show the decision for one request, and its rule."""
-    result = daemon().call("policy_explain", **question)
+    result = daemon().call(
+        op.PolicyExplain,
+        file=file,
+        actor=actor,
+        action=action,
+        branch=branch,
+        target_branch=target_branch,
+        groups=groups,
+    )
     base.report(
         result,
         f"allow, by the rule {result['rule']}" if result["rule"] else "deny: no rule matches",
@@ -63,7 +77,7 @@ def explain(**question: Any) -> None:
 @json_option
 def test(file: str, tests: str) -> None:
     """Run a file of cases against a policy."""
-    cases = daemon().call("policy_test", file=file, tests=tests)["cases"]
+    cases = daemon().call(op.PolicyTest, file=file, tests=tests)["cases"]
     failed = [case for case in cases if case["decision"] != case["expect"]]
     lines = [
         f"FAIL {case['id']}: expected {case['expect']}, got {case['decision']}"

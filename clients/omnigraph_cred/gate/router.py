@@ -1,51 +1,43 @@
-"""Where each request to the gate goes: through the checkpoint, or to an answer of the gate's own.
-
-The gate answers for itself wherever the upstream's answer would be about the gate's token, or
-about graphs that are not served.
-"""
+"""Where each request to the gate goes: through the relay, or to an answer of the gate's own."""
 
 from __future__ import annotations
 
-import contextlib
-import json
-from urllib.parse import quote
-
-from omnigraph_cred.gate.judge import METADATA_PATH, Judge, origin_of
+from omnigraph_cred.gate.judge import METADATA_PATH, Judge
 from omnigraph_cred.gate.link import Link, away
-from omnigraph_cred.relay.checkpoint import Checkpoint
+from omnigraph_cred.gate.own_answers import OwnAnswers
+from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.exchange import Exchange
-from omnigraph_cred.relay.outbound import Outbound, Pass
-from omnigraph_cred.relay.upstream import Upstream
-from omnigraph_cred.stock import contracts, needs, reading, requests
+from omnigraph_cred.relay.relay import Relay
+from omnigraph_cred.stock import needs, reading, requests
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.requests import Match
+from omnigraph_cred.stock.requests import Match, RequestPath
 from omnigraph_credd.wire.releases import CATALOG_GRAPH
 
 
 class Router:
-    def __init__(self, link: Link, judge: Judge, upstream: Upstream) -> None:
+    def __init__(self, link: Link, judge: Judge, relay: Relay) -> None:
         self._link = link
         self._judge = judge
-        self._upstream = upstream
-        self._checkpoint = Checkpoint(judge, upstream)
+        self._relay = relay
+        self._own = OwnAnswers(link, judge, relay.upstream)
 
-    async def handle(self, exchange: Exchange) -> None:
-        exchange.check_framing()
-        target = requests.split(exchange.request.target)
+    async def route(self, exchange: Exchange, path: RequestPath) -> None:
+        logs.check_writable()
         if not self._link.is_up:
             raise away()
-        if target.segments[:2] == METADATA_PATH and self._link.opened["issuers"]:
-            return await self._describe(exchange, target.segments[2:])
-        if health_check := requests.health_check(exchange.method, target):
-            return await self._upstream.forward_public(exchange, health_check)
+        if path.segments[:2] == METADATA_PATH and self._link.opened["issuers"]:
+            return await self._own.describe(exchange, path.segments[2:])
+        health_check = requests.health_check(exchange.method, path)
+        if health_check:
+            return await self._relay.upstream.forward_public(exchange, health_check)
         try:
-            contract = await self._upstream.contract.for_request(exchange.headers)
+            contract = await self._relay.contract_for(exchange)
         except Refusal:
             await self._judge.identify(exchange)
             raise
-        match = requests.match(contract, exchange.method, target)
+        match = requests.match(contract, exchange.method, path)
         if match.route.kind == "public":
-            return await self._openapi(exchange, match)
+            return await self._own.openapi(exchange, match)
         await self._judge.check_expected_actor(exchange)
         if match.at_root:
             return await self._at_root(exchange, match)
@@ -58,7 +50,7 @@ class Router:
                 raise Refusal(404, "not found: several graphs are served, under /graphs/{id}")
             (graph,) = graphs
         if graph in graphs:
-            url = graphs[graph]["url"]
+            url = str(graphs[graph]["url"])
         elif graph == CATALOG_GRAPH and match.contract.catalog and self._link.opened["catalog"]:
             url = self._link.opened["catalog"]
         else:
@@ -66,15 +58,15 @@ class Router:
             await self._judge.identify(exchange)
             raise Refusal(404, "graph not found")
         if match.route.kind == "access":
-            return await self._access(exchange, match, graph)
-        return await self._checkpoint.run(exchange, match, graph, url)
+            return await self._own.access(exchange, match, graph)
+        return await self._relay.forward_judged(exchange, match, graph, url)
 
     async def _at_root(self, exchange: Exchange, match: Match) -> None:
         kind = match.route.kind
         if kind in ("listing", "discovery"):
             caller = await self._judge.judge(exchange, None, match.route.needs({}))
             reading.read(match)
-            list_graphs = self._listing if kind == "listing" else self._discovery
+            list_graphs = self._own.listing if kind == "listing" else self._own.discovery
             listed = await list_graphs(exchange, match, caller)
             return await exchange.reply_json(200, {"graphs": listed})
         if kind == "deployment":
@@ -82,75 +74,4 @@ class Router:
             await self._judge.judge(exchange, None, match.route.needs({}), final=False)
             for graph in self._link.opened["graphs"]:
                 await self._judge.judge(exchange, graph, needs.DEPLOY_TO_GRAPH)
-        return await self._checkpoint.run(exchange, match, None, self._upstream.root)
-
-    async def _listing(self, exchange: Exchange, match: Match, caller: Pass) -> list[object]:
-        graphs = sorted(self._link.opened["graphs"])
-        states = await self._states(graphs, caller) if match.contract.is_strict else {}
-        origin = origin_of(exchange)
-        return [
-            {**states.get(name, {}), "graph_id": name, "uri": f"{origin}/graphs/{quote(name)}"}
-            for name in graphs
-        ]
-
-    async def _states(self, graphs: list[str], caller: Pass) -> dict[str, dict[str, object]]:
-        """Each graph's state at the upstream. One that it does not show us counts as ready."""
-        try:
-            entries = await self._upstream.look_up(self._upstream.root, "graphs", caller)
-        except Refusal:
-            return dict.fromkeys(graphs, contracts.BLOCKED_GRAPH)
-        shown = {str(entry.get("graph_id")): entry for entry in entries if isinstance(entry, dict)}
-        return {name: contracts.READY_GRAPH | shown.get(name, {}) for name in graphs}
-
-    async def _discovery(self, exchange: Exchange, match: Match, caller: Pass) -> list[object]:
-        if caller.kind != "oidc":
-            raise Refusal(403, "discovery is for a signed-in identity; use GET /graphs")
-        graphs = sorted(self._link.opened["graphs"])
-        return [{"graph_id": name, "display_name": name} for name in graphs]
-
-    async def _access(self, exchange: Exchange, match: Match, graph: str) -> None:
-        caller = await self._judge.identify(exchange)
-        exchange.refuse_a_body()
-        fields = reading.read(match).fields
-        answer: dict[str, object] = {"actor_id": caller.actor, "graph_id": graph, **fields}
-        for key, questions in needs.access_questions(fields).items():
-            answer[key] = [
-                need.action
-                for need in questions
-                if await self._judge.would_allow(exchange, graph, need)
-            ]
-        await exchange.reply_json(200, answer)
-
-    async def _openapi(self, exchange: Exchange, match: Match) -> None:
-        if self._link.opened["open"]:
-            request = Outbound("GET", self._upstream.root, match.rest, anonymous=True)
-            status, body = await self._upstream.fetch(request)
-            if status == 200:
-                return await exchange.reply_json(200, _without_security(body))
-        return await self._upstream.forward_public(exchange, match.rest)
-
-    async def _describe(self, exchange: Exchange, path: list[str]) -> None:
-        """RFC 9728, for the gate itself or for one graph's URL."""
-        if path and (len(path) != 2 or path[0] != "graphs"):
-            raise Refusal(404, "not found")
-        if exchange.method != "GET":
-            raise Refusal(405, "method not allowed", ("allow", "GET"))
-        metadata = {
-            "resource": "/".join((origin_of(exchange), *path)),
-            "authorization_servers": self._link.opened["issuers"],
-            "bearer_methods_supported": ["header"],
-        }
-        await exchange.reply_json(200, metadata, [("cache-control", "no-store")])
-
-
-def _without_security(body: bytes) -> object:
-    with contextlib.suppress(ValueError, AttributeError, TypeError, RecursionError):
-        document = json.loads(body)
-        document.pop("security", None)
-        document.get("components", {}).pop("securitySchemes", None)
-        for methods in document.get("paths", {}).values():
-            for operation in methods.values():
-                if isinstance(operation, dict):
-                    operation.pop("security", None)
-        return document
-    raise Refusal(502, "the upstream's OpenAPI document is not valid")
+        return await self._relay.forward_judged(exchange, match, None, self._relay.upstream.root)

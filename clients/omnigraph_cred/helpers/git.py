@@ -11,7 +11,7 @@ import sys
 
 from omnigraph_cred import _report
 from omnigraph_cred._connection import Connection
-from omnigraph_credd.wire import VERSION
+from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 TYPE_CHECKING = False
@@ -74,25 +74,35 @@ def _say(message: str) -> None:
     _report.note(f"{_NAME}: {message}")
 
 
+def _timeout_in(options: list[str]) -> int | None:
+    if not options:
+        return None
+    name, _, seconds = "=".join(options).partition("=")
+    if name != "--timeout" or not (seconds.isascii() and seconds.isdigit() and len(seconds) < 11):
+        raise CredError("usage", "the only option is --timeout=SECONDS")
+    return int(seconds)
+
+
 def _act(action: str, options: list[str]) -> None:
-    timeout = None
-    if options:
-        name, _, seconds = "=".join(options).partition("=")
-        if name != "--timeout" or not (
-            seconds.isascii() and seconds.isdigit() and len(seconds) < 11
-        ):
-            raise CredError("usage", "the only option is --timeout=SECONDS")
-        timeout = int(seconds)
+    timeout = _timeout_in(options)
     attributes, capabilities = read_request(sys.stdin.buffer)
     may_prompt = _report.can_prompt() and os.environ.get("GIT_TERMINAL_PROMPT") != "0"
     warnings: list[str] = []
-    reply = Connection(warnings.append, interactive=may_prompt).call(
-        f"git_{action}", attributes=attributes, capabilities=capabilities, timeout=timeout
-    )
-    if action == "store":
+    daemon = Connection(warnings.append, interactive=may_prompt)
+    announced = tuple(capabilities)
+    if action == "get":
+        reply = daemon.call(op.GitGet, attributes=attributes, capabilities=announced)
+        _print_answer(reply["attributes"])
+    elif action == "store":
+        daemon.call(op.GitStore, attributes=attributes, capabilities=announced, timeout=timeout)
+        # Git asks for every fetch, so warnings are shown only here.
         for warning in warnings:
             _say(warning)
-    answer = reply.get("attributes", {})
+    else:
+        daemon.call(op.GitErase, attributes=attributes, capabilities=announced)
+
+
+def _print_answer(answer: dict[str, bytes]) -> None:
     lines = [b"capability[]=authtype\n"] if "authtype" in answer else []
     lines += [b"%s=%s\n" % (key.encode(), value) for key, value in answer.items()]
     if any(len(line) > _MAX_LINE or line.count(b"\n") > 1 for line in lines):

@@ -10,11 +10,12 @@ import sys
 
 from omnigraph_cred import _report
 from omnigraph_cred._connection import Connection
+from omnigraph_credd.wire import op
 
 _MAX_REQUEST = 64 * 1024
 
 
 def answer(server: str | None) -> None:
     request = sys.stdin.buffer.read(_MAX_REQUEST) if sys.stdin else b""
-    reply = Connection(_report.warn).call("helper", request=request, server=server, project=False)
+    reply = Connection(_report.warn).call(op.Helper, request=request, server=server, project=False)
     sys.stdout.write(reply["reply"])

@@ -1,36 +1,41 @@
-"""Takes a request from its route to the upstream. Nothing is forwarded that was not judged.
+"""Takes a request from its route to the upstream. Two rules hold:
 
-The order is fixed: who is this; then the body; may they do this; is there room; forward.
+1. Nothing is forwarded that was not judged. The order is: who is this; then the body; may they do
+   this; is there room; forward.
+2. A large body never waits for the upstream uncounted. It either has a slot, and so lies within its
+   actor's limits, or has one of that actor's few turns.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import Protocol
+import contextlib
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Protocol, TypeVar
 from urllib.parse import quote
 from weakref import WeakValueDictionary
 
 import trio
 
+from omnigraph_cred.relay.catalog import Catalogs
 from omnigraph_cred.relay.exchange import Exchange, Header
-from omnigraph_cred.relay.outbound import Outbound, Pass, forwardable
+from omnigraph_cred.relay.outbound import Outbound, Permit, forwardable
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import needs, reading
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.needs import Need
 from omnigraph_cred.stock.reading import Reading
 from omnigraph_cred.stock.requests import Match
 from omnigraph_cred.stock.routes import MAX_BODY
+from omnigraph_credd.wire.needs import Need
+from omnigraph_credd.wire.turns import Patience
 
-CATALOG_SECONDS = 5
-# A load is read before it can be admitted, so this bounds the memory that one actor can take.
-_LOADS_BEING_READ = 4
+T = TypeVar("T")
+
+_TURNS = 4
 _TURN_SECONDS = 10
 _CAME_WITH_HEAD = 4096
-# A larger body is read in a thread. Many of those at once would leave the event loop no turn.
-_READ_AT_ONCE = 8192
-_READERS = trio.CapacityLimiter(2)
+# A larger body is parsed in a thread. Many of those at once would leave the event loop no turn.
+_PARSED_AT_ONCE = 8192
+_PARSERS = trio.CapacityLimiter(2)
 
 
 class Denied(Refusal):
@@ -48,131 +53,173 @@ class Authority(Protocol):
         *,
         admit: int | None = None,
         final: bool = True,
-    ) -> Pass:
-        """Raises `Denied`, or another `Refusal`. Allowing is logged only when it is `final`."""
+    ) -> Permit:
+        """Raises `Denied`, or another `Refusal`. Allowing is logged only when it is `final`.
 
-    def release(self, slot: object) -> None: ...
+        `admit` is the size of a write, for which the permit then has a slot.
+        """
+
+    def release(self, slot: int) -> None: ...
 
     def no_such_query(self, denied: Denied) -> Refusal:
         """The answer when a stored query's existence must not show."""
 
 
+async def read_body(
+    exchange: Exchange, match: Match, parse: Callable[[bytes], T]
+) -> tuple[bytes, T]:
+    body = await exchange.body(match.route.max_body)
+    if len(body) > _PARSED_AT_ONCE and match.route.reads == "body":
+        return body, await trio.to_thread.run_sync(parse, body, limiter=_PARSERS)
+    return body, parse(body)
+
+
+class _Turns:
+    """One actor's turns at sending a body that has no slot yet."""
+
+    def __init__(self) -> None:
+        self._free = trio.Semaphore(_TURNS)
+        self._patience = Patience()
+
+    @contextlib.asynccontextmanager
+    async def take(self) -> AsyncIterator[None]:
+        has_turn = False
+        with self._patience.move_on_after(_TURN_SECONDS):
+            await self._free.acquire()
+            has_turn = True
+        if not has_turn:
+            raise Refusal(429, "this actor is already sending several loads", ("retry-after", "1"))
+        try:
+            yield
+        finally:
+            self._free.release()
+            self._patience.note_progress()
+
+
 class Checkpoint:
     def __init__(self, authority: Authority, upstream: Upstream) -> None:
-        self._authority = authority
-        self._upstream = upstream
-        self._catalogs: dict[str, tuple[float, dict[str, bool]]] = {}
-        self._reading: WeakValueDictionary[str | None, trio.Semaphore] = WeakValueDictionary()
+        self.authority = authority
+        self.upstream = upstream
+        self.catalogs = Catalogs(upstream)
+        self._turns: WeakValueDictionary[str | None, _Turns] = WeakValueDictionary()
+
+    def turns_of(self, actor: str | None) -> _Turns:
+        return self._turns.setdefault(actor, _Turns())
 
     async def run(self, exchange: Exchange, match: Match, graph: str | None, base: str) -> None:
-        """Serve one route. `base` is the URL at the upstream that the route lies under."""
-        route = match.route
-        body, read = await self._receive(exchange, match, graph)
-        if route.kind == "stored":
-            read = await self._with_stored_query(exchange, match, graph, base, read)
-        elif route.kind == "load":
-            read = await self._with_fork(exchange, match, graph, base, read)
-        elif route.writes and not read.is_write:
-            # A server from before dry runs would ignore that field, and do the real thing.
-            await self._authority.judge(exchange, graph, read.needs, final=False)
-            await self._upstream.contract.confirm(match.contract)
-        size = len(body) if read.is_write else None
+        passage = _Passage(self, exchange, match, graph, base)
         try:
-            granted = await self._authority.judge(exchange, graph, read.needs, admit=size)
+            await passage.run()
+        finally:
+            if passage.slot is not None:
+                self.authority.release(passage.slot)
+
+
+class _Passage:
+    """One request's way through the checkpoint."""
+
+    def __init__(
+        self, checkpoint: Checkpoint, exchange: Exchange, match: Match, graph: str | None, base: str
+    ) -> None:
+        self.slot: int | None = None
+        self._checkpoint = checkpoint
+        self._authority = checkpoint.authority
+        self._upstream = checkpoint.upstream
+        self._exchange = exchange
+        self._match = match
+        self._graph = graph
+        self._base = base
+
+    async def run(self) -> None:
+        route = self._match.route
+        body, read = await self._receive()
+        if route.kind == "load":
+            read = await self._with_fork(read, len(body))
+        elif route.kind != "stored" and route.writes and not read.is_write:
+            # A server from before dry runs would ignore that field, and do the real thing.
+            await self._judge(read.needs)
+            await self._upstream.contract.confirm(self._match.contract)
+        try:
+            size = len(body) if read.is_write else None
+            permit = await self._judge(read.needs, admit=size, final=True)
         except Denied as denied:
             # With both needs the name was not in the catalog, and a 403 would say that it exists.
             if route.kind == "stored" and (len(read.needs) > 2 or denied.need == read.needs[0]):
                 raise self._authority.no_such_query(denied) from None
             raise
-        try:
-            headers = forwardable(exchange.headers) + granted.headers
-            request = Outbound(route.method, base, match.rest, headers, body, read.is_write)
-            request.own_token = granted.own_token
-            await self._upstream.forward(exchange, request, _deprecation(match))
-        finally:
-            self._authority.release(granted.slot)
+        headers = forwardable(self._exchange.headers) + permit.headers
+        request = Outbound(route.method, self._base, self._match.rest, headers, body, read.is_write)
+        request.own_token = permit.own_token
+        await self._upstream.forward(self._exchange, request, _deprecation(self._match))
 
-    async def _receive(
-        self, exchange: Exchange, match: Match, graph: str | None
-    ) -> tuple[bytes, Reading]:
+    async def _judge(
+        self, needed: Sequence[Need], *, admit: int | None = None, final: bool = False
+    ) -> Permit:
+        """A request is admitted once, by the first question that gives its size."""
+        size = admit if self.slot is None else None
+        permit = await self._authority.judge(
+            self._exchange, self._graph, needed, admit=size, final=final
+        )
+        if permit.slot is not None:
+            self.slot = permit.slot
+        return permit
+
+    async def _receive(self) -> tuple[bytes, Reading]:
         """The body, and what the request needs. We wait for no stranger's body."""
-        route, judge = match.route, self._authority.judge
+        exchange, match, route = self._exchange, self._match, self._match.route
         try:
             if not route.max_body:
                 exchange.refuse_a_body()
                 return b"", reading.read(match)
-            if route.max_body == MAX_BODY and exchange.has_whole_body(_CAME_WITH_HEAD):
-                # With nothing left to wait for, one question to the daemon can settle everything.
-                return await _read(exchange, match)
+            is_at_hand = route.max_body == MAX_BODY and exchange.has_whole_body(_CAME_WITH_HEAD)
             known_needs = [] if route.reads == "body" else reading.read(match).needs
+            # With nothing left to wait for, one question to the daemon can settle everything.
+            received = await self._read_body() if is_at_hand else None
         except Refusal:
-            await judge(exchange, graph, [], final=False)  # A stranger is told only 401.
+            await self._judge([])  # A stranger is told only 401.
             raise
-        caller = await judge(exchange, graph, known_needs, final=False)
-        if route.max_body > MAX_BODY:
-            return await self._read_in_turn(exchange, match, caller.actor)
-        return await _read(exchange, match)
+        if received:
+            return await self._completed(*received)
+        caller = await self._judge(known_needs, admit=self._size_of_large_write())
+        if route.max_body == MAX_BODY and route.kind != "stored":
+            return await self._read_body()
+        async with self._checkpoint.turns_of(caller.actor).take():
+            return await self._completed(*await self._read_body())
 
-    async def _with_stored_query(
-        self, exchange: Exchange, match: Match, graph: str | None, base: str, read: Reading
-    ) -> Reading:
-        """Adds what the query itself needs. One that the upstream does not list may do either."""
+    def _size_of_large_write(self) -> int | None:
+        """A write that says how large it will be is admitted, or not, before it is received."""
+        size, route = self._exchange.declared_size, self._match.route
+        return size if route.writes and size and MAX_BODY < size <= route.max_body else None
+
+    async def _read_body(self) -> tuple[bytes, Reading]:
+        match = self._match
+        return await read_body(self._exchange, match, lambda body: reading.read(match, body))
+
+    async def _completed(self, body: bytes, read: Reading) -> tuple[bytes, Reading]:
+        """Adds what a stored query itself needs. One that is not listed may read or change."""
+        if self._match.route.kind != "stored":
+            return body, read
         as_read, as_change = needs.read(read.fields), needs.change(read.fields)
         try:
-            caller = await self._authority.judge(exchange, graph, read.needs, final=False)
+            caller = await self._judge(read.needs)
         except Denied as denied:
             raise self._authority.no_such_query(denied) from None
-        mutates = (await self._catalog(base, caller)).get(str(match.in_path["name"]))
+        name = str(self._match.in_path["name"])
+        mutates = await self._checkpoint.catalogs.is_mutation(self._base, name, caller)
         own_needs = {False: as_read, True: as_change, None: as_read + as_change}[mutates]
-        return read._replace(needs=read.needs + own_needs, is_write=mutates is not False)
+        return body, read._replace(needs=read.needs + own_needs, is_write=mutates is not False)
 
-    async def _with_fork(
-        self, exchange: Exchange, match: Match, graph: str | None, base: str, read: Reading
-    ) -> Reading:
+    async def _with_fork(self, read: Reading, size: int) -> Reading:
         """Adds `branch_create` if the load may create its branch."""
         fork = needs.fork(read.fields)
         # Only the oldest releases create a branch without being told where to start it.
-        has_contract = match.contract.is_strict and self._upstream.contract.version
+        has_contract = self._match.contract.is_strict and self._upstream.contract.version
         if has_contract and read.fields.get("from") is None:
             return read
-        caller = await self._authority.judge(exchange, graph, read.needs, final=False)
-        if fork.target in await self._upstream.look_up(base, "branches", caller):
+        caller = await self._judge(read.needs, admit=size)
+        if fork.target in await self._upstream.look_up(self._base, "branches", caller):
             return read
         return read._replace(needs=[*read.needs, fork])
-
-    async def _catalog(self, base: str, caller: Pass) -> dict[str, bool]:
-        """Each stored query's name, and whether it is a mutation."""
-        now = trio.current_time()
-        until, catalog = self._catalogs.get(base, (-math.inf, {}))
-        if now >= until:
-            catalog = {
-                entry["name"]: entry["mutation"]
-                for entry in await self._upstream.look_up(base, "queries", caller)
-                if isinstance(entry, dict)
-                and isinstance(entry.get("name"), str)
-                and isinstance(entry.get("mutation"), bool)
-            }
-            self._catalogs = {url: hit for url, hit in self._catalogs.items() if now < hit[0]}
-            if catalog:
-                self._catalogs[base] = now + CATALOG_SECONDS, catalog
-        return catalog
-
-    async def _read_in_turn(
-        self, exchange: Exchange, match: Match, actor: str | None
-    ) -> tuple[bytes, Reading]:
-        turn = self._reading.setdefault(actor, trio.Semaphore(_LOADS_BEING_READ))
-        with trio.move_on_after(_TURN_SECONDS) as waiting:
-            async with turn:
-                waiting.deadline = math.inf
-                return await _read(exchange, match)
-        raise Refusal(429, "this actor is already sending several loads", ("retry-after", "1"))
-
-
-async def _read(exchange: Exchange, match: Match) -> tuple[bytes, Reading]:
-    body = await exchange.body(match.route.max_body)
-    if len(body) > _READ_AT_ONCE and match.route.reads == "body":
-        return body, await trio.to_thread.run_sync(reading.read, match, body, limiter=_READERS)
-    return body, reading.read(match, body)
 
 
 def _deprecation(match: Match) -> list[Header]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 import trio
 
@@ -54,16 +54,6 @@ class UpstreamContract:
         if requested and requested != self.version:
             await self._refresh()
         return contracts.contract_for(requested, await self.current())
-
-    @contextlib.asynccontextmanager
-    async def named_in_refusals(self) -> AsyncIterator[None]:
-        """Our own answer has to name the contract, though nothing may have asked for it yet."""
-        try:
-            yield
-        except Refusal as refusal:
-            if refusal.status < 500:
-                await self.current()
-            raise
 
     async def confirm(self, contract: Contract) -> None:
         """For a request that an older server would take for a more powerful one."""

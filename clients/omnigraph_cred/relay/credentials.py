@@ -6,77 +6,98 @@ import functools
 import math
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
 
 import trio
 
-from omnigraph_cred import _tls
+from omnigraph_cred import _resending
 from omnigraph_cred._connection import Connection
+from omnigraph_cred._credential import Credential, read_credential, without_secret
 from omnigraph_cred.stock.errors import Refusal
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.turns import Patience
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import TargetFields
+
+T = TypeVar("T")
 
 
 class Credentials:
     def __init__(
         self,
-        target: Message,
+        target: TargetFields,
         server: str | None,
         warn: Callable[[str], None],
         *,
         patience: float,
         keep: float = 0,
+        needs_consent: bool = False,
     ) -> None:
-        """`target` chose the upstream, whose name is `server`. An answer is reused for `keep` s."""
+        """`target` chose the upstream, whose name is `server`. An answer is reused for `keep` s.
+
+        With `needs_consent`, a project's graph gets only a variable that the user has allowed. A
+        relay asks nobody, since the terminal belongs to the program that it serves.
+        """
         self._target = target
         self._server = server
         self._warn = functools.lru_cache(64)(warn)
-        self._patience = patience
+        self._seconds = patience
         self._keep = keep
-        self._daemon = Connection(self._warn)
+        self._daemon = Connection(self._warn, confirm=(lambda _: False) if needs_consent else None)
         self._turn = trio.CapacityLimiter(1)
-        self._known: dict[str, tuple[float, Message]] = {}
+        self._patience = Patience()
+        self._known: dict[str, tuple[float, Credential]] = {}
 
-    async def get(self, url: str, rejected: str | None = None) -> Message:
-        """The credential for `url`; one with no token if the upstream has none."""
-        if rejected is None and (credential := self._kept(url)) is not None:
-            return credential
+    async def get(self, url: str) -> Credential:
+        """The credential for `url`. It has no token if the upstream has none."""
+        return self._kept(url) or await self._in_turn(lambda: self.fetch(url))
+
+    async def after_401(self, url: str, sent: Credential, *, can_repeat: bool) -> Credential | None:
+        return await self._in_turn(
+            lambda: _resending.after_401(self.fetch, url, sent, can_repeat=can_repeat)
+        )
+
+    def fetch(self, url: str, rejected: str | None = None) -> Credential:
+        """Blocks, and raises `CredError`."""
+        credential = None if rejected else self._kept(url)
+        if credential is None:
+            credential = self._ask(url, rejected)
+            if self._keep:
+                self._known[url] = time.monotonic() + self._keep, credential
+        return credential
+
+    async def _in_turn(self, ask: Callable[[], T]) -> T:
         problem = "the daemon did not answer in time"
-        with trio.move_on_after(self._patience):
+        with self._patience.move_on_after(self._seconds):
             try:
                 # An abandoned call runs on and keeps its turn, so its answer serves a later one.
-                return await trio.to_thread.run_sync(
-                    self.fetch, url, rejected, abandon_on_cancel=True, limiter=self._turn
+                answer = await trio.to_thread.run_sync(
+                    ask, abandon_on_cancel=True, limiter=self._turn
                 )
+                self._patience.note_progress()
+                return answer
             except CredError as error:
                 self._warn(f"the upstream's credential is unavailable: {error}")
                 problem = error.code
         raise Refusal(503, f"the upstream's credential is unavailable ({problem})")
 
-    def _kept(self, url: str) -> Message | None:
+    def _kept(self, url: str) -> Credential | None:
         until, credential = self._known.get(url, (-math.inf, None))
         return credential if time.monotonic() < until else None
 
-    def fetch(self, url: str, rejected: str | None = None) -> Message:
-        """Blocks, and raises `CredError`."""
-        if rejected is None and (credential := self._kept(url)) is not None:
-            return credential
-        credential = self._ask(url, rejected)
-        if self._keep:
-            self._known[url] = time.monotonic() + self._keep, credential
-        return credential
-
-    def _ask(self, url: str, rejected: str | None) -> Message:
+    def _ask(self, url: str, rejected: str | None) -> Credential:
         try:
             reply = self._daemon.call(
-                "get", url=url, within_target=True, rejected=rejected, **self._target
+                op.Get, url=url, within_target=True, rejected=rejected, **self._target
             )
         except CredError as error:
             if error.code != "no_credential":
                 raise
-            place = self._daemon.call("locate", **self._target)["target"]
+            place = self._daemon.call(op.Locate, **self._target)["target"]
             self._warn(f"requests go with no credential to {place['root']}; {error.hint}")
-            return _tls.trust_of(place)
-        credential: Message = reply["credential"]
-        if credential["server"] != self._server:
+            return without_secret(place)
+        if reply["credential"]["server"] != self._server:
             raise Refusal(403, "that path belongs to another server")
-        return credential
+        return read_credential(reply["credential"])

@@ -6,18 +6,16 @@ import contextlib
 import json
 import math
 import select
-import socket
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from http import HTTPStatus
 
 import h11
 import trio
 
-from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.tcp import CHUNK, TcpStream
 from omnigraph_cred.stock import contracts
 from omnigraph_cred.stock.errors import Refusal
 
+CHUNK = 65536
 IDLE_SECONDS = 60
 HEAD_SECONDS = 10
 STALL_SECONDS = 30
@@ -94,10 +92,16 @@ class Exchange:
                 return token.strip(" ") or None
         return None
 
+    @property
+    def declared_size(self) -> int | None:
+        """The size of the body, unless it comes in chunks."""
+        lengths = self.values(b"content-length")
+        return int(lengths[0]) if lengths else None
+
     def has_whole_body(self, limit: int) -> bool:
         """Whether a body of at most `limit` bytes has already arrived, with the head."""
-        lengths = self.values(b"content-length")
-        return bool(lengths) and int(lengths[0]) <= min(limit, len(self._http.trailing_data[0]))
+        size = self.declared_size
+        return size is not None and size <= min(limit, len(self._http.trailing_data[0]))
 
     def refuse_a_body(self) -> None:
         if not isinstance(self._http.next_event(), h11.EndOfMessage):
@@ -106,7 +110,7 @@ class Exchange:
     async def body(self, limit: int) -> bytes:
         if self.rewritten_body is not None:
             return self.rewritten_body
-        if any(int(length) > limit for length in self.values(b"content-length")):
+        if (self.declared_size or 0) > limit:
             raise _too_large(limit)
         if self._http.they_are_waiting_for_100_continue:
             await self.send(h11.InformationalResponse(status_code=100, headers=[]))
@@ -127,17 +131,18 @@ class Exchange:
         await self._connection.send(events)
 
     def start(self, status: int, reason: bytes, headers: list[Header]) -> h11.Response:
-        """The head of the answer, for `send`. `headers` are taken as valid: parsed, or ours."""
+        """The head of the answer, for `send`."""
         self.status = status
         if not self._connection.can_continue():
             headers.append((b"connection", b"close"))
-        return h11.Response(status_code=status, reason=reason, headers=headers, _parsed=True)
+        return h11.Response(status_code=status, reason=reason, headers=headers)
 
     async def reply(
         self, status: int, body: bytes, media: str, headers: Iterable[tuple[str, str]] = ()
     ) -> None:
         pairs = [("content-type", media), ("content-length", str(len(body))), *headers]
-        if version := self._connection.contract():
+        version = self._connection.contract()
+        if version:
             pairs.append((contracts.HEADER, version))
         head = self.start(
             status, HTTPStatus(status).phrase.encode(), [(n.encode(), v.encode()) for n, v in pairs]
@@ -184,8 +189,8 @@ class Connection:
         self.deadline = math.inf
 
     async def send(self, events: Sequence[h11.Event]) -> None:
-        if data := b"".join([self.http.send(event) or b"" for event in events]):
-            logs.flush()  # No caller has an answer before its decision is on record.
+        data = b"".join([self.http.send(event) or b"" for event in events])
+        if data:
             self.deadline = trio.current_time() + STALL_SECONDS
             await self.stream.send_all(data)
             self.deadline = math.inf
@@ -204,9 +209,11 @@ class Connection:
         while self.reusable:
             exchange = None
             try:
-                if (request := await self._next_request()) is None:
+                request = await self._next_request()
+                if request is None:
                     return None
-                await handler(exchange := Exchange(self, request))
+                exchange = Exchange(self, request)
+                await handler(exchange)
             except Refusal as refusal:
                 assert exchange is not None
                 await exchange.refuse(refusal)
@@ -233,8 +240,8 @@ class Connection:
         """Closing with input unread resets the connection, which can destroy the answer."""
         if self.http.their_state in (h11.SEND_BODY, h11.ERROR) or self.http.trailing_data[0]:
             with trio.move_on_after(_LINGER_SECONDS):
-                if isinstance(self.stream, TcpStream):
-                    self.stream.socket.shutdown(socket.SHUT_WR)
+                if isinstance(self.stream, trio.SocketStream):
+                    await self.stream.send_eof()
                 while await self.stream.receive_some(CHUNK):
                     pass
         elif isinstance(self.stream, trio.SSLStream):
@@ -245,18 +252,20 @@ class Connection:
 async def patrol(connections: set[Connection]) -> None:
     """Drop each caller that is too slow or has left, so that it holds no slot and no upstream.
 
-    Looking at all of them now and then costs a quick request nothing. Acting on the second sight
-    of a departure lets a request finish whose caller has only shut its sending side.
+    Looking at all of them now and then costs a quick request nothing. A caller counts as gone only
+    if it is closed on two polls in a row. Some callers shut their sending side and then wait for
+    the answer, and that gives a quick request the time to finish.
     """
-    sighted: set[Connection] = set()
+    closed_before: set[Connection] = set()
     while True:
         await trio.sleep(PATROL_SECONDS)
-        logs.flush()
-        busy, poll = {c.descriptor: c for c in connections if not c.is_idle}, select.poll()
+        busy = {c.descriptor: c for c in connections if not c.is_idle}
+        poll = select.poll()
         for descriptor in busy:
             poll.register(descriptor, _HUNG_UP)
-        departed = {busy[descriptor] for descriptor, events in poll.poll(0) if events & _HUNG_UP}
+        closed = {busy[descriptor] for descriptor, events in poll.poll(0) if events & _HUNG_UP}
         now = trio.current_time()
-        for connection in (departed & sighted) | {c for c in connections if c.deadline <= now}:
+        too_slow = {connection for connection in connections if connection.deadline <= now}
+        for connection in (closed & closed_before) | too_slow:
             connection.scope.cancel()
-        sighted = departed
+        closed_before = closed

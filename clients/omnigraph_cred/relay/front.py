@@ -18,7 +18,6 @@ from omnigraph_cred.relay.exchange import (
     no_contract,
     patrol,
 )
-from omnigraph_cred.relay.tcp import TcpStream
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 GRACE_SECONDS = 30
@@ -90,7 +89,7 @@ class Front:
                 await trio.sleep(0.01)
                 continue
             try:
-                plain = TcpStream(await listener.accept())
+                plain = await listener.accept()
             except OSError:  # Out of descriptors.
                 self._evict()
                 await trio.sleep(0.05)
@@ -104,7 +103,8 @@ class Front:
 
     def _evict(self) -> None:
         """Idle connections give way, so that holding many open keeps nobody out."""
-        if idle := [connection for connection in self._connections if connection.is_idle]:
+        idle = [connection for connection in self._connections if connection.is_idle]
+        if idle:
             min(idle, key=lambda connection: connection.deadline).scope.cancel()
 
     async def _talk(self, handler: Handler, connection: Connection) -> None:
@@ -116,6 +116,5 @@ class Front:
         except* Exception as errors:
             logs.write("error", message=describe_bug(errors))
         finally:
-            logs.flush()
             self._connections.discard(connection)
             await trio.aclose_forcefully(connection.stream)

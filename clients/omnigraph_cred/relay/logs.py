@@ -1,42 +1,59 @@
 """The gate's log: JSON Lines on standard error, so that no caller's text can forge a line.
 
-Writing blocks. A gate whose log nobody reads stops, rather than decide off the record.
+A gate never decides off the record. While its log's reader is slow, writing blocks. While the log
+cannot be written at all, `record` refuses the request.
 """
 
 from __future__ import annotations
 
-import contextlib
-import functools
 import json
 import os
+import select
+import sys
 import time
 
-_unwritten: list[str] = []
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_credd.wire.text import timestamp
+
+_STDERR = 2
 
 
-@functools.lru_cache(1)
-def _timestamp(second: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(second))
+class _Log:
+    has_failed = False
+    """Whether the last line could not be written."""
+    is_mid_line = False
 
 
-def add(event: str, **fields: object) -> None:
-    """For the next `flush`, so that the requests of one moment share a system call."""
-    _unwritten.append(json.dumps({"time": _timestamp(int(time.time())), "event": event, **fields}))
-
-
-def flush() -> None:
-    if count := len(_unwritten):
-        data = "\n".join([*_unwritten[:count], ""]).encode()
-        del _unwritten[:count]
-        with contextlib.suppress(OSError):
-            while data:
-                data = data[os.write(2, data) :]
-
-
-def write(event: str, **fields: object) -> None:
-    add(event, **fields)
-    flush()
+def write(event: str, **fields: object) -> bool:
+    """Returns whether the line was written."""
+    line = json.dumps({"time": timestamp(time.time()), "event": event, **fields}) + "\n"
+    # A line that a full disk cut short must not swallow the next.
+    rest = (b"\n" if _Log.is_mid_line else b"") + line.encode()
+    # If it was closed when we started, its descriptor now belongs to something else.
+    is_open = sys.stderr is not None
+    while rest and is_open:
+        try:
+            rest = rest[os.write(_STDERR, rest) :]
+            _Log.is_mid_line = bool(rest)
+        except BlockingIOError:
+            select.select([], [_STDERR], [])
+        except OSError:
+            break
+    _Log.has_failed = bool(rest)
+    return not rest
 
 
 def warn(message: str) -> None:
     write("warning", message=message)
+
+
+def record(event: str, **fields: object) -> None:
+    """For a line without which the request must not go on."""
+    if not write(event, **fields):
+        raise Refusal(503, "the gate cannot write its log", ("retry-after", "1"))
+
+
+def check_writable() -> None:
+    """After a failure, nothing is served until a line has been written again."""
+    if _Log.has_failed:
+        record("warning", message="the log could not be written for a while; requests got 503")

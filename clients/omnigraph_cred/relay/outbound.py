@@ -34,7 +34,7 @@ def forwardable(headers: Sequence[Header]) -> list[Header]:
 
 
 @dataclass(slots=True)
-class Pass:
+class Permit:
     """What an authority says of a request that it lets through."""
 
     actor: str | None = None
@@ -42,7 +42,7 @@ class Pass:
     """How the actor was recognised: `static`, `oidc`, or `open` if nobody is."""
     headers: list[Header] = field(default_factory=list)
     own_token: str | None = field(default=None, repr=False)
-    slot: object = None
+    slot: int | None = None
 
 
 @dataclass(slots=True)

@@ -14,76 +14,24 @@ from urllib.parse import urlsplit
 import h11
 import trio
 
-from omnigraph_cred import _tls
-from omnigraph_cred.relay import logs
+from omnigraph_cred import _resending, _tls
+from omnigraph_cred._credential import NO_CREDENTIAL, Credential
 from omnigraph_cred.relay.contract import HEADER, UpstreamContract
 from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.exchange import LOST, Aborted, Exchange, Header
-from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Pass, forwardable, without
-from omnigraph_cred.relay.tcp import CHUNK, TcpStream
+from omnigraph_cred.relay.line import Line
+from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Permit, forwardable, without
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
 
 _CONNECT_SECONDS = 10
 _LOOKUP_SECONDS = 30
 _HEALTH_CHECK = "/healthz"
-SILENCE_SECONDS = 600
 # Shorter than any common server's own idle limit, so that a write seldom meets a closing socket.
 _KEEP_SECONDS = 4
 
 _MAX_KEPT = 256
 _MAX_FETCHED = 8 << 20
-
-
-class _Line:
-    """One connection."""
-
-    def __init__(self, stream: trio.abc.Stream, plain: TcpStream, identity: object) -> None:
-        self.stream = stream
-        self.tcp = plain
-        self.identity = identity
-        self.http = h11.Connection(h11.CLIENT)
-        self.kept_at = 0.0
-
-    async def receive(self) -> None:
-        with trio.move_on_after(SILENCE_SECONDS):
-            return self.http.receive_data(bytes(await self.stream.receive_some(CHUNK)))
-        raise Refusal(504, "the upstream did not answer in time")
-
-    async def ask(self, request: h11.Request, body: bytes) -> h11.Response:
-        events = (
-            (request, h11.Data(data=body), h11.EndOfMessage())
-            if body
-            else (request, h11.EndOfMessage())
-        )
-        data = b"".join([self.http.send(event) or b"" for event in events])
-        # A server may answer, with a 401 or a 413, and close before it has read a large body.
-        limit = (
-            trio.move_on_after(SILENCE_SECONDS) if len(data) > CHUNK else contextlib.nullcontext()
-        )
-        with contextlib.suppress(trio.BrokenResourceError), limit:
-            await self.stream.send_all(data)
-        while not isinstance(event := self.http.next_event(), h11.Response):
-            if event is h11.NEED_DATA:
-                await self.receive()
-            elif not isinstance(event, h11.InformationalResponse):
-                raise trio.BrokenResourceError
-        return event
-
-    async def next_events(self, *, wait: bool) -> list[h11.Event]:
-        """As much of the answer as has arrived. The last is `EndOfMessage` when that is all."""
-        events: list[h11.Event] = []
-        while True:
-            event = self.http.next_event()
-            if isinstance(event, h11.Data):
-                events.append(event)
-            elif event is not h11.NEED_DATA:
-                return [*events, h11.EndOfMessage()]
-            elif events or not wait:
-                return events
-            else:
-                await self.receive()
 
 
 _FAILURES = (h11.RemoteProtocolError, *LOST)
@@ -101,7 +49,7 @@ class Upstream:
         self._is_tls = parts.scheme == "https"
         self._address = parts.hostname or "", parts.port or (443 if self._is_tls else 80)
         self._credentials = credentials
-        self._kept: list[_Line] = []
+        self._kept: list[Line] = []
         self._tls: tuple[object, ssl.SSLContext] | None = None
 
     async def forward(
@@ -148,7 +96,7 @@ class Upstream:
         """The status and whole body of a small answer."""
         return await self._read_whole(*await self._open(request))
 
-    async def look_up(self, base: str, what: str, caller: Pass) -> list[object]:
+    async def look_up(self, base: str, what: str, caller: Permit) -> list[object]:
         """One of the upstream's lists, asked for on behalf of `caller`.
 
         A list that it will not show is empty.
@@ -166,7 +114,7 @@ class Upstream:
             raise Refusal(502, f"the upstream did not list its {what} (HTTP {status})")
         raise Refusal(504, "the upstream did not answer in time")
 
-    async def _fetch_list(self, base: str, what: str, caller: Pass) -> tuple[int, bytes]:
+    async def _fetch_list(self, base: str, what: str, caller: Permit) -> tuple[int, bytes]:
         version = self.contract.version
         headers = [*caller.headers, *([(HEADER, version.encode())] if version else [])]
         return await self.fetch(
@@ -176,10 +124,10 @@ class Upstream:
     async def _probe(self) -> None:
         request = Outbound("HEAD", self.root, _HEALTH_CHECK, anonymous=True)
         # Without TLS, a request with no token needs nothing from the daemon.
-        credential = await self._credentials.get(self._own_url) if self._is_tls else {}
+        credential = await self._credentials.get(self._own_url) if self._is_tls else NO_CREDENTIAL
         await self._read_whole(*await self._ask(request, credential))
 
-    async def _read_whole(self, line: _Line, response: h11.Response) -> tuple[int, bytes]:
+    async def _read_whole(self, line: Line, response: h11.Response) -> tuple[int, bytes]:
         body = bytearray()
         try:
             while len(body) <= _MAX_FETCHED:
@@ -193,42 +141,38 @@ class Upstream:
             self._put_back(line)
         raise Refusal(502, "the upstream's answer is broken or too large")
 
-    async def _open(self, request: Outbound) -> tuple[_Line, h11.Response]:
+    async def _open(self, request: Outbound) -> tuple[Line, h11.Response]:
         credential = await self._credentials.get(
             self._own_url if request.anonymous else request.base
         )
         line, response = await self._ask(request, credential)
-        if (
-            response.status_code == 401
-            and credential.get("method") == "oauth"
-            and not (request.anonymous or request.own_token)
-        ):
-            try:
-                credential = await self._credentials.get(request.base, credential["token"])
-            except BaseException:
-                line.tcp.close()
-                raise
-            if not request.is_write:
-                line.tcp.close()
-                return await self._ask(request, credential)
-        return line, response
+        carried_our_token = not (request.anonymous or request.own_token)
+        if not (carried_our_token and _resending.wants_refresh(response.status_code, credential)):
+            return line, response
+        try:
+            fresh = await self._credentials.after_401(
+                request.base, credential, can_repeat=not request.is_write
+            )
+        except BaseException:
+            line.close()
+            raise
+        if fresh is None:
+            return line, response
+        line.close()
+        return await self._ask(request, fresh)
 
-    async def _ask(self, request: Outbound, credential: Message) -> tuple[_Line, h11.Response]:
+    def _head(self, request: Outbound, credential: Credential) -> h11.Request:
         headers = [(b"host", self._authority), *request.headers]
-        if not request.anonymous and (token := request.own_token or credential.get("token")):
+        token = None if request.anonymous else request.own_token or credential.token
+        if token:
             headers.append((b"authorization", f"Bearer {token}".encode("latin-1")))
         if request.body or request.method in ("POST", "PUT"):
             headers.append((b"content-length", b"%d" % len(request.body)))
         target = request.base.removeprefix(self._origin) + request.rest
-        # h11 need not check each header again: it parsed them, or they are ours.
-        head = h11.Request(
-            method=request.method.encode(),
-            target=target.encode() or b"/",
-            headers=headers,
-            _parsed=True,
-        )
-        if request.is_write:
-            logs.flush()
+        return h11.Request(method=request.method, target=target or "/", headers=headers)
+
+    async def _ask(self, request: Outbound, credential: Credential) -> tuple[Line, h11.Response]:
+        head = self._head(request, credential)
         kept = self._take(_tls.identity(credential))
         while True:
             line = kept or await self._connect(credential)
@@ -236,7 +180,7 @@ class Upstream:
             try:
                 response = await line.ask(head, request.body)
             except BaseException as error:
-                line.tcp.close()
+                line.close()
                 if not isinstance(error, _FAILURES):
                     raise
                 if kept is None or request.is_write:
@@ -249,16 +193,16 @@ class Upstream:
                 self.contract.observe(response.headers, is_health_check=is_health_check)
                 return line, response
 
-    def _take(self, identity: object) -> _Line | None:
+    def _take(self, identity: object) -> Line | None:
         while self._kept:
             line = self._kept.pop()
             is_recent = trio.current_time() - line.kept_at < _KEEP_SECONDS
-            if is_recent and line.identity == identity and line.tcp.is_quiet():
+            if is_recent and line.identity == identity and line.is_quiet():
                 return line
-            line.tcp.close()
+            line.close()
         return None
 
-    def _put_back(self, line: _Line) -> None:
+    def _put_back(self, line: Line) -> None:
         http = line.http
         if (
             http.our_state is http.their_state is h11.DONE
@@ -269,11 +213,11 @@ class Upstream:
             line.kept_at = trio.current_time()
             self._kept.append(line)
             while line.kept_at - self._kept[0].kept_at >= _KEEP_SECONDS:
-                self._kept.pop(0).tcp.close()
+                self._kept.pop(0).close()
         else:
-            line.tcp.close()
+            line.close()
 
-    async def _connect(self, credential: Message) -> _Line:
+    async def _connect(self, credential: Credential) -> Line:
         identity, plain = _tls.identity(credential), None
         try:
             with trio.fail_after(_CONNECT_SECONDS):
@@ -283,17 +227,17 @@ class Upstream:
                         await trio.to_thread.run_sync(_tls.context_for, credential),
                     )
                 tls = self._tls
-                plain = TcpStream(await trio.open_tcp_stream(*self._address))
+                plain = await trio.open_tcp_stream(*self._address)
                 if tls is None:
-                    return _Line(plain, plain, identity)
+                    return Line(plain, plain, identity)
                 secure = trio.SSLStream(
                     plain, tls[1], server_hostname=self._address[0], https_compatible=True
                 )
                 await secure.do_handshake()
-                return _Line(secure, plain, identity)
+                return Line(secure, plain, identity)
         except BaseException as error:
             if plain:
-                plain.close()
+                plain.socket.close()
             if not isinstance(error, (trio.TooSlowError, CredError, *LOST)):
                 raise
             is_tls = isinstance(error, CredError) or isinstance(error.__cause__, ssl.SSLError)

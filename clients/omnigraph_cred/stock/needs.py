@@ -8,24 +8,14 @@ when it hides its branch behind a snapshot, a commit or a page token.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 from omnigraph_cred.stock.errors import Refusal
+from omnigraph_credd.wire.needs import Need
 
 MAIN = "main"
 _MAX_NAME = 1024
 
 Fields = Mapping[str, object]
-
-
-class Need(NamedTuple):
-    action: str
-    branch: str | None = None
-    target: str | None = None
-
-    @property
-    def changes_nothing(self) -> bool:
-        return self.action in ("read", "export", "invoke_query", "graph_list")
 
 
 Needs = Callable[[Fields], list[Need]]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote
 
 import msgspec
@@ -18,10 +18,12 @@ from omnigraph_cred.stock import gq, reading, requests
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_cred.stock.needs import MAIN, name_in
 from omnigraph_cred.stock.reading import Reading
-from omnigraph_cred.stock.requests import Match, Target
+from omnigraph_cred.stock.requests import Match, RequestPath
 from omnigraph_cred.stock.routes import CONDITIONAL
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.frames import Message
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import Located
 
 
 class Pin(NamedTuple):
@@ -42,7 +44,7 @@ class Pinned(NamedTuple):
     """Set if it names a branch that its sender may not have meant."""
 
 
-def pins_of(place: Message) -> list[Pin]:
+def pins_of(place: Located) -> list[Pin]:
     """From the daemon's answer to `locate`."""
     if "pins" not in place:
         raise CredError(
@@ -50,10 +52,10 @@ def pins_of(place: Message) -> list[Pin]:
             "the running daemon is too old to tell whether a branch is pinned",
             "after an upgrade, run: omnigraph-cred daemon restart",
         )
-    return [Pin(*(pin[field] for field in Pin._fields)) for pin in place["pins"]]
+    return [Pin(p["graph"], p["branch"], p["snapshot"], p["by_flag"]) for p in place["pins"]]
 
 
-def pin_for(pins: Sequence[Pin], target: Target) -> Pin | None:
+def pin_for(pins: Sequence[Pin], target: RequestPath) -> Pin | None:
     """The first that holds. A path that names no graph may act on any."""
     if not pins or target.segments[:1] == [".well-known"]:
         return None

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from omnigraph_cred.stock import gq, requests
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.needs import Fields, Need, Needs
+from omnigraph_cred.stock.needs import Fields, Needs
 from omnigraph_cred.stock.requests import Match
 from omnigraph_cred.stock.routes import NAME_FIELDS, TEXT_FIELDS
+from omnigraph_credd.wire.needs import Need
 
 _LONGEST_REMEMBERED = 4096
 _read_remembered = functools.lru_cache(512)(gq.read_statement)

@@ -22,7 +22,7 @@ _SEGMENT = re.compile(r"(?:[\w.~!$&'()*+,=:@-]|%[0-9A-Fa-f]{2})+", re.ASCII)
 _BAD_ESCAPE = re.compile("%(?![0-9A-Fa-f]{2})")
 
 
-class Target(NamedTuple):
+class RequestPath(NamedTuple):
     segments: list[str]
     """As they were sent."""
     query: str
@@ -51,7 +51,7 @@ class Match(NamedTuple):
     at_root: bool = False
 
 
-def split(target: bytes) -> Target:
+def split(target: bytes) -> RequestPath:
     text = target.decode("latin-1")
     path, _, query = text.partition("?")
     if not path.startswith("/") or "#" in query or not query.isascii():
@@ -64,7 +64,7 @@ def split(target: bytes) -> Target:
             pieces = re.split(r"[/\\]", _decode(segment))
             if any(piece.partition(";")[0] in ("", ".", "..") for piece in pieces):
                 raise Refusal(400, "the path has a dot segment or an empty one")
-    return Target(segments, query)
+    return RequestPath(segments, query)
 
 
 def _decode(segment: str) -> str:
@@ -84,7 +84,7 @@ def _one_segment(segment: str) -> str:
     return text
 
 
-def health_check(method: str, target: Target) -> str | None:
+def health_check(method: str, target: RequestPath) -> str | None:
     """The server's own path for a health check, or None if the request is something else.
 
     A client sends its check under whichever URL it was given, and that may be a graph's.
@@ -100,7 +100,7 @@ def health_check(method: str, target: Target) -> str | None:
     return None
 
 
-def match(contract: Contract, method: str, target: Target) -> Match:
+def match(contract: Contract, method: str, target: RequestPath) -> Match:
     """Raises 404 or 405 for whatever the contract's table lacks."""
     graph = target.graph
     segments = target.segments if graph is None else target.segments[2:]
@@ -113,7 +113,7 @@ def match(contract: Contract, method: str, target: Target) -> Match:
         if route.method != method:
             allowed.append(route.method)
             continue
-        rest = str(Target(segments, target.query))
+        rest = str(RequestPath(segments, target.query))
         parameters = _parameters(target.query, route) if target.query else {}
         return Match(contract, route, graph, rest, _named(pattern, segments), parameters, at_root)
     if allowed:

@@ -4,6 +4,6 @@ Up to 0.13 it has `servers`, and the CLI warns of each key that it does not know
 `targets`, and one unknown key refuses the whole file. So we read both forms, and keep keys of our
 own in `credd.yaml`.
 
-`newer` reads the newer form and `targets` writes its entries. `refusals` says what a release would
-refuse. `convert` and `revert` take a home from one form to the other.
+`config.newer` reads the newer form, and `config.newer_targets` writes its entries. Here, `refusals`
+says what a release would refuse, and `convert` and `revert` take a home from one form to the other.
 """

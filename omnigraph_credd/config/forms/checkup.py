@@ -6,13 +6,13 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from omnigraph_credd.config import document
+from omnigraph_credd.config import document, newer, newer_targets
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.config.forms import newer, refusals, targets
+from omnigraph_credd.config.forms import refusals
 from omnigraph_credd.config.forms.installed import Release
 from omnigraph_credd.host import files
 from omnigraph_credd.wire.findings import fine, warning
-from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.wire.messages import Finding
 
 _CHECK = "omnigraph"
 _SETUP = "run: omnigraph-cred setup omnigraph"
@@ -30,11 +30,11 @@ def notes(path: Path) -> list[str]:
     return list(find(text, origin))
 
 
-def findings(path: Path, release: Release | None) -> Iterator[Message]:
+def findings(path: Path, release: Release | None) -> Iterator[Finding]:
     text, origin = _read(path)
     root = document.parse(text, origin)
     for name, target in root.entries_at("targets").items():
-        program = targets.our_helper_in(target.data())
+        program = newer_targets.our_helper_in(target.data())
         if program and not os.access(program, os.X_OK):
             yield warning(_CHECK, f"the target '{name}' runs {program}, which is gone", _SETUP)
     if release is None or not text:

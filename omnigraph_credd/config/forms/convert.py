@@ -5,9 +5,10 @@ What we ourselves make of the home must stay the same, and `OperatorFiles` check
 
 from __future__ import annotations
 
+from omnigraph_credd.config import newer, newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.forms import newer, refusals, targets
+from omnigraph_credd.config.forms import refusals
 from omnigraph_credd.config.operator_files import OperatorFiles, move
 from omnigraph_credd.config.servers import Server
 
@@ -25,9 +26,11 @@ class Conversion:
         """The servers that `omnigraph` cannot reach, each with the reason."""
         for name, server in operator.servers.by_name.items():
             if self._stock.has("targets", name):
-                if not targets.has_endpoint(self._stock.get("targets", name), server.endpoint):
+                if not newer_targets.has_endpoint(
+                    self._stock.get("targets", name), server.endpoint
+                ):
                     self.left[name] = "its target has another URL than credd.yaml gives it"
-            elif reason := targets.why_not_a_target(server):
+            elif reason := newer_targets.why_not_a_target(server):
                 self.left[name] = reason
             else:
                 self._new[name] = server
@@ -45,7 +48,7 @@ class Conversion:
         self.helped = [
             name
             for name, target in self._stock.get("targets").items()
-            if targets.our_helper_in(target) and name not in self.left
+            if newer_targets.our_helper_in(target) and name not in self.left
         ]
         """The targets that now use our helper."""
 
@@ -60,20 +63,20 @@ class Conversion:
         stock.set(("targets",), stock.get("targets") or {})
         for name, target in stock.get("targets").items():
             # Our command may have been installed somewhere else since.
-            if targets.our_helper_in(target):
+            if newer_targets.our_helper_in(target):
                 command = [self._helper, *target["auth"]["command"][1:]]
                 stock.set(("targets", name, "auth", "command"), command)
         for name, server in self._new.items():
             stock.rename(("targets", name, "url"), "endpoint")
-            for key, value in targets.target_for(server, self._helper, self._home).items():
+            for key, value in newer_targets.target_for(server, self._helper, self._home).items():
                 stock.set(("targets", name, key), value)
 
     def _move_server(self, name: str) -> None:
         """Leaves a future target its URL, with the comments around it, and nothing else."""
         entry, server = ("servers", name), self._new.get(name)
-        target = targets.target_for(server, self._helper, self._home) if server else {}
+        target = newer_targets.target_for(server, self._helper, self._home) if server else {}
         carried = {
-            "auth": targets.provider_of(target) == "anonymous",
+            "auth": newer_targets.provider_of(target) == "anonymous",
             "ca_file": "transport" in target,
             "ca_only": "transport" in target,
             "default_graph": "default_graph" in target,
@@ -109,7 +112,7 @@ class Conversion:
 
     def _is_plain_graph(self, graph: object) -> bool:
         """Whether both programs take it for the same graph: to us an entry's name comes first."""
-        return targets.is_graph_id(graph) and graph not in self._settings.graphs
+        return newer_targets.is_graph_id(graph) and graph not in self._settings.graphs
 
     def _defaults(self) -> None:
         stock, defaults = self._stock, self._settings.defaults
@@ -146,7 +149,7 @@ class Conversion:
         alias, entry = self._settings.aliases.get(name), ("aliases", name)
         return (
             alias is not None
-            and targets.is_target_name(name)
+            and newer_targets.is_target_name(name)
             and self._is_target(file.get(*entry, "server"))
             and self._is_plain_graph(file.get(*entry, "graph"))
             and file.has(*entry, "query")

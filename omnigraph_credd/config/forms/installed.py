@@ -5,16 +5,16 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import sysconfig
 from pathlib import Path
 from typing import NamedTuple
 
 import trio
 
-from omnigraph_credd.config.forms.targets import HELPER_PROGRAM
+from omnigraph_credd.config.merge import Operator
+from omnigraph_credd.config.newer_targets import HELPER_PROGRAM
 from omnigraph_credd.host import process
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.programs import installed_program
 from omnigraph_credd.wire.releases import TARGETS_SINCE
 
 PROGRAM = "omnigraph"
@@ -64,14 +64,14 @@ async def _version_text(path: str, env: dict[str, str]) -> bytes:
     return output.partition(b"\n")[0]
 
 
+async def wants_newer_form(operator: Operator, caller: Caller) -> bool:
+    """Whether `config.yaml` has the newer form or, being blank, should get it."""
+    if not operator.layer.is_blank:
+        return operator.layer.targets is not None
+    release = await installed_release(caller)
+    return release is not None and release.reads_targets
+
+
 def helper_path() -> str:
     """The full path of the `omnigraph-cred` that was installed with this daemon. Blocks."""
-    import importlib.metadata
-
-    recorded = importlib.metadata.files("omnigraph-credd") or ()
-    candidates = [str(file.locate()) for file in recorded if file.name == HELPER_PROGRAM]
-    candidates.append(os.path.join(sysconfig.get_path("scripts"), HELPER_PROGRAM))
-    for path in map(os.path.normpath, candidates):
-        if os.access(path, os.X_OK):
-            return path
-    raise CredError("unavailable", f"cannot find {HELPER_PROGRAM}", "install omnigraph-credd again")
+    return installed_program(HELPER_PROGRAM)

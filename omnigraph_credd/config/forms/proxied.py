@@ -10,7 +10,7 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass, field
 
-from omnigraph_credd.config.forms import targets
+from omnigraph_credd.config import newer_targets
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import Alias
 from omnigraph_credd.config.servers import Server
@@ -81,13 +81,13 @@ def _older(proxied: Proxied, operator: Operator, aliases: dict[str, Alias]) -> d
 
 def _newer(proxied: Proxied, operator: Operator, aliases: dict[str, Alias]) -> dict[str, object]:
     """These releases send no token over plain HTTP, so it goes in the URL."""
-    name = proxied.name if targets.is_target_name(proxied.name) else _UNNAMED
+    name = proxied.name if newer_targets.is_target_name(proxied.name) else _UNNAMED
     form = operator.layer.targets
     target = _given(
         kind="server",
         endpoint=f"{proxied.url}/{proxied.token}",
         auth={"provider": "anonymous"},
-        default_graph=targets.is_graph_id(proxied.default_graph) and proxied.default_graph,
+        default_graph=newer_targets.is_graph_id(proxied.default_graph) and proxied.default_graph,
     )
     return _given(
         version=1,
@@ -96,6 +96,6 @@ def _newer(proxied: Proxied, operator: Operator, aliases: dict[str, Alias]) -> d
         aliases={
             key: _given(target=name, graph=alias.graph, query=alias.query, params=alias.params)
             for key, alias in aliases.items()
-            if targets.is_target_name(key) and targets.is_graph_id(alias.graph)
+            if newer_targets.is_target_name(key) and newer_targets.is_graph_id(alias.graph)
         },
     )

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 
 import yaml
 
-from omnigraph_credd.config import document
+from omnigraph_credd.config import document, newer
 from omnigraph_credd.config.document import Node, Origin
-from omnigraph_credd.config.forms import newer
 
 _NEWER_SECTIONS = ("version", "targets", "profiles", "aliases", "defaults")
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 import contextlib
 import itertools
 
-from omnigraph_credd.config import document
+from omnigraph_credd.config import document, newer, newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.forms import newer, targets
 from omnigraph_credd.config.forms.convert import Conversion
 from omnigraph_credd.config.operator_files import OperatorFiles, backups_of, move
 from omnigraph_credd.wire.errors import CredError
@@ -39,7 +38,9 @@ def revert(files: OperatorFiles, *, has_older_release: bool) -> None:
     goes_back = (
         (bool(older_texts) or has_older_release)
         and not stock.get("profiles")
-        and all(targets.provider_of(stock.get("targets", name)) == "anonymous" for name in others)
+        and all(
+            newer_targets.provider_of(stock.get("targets", name)) == "anonymous" for name in others
+        )
     )
     _take_targets(files, ours + others if goes_back else ours)
     if goes_back:
@@ -47,7 +48,7 @@ def revert(files: OperatorFiles, *, has_older_release: bool) -> None:
 
 
 def _helper_of(stock: Editor, name: str) -> str | None:
-    return targets.our_helper_in(stock.get("targets", name))
+    return newer_targets.our_helper_in(stock.get("targets", name))
 
 
 def _is_older_form(text: str, files: OperatorFiles) -> bool:
@@ -85,7 +86,9 @@ def _take_targets(files: OperatorFiles, names: list[str]) -> None:
         move(stock, own, (*authority, "file"), (*server, "ca_file"))
         if stock.get(*authority, "mode") == "replace" and not own.has(*server, "ca_only"):
             own.set((*server, "ca_only"), Verbatim("true"))
-        if targets.provider_of(stock.get(*target)) == "anonymous" and not own.has(*server, "auth"):
+        if newer_targets.provider_of(stock.get(*target)) == "anonymous" and not own.has(
+            *server, "auth"
+        ):
             own.set((*server, "auth"), {"none": {}})
         stock.remove(*target)
     if stock.get("defaults", "target") in names:

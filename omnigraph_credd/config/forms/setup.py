@@ -1,41 +1,42 @@
-"""`setup omnigraph` and its `--remove`: edits, checks, and writes the two files. Blocks."""
+"""`setup omnigraph` and its `--remove`: edits, checks, and writes the two files."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from pathlib import Path
+import trio
 
 from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.forms.convert import Conversion
 from omnigraph_credd.config.forms.revert import revert
-from omnigraph_credd.config.loader import parse_layer
+from omnigraph_credd.config.loader import Loader, parse_layer
 from omnigraph_credd.config.operator_files import OperatorFiles, write_with_backups
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import SetupOmnigraphReply
 
 
-@dataclass(slots=True)
-class Outcome:
-    is_newer_form: bool
-    written: list[str]
-    backups: list[str]
-    helped: list[str] = field(default_factory=list)
-    left: dict[str, str] = field(default_factory=dict)
+async def run(loader: Loader, caller: Caller, *, remove: bool) -> SetupOmnigraphReply:
+    release = await installed.installed_release(caller)
 
+    def edit() -> tuple[SetupOmnigraphReply, bool]:
+        """Blocks. Returns the reply, and whether `config.yaml` now has the newer form."""
+        files = OperatorFiles(loader.home, loader.operator_source(caller))
+        conversion = None
+        if remove:
+            revert(files, has_older_release=release is not None and not release.reads_targets)
+        else:
+            conversion = Conversion(files, installed.helper_path())
+            _check_own_file_takes_them(files)
+        return _write(files, conversion, caller)
 
-def convert(home: Path, source: Path, caller: Caller) -> Outcome:
-    files = OperatorFiles(home, source)
-    conversion = Conversion(files, installed.helper_path())
-    _check_own_file_takes_them(files)
-    outcome = _write(files, caller)
-    outcome.helped, outcome.left = conversion.helped, conversion.left
-    return outcome
-
-
-def undo(release: installed.Release | None, home: Path, source: Path, caller: Caller) -> Outcome:
-    files = OperatorFiles(home, source)
-    revert(files, has_older_release=release is not None and not release.reads_targets)
-    return _write(files, caller)
+    async with loader.editing(with_stock=True):
+        reply, is_newer_form = await trio.to_thread.run_sync(edit)
+    if release and reply["written"] and release.reads_targets != is_newer_form:
+        undo = "" if remove else " --remove"
+        caller.warn(
+            f"the installed omnigraph is {release}, which cannot read this form of config.yaml; "
+            f"to go back, run: omnigraph-cred setup omnigraph{undo}"
+        )
+    return reply
 
 
 def _check_own_file_takes_them(files: OperatorFiles) -> None:
@@ -51,7 +52,9 @@ def _check_own_file_takes_them(files: OperatorFiles) -> None:
         )
 
 
-def _write(files: OperatorFiles, caller: Caller) -> Outcome:
+def _write(
+    files: OperatorFiles, conversion: Conversion | None, caller: Caller
+) -> tuple[SetupOmnigraphReply, bool]:
     changed = files.changes()
     files.check_meaning_is_kept()
     is_newer_form = files.operator_after().layer.targets is not None
@@ -60,4 +63,10 @@ def _write(files: OperatorFiles, caller: Caller) -> Outcome:
         changed = dict(reversed(changed.items()))
     backups = write_with_backups(changed, {files.stock_path: files.source})
     files.note_fallback(caller)
-    return Outcome(is_newer_form, list(map(str, changed)), backups)
+    reply: SetupOmnigraphReply = {
+        "targets": conversion.helped if conversion else [],
+        "left": conversion.left if conversion else {},
+        "written": list(map(str, changed)),
+        "backups": backups,
+    }
+    return reply, is_newer_form

@@ -1,18 +1,17 @@
 """Every operation of the socket, by the module that holds it. A module loads on first use.
 
-docs/protocol.md describes them. They are public: none may go, or change its meaning.
+An operation only unpacks its request, calls a lower layer and packs the reply. `wire.messages` has
+their types, and docs/protocol.md describes them.
 """
 
 _BY_MODULE = {
     "credentials": ("get", "locate"),
     "login": ("store", "erase", "login_plan", "sign_in_begin", "sign_in_finish"),
     "git": ("git_get", "git_store", "git_erase"),
-    "stock": ("helper", "prepare_exec", "setup_omnigraph", "server_contract"),
-    "status": ("status",),
-    "doctor": ("doctor",),
+    "stock": ("helper", "prepare_exec", "server_contract"),
+    "reports": ("status", "doctor"),
     "stores": ("vault_init", "vault_passwd", "unlock", "lock", "move"),
-    "config": ("config_view", "config_check", "use"),
-    "migrate": ("config_migrate",),
+    "config": ("config_view", "config_check", "config_migrate", "setup_omnigraph", "use"),
     "queries": ("prepare_query",),
     "control": ("info", "stop", "audit"),
     "gate": ("gate_open", "verify", "release", "gate_health"),

@@ -3,24 +3,16 @@
 from __future__ import annotations
 
 import os
-from typing import Annotated
 
-import msgspec
 import trio
 
-from omnigraph_credd.daemon.call import Call, Request, operation
-from omnigraph_credd.host.clock import timestamp
-from omnigraph_credd.wire import VERSION
-from omnigraph_credd.wire.frames import Message
+from omnigraph_credd.daemon.call import Call, operation
+from omnigraph_credd.wire import VERSION, messages
+from omnigraph_credd.wire.text import timestamp
 
 
-class Audit(Request):
-    limit: Annotated[int, msgspec.Meta(ge=1)] = 20
-    server: str | None = None
-
-
-@operation(Request, audited=False)
-async def info(call: Call, request: Request) -> Message:
+@operation(messages.Info, audited=False)
+async def info(call: Call, request: messages.Info) -> messages.InfoReply:
     services = call.services
     return {
         "pid": os.getpid(),
@@ -28,19 +20,20 @@ async def info(call: Call, request: Request) -> Message:
         "socket": str(services.socket),
         "home": str(services.home),
         "started_at": timestamp(services.started_at),
-        "vault": services.shelf.vault.state,
+        "vault": services.stores.vault.state,
     }
 
 
-@operation(Request)
-async def stop(call: Call, request: Request) -> Message:
-    # Never closed, so the client sees the end of the stream exactly when the process is gone.
+@operation(messages.Stop)
+async def stop(call: Call, request: messages.Stop) -> messages.StopReply:
+    # This copy is never closed, so the client sees the end of the stream when the process is gone.
     os.dup(call.session.socket.fileno())
     call.services.stopping.set()
     return {"pid": os.getpid()}
 
 
-@operation(Audit, audited=False)
-async def audit(call: Call, request: Audit) -> Message:
-    tail = call.services.audit.tail
-    return {"records": await trio.to_thread.run_sync(tail, request.limit, request.server)}
+@operation(messages.Audit, audited=False, reply_may_be_long=True)
+async def audit(call: Call, request: messages.Audit) -> messages.AuditReply:
+    log = call.services.audit
+    log.end_series()
+    return {"records": await trio.to_thread.run_sync(log.tail, request.limit, request.server)}

@@ -1,0 +1,76 @@
+"""The gate behind `Client.verify`. Its tokens and policies belong to one connection.
+
+When that connection is lost, the gate is opened again just as it was: for the same home and from
+the same folder, whatever the program has changed to since. The daemon is also told how the gate
+stood, and refuses to open a looser one.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from omnigraph_cred._connection import Connection, working_directory
+from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import UnavailableError
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import Decided, EarlierGate, NeedFields, Unauthenticated
+
+
+class Verifier:
+    def __init__(self, connect: Callable[[], Connection], config: str | None) -> None:
+        self._connect = connect
+        self._config = config
+        self._lock = threading.Lock()
+        self._connection: Connection | None = None
+        self._folder: str | None = None
+        self._earlier: EarlierGate | None = None
+
+    def verify(
+        self, token: str | None, graph: str | None, needs: tuple[NeedFields, ...]
+    ) -> Unauthenticated | Decided:
+        with self._lock:
+            try:
+                return self._ask(token, graph, needs)
+            except UnavailableError:
+                self.disconnect()
+                return self._ask(token, graph, needs)  # The daemon may have been restarted.
+
+    def close(self) -> None:
+        with self._lock:
+            self.disconnect()
+
+    def disconnect(self) -> None:
+        if self._connection:
+            self._connection.close()
+
+    def leave_parent(self) -> None:
+        """After a fork, the lock may be held by a thread that this process does not have."""
+        self._lock = threading.Lock()
+        self.disconnect()
+
+    def _ask(
+        self, token: str | None, graph: str | None, needs: tuple[NeedFields, ...]
+    ) -> Unauthenticated | Decided:
+        reply = self._open().call_bare(op.Verify, token=token, graph=graph, needs=needs)
+        if self._earlier and reply["outcome"] != "unauthenticated" and "graphs" in reply:
+            self._earlier["graphs"] = reply["graphs"]
+        return reply
+
+    def _open(self) -> Connection:
+        if self._connection and self._connection.is_open:
+            return self._connection
+        connection = self._connection or self._connect()
+        folder = self._folder or working_directory()
+        try:
+            opened = connection.call(
+                op.GateOpen, cwd=folder, config=self._config, earlier=self._earlier
+            )
+        except BaseException:
+            connection.close()
+            raise
+        self._connection, self._folder = connection, folder
+        self._earlier = {"source": opened["source"], "graphs": opened["graphs"]}
+        return connection

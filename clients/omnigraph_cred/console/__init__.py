@@ -1,0 +1,1 @@
+"""What the commands of `omnigraph-cred` and `omnigraph-gate` share: options, prompts and output."""

@@ -1,0 +1,248 @@
+"""What all commands share: options, the daemon, and printing that keeps text as text."""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from omnigraph_cred import _report
+from omnigraph_cred._connection import Connection
+from omnigraph_cred._report import Mode
+from omnigraph_credd.wire import VERSION, op, text
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import MAX_FRAME
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import TargetFields
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+STORES = ("keychain", "vault", "file")
+FORMATS = ("table", "kv", "csv", "jsonl", "json")
+
+
+def example(*commands: str) -> str:
+    return "\b\nExample:\n" + "\n".join(f"  {command}" for command in commands)
+
+
+def invoke(group: click.Group, name: str) -> int | None:
+    arguments = sys.argv[1:]
+    # Seen before parsing, so that a usage error is JSON too.
+    Mode.json |= "--json" in arguments[: (*arguments, "--").index("--")]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status: int | None = group.main(
+            arguments, name, standalone_mode=False, help_option_names=["-h", "--help"]
+        )
+    except click.Abort:
+        raise KeyboardInterrupt from None
+    except click.UsageError as error:
+        if isinstance(error, click.exceptions.NoArgsIsHelpError):
+            if not Mode.json:
+                error.show()
+                return error.exit_code
+            message = "a command is missing"
+        else:
+            message = error.format_message()
+        if "unexpected extra argument" in message:
+            message = "too many arguments"  # click would quote them, and one may be a token.
+        raise CredError(
+            "usage", message, f"see: {error.ctx.command_path if error.ctx else name} --help"
+        ) from None
+    return status
+
+
+@functools.cache
+def daemon() -> Connection:
+    return _report.connection_for_person()
+
+
+def _set_json(_context: click.Context, _option: click.Parameter, value: bool) -> None:
+    Mode.json |= value
+
+
+json_option = click.option(
+    "--json", is_flag=True, expose_value=False, callback=_set_json, help="Print JSON."
+)
+config_option = click.option(
+    "--config",
+    metavar="FILE",
+    type=click.Path(readable=False),
+    help="The project file, instead of ./omnigraph.yaml.",
+)
+version_option = click.version_option(VERSION, message="%(prog)s %(version)s")
+
+
+def completes(section: str) -> Callable[[click.Context, click.Parameter, str], list[str]]:
+    """Completes the names in one section of the config."""
+
+    def complete(_context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
+        try:
+            names = Connection(lambda _: None).call(op.ConfigView)["config"].get(section)
+        except CredError:
+            return []
+        if not isinstance(names, dict):
+            return []
+        # A project chooses some of these names, and the shell inserts them unquoted.
+        return [
+            n for n in names if n.startswith(typed) and all(c.isalnum() or c in "._-" for c in n)
+        ]
+
+    return complete
+
+
+def target_options(command: F) -> F:
+    """Adds the flags that pick a server or graph, and passes them on as one `target`."""
+
+    @click.option(
+        "--server", metavar="NAME|URL", shell_complete=completes("servers"), help="The server."
+    )
+    @click.option(
+        "--graph",
+        metavar="GRAPH",
+        shell_complete=completes("graphs"),
+        help="A graph entry, SERVER/ID, or an id on the default server.",
+    )
+    @click.option("--target", "old_graph", hidden=True)
+    @click.option(
+        "--profile",
+        metavar="NAME",
+        shell_complete=completes("profiles"),
+        help="A profile from the config.",
+    )
+    @config_option
+    @functools.wraps(command)
+    def with_target(
+        *,
+        server: str | None,
+        graph: str | None,
+        old_graph: str | None,
+        profile: str | None,
+        config: str | None,
+        **rest: Any,
+    ) -> Any:
+        if old_graph is not None:
+            _report.warn("--target is deprecated; use --graph")
+        target: TargetFields = {
+            "server": server,
+            "graph": one_of(graph, old_graph, "--graph and --target"),
+            "profile": profile,
+            "config": config,
+        }
+        # These two come from `branch_options`, which not every command has.
+        target["branch"] = rest.pop("branch", None)
+        target["snapshot"] = rest.pop("snapshot", None)
+        return command(target=target, **rest)
+
+    return with_target  # type: ignore[return-value]
+
+
+def branch_options(command: F) -> F:
+    snapshot = click.option("--snapshot", metavar="ID", help="Read this snapshot.")
+    branch = click.option("--branch", metavar="NAME", help="Use this branch.")
+    return branch(snapshot(command))
+
+
+def pin_options(command: F) -> F:
+    for option in (
+        click.option("--format", "output", type=click.Choice(FORMATS), help="The output format."),
+        click.option("--as", "actor", metavar="ACTOR", help="The actor to show. It is never sent."),
+    ):
+        command = option(command)
+    return branch_options(command)
+
+
+def one_of(first: str | None, second: str | None, what: str) -> str | None:
+    if first is not None and second is not None and first != second:
+        raise click.UsageError(f"{what} disagree")
+    return second if first is None else first
+
+
+def completion_command(program: str) -> click.Command:
+    @click.command(epilog=example(f'eval "$({program} completion bash)"'))
+    @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+    @click.pass_context
+    def completion(context: click.Context, shell: str) -> None:
+        """Print the script that sets up tab completion."""
+        from click.shell_completion import get_completion_class
+
+        kind, variable = (
+            get_completion_class(shell),
+            f"_{program.upper().replace('-', '_')}_COMPLETE",
+        )
+        assert kind is not None
+        print(kind(context.find_root().command, {}, program, variable).source())
+
+    return completion
+
+
+def say(line: str = "") -> None:
+    print(text.printable(line))
+
+
+def print_json(value: object) -> None:
+    # ASCII only, which also escapes the controls that a terminal would act on.
+    print(json.dumps(value, indent=2 if sys.stdout.isatty() else None).replace("\x7f", "\\u007f"))
+
+
+def report(result: Mapping[str, object], *lines: str) -> None:
+    if Mode.json:
+        print_json(result)
+    else:
+        for line in lines:
+            say(line)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from omnigraph_cred.console import tables
+
+    tables.show(headers, [["-" if cell is None else str(cell) for cell in row] for row in rows])
+
+
+def coloured(word: str, colour: str) -> str:
+    return (
+        click.style(word, fg=colour)
+        if sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+        else word
+    )
+
+
+def has_terminal() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty()
+
+
+def read_secret(prompt: str, *, confirm: bool = False) -> str:
+    """A hidden prompt on a terminal, else one line of standard input."""
+    if sys.stdin is None:
+        return ""
+    if not sys.stdin.isatty():
+        return (
+            _decode(sys.stdin.buffer.readline(MAX_FRAME // 2)).removesuffix("\n").removesuffix("\r")
+        )
+    if Mode.agent:
+        raise CredError(
+            "usage", "agent mode never prompts", f"pipe the {prompt.lower()} to standard input"
+        )
+    from omnigraph_cred.console.prompt import read_hidden
+
+    secret = _decode(read_hidden(f"{prompt}: "))
+    if confirm and _decode(read_hidden(f"{prompt}, again: ")) != secret:
+        raise CredError("usage", "the two entries differ", "try again; nothing was changed")
+    return secret
+
+
+def _decode(line: bytes) -> str:
+    if line.startswith(b"\xff\xfe") and len(line) % 2:
+        line += b"\0"  # In UTF-16, as PowerShell saves it, the line feed has a second byte.
+    try:
+        return text.decode(line)
+    except text.NotText as problem:
+        raise CredError("bad_request", f"standard input: {problem}", "send it as UTF-8") from None

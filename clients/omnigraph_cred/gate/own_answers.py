@@ -1,0 +1,96 @@
+"""The gate answers for itself wherever the upstream's answer would be about the gate's own token,
+or about graphs that are not served.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from urllib.parse import quote
+
+from omnigraph_cred.gate.judge import Judge, origin_of
+from omnigraph_cred.gate.link import Link
+from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.outbound import Outbound, Permit
+from omnigraph_cred.relay.upstream import Upstream
+from omnigraph_cred.stock import contracts, needs, reading
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.stock.requests import Match
+
+
+class OwnAnswers:
+    def __init__(self, link: Link, judge: Judge, upstream: Upstream) -> None:
+        self._link = link
+        self._judge = judge
+        self._upstream = upstream
+
+    async def listing(self, exchange: Exchange, match: Match, caller: Permit) -> list[object]:
+        graphs = sorted(self._link.opened["graphs"])
+        states = await self._states(graphs, caller) if match.contract.is_strict else {}
+        origin = origin_of(exchange)
+        return [
+            {**states.get(name, {}), "graph_id": name, "uri": f"{origin}/graphs/{quote(name)}"}
+            for name in graphs
+        ]
+
+    async def _states(self, graphs: list[str], caller: Permit) -> dict[str, dict[str, object]]:
+        """Each graph's state at the upstream. One that it does not show us counts as ready."""
+        try:
+            entries = await self._upstream.look_up(self._upstream.root, "graphs", caller)
+        except Refusal:
+            return dict.fromkeys(graphs, contracts.BLOCKED_GRAPH)
+        shown = {str(entry.get("graph_id")): entry for entry in entries if isinstance(entry, dict)}
+        return {name: contracts.READY_GRAPH | shown.get(name, {}) for name in graphs}
+
+    async def discovery(self, exchange: Exchange, match: Match, caller: Permit) -> list[object]:
+        if caller.kind != "oidc":
+            raise Refusal(403, "discovery is for a signed-in identity; use GET /graphs")
+        graphs = sorted(self._link.opened["graphs"])
+        return [{"graph_id": name, "display_name": name} for name in graphs]
+
+    async def access(self, exchange: Exchange, match: Match, graph: str) -> None:
+        caller = await self._judge.identify(exchange)
+        exchange.refuse_a_body()
+        fields = reading.read(match).fields
+        answer: dict[str, object] = {"actor_id": caller.actor, "graph_id": graph, **fields}
+        for key, questions in needs.access_questions(fields).items():
+            answer[key] = [
+                need.action
+                for need in questions
+                if await self._judge.would_allow(exchange, graph, need)
+            ]
+        await exchange.reply_json(200, answer)
+
+    async def openapi(self, exchange: Exchange, match: Match) -> None:
+        if self._link.opened["open"]:
+            request = Outbound("GET", self._upstream.root, match.rest, anonymous=True)
+            status, body = await self._upstream.fetch(request)
+            if status == 200:
+                return await exchange.reply_json(200, _without_security(body))
+        return await self._upstream.forward_public(exchange, match.rest)
+
+    async def describe(self, exchange: Exchange, path: list[str]) -> None:
+        """RFC 9728, for the gate itself or for one graph's URL."""
+        if path and (len(path) != 2 or path[0] != "graphs"):
+            raise Refusal(404, "not found")
+        if exchange.method != "GET":
+            raise Refusal(405, "method not allowed", ("allow", "GET"))
+        metadata = {
+            "resource": "/".join((origin_of(exchange), *path)),
+            "authorization_servers": self._link.opened["issuers"],
+            "bearer_methods_supported": ["header"],
+        }
+        await exchange.reply_json(200, metadata, [("cache-control", "no-store")])
+
+
+def _without_security(body: bytes) -> object:
+    with contextlib.suppress(ValueError, AttributeError, TypeError, RecursionError):
+        document = json.loads(body)
+        document.pop("security", None)
+        document.get("components", {}).pop("securitySchemes", None)
+        for methods in document.get("paths", {}).values():
+            for operation in methods.values():
+                if isinstance(operation, dict):
+                    operation.pop("security", None)
+        return document
+    raise Refusal(502, "the upstream's OpenAPI document is not valid")

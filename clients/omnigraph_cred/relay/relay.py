@@ -1,0 +1,72 @@
+"""Everything that a request can go through on its way to one upstream.
+
+Its user brings two things: a router, which picks each request's way, and an `Authority`, which
+judges those that are to be judged.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+
+from omnigraph_cred.relay.checkpoint import Authority, Checkpoint, read_body
+from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.outbound import Outbound, forwardable
+from omnigraph_cred.relay.upstream import Upstream
+from omnigraph_cred.stock import pins, requests
+from omnigraph_cred.stock.contracts import Contract
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.stock.pins import Pin, Pinned
+from omnigraph_cred.stock.requests import Match, RequestPath
+from omnigraph_cred.stock.routes import MAX_LOAD
+
+Router = Callable[[Exchange, RequestPath], Awaitable[None]]
+
+
+class Relay:
+    def __init__(self, upstream: Upstream, authority: Authority) -> None:
+        self.upstream = upstream
+        self._checkpoint = Checkpoint(authority, upstream)
+
+    def contract_version(self) -> str | None:
+        return self.upstream.contract.version
+
+    async def answer(self, exchange: Exchange, route: Router) -> None:
+        """A request that could be read in two ways is refused before any router sees it."""
+        try:
+            exchange.check_framing()
+            await route(exchange, requests.split(exchange.request.target))
+        except Refusal as refusal:
+            # Our own answer has to name the contract, though nothing may have asked for it yet.
+            if refusal.status < 500:
+                await self.upstream.contract.current()
+            raise
+
+    async def contract_for(self, exchange: Exchange) -> Contract:
+        """The contract whose route table says what this request means."""
+        return await self.upstream.contract.for_request(exchange.headers)
+
+    async def fill_in(self, pin: Pin, exchange: Exchange, match: Match) -> Pinned:
+        """Put `pin` into the request. A judge then reads it afresh, just as it will be sent."""
+        if match.route.reads == "body":
+            _, pinned = await read_body(exchange, match, lambda body: pins.apply(pin, match, body))
+            exchange.rewritten_body = pinned.body
+        else:
+            pinned = pins.apply(pin, match, b"")
+        if match.route.writes and pin.snapshot:
+            # It passed as a dry run, and a server from before dry runs would do the real thing.
+            await self.upstream.contract.confirm(match.contract)
+        return pinned
+
+    async def forward_judged(
+        self, exchange: Exchange, match: Match, graph: str | None, base: str
+    ) -> None:
+        """`base` is the URL at the upstream that the route lies under."""
+        await self._checkpoint.run(exchange, match, graph, base)
+
+    async def forward_unjudged(self, exchange: Exchange, base: str, rest: str) -> None:
+        method, body = exchange.method, await exchange.body(MAX_LOAD)
+        if method in ("TRACE", "CONNECT"):  # TRACE would echo the real token.
+            raise Refusal(405, "method not allowed")
+        is_write = method not in ("GET", "HEAD")
+        request = Outbound(method, base, rest, forwardable(exchange.headers), body, is_write)
+        await self.upstream.forward(exchange, request)

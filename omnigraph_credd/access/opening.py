@@ -1,0 +1,108 @@
+"""Makes a guard from `serve.auth`, or refuses a gate that could not tell its callers apart."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from omnigraph_credd.access import static
+from omnigraph_credd.access.aws import Aws
+from omnigraph_credd.access.base import Health, Live
+from omnigraph_credd.access.guard import Guard
+from omnigraph_credd.access.served import Served
+from omnigraph_credd.config.model import ServeAuth
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.http import Network
+from omnigraph_credd.wire.errors import CredError
+
+if TYPE_CHECKING:
+    from omnigraph_credd.access.oidc import OidcVerifier
+
+
+def _mode_of(auth: ServeAuth) -> str | None:
+    if auth.mode or auth.bearer is None:
+        return auth.mode or "static"
+    if auth.bearer.enabled:
+        return "hybrid" if auth.oidc else "static"
+    return "oidc" if auth.oidc else None
+
+
+async def open_guard(
+    served: Served,
+    auth: ServeAuth,
+    unauthenticated: bool,
+    caller: Caller,
+    aws: Aws,
+    state: Path,
+    clock: Clock,
+) -> Guard:
+    health = Health()
+    guard = Guard(Live(served), health)
+    mode = _mode_of(auth)
+    network = Network.of(caller)
+    if mode in ("static", "hybrid"):
+        guard.static = await static.StaticVerifier.open(caller, aws, health)
+    elif any(map(caller.variable, static.SOURCES)):
+        health.warn("static tokens are set, but serve.auth turns them off")
+    uses_oidc = mode in ("oidc", "hybrid")
+    if auth.oidc and not uses_oidc:
+        health.warn("serve.auth.oidc is unused; set serve.auth.mode to oidc or hybrid")
+    if not (guard.static or uses_oidc):
+        _check_open(bool(served.policies or auth.control_plane), unauthenticated)
+        health.warn("open: anyone who can reach this gate may do anything")
+        return guard
+    if unauthenticated:
+        health.warn("--unauthenticated is ignored, because tokens or an issuer are configured")
+    if auth.control_plane:
+        from omnigraph_credd.access.sync import BundleSync
+
+        issuers = [issuer.issuer for issuer in auth.oidc]
+        guard.sync = BundleSync(auth.control_plane, issuers, guard.live, state, network, health)
+        await guard.sync.start()
+    if guard.static and uses_oidc and not all(issuer.actor_prefix for issuer in auth.oidc):
+        health.warn("with no actor_prefix, a subject named like a static actor is that actor")
+    if uses_oidc:
+        guard.oidc = await _open_oidc(guard, auth, state, network, clock)
+    for graph in served.graphs:
+        if guard.state(graph) == "default-deny":
+            health.warn(f"default-deny: '{graph}' has no policy, so only reads are allowed")
+    return guard
+
+
+def _check_open(has_policy: bool, unauthenticated: bool) -> None:
+    tokens = "set OMNIGRAPH_SERVER_BEARER_TOKENS_FILE, or configure serve.auth"
+    if has_policy:
+        raise CredError(
+            "bad_config", "there is a policy, but no token or issuer to tell actors apart", tokens
+        )
+    if not unauthenticated:
+        raise CredError(
+            "bad_config",
+            "there is no token or issuer, so anyone could do anything",
+            f"{tokens}; or pass --unauthenticated",
+        )
+
+
+async def _open_oidc(
+    guard: Guard, auth: ServeAuth, state: Path, network: Network, clock: Clock
+) -> OidcVerifier:
+    from omnigraph_credd.access.keycache import FetchedKeys, Keys, OfflineKeys
+    from omnigraph_credd.access.oidc import OidcVerifier, Trusted, read_allowlist
+
+    health, trusted = guard.health, []
+    for issuer in auth.oidc:
+        keys: Keys
+        if issuer.jwks_offline_path and not issuer.jwks_uri:
+            keys = await OfflineKeys.open(issuer.jwks_offline_path, health)
+        else:
+
+            def needed(name: str = issuer.issuer) -> bool:
+                return not (guard.bundle and guard.bundle.keys_of(name))
+
+            keys = FetchedKeys(issuer, state, network, clock, health)
+            await keys.start(needed)
+        listed = issuer.allowed_actors_path
+        allowlist = await Live.file(listed, read_allowlist, "allowlist", health) if listed else None
+        trusted.append(Trusted(issuer, keys, allowlist))
+    return OidcVerifier(trusted, lambda: guard.bundle, clock)

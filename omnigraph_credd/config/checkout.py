@@ -1,0 +1,134 @@
+"""What a project file may contain, and which files and variables it may name.
+
+A project file arrives with a clone, so whoever wrote the repository wrote it. It outranks the
+operator's file in merging, and is trusted with nothing. The rules here need no request, so they
+hold as the file is read. Those about where a request ends up are in `resolve.trust`.
+"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from omnigraph_credd.config.dialect import Layer
+from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.config.endpoint import is_url
+from omnigraph_credd.config.known_secrets import is_another_services
+from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Settings
+from omnigraph_credd.config.schema import Report
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import MCP_TOKEN
+from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX
+
+PROJECT = "project"
+_RESERVED_PREFIXES = (*KEYED_PREFIXES, GATE_TOKENS_PREFIX)
+
+
+def is_trusted(origin: Origin) -> bool:
+    return origin.layer != PROJECT
+
+
+def admit(project: Layer, operator: Settings, report: Report) -> Node:
+    """The part of a project file that counts. What it may not set is ignored or refused."""
+
+    def refuse(node: Node, problem: str) -> None:
+        if project.legacy:
+            report.warn(node.origin, f"ignored: {problem}")
+        else:
+            report.error(node.origin, problem, "that belongs in the operator config", "untrusted")
+
+    entries = dict(project.tree.entries)
+    credentials = entries.pop("credentials", None)
+    if credentials:
+        report.warn(credentials.origin, "ignored: only the operator config chooses a store")
+
+    # Rule: it may add servers, by endpoint only, and may change none of the operator's.
+    servers = entries.get("servers")
+    if servers:
+        added = {}
+        for name, server in servers.entries.items():
+            for key in ("auth", "ca_file", "ca_only"):
+                node = server.find(key)
+                if node:
+                    refuse(node, f"a project file cannot set a server's {key}")
+            url = server.find("url")
+            if name not in operator.servers:
+                kept = {k: n for k, n in server.entries.items() if k in ("url", "default_graph")}
+                added[name] = Node(kept, server.origin)
+            elif url and url.value != operator.servers[name].url:
+                refuse(url, "a project file cannot repoint the operator's server")
+        entries["servers"] = Node(added, servers.origin)
+
+    # Rule: it names a server only by its name. A URL there would pass for one that the user typed.
+    for node in _server_references(project.tree):
+        if isinstance(node.value, str) and is_url(node.value):
+            hint = "declare it under `servers:`, and give its name here"
+            report.error(node.origin, "a project file cannot give a URL here", hint)
+
+    # Rule: it does not say who the user is. Stock's `cli.actor` is the exception.
+    actor = project.tree.find("defaults", "actor")
+    if actor and not (project.legacy and actor.origin.key == ("cli", "actor")):
+        refuse(actor, "a project file cannot set the actor")
+        defaults = entries["defaults"]
+        kept = {key: node for key, node in defaults.entries.items() if key != "actor"}
+        entries["defaults"] = Node(kept, defaults.origin)
+    return Node(entries, project.tree.origin)
+
+
+def _server_references(tree: Node) -> list[Node]:
+    holders = [tree.find("defaults")]
+    for section in ("profiles", "aliases"):
+        holders += tree.entries_at(section).values()
+    return [node for holder in holders if holder and (node := holder.find("server"))]
+
+
+def operator_variables(operator: Settings) -> frozenset[str]:
+    """The variables in which the operator's own config says that it keeps secrets."""
+    by_servers = (
+        source.env for s in operator.servers.values() if s.auth for source in s.auth.sources
+    )
+    by_graphs = {graph.bearer_token_env for graph in operator.graphs.values()} - {BEARER_VARIABLE}
+    return frozenset(filter(None, (*by_servers, *by_graphs)))
+
+
+def owner_of(variable: str, operators: frozenset[str]) -> str | None:
+    """Rule: it may not name a variable that is known to be someone else's. Whose is this one?"""
+    if variable.startswith(_RESERVED_PREFIXES) or variable == MCP_TOKEN or variable in operators:
+        return "another server"
+    return "another service" if is_another_services(variable) else None
+
+
+def confine(path: Path, named_by: Origin, home: Path) -> None:
+    """Rule: a file that it names lies, links followed, in the checkout and outside the home."""
+    if is_trusted(named_by):
+        return
+    try:
+        # Strictly: at a loop of links the lenient form gives up, and leaves later links unfollowed.
+        real = Path(os.path.realpath(path, strict=True))
+    except (FileNotFoundError, NotADirectoryError):
+        real = Path(os.path.realpath(path))  # Nothing can be read there, but it may still be wrong.
+    except OSError:
+        real = Path("/")
+    checkout = os.path.realpath(named_by.file.parent)
+    if real.is_relative_to(os.path.realpath(home)):
+        problem = "names a file in the OmniGraph home"
+    elif not real.is_relative_to(checkout):
+        problem = "names a file outside the checkout"
+    elif ".git" in real.relative_to(checkout).parts or (
+        path.suffix.lower() == ".gq" != real.suffix.lower()
+    ):
+        # A checkout holds secrets of the user's too: git's config, an ignored dotenv file.
+        problem = "names one of git's files, or a query that is a link to another kind of file"
+    else:
+        return
+    raise named_by.error(problem, "keep such files beside or below the project file", "untrusted")
+
+
+def check_migration(changes_operator: bool, agent_mode: bool) -> None:
+    """Rule: migrating makes its endpoints and actor trusted, and that is for a person to decide."""
+    if changes_operator and agent_mode:
+        raise CredError(
+            "untrusted",
+            "this migration would change the operator config, which an agent may not do",
+            "have a person read the diff and run: omnigraph-cred config migrate --write",
+        )

@@ -1,0 +1,163 @@
+"""`login --url`: puts a server into the operator config, with its credential or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import shlex
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import trio
+
+from omnigraph_credd.config import newer_targets
+from omnigraph_credd.config.dialect import URL_SPELLINGS
+from omnigraph_credd.config.endpoint import Endpoint
+from omnigraph_credd.config.forms import installed
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.merge import Operator
+from omnigraph_credd.config.model import OAuth, variable_suffix
+from omnigraph_credd.config.servers import Server
+from omnigraph_credd.host import files
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
+
+if TYPE_CHECKING:
+    from omnigraph_credd.config.operator_files import OperatorFiles
+
+
+@dataclass(frozen=True, slots=True)
+class Declaration:
+    name: str
+    url: Endpoint
+    oauth: OAuth | None
+    stock_reads_targets: bool
+    """Decides the form of a file that has none yet."""
+
+
+@contextlib.asynccontextmanager
+async def declaring(loader: Loader, caller: Caller, wanted: Declaration) -> AsyncIterator[None]:
+    """The new config is on the disk before the body runs, and takes effect only after it.
+
+    In the other order, a failed login would leave an older, unbound token facing the new URL.
+    """
+    operator = (await loader.load_operator(caller)).operator
+    if _is_declared(operator, wanted):
+        yield
+        return
+    drafts: list[files.Draft] = []
+
+    def discard_drafts() -> None:
+        while drafts:
+            drafts.pop().discard()
+
+    def make_drafts() -> OperatorFiles:
+        from omnigraph_credd.config.operator_files import OperatorFiles
+
+        discard_drafts()
+        edited = OperatorFiles(loader.home, loader.operator_source(caller))
+        _declare(edited, wanted, caller)
+        for path, text in edited.changes().items():
+            drafts.append(files.Draft(path, text.encode(), files.mode_of(path)))
+        return edited
+
+    def stamps() -> tuple[files.Stamp, ...]:
+        return files.stamp(loader.operator_source(caller)), files.stamp(loader.own_path)
+
+    async with loader.editing(with_stock=_uses_targets(operator, wanted)):
+        try:
+            seen = stamps()
+            edited = await trio.to_thread.run_sync(make_drafts)
+            yield
+            if stamps() != seen:
+                # Someone edited a file while a keychain dialog was open.
+                edited = await trio.to_thread.run_sync(make_drafts)
+            for draft in drafts:
+                await trio.to_thread.run_sync(draft.commit)
+            edited.note_fallback(caller)
+        finally:
+            discard_drafts()
+
+
+def _uses_targets(operator: Operator, wanted: Declaration) -> bool:
+    layer = operator.layer
+    return wanted.stock_reads_targets if layer.is_blank else layer.targets is not None
+
+
+def _is_declared(operator: Operator, wanted: Declaration) -> bool:
+    server, form = operator.servers.by_name.get(wanted.name), operator.layer.targets
+    if server is None or server.endpoint != wanted.url or wanted.oauth:
+        return False
+    return not _uses_targets(operator, wanted) or bool(form and wanted.name in form.servers)
+
+
+def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None:
+    operator, entry = edited.operator_before(), ("servers", wanted.name)
+    before = operator.servers.by_name.get(wanted.name)
+    if before is None:
+        operator.refuse_foreign(wanted.name)
+        if edited.own.has(*entry, "auth") and not wanted.oauth:
+            raise CredError(
+                "bad_config",
+                f"{edited.own_path} still has an `auth:` block for an earlier '{wanted.name}', "
+                "whose secret would go to this URL",
+                "remove that entry, or give it a `url` if it is meant for this server",
+            )
+    uses_targets = _uses_targets(operator, wanted)
+
+    written_at = [
+        (editor, key)
+        for editor in (edited.stock, edited.own)
+        for key in URL_SPELLINGS
+        if editor.has(*entry, key)
+    ]
+    if before is None or before.endpoint != wanted.url:
+        for editor, key in written_at:
+            editor.set((*entry, key), str(wanted.url))
+    is_target = uses_targets and _declare_target(edited, wanted, before, caller)
+    if not (written_at or is_target):
+        (edited.own if uses_targets else edited.stock).set((*entry, "url"), str(wanted.url))
+
+    oauth = wanted.oauth
+    if oauth:
+        block: dict[str, object] = {"issuer": oauth.issuer, "client_id": oauth.client_id}
+        if oauth.scopes:
+            block["scopes"] = list(oauth.scopes)
+        if oauth.audience:
+            block["audience"] = oauth.audience
+        # A block is changed where it stands. A new one would make `omnigraph` warn, or refuse.
+        is_in_stock = edited.stock.has(*entry, "auth") and not edited.own.has(*entry, "auth")
+        editor = edited.stock if is_in_stock else edited.own
+        editor.set((*entry, "auth"), {"oauth": block})
+
+
+def _declare_target(
+    edited: OperatorFiles, wanted: Declaration, before: Server | None, caller: Caller
+) -> bool:
+    """Returns whether `targets` now has the server at its URL."""
+    from omnigraph_credd.config.edit import Verbatim
+
+    stock, name, entry = edited.stock, wanted.name, ("targets", wanted.name)
+    if stock.has(*entry):
+        if before and before.endpoint == wanted.url:
+            return True
+        is_anonymous = newer_targets.provider_of(stock.get(*entry)) == "anonymous"
+        reason = newer_targets.why_not_an_endpoint(wanted.url, anonymous=is_anonymous)
+        if reason is None and stock.get(*entry, "kind") == "server":
+            stock.set((*entry, "endpoint"), str(wanted.url))
+            return True
+    else:
+        new = Server(name, wanted.url, True, variable_suffix(name))
+        server = replace(before, endpoint=wanted.url) if before else new
+        reason = newer_targets.why_not_a_target(server)
+        if reason is None:
+            if not stock.has("version") and not stock.has("targets"):
+                stock.set(("version",), Verbatim("1"))
+            stock.set(entry, newer_targets.target_for(server, installed.helper_path(), edited.home))
+            return True
+    reason = reason or "it has another kind of target with that name"
+    caller.warn(
+        f"omnigraph cannot use '{name}' at this URL: {reason}; "
+        f"run it through: omnigraph-cred exec --server {shlex.quote(name)} --proxy"
+    )
+    return False

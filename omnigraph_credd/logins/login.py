@@ -1,0 +1,102 @@
+"""What every login does: it finds its server and its store, then saves and declares together."""
+
+from __future__ import annotations
+
+import contextlib
+import shlex
+from dataclasses import dataclass
+
+from omnigraph_credd.config.endpoint import Endpoint, read_endpoint
+from omnigraph_credd.config.forms.installed import wants_newer_form
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.scalars import check_name
+from omnigraph_credd.config.servers import Server
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.http import Network
+from omnigraph_credd.logins.declare import Declaration, declaring
+from omnigraph_credd.stores.base import Entry
+from omnigraph_credd.stores.change import changing, purge_stale_copies
+from omnigraph_credd.stores.combined import Stores
+from omnigraph_credd.wire.messages import LoginReply, LoginRequest, Reply, StoreChoice, StoreName
+
+
+@dataclass(frozen=True, slots=True)
+class Login:
+    """A login that is under way. A project file has no say in it."""
+
+    loader: Loader
+    stores: Stores
+    config: Config
+    name: str
+    declared: Server | None
+    new_url: Endpoint | None
+    """Given with the login, and so to be declared."""
+    wanted_store: StoreChoice
+    newer_form: bool
+
+    @classmethod
+    async def begin(
+        cls, request: LoginRequest[Reply], loader: Loader, stores: Stores, caller: Caller
+    ) -> Login:
+        name = caller.noted["server"] = check_name(request.server)
+        config = await loader.load_operator(caller)
+        url = None if request.url is None else read_endpoint(request.url, "--url")
+        config.operator.refuse_foreign(name)
+        # This may need more of the caller's variables, which starts the request over. So it is
+        # asked now, before anything has changed.
+        newer_form = url is not None and await wants_newer_form(config.operator, caller)
+        wanted_store = request.store or config.settings.credentials.store
+        return cls(loader, stores, config, name, config.server(name), url, wanted_store, newer_form)
+
+    @property
+    def endpoint(self) -> Endpoint | None:
+        return self.new_url or (self.declared.endpoint if self.declared else None)
+
+    @property
+    def oauth(self) -> OAuth | None:
+        return self.declared.auth.oauth if self.declared and self.declared.auth else None
+
+    def network(self, caller: Caller) -> Network:
+        return Network.of(caller, self.declared.ca_file if self.declared else None)
+
+    async def choose_store(self, caller: Caller) -> StoreName:
+        return await self.stores.choose(self.wanted_store, caller)
+
+    async def save(
+        self, entry: Entry, store: StoreName, caller: Caller, new_oauth: OAuth | None = None
+    ) -> LoginReply:
+        """The credential and any change to the config take effect together, or not at all."""
+        name, endpoint = self.name, self.endpoint
+        caller.noted.update({"server": name, "source": store, "url": entry.endpoint})
+        async with contextlib.AsyncExitStack() as stack:
+            held = await stack.enter_async_context(changing(self.stores, name, caller))
+            if endpoint and (self.new_url or new_oauth):
+                declaration = Declaration(name, endpoint, new_oauth, self.newer_form)
+                await stack.enter_async_context(declaring(self.loader, caller, declaration))
+            await held.save(entry, store)
+        if store != "file":
+            await purge_stale_copies(self.stores, store, caller)
+        self._warn_of_drawbacks(caller)
+        return {
+            "server": name,
+            "endpoint": entry.endpoint,
+            "store": store,
+            "subject": entry.subject,
+        }
+
+    def _warn_of_drawbacks(self, caller: Caller) -> None:
+        name, endpoint = self.name, self.endpoint
+        form = self.config.operator.layer.targets
+        if form and name in form.with_own_token:
+            caller.warn(
+                f"omnigraph gets the token of '{name}' another way, and will not use this login"
+            )
+        if endpoint is None:
+            caller.warn(
+                f"'{name}' is not a declared server, so its token is unbound and unused for now; "
+                f"to declare and bind it, run: omnigraph-cred login {shlex.quote(name)} --url URL"
+            )
+        elif not endpoint.is_secure:
+            caller.warn(f"{endpoint} is plain http: the token will cross the network unencrypted")

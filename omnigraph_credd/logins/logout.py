@@ -1,0 +1,52 @@
+"""Logging out. Neither a broken config, a locked store nor a provider that is down prevents it."""
+
+from __future__ import annotations
+
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.scalars import check_name
+from omnigraph_credd.config.servers import Server
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.http import Network
+from omnigraph_credd.methods.base import method_of
+from omnigraph_credd.methods.oauth.grants import Grants
+from omnigraph_credd.stores.base import Entry
+from omnigraph_credd.stores.change import HeldKey, changing
+from omnigraph_credd.stores.combined import Stores
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import EraseReply
+
+
+async def log_out(
+    name: str, loader: Loader, stores: Stores, grants: Grants, caller: Caller
+) -> EraseReply:
+    caller.noted["server"] = check_name(name)
+    try:
+        server = (await loader.load_operator(caller)).server(name)
+    except CredError:
+        server = None
+    async with changing(stores, name, caller) as held:
+        sign_in = await _stored_sign_in(held, server, caller)
+        # This may need more of the caller's variables, so it comes before anything is removed.
+        network = Network.of(caller, server.ca_file if server else None) if sign_in else None
+        erased = await held.remove()
+    revoked = None
+    if sign_in and network:
+        try:
+            revoked = await grants.revoke(sign_in, network)
+        except CredError as error:
+            revoked = False
+            caller.warn(f"erased here, but not revoked at the provider: {error.message}")
+    grants.drop(name)
+    return {"server": name, "erased": erased, "revoked": revoked}
+
+
+async def _stored_sign_in(held: HeldKey, server: Server | None, caller: Caller) -> Entry | None:
+    if server and method_of(server.auth) != "oauth":
+        return None
+    try:
+        found = await held.find()
+    except CredError:
+        if server:
+            caller.warn("the sign-in could not be read, so it was not revoked")
+        return None
+    return found.entry if found and found.entry.issuer else None

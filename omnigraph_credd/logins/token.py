@@ -1,0 +1,50 @@
+"""Logging in with a token that the user has."""
+
+from __future__ import annotations
+
+import contextlib
+import shlex
+
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.secret import Secret, clean_token
+from omnigraph_credd.logins.login import Login
+from omnigraph_credd.methods.bearer import keyed_variable
+from omnigraph_credd.stores.base import Entry
+from omnigraph_credd.stores.keychain import SERVICE_PREFIX
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import LoginReply, StoreName
+
+
+async def log_in(login: Login, pasted: Secret, caller: Caller) -> LoginReply:
+    token = clean_token(pasted.value, "the token", "paste it again; nothing was changed")
+    if login.oauth:
+        raise CredError(
+            "usage",
+            f"'{login.name}' signs in through {login.oauth.issuer}, and takes no pasted token",
+            f"run: omnigraph-cred login {shlex.quote(login.name)}",
+        )
+    entry = Entry(token=token.value, endpoint=login.endpoint and str(login.endpoint))
+    store = await login.choose_store(caller)
+    reply = await login.save(entry, store, caller)
+    # The login has succeeded. All that remains is advice, which must not turn it into a failure.
+    with contextlib.suppress(CredError):
+        await _warn_if_unused(login, store, caller)
+    return reply
+
+
+async def _warn_if_unused(login: Login, store: StoreName, caller: Caller) -> None:
+    name = login.name
+    config = await login.loader.load_operator(caller)
+    server = config.server(name)
+    if server is None:
+        return
+    if server.auth is None:
+        variable = keyed_variable(server, config.operator, caller)
+        if variable:
+            caller.warn(f"{variable} is set, and is used instead of this token")
+        return
+    named_items = [source.keychain for source in server.auth.sources]
+    if server.auth.none:
+        caller.warn(f"'{name}' is set to take no credential, so this token is unused")
+    elif store != "keychain" or SERVICE_PREFIX + name not in named_items:
+        caller.warn(f"'{name}' has an `auth:` block, which is used instead of this token")

@@ -1,0 +1,79 @@
+"""A token. With an `auth:` block it comes from that block's source and from nowhere else.
+
+Without one, it comes from the first of the server's own variables, else from its stored login.
+"""
+
+from __future__ import annotations
+
+from omnigraph_credd.config.merge import Operator
+from omnigraph_credd.config.model import KEYED_PREFIXES, Source
+from omnigraph_credd.config.servers import Server
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.secret import Secret, clean_token
+from omnigraph_credd.methods.base import Credential, Wanted
+from omnigraph_credd.methods.binding import check_binding, stored_token
+from omnigraph_credd.methods.sources import Sources
+from omnigraph_credd.stores.combined import Stores
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.text import listing
+
+
+def keyed_variable(server: Server, operator: Operator, caller: Caller) -> str | None:
+    """The first of a server's own variables that is set."""
+    for prefix in KEYED_PREFIXES:
+        name = prefix + server.suffix
+        if caller.variable(name):
+            sharers = operator.servers.by_suffix[server.suffix]
+            if len(sharers) > 1:
+                raise CredError(
+                    "ambiguous",
+                    f"{name} is set, and could be meant for any of {listing(sharers)}",
+                    "rename one of those servers, or unset the variable",
+                )
+            return name
+    return None
+
+
+def from_variable(name: str, caller: Caller) -> Credential | None:
+    value = caller.variable(name)
+    if value is None:
+        return None
+    return Credential("bearer", "env", clean_token(value, name, f"set {name} again"), name)
+
+
+class BearerMethod:
+    def __init__(self, sources: Sources, stores: Stores) -> None:
+        self._sources = sources
+        self._stores = stores
+
+    async def credential(self, wanted: Wanted) -> Credential | None:
+        server, caller = wanted.server, wanted.caller
+        if server.auth and server.auth.bearer:
+            return await self._from_source(server.auth.bearer.token, wanted)
+        variable = keyed_variable(server, wanted.operator, caller)
+        if variable:
+            return from_variable(variable, caller)
+        found = await self._stores.find(server.name, caller)
+        if found is None or found.entry.token is None:
+            return None
+        check_binding(server.name, found.entry, server)
+        return Credential("bearer", found.store, stored_token(server.name, found.entry))
+
+    async def _from_source(self, source: Source, wanted: Wanted) -> Credential:
+        if wanted.dry_run and source.command:
+            return Credential("bearer", source.kind)
+        token = await self._read_token(source, wanted)
+        was_rejected = wanted.rejected is not None and wanted.rejected.value == token.value
+        if was_rejected and source.cache:
+            self._sources.commands.discard(source)
+            token = await self._read_token(source, wanted)
+        return Credential("bearer", source.kind, token, source.env)
+
+    async def _read_token(self, source: Source, wanted: Wanted) -> Secret:
+        text = await self._sources.read(source, wanted.server, wanted.caller)
+        what = source.origin.say(f"the token from this {source.kind}")
+        try:
+            return clean_token(text.value, what, "check the source", "unavailable")
+        except CredError:
+            self._sources.commands.discard(source)
+            raise

@@ -1,0 +1,24 @@
+"""`auth: {mtls: …}`: a client certificate and its key, each from a source."""
+
+from __future__ import annotations
+
+from omnigraph_credd.methods.base import Credential, Wanted
+from omnigraph_credd.methods.sources import Sources
+
+
+class MtlsMethod:
+    def __init__(self, sources: Sources) -> None:
+        self._sources = sources
+
+    async def credential(self, wanted: Wanted) -> Credential:
+        server, caller = wanted.server, wanted.caller
+        assert server.auth and server.auth.mtls
+        cert, key = server.auth.mtls.cert, server.auth.mtls.key
+        credential = Credential("mtls", key.kind, variable=key.env)
+        if wanted.dry_run and (cert.command or key.command):
+            return credential
+        # Asking for a variable starts the request over, which would run the first command twice.
+        caller.need(*filter(None, (cert.env, key.env)))
+        credential.cert = await self._sources.read(cert, server, caller)
+        credential.key = await self._sources.read(key, server, caller)
+        return credential

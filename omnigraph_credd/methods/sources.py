@@ -1,0 +1,82 @@
+"""The places that an `auth:` block can name. A broken source is an error, never a miss."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import trio
+
+from omnigraph_credd.config.model import Source
+from omnigraph_credd.config.servers import Server
+from omnigraph_credd.host import files
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.methods.binding import check_binding
+from omnigraph_credd.methods.command import CommandSource
+from omnigraph_credd.stores.combined import Stores
+from omnigraph_credd.stores.keychain import SERVICE_PREFIX
+
+
+class SecretSource(Protocol):
+    async def read(self, source: Source, server: Server, caller: Caller) -> Secret: ...
+
+
+class VariableSource:
+    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
+        assert source.env is not None
+        value = caller.variable(source.env)
+        if value:
+            return Secret(value)
+        raise source.origin.error(f"{source.env} is not set", f"set {source.env}", "no_credential")
+
+
+class FileSource:
+    """Read afresh each time, so a rotated file or link is followed."""
+
+    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
+        assert source.file is not None
+        text = await trio.to_thread.run_sync(
+            files.read_text, source.file, "unavailable", abandon_on_cancel=True
+        )
+        return Secret(text)
+
+
+class KeychainSource:
+    def __init__(self, stores: Stores) -> None:
+        self._stores = stores
+
+    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
+        assert source.keychain is not None
+        keychain, key = self._stores.keychain, source.keychain.removeprefix(SERVICE_PREFIX)
+        entry = None
+        if key != source.keychain and (await self._stores.record()).held.get(key) == "keychain":
+            entry = await keychain.get(key, caller)
+        if entry:
+            # Pointing at another server's login does not loosen that login's binding.
+            check_binding(key, entry, server)
+        else:
+            entry = await keychain.get_foreign(source.keychain, caller)
+        if entry and entry.token:
+            return Secret(entry.token)
+        raise source.origin.error(
+            "the keychain has no such item",
+            "save it with omnigraph-cred login NAME --store keychain, or with secret-tool",
+            "no_credential",
+        )
+
+
+class Sources:
+    """Reads a source of any kind."""
+
+    def __init__(self, stores: Stores, clock: Clock) -> None:
+        self.commands = CommandSource(clock)
+        self._by_kind: dict[str, SecretSource] = {
+            "env": VariableSource(),
+            "file": FileSource(),
+            "command": self.commands,
+            "keychain": KeychainSource(stores),
+        }
+
+    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
+        return await self._by_kind[source.kind].read(source, server, caller)

@@ -1,0 +1,125 @@
+"""`config check`: every problem of every layer, also those that would show only on use."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import trio
+
+from omnigraph_credd.config import checkout
+from omnigraph_credd.config.document import Key
+from omnigraph_credd.config.endpoint import is_url
+from omnigraph_credd.config.forms import checkup
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.host import files
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.resolve import places, trust
+from omnigraph_credd.resolve.target import Choice
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import ConfigCheckReply
+
+
+async def check(loader: Loader, named_file: str | None, caller: Caller) -> ConfigCheckReply:
+    config = await loader.inspect(caller, named_file)
+    stock_file = loader.operator_source(caller)
+    paths = (
+        stock_file,
+        loader.own_path,
+        loader.state_path,
+        loader.project_path(caller, named_file),
+    )
+
+    def look() -> ConfigCheckReply:
+        errors = (
+            *config.report.errors,
+            *_undeclared_servers(config),
+            *_unknown_graphs(config),
+            *_forbidden_files(config, loader.home),
+            *_forbidden_variables(config),
+        )
+        notes = (*config.report.warnings, *_remarks(config, stock_file, loader.home))
+        return {
+            "files": [str(path) for path in paths if path and files.stamp(path)],
+            "errors": [error.as_dict() for error in errors],
+            "notes": list(dict.fromkeys(notes)),
+        }
+
+    return await trio.to_thread.run_sync(look)
+
+
+def _undeclared_servers(config: Config) -> Iterator[CredError]:
+    settings, form = config.settings, config.operator.layer.targets
+    holders: list[Key] = [
+        ("defaults",),
+        *(("graphs", name) for name in settings.graphs),
+        *(("aliases", name) for name in settings.aliases),
+        *(("profiles", name) for name in settings.profiles),
+    ]
+    for key in holders:
+        node = config.tree.find(*key, "server")
+        if node is None or not isinstance(node.value, str):
+            continue
+        name = node.value
+        if not (is_url(name) or config.server(name) or (form and name in form.foreign)):
+            hint = "declare it with: omnigraph-cred login NAME --url URL"
+            yield node.origin.error("this server is not declared", hint)
+
+
+def _unknown_graphs(config: Config) -> Iterator[CredError]:
+    aliases = config.settings.aliases
+    holders: list[Key] = [("defaults",)]
+    holders += [("aliases", name) for name, alias in aliases.items() if not alias.server]
+    for key in holders:
+        node = config.tree.find(*key, "graph")
+        if node is None or not isinstance(node.value, str):
+            continue
+        try:
+            places.graph_for(config, Choice(graph=node.value), Caller())
+        except CredError as error:
+            # An entry that is there but invalid has an error of its own.
+            if error.code == "unknown_graph" and not config.tree.find("graphs", node.value):
+                yield node.origin.error("there is no such graph", error.hint)
+
+
+def _forbidden_files(config: Config, home: Path) -> Iterator[CredError]:
+    settings = config.settings
+    named = [(root, settings.query.origin) for root in settings.query.roots]
+    named += [(alias.path, alias.origin) for alias in settings.aliases.values() if alias.file]
+    if settings.auth.env_file:
+        named.append((settings.auth.env_file, settings.auth.origin))
+    for path, origin in named:
+        try:
+            checkout.confine(path, origin, home)
+        except CredError as error:
+            yield error
+
+
+def _forbidden_variables(config: Config) -> Iterator[CredError]:
+    for graph in config.settings.graphs.values():
+        if graph.uri and graph.bearer_token_env and not config.operator.servers.match(graph.uri):
+            try:
+                trust.graph_variable(graph, config, Caller(), another_is_active=False)
+            except CredError as error:
+                yield error
+
+
+def _remarks(config: Config, stock_file: Path, home: Path) -> Iterator[str]:
+    """What works here, but would fail when it is used, or in `omnigraph`."""
+    settings = config.settings
+    for profile in settings.profiles.values():
+        if profile.problem:
+            yield profile.problem.message
+    # A file that cannot be read at all has its error in the report.
+    with contextlib.suppress(CredError):
+        yield from checkup.notes(stock_file)
+    named = [settings.policy, settings.serve.policy, *(g.policy for g in settings.graphs.values())]
+    for policy in named:
+        if policy and policy.file:
+            from omnigraph_credd.access.served import read_policy
+
+            with contextlib.suppress(CredError):
+                checkout.confine(policy.file, policy.origin, home)
+                yield from read_policy(policy.file, for_server=True).remarks

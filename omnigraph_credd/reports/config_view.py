@@ -1,0 +1,158 @@
+"""`config view`: the merged config, or the place that it leads to, and where each value is from."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import trio
+
+from omnigraph_credd.config.document import Key, Node
+from omnigraph_credd.config.endpoint import is_url, read_url
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import Storage
+from omnigraph_credd.config.scalars import as_written
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.release.chain import Chain
+from omnigraph_credd.resolve import places, trust, ways
+from omnigraph_credd.resolve.target import Choice, Embedded, Place
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import (
+    CommonSettings,
+    ConfigView,
+    ConfigViewReply,
+    CredentialOrigin,
+    ResolvedEmbedded,
+    ResolvedRemote,
+    StorageFields,
+    ValueOrigin,
+)
+
+_USER_PART = re.compile(r"://[^/?#:]*:[^/?#]*@")
+
+
+async def view(
+    config: Config, request: ConfigView, chain: Chain, caller: Caller
+) -> ConfigViewReply:
+    """A few YAML aliases can stand for a million values, so the tree is walked in a thread."""
+    tree = _whole_tree(config)
+    reply: ConfigViewReply = {}
+    if request.resolved:
+        reply["resolved"] = await _resolved(config, request, chain, caller)
+    else:
+        if request.graph:
+            places.graph_for(config, ways.choice_of(request), caller)  # It has to exist.
+            tree = _only_graph(tree, request.graph)
+        reply["config"] = await trio.to_thread.run_sync(tree.data, _shown)
+    if request.origins:
+        in_files = await trio.to_thread.run_sync(lambda: list(_origins(tree)))
+        reply["origins"] = [*in_files, *_outside_files(request, caller)]
+    return reply
+
+
+def _whole_tree(config: Config) -> Node:
+    """The operator's servers stay out of the merge, so they are put back here."""
+    servers = config.operator.layer.tree.entries_at("servers") | config.tree.entries_at("servers")
+    first = {"servers": Node(servers, config.tree.origin)} if servers else {}
+    rest = {key: node for key, node in config.tree.entries.items() if key != "servers"}
+    return Node(first | rest, config.tree.origin)
+
+
+def _only_graph(tree: Node, name: str) -> Node:
+    entry = tree.find("graphs", name)
+    graphs = Node({name: entry} if entry else {}, tree.origin)
+    return Node({"graphs": graphs}, tree.origin)
+
+
+def _without_query(text: str) -> str:
+    """A storage URL may be a signed one."""
+    return text.partition("?")[0] + "?…" if is_url(text) and "?" in text else text
+
+
+def _shown(node: Node) -> object:
+    value = as_written(node)
+    return _USER_PART.sub("://…@", _without_query(value)) if isinstance(value, str) else value
+
+
+def _origins(node: Node, key: Key = ()) -> Iterator[ValueOrigin]:
+    for name, child in node.entries.items():
+        if child.entries:
+            yield from _origins(child, (*key, name))
+        else:
+            yield {
+                "key": ".".join((*key, name)),
+                "value": child.data(_shown),
+                "layer": child.origin.layer,
+                "file": str(child.origin.file),
+                "line": child.origin.line,
+            }
+
+
+def _outside_files(request: ConfigView, caller: Caller) -> Iterator[ValueOrigin]:
+    variables = ("OMNIGRAPH_SERVER", "OMNIGRAPH_PROFILE")
+    layers = {
+        "environment": {name: caller.variable(name) for name in variables},
+        "flags": {
+            "server": request.server,
+            "graph": request.graph,
+            "profile": request.profile,
+            "branch": request.branch,
+            "snapshot": request.snapshot,
+            "actor": request.actor,
+            "format": request.format,
+        },
+    }
+    for layer, values in layers.items():
+        for key, value in values.items():
+            if value:
+                shown = str(read_url(value)) if is_url(value) else value
+                yield {"key": key, "value": shown, "layer": layer, "file": None, "line": None}
+
+
+async def _resolved(
+    config: Config, request: ConfigView, chain: Chain, caller: Caller
+) -> ResolvedEmbedded | ResolvedRemote:
+    choice = ways.choice_of(request)
+    place = places.graph_for(config, choice, caller)
+    defaults = config.settings.defaults
+    common: CommonSettings = {
+        "branch": place.branch,
+        "snapshot": place.snapshot,
+        "actor": request.actor or defaults.actor,
+        "format": request.format or defaults.output or "table",
+    }
+    if isinstance(place, Embedded):
+        return {"kind": "embedded", "storage": _storage(place.storage), **common}
+    return {
+        "kind": "remote",
+        "server": place.server.name if place.server else None,
+        "graph_id": place.graph_id,
+        "url": str(place.url),
+        **common,
+        "credential": await _credential(place, choice, config, chain, caller),
+    }
+
+
+def _storage(storage: Storage) -> StorageFields:
+    fields: StorageFields = {"uri": _without_query(storage.uri)}
+    if storage.region:
+        fields["region"] = storage.region
+    if storage.endpoint:
+        fields["endpoint"] = _without_query(storage.endpoint)
+    if storage.profile:
+        fields["profile"] = storage.profile
+    return fields
+
+
+async def _credential(
+    place: Place, choice: Choice, config: Config, chain: Chain, caller: Caller
+) -> CredentialOrigin:
+    try:
+        target = trust.check(place, config, caller, choice)
+        found = await chain.release(target, config, caller, dry_run=True)
+    except CredError as error:
+        return {"source": None, "error": error.as_dict()}
+    origin: CredentialOrigin = {"method": found.method, "source": found.source}
+    if found.variable:
+        origin["variable"] = found.variable
+    return origin

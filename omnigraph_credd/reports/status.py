@@ -1,0 +1,154 @@
+"""A survey of servers and stores, for `status` and `doctor`. It opens no dialog."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from urllib.parse import unquote
+
+import trio
+
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.servers import Server
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.methods.base import method_of
+from omnigraph_credd.methods.bearer import keyed_variable
+from omnigraph_credd.methods.oauth.grants import expiry
+from omnigraph_credd.release.chain import Chain
+from omnigraph_credd.resolve import places, trust, ways
+from omnigraph_credd.stores.base import GIT_PREFIX, Entry
+from omnigraph_credd.stores.combined import Stores
+from omnigraph_credd.stores.keychain import SERVICE_PREFIX
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import GitHost, ServerStatus, StoreName
+from omnigraph_credd.wire.text import timestamp
+
+# A later time would not have a year of four digits.
+_LATEST_SHOWN = 2**37
+
+
+def _blank_row(name: str, store: StoreName | None) -> ServerStatus:
+    return {
+        "name": name,
+        "endpoint": None,
+        "method": "bearer",
+        "state": "ok",
+        "source": None,
+        "variable": None,
+        "store": store,
+        "missing_from": None,
+        "bound_to": None,
+        "unbound": False,
+        "shadowed": [],
+        "subject": None,
+        "expires_at": None,
+        "renews": False,
+        "message": None,
+        "hint": None,
+    }
+
+
+class Survey:
+    def __init__(
+        self, stores: Stores, chain: Chain, clock: Clock, config: Config, caller: Caller
+    ) -> None:
+        self._stores = stores
+        self._chain = chain
+        self._clock = clock
+        self._config = config
+        self._caller = replace(caller, interactive=False, surveying=True)
+        # A keychain that hangs is waited for once, not once for each server.
+        self._failed: dict[StoreName, CredError] = {}
+
+    async def servers(self, only: str | None = None) -> list[ServerStatus]:
+        config = self._config
+        stored = await self._stores.places()
+        declared = config.project_servers.by_name | config.operator.servers.by_name
+        names = {*declared, *(key for key in stored if not key.startswith(GIT_PREFIX))}
+        if only is not None:
+            named = None if only in names else places.by_server(config, only).server
+            names &= {named.name if named else only}
+        auths = (server.auth for server in declared.values() if server.auth)
+        self._caller.need(*(source.env for auth in auths for source in auth.sources if source.env))
+        rows = []
+        for name in sorted(names):
+            await trio.lowlevel.checkpoint()  # There may be thousands, and others are waiting.
+            rows.append(await self._row(name, declared.get(name), stored.get(name)))
+        return rows
+
+    async def git_hosts(self) -> list[GitHost]:
+        return [
+            {"url": unquote(key.removeprefix(GIT_PREFIX).replace("/", "://")), "store": store}
+            for key, store in sorted((await self._stores.places()).items())
+            if key.startswith(GIT_PREFIX)
+        ]
+
+    async def _row(self, name: str, server: Server | None, store: StoreName | None) -> ServerStatus:
+        row = _blank_row(name, store)
+        if store:
+            await self._add_login(row, store)
+        if server is None:
+            row["state"] = "undeclared"
+            return row
+        row["endpoint"] = str(server.endpoint)
+        row["method"] = method_of(server.auth)
+        try:
+            await self._add_source(row, server)
+        except CredError as error:
+            row.update({"state": error.code, "message": error.message, "hint": error.hint})
+        return row
+
+    async def _add_login(self, row: ServerStatus, store: StoreName) -> None:
+        """What is stored under this name, whether or not it is used."""
+        if store != "file" and await self._stores.file.get(row["name"], self._caller):
+            row["shadowed"].append("file")
+        if store in self._failed:
+            return
+        try:
+            found = await self._stores.find(row["name"], self._caller)
+        except CredError as error:
+            self._failed[store] = error
+            return
+        row["store"] = found.store if found else None
+        if row["store"] != store:
+            row["missing_from"] = store
+            row["shadowed"] = []
+        entry = found.entry if found else Entry()
+        row["bound_to"] = entry.endpoint
+        row["subject"] = entry.subject
+        row["unbound"] = entry.token is not None and entry.endpoint is None
+        row["renews"] = entry.refresh_token is not None
+        ends = expiry(entry)
+        if ends < math.inf:
+            row["expires_at"] = timestamp(min(ends, _LATEST_SHOWN))
+            if ends <= self._clock.wall() and not row["renews"]:
+                row["state"] = "login_required"
+
+    async def _add_source(self, row: ServerStatus, server: Server) -> None:
+        """Where `get` would take this server's credential from."""
+        config, caller, store = self._config, self._caller, row["store"]
+        if not server.trusted:
+            raise trust.refuse_project_server(places.of_server(server))
+        sources = server.auth.sources if server.auth else ()
+        items = [source.keychain for source in sources if source.keychain]
+        if server.auth:
+            uses_login = server.auth.oauth is not None
+        else:
+            uses_login = keyed_variable(server, config.operator, caller) is None
+        names_own_item = store == "keychain" and SERVICE_PREFIX + server.name in items
+        if store and not (uses_login or names_own_item):
+            row["shadowed"].insert(0, store)
+        if items and "keychain" in self._failed:
+            raise self._failed["keychain"]
+        if uses_login and store in self._failed:
+            raise self._failed[store]
+        try:
+            target = ways.by_server(config, server, caller)
+            found = await self._chain.release(target, config, caller, dry_run=True)
+        except CredError as error:
+            if items and error.code in ("locked", "unavailable"):
+                self._failed["keychain"] = error
+            raise
+        row["source"] = found.source
+        row["variable"] = found.variable

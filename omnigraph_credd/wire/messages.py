@@ -1,0 +1,703 @@
+"""Every request and reply of the socket. docs/protocol.md says what each one does.
+
+A request's class names its operation (`GitGet` is `git_get`) and the type of its reply. The daemon
+validates requests with these classes. Clients never load this module: they name requests through
+`wire.op`, and only mypy looks here on their behalf.
+
+All of it is public. A field may be added, but none may go or change its meaning.
+"""
+
+from typing import Annotated, Generic, Literal, NotRequired, TypedDict, TypeVar
+
+from msgspec import Meta, Struct, field
+
+from omnigraph_credd.wire.envelope import Error
+from omnigraph_credd.wire.errors import CredError
+
+Reply = TypeVar("Reply")
+
+StoreName = Literal["keychain", "vault", "file"]
+StoreChoice = Literal["auto", "keychain", "vault", "file"]
+MethodName = Literal["bearer", "oauth", "mtls", "none"]
+VaultState = Literal["locked", "unlocked"]
+GraphState = Literal["open", "default-deny", "policy"]
+Ruling = Literal["allow", "deny"]
+
+
+# What several requests share.
+
+
+class Request(Struct, Generic[Reply], kw_only=True):
+    cwd: str | None = None
+    env: dict[str, str | None] = field(default_factory=dict)
+    more_env: bool = False
+    interactive: bool = False
+    consents: tuple[str, ...] | None = None
+    config: str | None = None
+    project: bool = True
+
+    def __repr__(self) -> str:
+        """Many requests hold a secret, so none shows its fields."""
+        return type(self).__name__
+
+
+class TargetRequest(Request[Reply], kw_only=True):
+    server: str | None = None
+    graph: str | None = None
+    profile: str | None = None
+    branch: str | None = None
+    snapshot: str | None = None
+
+    def __post_init__(self) -> None:
+        # A script's unset variable must not select the default server, graph or branch.
+        if "" in (self.server, self.graph, self.profile, self.branch, self.snapshot, self.config):
+            raise CredError(
+                "usage",
+                "a server, graph, profile, branch, snapshot or config is empty",
+                "name it, or leave it out",
+            )
+
+
+class TargetFields(TypedDict, total=False):
+    """The fields of a `TargetRequest`, as a client passes them from one request to the next."""
+
+    server: str | None
+    graph: str | None
+    profile: str | None
+    branch: str | None
+    snapshot: str | None
+    config: str | None
+    project: bool
+
+
+class Empty(TypedDict):
+    pass
+
+
+# Credentials.
+
+
+class CredentialFields(TypedDict):
+    server: str | None
+    endpoint: str
+    method: MethodName
+    token: str | None
+    source: str
+    expires_at: NotRequired[int]
+    cert: NotRequired[str]
+    key: NotRequired[str]
+    ca_file: NotRequired[str]
+    ca_only: NotRequired[bool]
+
+
+class GetReply(TypedDict):
+    credential: CredentialFields
+
+
+class Get(TargetRequest[GetReply], kw_only=True):
+    url: str | None = None
+    within_target: bool = False
+    typed: bool = True
+    rejected: str | None = None
+
+
+class PinFields(TypedDict):
+    graph: str | None
+    branch: str | None
+    snapshot: str | None
+    by_flag: bool
+
+
+class Located(TypedDict):
+    server: str | None
+    url: str
+    graph_url: str
+    root: str
+    graph_id: str | None
+    legacy: bool
+    ca_file: str | None
+    ca_only: bool
+    variable: str | None
+    token_variables: list[str]
+    token_prefixes: list[str]
+    pins: list[PinFields]
+
+
+class LocateReply(TypedDict):
+    target: Located
+
+
+class Locate(TargetRequest[LocateReply], kw_only=True):
+    for_child: bool = False
+
+
+class ServerStatus(TypedDict):
+    name: str
+    endpoint: str | None
+    method: MethodName
+    state: str
+    """`ok`, `undeclared`, or the code of the error that `get` would give."""
+    source: str | None
+    variable: str | None
+    store: StoreName | None
+    """Where its login is, whether or not that is used."""
+    missing_from: StoreName | None
+    """Where its login was put, if it is no longer there."""
+    bound_to: str | None
+    unbound: bool
+    shadowed: list[StoreName]
+    """The stores with a token that another source outranks."""
+    subject: str | None
+    expires_at: str | None
+    renews: bool
+    message: str | None
+    hint: str | None
+
+
+class GitHost(TypedDict):
+    url: str
+    store: StoreName
+
+
+class StatusReply(TypedDict):
+    servers: list[ServerStatus]
+    git: list[GitHost]
+    vault: VaultState | None
+
+
+class Status(Request[StatusReply], kw_only=True):
+    server: str | None = None
+
+
+# Logging in and out.
+
+
+class LoginRequest(Request[Reply], kw_only=True):
+    server: str
+    url: str | None = None
+    store: StoreChoice | None = None
+
+
+class LoginFields(TypedDict):
+    """The fields of a `LoginRequest`, as a client passes them from one request to the next."""
+
+    server: str
+    url: str | None
+    store: StoreChoice | None
+
+
+class LoginReply(TypedDict):
+    server: str
+    endpoint: str | None
+    store: StoreName
+    subject: str | None
+
+
+class Store(LoginRequest[LoginReply], kw_only=True):
+    token: str
+
+
+class EraseReply(TypedDict):
+    server: str
+    erased: bool
+    revoked: bool | None
+
+
+class Erase(Request[EraseReply], kw_only=True):
+    server: str
+
+
+class LoginPlanReply(TypedDict):
+    method: MethodName
+    issuers: list[str]
+
+
+class LoginPlan(LoginRequest[LoginPlanReply], kw_only=True):
+    discover: bool = False
+
+
+class SignInBeginReply(TypedDict):
+    issuer: str
+    url: str
+    user_code: str | None
+    expires_in: float
+
+
+class SignInBegin(LoginRequest[SignInBeginReply], kw_only=True):
+    web: bool = False
+    issuer: str | None = None
+    client_id: str | None = None
+    audience: str | None = None
+    scopes: tuple[str, ...] = ()
+
+
+class SignInFinish(Request[LoginReply]):
+    pass
+
+
+# Git.
+
+
+class GitRequest(Request[Reply], kw_only=True):
+    attributes: dict[str, bytes]
+    capabilities: tuple[str, ...] = ()
+    timeout: Annotated[float, Meta(ge=0)] | None = None
+
+
+class GitGetReply(TypedDict):
+    attributes: dict[str, bytes]
+
+
+class GitGet(GitRequest[GitGetReply]):
+    pass
+
+
+class GitStoreReply(TypedDict):
+    store: StoreName | Literal["memory"] | None
+
+
+class GitStore(GitRequest[GitStoreReply]):
+    pass
+
+
+class GitErase(GitRequest[Empty]):
+    pass
+
+
+# Serving `omnigraph`, and other commands.
+
+
+class HelperReply(TypedDict):
+    reply: str
+
+
+class Helper(Request[HelperReply], kw_only=True):
+    request: bytes
+    server: str | None = None
+
+
+class PrepareExecReply(TypedDict):
+    variables: dict[str, str]
+    token_variables: list[str]
+    config: str | None
+
+
+class PrepareExec(TargetRequest[PrepareExecReply], kw_only=True):
+    program: str | None = None
+    proxy_url: str | None = None
+    proxy_token: str | None = None
+
+
+class SetupOmnigraphReply(TypedDict):
+    targets: list[str]
+    left: dict[str, str]
+    written: list[str]
+    backups: list[str]
+
+
+class SetupOmnigraph(Request[SetupOmnigraphReply], kw_only=True):
+    remove: bool = False
+
+
+class ServerContractReply(TypedDict):
+    known: bool
+    version: str | None
+
+
+class ServerContract(Request[ServerContractReply], kw_only=True):
+    url: str
+    learned: bool = False
+    version: str | None = None
+
+
+class ChoiceFields(TypedDict):
+    server: str | None
+    graph: str | None
+    profile: str | None
+
+
+class PrepareQueryReply(TypedDict):
+    choice: ChoiceFields
+    url: str
+    body: str
+    format: str
+    max_column_width: int | None
+    cell_layout: Literal["truncate", "wrap"] | None
+
+
+QueryKind = Literal["query", "mutate", "alias"]
+
+
+class PrepareQuery(TargetRequest[PrepareQueryReply], kw_only=True):
+    kind: QueryKind
+    name: str | None = None
+    source: str | None = None
+    file: str | None = None
+    params: str | None = None
+    arguments: tuple[str, ...] = ()
+
+
+# Stores.
+
+
+class VaultReply(TypedDict):
+    path: str
+
+
+class VaultInit(Request[VaultReply], kw_only=True):
+    passphrase: str
+
+
+class VaultPasswd(Request[VaultReply], kw_only=True):
+    passphrase: str
+    new_passphrase: str
+
+
+class UnlockReply(TypedDict):
+    unlocked: list[StoreName]
+
+
+class Unlock(Request[UnlockReply], kw_only=True):
+    passphrase: str | None = None
+
+
+class LockReply(TypedDict):
+    locked: bool
+
+
+class Lock(Request[LockReply]):
+    pass
+
+
+Moved = TypedDict("Moved", {"name": str, "from": StoreName})
+
+
+class MoveReply(TypedDict):
+    to: StoreName
+    moved: list[Moved]
+
+
+class Move(Request[MoveReply], kw_only=True):
+    to: StoreName
+    names: tuple[str, ...] = ()
+
+
+# Config.
+
+
+class ValueOrigin(TypedDict):
+    key: str
+    value: object
+    layer: str
+    file: str | None
+    line: int | None
+
+
+class CredentialOrigin(TypedDict):
+    method: NotRequired[MethodName]
+    source: str | None
+    variable: NotRequired[str]
+    error: NotRequired[Error]
+
+
+class StorageFields(TypedDict, total=False):
+    uri: str
+    region: str
+    endpoint: str
+    profile: str
+
+
+class CommonSettings(TypedDict):
+    branch: str | None
+    snapshot: str | None
+    actor: str | None
+    format: str
+
+
+class ResolvedEmbedded(CommonSettings):
+    kind: Literal["embedded"]
+    storage: StorageFields
+
+
+class ResolvedRemote(CommonSettings):
+    kind: Literal["remote"]
+    server: str | None
+    graph_id: str | None
+    url: str
+    credential: CredentialOrigin
+
+
+class ConfigViewReply(TypedDict, total=False):
+    config: dict[str, object]
+    resolved: ResolvedEmbedded | ResolvedRemote
+    origins: list[ValueOrigin]
+
+
+class ConfigView(TargetRequest[ConfigViewReply], kw_only=True):
+    resolved: bool = False
+    origins: bool = False
+    actor: str | None = None
+    format: str | None = None
+
+
+class ConfigCheckReply(TypedDict):
+    files: list[str]
+    errors: list[Error]
+    notes: list[str]
+
+
+class ConfigCheck(Request[ConfigCheckReply]):
+    pass
+
+
+class ConfigMigrateReply(TypedDict):
+    diff: str
+    trusts: list[str]
+    not_carried_over: list[str]
+    written: list[str]
+    backups: list[str]
+
+
+class ConfigMigrate(Request[ConfigMigrateReply], kw_only=True):
+    write: bool = False
+
+
+class UseReply(TypedDict):
+    graph: str | None
+
+
+class Use(Request[UseReply], kw_only=True):
+    graph: str | None = None
+
+
+# The daemon itself.
+
+
+class InfoReply(TypedDict):
+    pid: int
+    version: str
+    socket: str
+    home: str
+    started_at: str
+    vault: VaultState | None
+
+
+class Info(Request[InfoReply]):
+    pass
+
+
+class StopReply(TypedDict):
+    pid: int
+
+
+class Stop(Request[StopReply]):
+    pass
+
+
+AuditRecord = dict[str, object]
+"""A line of the log, which any release may have written."""
+
+
+class AuditReply(TypedDict):
+    records: list[AuditRecord]
+
+
+class Audit(Request[AuditReply], kw_only=True):
+    limit: Annotated[int, Meta(ge=1)] = 20
+    server: str | None = None
+
+
+class Finding(TypedDict):
+    check: str
+    level: Literal["ok", "warning", "error"]
+    message: str
+    fix: str | None
+    code: NotRequired[str]
+
+
+class DoctorReply(TypedDict):
+    findings: list[Finding]
+
+
+class Doctor(Request[DoctorReply]):
+    pass
+
+
+# Gates.
+
+
+class ServedGraph(TypedDict):
+    url: str | None
+    state: GraphState
+
+
+class ServedGraphs(TypedDict):
+    graphs: dict[str, ServedGraph]
+    catalog: str | None
+
+
+class GateUpstream(TypedDict):
+    server: str | None
+    root: str
+
+
+class GateOpenReply(ServedGraphs):
+    upstream: GateUpstream | None
+    source: str | None
+    open: bool
+    tokens: str | None
+    issuers: list[str]
+    bind: str
+
+
+class EarlierGate(TypedDict):
+    """What a client was last told of its gate, before it lost the connection."""
+
+    source: str | None
+    graphs: dict[str, ServedGraph]
+
+
+class GateSettings(TypedDict):
+    """The fields of `GateOpen` that a gate sends again each time that it connects."""
+
+    upstream: str
+    config: str | None
+    cluster: str | None
+    graph: str | None
+    unauthenticated: bool
+    flat_upstream: bool
+
+
+class GateOpen(Request[GateOpenReply], kw_only=True):
+    upstream: str | None = None
+    cluster: str | None = None
+    graph: str | None = None
+    unauthenticated: bool = False
+    flat_upstream: bool = False
+    earlier: EarlierGate | None = None
+
+
+class NeedFields(TypedDict):
+    """A `wire.needs.Need`, as a map."""
+
+    action: str
+    branch: NotRequired[str | None]
+    target: NotRequired[str | None]
+
+
+class Unauthenticated(TypedDict):
+    outcome: Literal["unauthenticated"]
+    reason: str
+
+
+class Decided(TypedDict):
+    outcome: Literal["allow", "deny", "throttled"]
+    actor: str
+    kind: str
+    rules: list[str | None]
+    rule: NotRequired[str | None]
+    slot: NotRequired[int]
+    graphs: NotRequired[dict[str, ServedGraph]]
+    """Only if they have changed since this connection was last told of them."""
+
+
+class Verify(Request[Unauthenticated | Decided], kw_only=True):
+    token: str | None = None
+    graph: str | None = None
+    needs: tuple[NeedFields, ...] = ()
+    admit: Annotated[int, Meta(ge=0)] | None = None
+
+
+class Release(Request[Empty], kw_only=True):
+    slot: int
+
+
+class KeyHealth(TypedDict):
+    age: float
+    usable: bool
+
+
+class GateHealthReply(ServedGraphs):
+    notices: list[str]
+    failures: dict[str, int]
+    keys: dict[str, KeyHealth]
+    bundle_serial: int | None
+
+
+class GateHealth(Request[GateHealthReply]):
+    pass
+
+
+# Policies and bundles.
+
+
+class PolicyCheckReply(TypedDict):
+    rules: list[str]
+    groups: list[str]
+
+
+class PolicyCheck(Request[PolicyCheckReply], kw_only=True):
+    file: str
+
+
+class PolicyExplainReply(TypedDict):
+    decision: Ruling
+    rule: str | None
+
+
+class PolicyExplain(Request[PolicyExplainReply], kw_only=True):
+    file: str
+    actor: str
+    action: str
+    branch: str | None = None
+    target_branch: str | None = None
+    groups: tuple[str, ...] = ()
+
+
+class CaseResult(PolicyExplainReply):
+    id: str
+    expect: Ruling
+
+
+class PolicyTestReply(TypedDict):
+    cases: list[CaseResult]
+
+
+class PolicyTest(Request[PolicyTestReply], kw_only=True):
+    file: str
+    tests: str
+
+
+class BundleKeygenReply(TypedDict):
+    private_key: str
+    public_key: str
+
+
+class BundleKeygen(Request[BundleKeygenReply], kw_only=True):
+    name: str
+
+
+class BundleSummary(TypedDict):
+    serial: int
+    keys: int
+    policies: list[str]
+    allowlist: int | None
+
+
+class BundleSignReply(BundleSummary):
+    file: str
+
+
+class BundleSign(Request[BundleSignReply], kw_only=True):
+    key: str
+    out: str
+    serial: Annotated[int, Meta(ge=0, lt=2**53)]
+    jwks: dict[str, str] = field(default_factory=dict)
+    """Files by issuer. The issuer "" stands for the gate's only one."""
+    policies: dict[str, str] = field(default_factory=dict)
+    allowlist: str | None = None
+
+
+class BundleVerify(Request[BundleSummary], kw_only=True):
+    file: str
+    public_keys: tuple[str, ...]

@@ -1,0 +1,17 @@
+"""The question that a relay puts to the daemon about a request."""
+
+from typing import NamedTuple
+
+
+class Need(NamedTuple):
+    """One grant that a request needs."""
+
+    action: str
+    branch: str | None = None
+    """The branch that is read or changed. None is met only by a rule for every branch."""
+    target: str | None = None
+    """The branch that is created, deleted or merged into."""
+
+    @property
+    def changes_nothing(self) -> bool:
+        return self.action in ("read", "export", "invoke_query", "graph_list")
