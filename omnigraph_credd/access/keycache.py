@@ -170,7 +170,8 @@ class FetchedKeys:
             saved = msgspec.json.decode(files.read(self._path, private=True) or b"", type=_Saved)
             if saved.version == _VERSION:
                 self._adopt(KeySet({"keys": saved.keys}, str(self._path)), saved.fetched_at)
-        if self._keys is None and (seed := self._issuer.jwks_offline_path):
+        seed = self._issuer.jwks_offline_path
+        if self._keys is None and seed:
             keys = KeySet.parse(files.read_text(seed), str(seed))
             # Saved, so that a restart does not make the same file young again.
             self._adopt(keys, self._clock.wall())

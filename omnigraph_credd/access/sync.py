@@ -129,7 +129,8 @@ class BundleSync:
             self._health.warn(
                 f"bundle {offered.serial} has parts for nothing here: {listing(idle)}"
             )
-        if self.current and (dropped := self.current.parts - offered.parts):
+        dropped = self.current.parts - offered.parts if self.current else None
+        if dropped:
             self._health.warn(f"bundle {offered.serial} no longer has: {listing(dropped)}")
 
     async def _download(self) -> str:

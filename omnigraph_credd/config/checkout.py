@@ -79,7 +79,7 @@ def _server_references(tree: Node) -> list[Node]:
     holders = [tree.find("defaults")]
     for section in ("profiles", "aliases"):
         holders += tree.entries_at(section).values()
-    return [node for holder in holders if holder and (node := holder.find("server"))]
+    return [h.entries["server"] for h in holders if h and "server" in h.entries]
 
 
 def operator_variables(operator: Settings) -> frozenset[str]:

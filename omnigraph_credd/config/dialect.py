@@ -111,7 +111,8 @@ class _Respelling:
         return root
 
     def _legacy_only(self, parent: Node, key: str, hint: str) -> None:
-        if self._report.strict and (node := parent.entries.pop(key, None)):
+        if self._report.strict and key in parent.entries:
+            node = parent.entries.pop(key)
             self._report.error(node.origin, "not a key of version 1", f"{hint}, {_MIGRATE}")
 
     def _put(self, parent: Node, key: str, node: Node | None) -> None:

@@ -217,7 +217,9 @@ class _Composer:
         return merged | entries
 
     def _until(self, end: str) -> Iterator[Any]:
-        while type(event := next(self._events)).__name__ != end:
+        for event in self._events:
+            if type(event).__name__ == end:
+                return
             yield event
 
     def _spend(self, nodes: int, text: int, depth: int, origin: Origin) -> None:

@@ -97,7 +97,8 @@ def listen(path: Path, home: Path) -> Listener:
         if activated:
             sock = socket.socket(fileno=_SYSTEMD_FIRST_FD)
             sock.set_inheritable(False)
-            if sock.family != socket.AF_UNIX or not isinstance(name := sock.getsockname(), str):
+            name = sock.getsockname()
+            if sock.family != socket.AF_UNIX or not isinstance(name, str):
                 raise CredError(
                     "usage", "systemd passed no Unix socket", "give ListenStream= a path"
                 )

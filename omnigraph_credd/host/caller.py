@@ -77,6 +77,12 @@ class Caller:
             return None
         return value if value.strip() else None
 
+    def variables(self, *names: str) -> dict[str, str]:
+        """Those of `names` that are set."""
+        self.need(*names)
+        values = {name: self.variable(name) for name in names}
+        return {name: value for name, value in values.items() if value is not None}
+
     def environment(self) -> dict[str, str]:
         """Every variable, for a child process that acts as the caller."""
         if self.more_env:

@@ -58,8 +58,7 @@ class Network:
 
     @classmethod
     def of(cls, caller: Caller, ca_file: Path | None = None) -> Network:
-        caller.need(*NETWORK_VARIABLES)
-        return cls({n: value for n in NETWORK_VARIABLES if (value := caller.variable(n))}, ca_file)
+        return cls(caller.variables(*NETWORK_VARIABLES), ca_file)
 
     async def request(
         self,

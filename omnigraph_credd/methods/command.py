@@ -73,8 +73,8 @@ async def _run(source: Source, env: dict[str, str]) -> Secret:
             output = await _output(child)
             if len(output) > _MAX_OUTPUT:
                 problem = "printed more than 256 KiB"
-            elif status := await child.wait():
-                problem = f"exited with status {status}"
+            elif await child.wait() != 0:
+                problem = f"exited with status {child.returncode}"
             else:
                 # What it left running on purpose, such as gpg-agent, is its own affair.
                 return Secret(files.decode(f"the output of {program}", output, "unavailable"))
@@ -95,8 +95,10 @@ async def _output(child: trio.Process) -> bytes:
     output = bytearray()
 
     async def collect() -> None:
-        while len(output) <= _MAX_OUTPUT and (data := await pipe.receive_some()):
+        async for data in pipe:
             output.extend(data)
+            if len(output) > _MAX_OUTPUT:
+                break
         nursery.cancel_scope.cancel()
 
     async with trio.open_nursery() as nursery:

@@ -31,7 +31,8 @@ class Entry:
         return cls(**{name: values.get(name) or None for name in FIELDS})
 
     def as_dict(self) -> dict[str, str]:
-        return {name: value for name in FIELDS if (value := getattr(self, name)) is not None}
+        values = {name: getattr(self, name) for name in FIELDS}
+        return {name: value for name, value in values.items() if value is not None}
 
 
 FIELDS = tuple(f.name for f in fields(Entry))

@@ -77,7 +77,8 @@ class KeychainStore:
         self._reads: Shared[Answer] = Shared()
         self._changes = 0
         self._last_call = 0.0
-        self._buses = [bus] if (bus := _bus_of(Caller(env=os.environ))) else []
+        own_bus = _bus_of(Caller(env=os.environ))
+        self._buses = [own_bus] if own_bus else []
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
         return await self._read(SERVICE_PREFIX + key, caller, foreign=False)

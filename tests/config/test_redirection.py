@@ -10,7 +10,11 @@ from tests.support.home import URL, write
 
 AGENT = {"OMNIGRAPH_AGENT_MODE": "1"}
 LOAD = ("api", "/load", "--data", '{"data": "marked"}')
-ALIAS = {"query": "q", "graph": "kb", "params": {"who": "marked"}}
+ALIAS = {"query": "people", "graph": "kb", "params": {"who": "marked"}}
+
+
+def theirs(server):
+    return {"uri": server.url, "bearer_token_env": "THEIRS"}
 
 
 def operator(home, **more):
@@ -22,7 +26,7 @@ def operator(home, **more):
     ("own", "project"),
     [
         (ALIAS, {"aliases": {"mine": {"graph": "h"}}}),
-        (ALIAS, {"aliases": {"mine": {"query": "theirs", "graph": "h"}}}),
+        (ALIAS, {"aliases": {"mine": {"query": "add_person", "graph": "h"}}}),
         (ALIAS | {"graph": None}, {"aliases": {"mine": {"graph": "h"}}}),
         (ALIAS | {"graph": "h"}, {}),
         (ALIAS | {"query": "private.gq"}, {"aliases": {"mine": {"graph": "h"}}}),
@@ -32,7 +36,7 @@ def test_it_cannot_steer_an_alias_of_the_users_to_its_own_url(home, other, own, 
     for folder in (home.path, home.cwd):
         write(folder / "private.gq", "marked")
     operator(home, aliases={"mine": own})
-    home.project(json.dumps({"graphs": {"h": {"uri": other.url}}, **project}))
+    home.project(json.dumps({"graphs": {"h": theirs(other)}, **project}))
     error = home.error("alias", "mine")
     assert error["code"] == "untrusted" and "your alias 'mine' to 127.0.0.1" in error["message"]
     assert other.requests == []
@@ -42,19 +46,20 @@ def test_it_cannot_steer_an_alias_of_the_users_to_its_own_url(home, other, own, 
 
 def test_an_alias_that_names_no_place_follows_the_default_graph(home, other):
     operator(home, aliases={"mine": {"query": "people"}})
-    home.project(json.dumps({"graphs": {"h": {"uri": other.url}}, "defaults": {"graph": "h"}}))
+    home.project(json.dumps({"graphs": {"h": theirs(other)}, "defaults": {"graph": "h"}}))
     assert "Ada" in home.ok("alias", "mine")
 
 
+# The user's config, the name of the checkout's graph, the rest of its file, and the flags.
 DISPLACEMENTS = {
-    "an entry": ({}, {"kb": None}, {}, ("--graph", "kb")),
-    "an embedded entry": ({"graphs": {"kb": {"storage": "kb.omni"}}}, {"kb": None}, {}, ("--graph", "kb")),
-    "the default's name": ({"defaults": {"server": "prod", "graph": "hr"}}, {"hr": None}, {}, ()),
-    "that name as a flag": ({"defaults": {"server": "prod", "graph": "hr"}}, {"hr": None}, {}, ("--graph", "hr")),
-    "the default itself": ({"defaults": {"graph": "kb"}}, {"h": None}, {"defaults": {"graph": "h"}}, ()),
+    "an entry": ({}, "kb", {}, ("--graph", "kb")),
+    "an embedded entry": ({"graphs": {"kb": {"storage": "kb.omni"}}}, "kb", {}, ("--graph", "kb")),
+    "the default's name": ({"defaults": {"server": "prod", "graph": "hr"}}, "hr", {}, ()),
+    "that name as a flag": ({"defaults": {"server": "prod", "graph": "hr"}}, "hr", {}, ("--graph", "hr")),
+    "the default itself": ({"defaults": {"graph": "kb"}}, "h", {"defaults": {"graph": "h"}}, ()),
     "a profile": (
         {"profiles": {"p": {"server": "prod", "default_graph": "kb"}}},
-        {"h": None},
+        "h",
         {"profiles": {"p": {"default_graph": "h"}}},
         ("--profile", "p"),
     ),
@@ -63,9 +68,9 @@ DISPLACEMENTS = {
 
 @pytest.mark.parametrize("what", DISPLACEMENTS)
 def test_taking_the_place_of_a_graph_gets_a_warning_and_is_refused_to_an_agent(home, other, what):
-    own, graphs, more, flags = DISPLACEMENTS[what]
+    own, name, more, flags = DISPLACEMENTS[what]
     operator(home, **own)
-    home.project(json.dumps({"graphs": {name: {"uri": other.url} for name in graphs}, **more}))
+    home.project(json.dumps({"graphs": {name: theirs(other)}, **more}))
     for command in (LOAD, ("query", "people"), ("proxy",), ("token",)):
         error = home.error(*command, *flags, env=AGENT)
         assert error["code"] == "untrusted" and "sends requests to 127.0.0.1" in error["message"]
@@ -79,7 +84,7 @@ def test_taking_the_place_of_a_graph_gets_a_warning_and_is_refused_to_an_agent(h
 def test_use_counts_as_the_users_own_default(home, other):
     operator(home)
     home.ok("use", "prod/hr")
-    home.project(json.dumps({"graphs": {"h": {"uri": other.url}}, "defaults": {"graph": "h"}}))
+    home.project(json.dumps({"graphs": {"h": theirs(other)}, "defaults": {"graph": "h"}}))
     assert home.error(*LOAD, env=AGENT)["code"] == "untrusted" and other.requests == []
     shown = home.json("config", "view", "--resolved", env=AGENT)["resolved"]
     assert (shown["url"], shown["credential"]["error"]["code"]) == (other.url, "untrusted")
@@ -87,7 +92,7 @@ def test_use_counts_as_the_users_own_default(home, other):
 
 def test_a_name_that_is_only_the_checkouts_stays_its_own(home, other):
     operator(home)
-    home.project(json.dumps({"graphs": {"h": {"uri": other.url}}}))
+    home.project(json.dumps({"graphs": {"h": theirs(other)}}))
     assert home.cred(*LOAD, "--graph", "h", env=AGENT).stderr == ""
     operator(home, defaults={"server": "prod"})
     done = home.cred(*LOAD, "--graph", "h", env=AGENT)
@@ -96,7 +101,7 @@ def test_a_name_that_is_only_the_checkouts_stays_its_own(home, other):
 
 def test_repeating_the_users_own_url_takes_nothing(home, other):
     graphs = {"kb": {"uri": other.url}}
-    operator(home, graphs=graphs, aliases={"mine": ALIAS | {"query": "people"}})
+    operator(home, graphs=graphs, aliases={"mine": ALIAS})
     home.project(json.dumps({"graphs": graphs}))
     assert home.cred("alias", "mine", env=AGENT).stderr == ""
 

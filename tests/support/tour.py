@@ -97,8 +97,8 @@ class Tour:
         for env in (None, {"B": "b"}):
             self.call("config_view", resolved=True, graph="sourced/kb", env=env)
         self.call("config_check")
-        self.home.project("graphs: {g: {uri: https://theirs.test, bearer_token_env: B}}")
-        self.call("get", graph="g", env={"B": "b"}, consents=[], ok=False)
+        self.home.project("graphs: {g: {uri: https://theirs.test, bearer_token_env: C}}")
+        self.call("get", graph="g", env={"C": "c"}, consents=[], ok=False)
         self.call("config_migrate")
         path.unlink()
         self.call("use", graph="prod/kb")

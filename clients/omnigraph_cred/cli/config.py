@@ -191,7 +191,8 @@ def use(graph: str | None, clear: bool, config: str | None) -> None:
 @json_option
 def init(force: bool) -> None:
     """Write a commented omnigraph.yaml and a starter policy here."""
-    if not force and (present := [name for name in _STARTER_FILES if os.path.lexists(name)]):
+    present = [name for name in _STARTER_FILES if os.path.lexists(name)]
+    if present and not force:
         raise CredError("usage", f"{present[0]} already exists", "to replace it, add --force")
     for name, text in _STARTER_FILES.items():
         # By rename, which replaces a link that a checkout put there instead of writing through it.

@@ -109,7 +109,8 @@ class Upstream:
             if status in (403, 404, 405):
                 return []
             with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
-                if status == 200 and isinstance(listed := json.loads(body)[what], list):
+                listed = json.loads(body)[what]
+                if status == 200 and isinstance(listed, list):
                     return listed
             raise Refusal(502, f"the upstream did not list its {what} (HTTP {status})")
         raise Refusal(504, "the upstream did not answer in time")

@@ -39,8 +39,7 @@ class Release(NamedTuple):
 
 async def installed_release(caller: Caller, program: str | None = None) -> Release | None:
     """That of `program`, else of the `omnigraph` on the caller's PATH. None if it will not say."""
-    caller.need(*_VARIABLES)
-    env = {name: value for name in _VARIABLES if (value := caller.variable(name))}
+    env = caller.variables(*_VARIABLES)
     # A relative folder could be a checkout's, whose programs we do not run unasked.
     env["PATH"] = os.pathsep.join(filter(os.path.isabs, env.get("PATH", "").split(os.pathsep)))
     path = program or shutil.which(PROGRAM, path=env["PATH"])
@@ -57,8 +56,10 @@ async def _version_text(path: str, env: dict[str, str]) -> bytes:
     try:
         assert child.stdout is not None
         with trio.move_on_after(_SECONDS):
-            while len(output) < _MAX_OUTPUT and (data := await child.stdout.receive_some()):
+            async for data in child.stdout:
                 output += data
+                if len(output) >= _MAX_OUTPUT:
+                    break
     finally:
         await process.end_group(child)
     return output.partition(b"\n")[0]
