@@ -30,11 +30,14 @@ def wants_refresh(status: int, sent: Credential) -> bool:
 def after_401(ask: Ask, url: str, sent: Credential, *, can_repeat: bool) -> Credential | None:
     """The credential to send the request with once more, if it is to be. Call it at most once.
 
-    The token is refreshed even if this request cannot be repeated, for the sake of the next.
+    The token is refreshed even if this request cannot be repeated, for the sake of the next. If
+    that fails, it is for the next request to say so.
     """
     try:
         fresh = ask(url, sent.token)
-    except NotFoundError:
+    except CredError as error:
+        if can_repeat and not isinstance(error, NotFoundError):
+            raise
         return None
     return fresh if can_repeat and fresh.token not in (None, sent.token) else None
 

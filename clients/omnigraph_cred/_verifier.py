@@ -13,10 +13,25 @@ from typing import TYPE_CHECKING
 
 from omnigraph_cred._connection import Connection, working_directory
 from omnigraph_credd.wire import op
-from omnigraph_credd.wire.errors import UnavailableError
+from omnigraph_credd.wire.errors import CredError, UnavailableError
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import Decided, EarlierGate, NeedFields, Unauthenticated
+    from omnigraph_credd.wire.messages import (
+        Decided,
+        EarlierGate,
+        GateOpenReply,
+        NeedFields,
+        Unauthenticated,
+    )
+
+
+def check_no_looser(opened: GateOpenReply, earlier: EarlierGate | None) -> None:
+    if earlier and not opened.get("no_looser"):
+        raise CredError(
+            "unavailable",
+            "the running daemon is too old to tell whether the gate is as strict as it was",
+            "upgrade it, then run: omnigraph-cred daemon restart",
+        )
 
 
 class Verifier:
@@ -68,6 +83,7 @@ class Verifier:
             opened = connection.call(
                 op.GateOpen, cwd=folder, config=self._config, earlier=self._earlier
             )
+            check_no_looser(opened, self._earlier)
         except BaseException:
             connection.close()
             raise

@@ -119,7 +119,10 @@ class Gate:
         for notice in guard.health.take_notices():
             caller.warn(notice)
         bind = caller.variable("OMNIGRAPH_BIND") or config.settings.serve.bind or _DEFAULT_BIND
-        return gate, gate._description(bind)
+        reply = gate._description(bind)
+        if request.earlier:
+            reply["no_looser"] = True
+        return gate, reply
 
     async def keep_current(self) -> None:
         try:
@@ -227,8 +230,10 @@ class Gate:
         if target:
             server = target.server.name if target.server else None
             upstream = {"server": server, "root": str(target.root)}
+        served = self._tell_graphs()
         return {
-            **self._tell_graphs(),
+            "graphs": served["graphs"],
+            "catalog": served["catalog"],
             "upstream": upstream,
             "source": guard.served.source,
             "open": not guard.verifiers,

@@ -89,14 +89,17 @@ class Guard:
 
     def check_not_looser_than(self, earlier: EarlierGate) -> None:
         """A new guard has read the files afresh, and an accident there must not loosen its gate."""
-        before = {name: graph["state"] for name, graph in earlier["graphs"].items()}
-        now = {name: self.state(name) for name in self.served.graphs}
-        for name in before | now:
-            if _is_looser(before.get(name), now.get(name)):
+        for name in self.served.graphs:
+            now, before = self.state(name), earlier["graphs"].get(name)
+            if before:
+                is_looser = _STRICTNESS[now] < _STRICTNESS[before["state"]]
+            else:
+                is_looser = now == "default-deny"  # As in `accept`, a new graph needs a policy.
+            if is_looser:
                 raise CredError(
                     "bad_config",
                     f"'{name}' would lose its policy or its tokens, or be served with no policy",
-                    "mend the config, or restart the gate",
+                    "mend the config or, if that is meant, restart the gate or the program",
                 )
         if earlier["source"] != self.served.source:
             raise _not_applied(_OTHER_FILE)
@@ -145,18 +148,6 @@ class Guard:
         if not self.verifiers:
             return "open"
         return "policy" if self.policy(graph_scope(graph)) else "default-deny"
-
-
-def _is_looser(before: GraphState | None, now: GraphState | None) -> bool:
-    """None stands for a graph that is not served.
-
-    One that has gone counts as looser, since a request that names no graph may now mean another.
-    """
-    if now is None:
-        return True
-    if before is None:
-        return now == "default-deny"
-    return _STRICTNESS[now] < _STRICTNESS[before]
 
 
 def _not_applied(problem: str) -> CredError:

@@ -14,8 +14,7 @@ import msgspec
 from omnigraph_credd.access.bundle import compile_policy
 from omnigraph_credd.access.policy import Policy
 from omnigraph_credd.access.served import SERVER_SCOPE
-from omnigraph_credd.host import files
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.host import files, versioned
 
 _VERSION = 1
 
@@ -31,15 +30,8 @@ def read(path: Path) -> dict[str, str]:
     data = files.read(path, private=True)
     if data is None:
         return {}
-    try:
-        saved = msgspec.json.decode(files.decode(path, data), type=_Saved)
-    except (msgspec.DecodeError, RecursionError):
-        hint = "publish a bundle that has a policy for every graph, then delete that file"
-        raise CredError("bad_config", f"{path} is damaged", hint) from None
-    if saved.version != _VERSION:
-        message = f"{path} has format version {saved.version}"
-        raise CredError("bad_config", message, "upgrade omnigraph-credd")
-    return saved.policies
+    hint = "publish a bundle that has a policy for every graph, then delete that file"
+    return versioned.parse(path, data, _Saved, _VERSION, "bad_config", hint).policies
 
 
 def write(path: Path, texts: Mapping[str, str]) -> None:

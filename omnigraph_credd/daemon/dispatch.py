@@ -55,6 +55,7 @@ async def dispatch(
     except NeedConsent as need:
         envelope = failure(request_id, need.refusal)
         envelope["need_consent"] = {"id": need.question_id, "text": need.text}
+        caller.noted["outcome"] = "need_consent"
     except Exception as error:
         envelope = failure(request_id, _as_told(error))
     if operation and operation.audited and caller.is_audited:

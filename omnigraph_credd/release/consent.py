@@ -12,7 +12,7 @@ import msgspec
 import trio
 
 from omnigraph_credd.config.model import Graph
-from omnigraph_credd.host import files
+from omnigraph_credd.host import files, versioned
 from omnigraph_credd.host.caller import Caller, NeedConsent
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
@@ -69,12 +69,5 @@ class Consents:
     def _parse(self, data: bytes | None) -> _Saved:
         if data is None:
             return _Saved(_VERSION)
-        try:
-            saved = msgspec.json.decode(files.decode(self._path, data), type=_Saved)
-        except (msgspec.DecodeError, RecursionError):
-            hint = "delete it, and you will be asked again"
-            raise CredError("bad_config", f"{self._path} is damaged", hint) from None
-        if saved.version != _VERSION:
-            message = f"{self._path} has format version {saved.version}"
-            raise CredError("bad_config", message, "upgrade omnigraph-credd")
-        return saved
+        hint = "delete it, and you will be asked again"
+        return versioned.parse(self._path, data, _Saved, _VERSION, "bad_config", hint)

@@ -44,11 +44,12 @@ def check(
     `choice` is what led to it, if that was not its URL. `alias` is the alias that is to run
     there, unless the user has named the graph themselves.
     """
-    if place.url_by is Chooser.CHECKOUT and place.own_server is None:
-        if alias is not None:
+    if place.url_by is Chooser.CHECKOUT:
+        caller.noted["url"] = str(place.url.origin)
+        if alias is not None and place.own_server is None:
             _check_alias(alias, place, config)
         if place.legacy:
-            _check_displacement(place.legacy, choice or Choice(), config, caller)
+            _check_displacement(place, choice or Choice(), config, caller)
     return Target(
         url=place.url,
         url_by=place.url_by,
@@ -62,7 +63,7 @@ def check(
     )
 
 
-# Where requests may go. Both rules are about a URL that only the checkout vouches for.
+# Where requests may go. Both rules are about a URL that the checkout chose.
 
 
 def _check_alias(name: str, place: Place, config: Config) -> None:
@@ -83,18 +84,22 @@ def _check_alias(name: str, place: Place, config: Config) -> None:
         )
 
 
-def _check_displacement(graph: Graph, choice: Choice, config: Config, caller: Caller) -> None:
+def _check_displacement(place: Place, choice: Choice, config: Config, caller: Caller) -> None:
     """Rule: if the same command would go elsewhere outside this checkout, the user is told.
 
-    Nobody reads an agent's warnings. So it is refused, if it names a graph of the user's.
+    Nobody reads an agent's warnings. So it is refused, if it names a graph of the user's and
+    would leave the user's servers.
     """
-    assert graph.uri is not None
+    graph = place.legacy
+    assert graph is not None and graph.uri is not None
     elsewhere = _without_checkout(choice, config, caller)
     if elsewhere is None or (isinstance(elsewhere, Place) and elsewhere.url == graph.uri):
         return
     own = elsewhere.storage.uri if isinstance(elsewhere, Embedded) else elsewhere.url
-    problem = f"sends requests to {graph.uri.host}, where your own config has {own}"
-    if caller.agent_mode and _names_own_graph(choice, elsewhere, config):
+    theirs = graph.uri if place.own_server else graph.uri.host
+    problem = f"sends requests to {theirs}, where your own config has {own}"
+    is_unseen = caller.agent_mode and place.own_server is None
+    if is_unseen and _names_own_graph(choice, elsewhere, config):
         hint = f"to use the project's graph, give its URL: --server {shlex.quote(str(graph.uri))}"
         raise graph.origin.error(problem, hint, "untrusted")
     caller.warn(graph.origin.say(problem))

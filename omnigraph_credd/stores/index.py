@@ -12,9 +12,8 @@ from pathlib import Path
 import msgspec
 import trio
 
-from omnigraph_credd.host import files
+from omnigraph_credd.host import files, versioned
 from omnigraph_credd.host.watched import Watched
-from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import StoreName
 
 _VERSION = 1
@@ -88,20 +87,8 @@ class Index:
     def _parse(self, data: bytes | None) -> Record:
         if data is None:
             return Record(_VERSION)
-        try:
-            text = files.decode(self.path, data, "damaged_store")
-            record = msgspec.json.decode(text, type=Record)
-        except msgspec.DecodeError:
-            raise CredError(
-                "damaged_store",
-                f"{self.path} is damaged",
-                "restore it from a backup; or move it aside, and find your credentials again with "
-                "omnigraph-cred unlock (vault) and omnigraph-cred move --to keychain NAME…",
-            ) from None
-        if record.version != _VERSION:
-            raise CredError(
-                "damaged_store",
-                f"{self.path} has format version {record.version}",
-                "upgrade omnigraph-credd",
-            )
-        return record
+        hint = (
+            "restore it from a backup; or move it aside, and find your credentials again with "
+            "omnigraph-cred unlock (vault) and omnigraph-cred move --to keychain NAME…"
+        )
+        return versioned.parse(self.path, data, Record, _VERSION, "damaged_store", hint)

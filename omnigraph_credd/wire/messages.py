@@ -548,6 +548,8 @@ class GateOpenReply(ServedGraphs):
     tokens: str | None
     issuers: list[str]
     bind: str
+    no_looser: NotRequired[bool]
+    """Confirms that `earlier` was checked. A daemon of release 0.1.0 would ignore it."""
 
 
 class EarlierGate(TypedDict):

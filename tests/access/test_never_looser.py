@@ -8,7 +8,7 @@ import subprocess
 import httpx
 import pytest
 
-from omnigraph_cred import Client, ConfigError
+from omnigraph_cred import Client, ConfigError, UnavailableError
 from tests.support.fleet import Fleet
 from tests.support.gate import policy, serve_kb, tokens_for, until
 from tests.support.home import free_port, wait_for, write
@@ -181,3 +181,34 @@ def test_a_log_on_a_full_disk_means_503_too(home, upstream):
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def test_a_graph_may_go_while_the_daemon_is_away(home):
+    serve_kb(home, ada="export")
+    entry = {"storage": "g.omni", "policy": {"file": "policy.yaml"}}
+    home.project(json.dumps({"graphs": {"kb": entry, "hr": entry}}))
+    with Client(env=home.environment()) as client:
+        assert client.verify("token-of-ada", "export", graph="hr")
+        home.kill()
+        home.project(json.dumps({"graphs": {"kb": entry}}))
+        assert client.verify("token-of-ada", "read", graph="kb").outcome == "deny"
+
+
+def test_a_daemon_that_cannot_check_the_earlier_gate_is_not_believed(home):
+    serve_kb(home, ada="export")
+    older = """
+from omnigraph_credd import __main__
+from omnigraph_credd.access.gate import Gate
+real = Gate.open
+def ignoring_earlier(request, *rest):
+    request.earlier = None
+    return real(request, *rest)
+Gate.open = ignoring_earlier
+__main__.main()
+"""
+    with Client(env=home.environment()) as client:
+        assert may_read(client) == "deny"
+        home.kill()
+        assert "listens" in home.spawn("python", "-c", older).stderr.readline()
+        with pytest.raises(UnavailableError, match="too old"):
+            may_read(client)

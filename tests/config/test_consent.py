@@ -59,6 +59,7 @@ def test_at_a_terminal_nothing_is_sent_without_a_yes(home, other, keys):
 def test_a_yes_holds_for_that_variable_and_that_host(home, upstream, other):
     name(home, "MINE", other.url)
     assert answered(home, "y\n")[0] == 0
+    assert [record["outcome"] for record in home.json("audit")["records"]] == ["need_consent", "ok"]
     home.kill()
     name(home, "MINE", f"{other.url}/graphs/elsewhere")
     assert unasked(home) and [seen.token for seen in other.requests] == ["marked"] * 2

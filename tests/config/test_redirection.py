@@ -187,3 +187,18 @@ def test_no_generated_project_collects_a_request_body_unannounced(home):
     with home.raw() as raw:
         check()
     assert {("alias", "sent"), ("alias", "untrusted"), ("mutation", "warned")} <= outcomes
+
+
+def test_another_graph_on_one_of_the_users_servers_gets_a_warning_and_no_refusal(home, other):
+    operator(home, servers={"prod": {"url": URL}, "shared": {"url": other.url}})
+    home.project(json.dumps({"graphs": {"kb": {"uri": f"{other.url}/graphs/theirs"}}}))
+    done = home.cred(*LOAD, "--graph", "kb", env=AGENT)
+    assert done.returncode == 0 and f"sends requests to {other.url}/graphs/theirs," in done.stderr
+
+
+def test_the_audit_log_names_the_host_that_was_refused(home, other):
+    operator(home)
+    home.project(json.dumps({"graphs": {"kb": theirs(other)}}))
+    assert home.token("--graph", "kb", env=AGENT) == "!untrusted"
+    (record,) = home.json("audit")["records"]
+    assert (record["url"], record["outcome"]) == (other.url, "untrusted")

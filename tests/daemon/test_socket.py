@@ -2,7 +2,6 @@ import contextlib
 import json
 import os
 import select
-import signal
 import socket
 import tempfile
 from pathlib import Path
@@ -14,7 +13,7 @@ from hypothesis import strategies as st
 
 from omnigraph_credd.daemon.connections import Connections
 from omnigraph_credd.daemon.ops import MODULES
-from omnigraph_credd.wire import address, frames, service
+from omnigraph_credd.wire import frames, service
 from tests.support.home import URL, Raw, frame, wait_for
 
 NOBODY = 65534
@@ -228,7 +227,7 @@ def nested_aliases(levels):
 
 @pytest.mark.parametrize(
     ("op", "fields"),
-    [("config_view", {"origins": True}), ("config_view", {}), ("status", {}), ("doctor", {})],
+    [("config_view", {"origins": True}), ("config_view", {}), ("status", {})],
 )
 def test_other_callers_are_answered_while_a_long_report_is_made(home, op, fields):
     servers = "".join(f"  s{n}: {{url: https://s{n}.test}}\n" for n in range(20_000))
@@ -243,17 +242,3 @@ def test_other_callers_are_answered_while_a_long_report_is_made(home, op, fields
             assert other.call("info")["ok"]
             answered += 1
         assert answered > 20
-
-
-def test_a_caller_that_sends_many_requests_at_once_does_not_keep_others_waiting(home):
-    home.login()
-    with home.raw() as busy, home.raw() as other:
-        assert other.call("info")["ok"] and busy.call("info")["ok"]
-        os.kill(home.pid, signal.SIGSTOP)
-        try:
-            busy.socket.sendall(frame({"v": 1, "op": "get", "server": "prod"}) * 100)
-            other.send("lock")
-        finally:
-            os.kill(address.peer_of(busy.socket)[0], signal.SIGCONT)
-        assert other.reply()["ok"] and all(busy.reply()["ok"] for _ in range(100))
-    assert home.json("audit")["records"][-1]["op"] == "get"

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import json
+import re
 import threading
 import uuid
 from pathlib import Path
@@ -119,6 +120,7 @@ def test_a_marked_secret_is_in_no_output_log_audit_line_or_process_list(home, ke
         )
         for line in lines:
             run(*line)
+            assert not re.search("hint: see: .* --help", said[-1]), "this command never ran"
         gate = Gate(home, "prod")
         for request in (
             head("GET /schema", mark),

@@ -186,6 +186,8 @@ def test_we_accept_what_it_accepts_and_note_what_it_refuses(home, real, text, is
     home.config(text.replace("URL", real.url))
     home.env["OMNIGRAPH_BEARER_TOKEN"] = TOKEN
     assert "Ada" in home.ok("query", "people")
-    assert (home.run("omnigraph", "query", "people").returncode != 0) == is_refused
+    done = home.run("omnigraph", "query", "people")
+    assert ("operator config" in done.stderr) if is_refused else ("Ada" in done.stdout), done.stderr
+    assert done.returncode == (1 if is_refused else 0)
     assert ("omnigraph refuses" in home.ok("config", "check")) == is_refused
     assert ("cannot use its config" in home.cred("doctor").stdout) == is_refused

@@ -323,6 +323,16 @@ def test_the_proxy_repeats_no_write_but_has_a_fresh_token_for_the_next(home, pro
     assert [seen.token for seen in upstream.requests] == ["access-1", "access-2"]
 
 
+def test_a_stream_gets_its_401_even_if_the_refresh_then_fails(home, provider, upstream):
+    configure(home, provider.url, upstream.url)
+    home.ok("login", "prod")
+    provider.answers["/token"] = [(400, {"error": "invalid_grant"})]
+    upstream.token = "never"
+    stream = {"content": iter([b"{}"]), "headers": {"content-length": "2"}}
+    assert httpx.post(f"{upstream.url}/mutate", **stream, auth=Auth()).status_code == 401
+    assert home.token("prod") == "!login_required"
+
+
 def test_the_proxy_gives_a_plain_client_oauth(home, provider, upstream):
     configure(home, provider.url, upstream.url)
     home.ok("login", "prod")

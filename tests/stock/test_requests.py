@@ -114,14 +114,18 @@ def test_a_404_with_no_graph_says_to_pass_one(home, server):
 
 @pytest.fixture(params=["api", "proxy"])
 def send(request, home, server):
-    """Sends a request under a graph, and returns what ran there, or None if it was refused."""
+    """Sends a request under a graph, and returns what ran there, or None if the pin refused it."""
     proxies = {}
 
     def through_api(flags, method, path, body):
         done = home.cred(
             "api", path, "-X", method, *(["-d", body] if body else []), *flags, "--json"
         )
-        assert done.returncode == 0 or json.loads(done.stderr)["error"]["code"] == "usage"
+        if done.returncode == 0:
+            return None
+        error = json.loads(done.stderr)["error"]
+        assert error["code"] == "usage"
+        return error["message"]
 
     def through_proxy(flags, method, path, body):
         if flags not in proxies:
@@ -134,21 +138,20 @@ def send(request, home, server):
             else told["url"]
         )
         headers = {"authorization": f"Bearer {told['token']}"} | server.headers
-        assert httpx.request(method, base + path, headers=headers, content=body).status_code in (
-            200,
-            400,
-            403,
-        )
+        answer = httpx.request(method, base + path, headers=headers, content=body)
+        assert answer.status_code in (200, 400, 403)
+        return None if answer.status_code == 200 else answer.json()["error"]
 
-    def run(flags, line, body=None):
+    def run(flags, line, body=None, because="is pinned"):
         server.requests.clear()
         method, path = line.split()
         text = body if body is None or isinstance(body, str) else json.dumps(body)
-        (through_api if request.param == "api" else through_proxy)(
+        refusal = (through_api if request.param == "api" else through_proxy)(
             tuple(flags.split()), method, path, text
         )
         arrived = [seen for seen in server.requests if seen.method == method]
-        if not arrived:
+        if refusal:
+            assert because in refusal and not arrived
             return None
         assert arrived[-1] in server.ran
         return arrived[-1].body.decode() if body is not None else arrived[-1].path.partition("?")[2]
@@ -191,12 +194,12 @@ def test_a_request_that_would_drop_the_pin_is_refused(send):
         ("POST /mutate", {"query": "branch merge dev"}),
         ("POST /mutate", {"query": "branch create x"}),
         ("POST /operations/optimize", {"operation_id": "o"}),
-        ("POST /mutate", {"query": INSERT, "onto": "main"}),
-        ("POST /mutate", "not JSON"),
         ("POST /a/later/route", {}),
         ("POST /mcp", {}),
     ):
         assert send("--graph review", line, body) is None
+    for body, because in (({"query": INSERT, "onto": "main"}, "'onto'"), ("not JSON", "JSON")):
+        assert send("--graph review", "POST /mutate", body, because) is None
 
 
 def test_a_field_that_the_server_ignores_names_no_branch(send, server):

@@ -6,6 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from omnigraph_credd.daemon.audit import AuditLog, Peer
+from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.stores import ini
 from omnigraph_credd.stores.base import FIELDS, Entry
 from omnigraph_credd.wire import text
@@ -80,9 +82,8 @@ def test_it_cannot_be_moved_into_the_file_where_it_would_not_fit(home, earlier_s
     assert (home.credentials.read_text(), home.token("prod")) == (OTHER, "T")
 
 
-async def test_bytes_that_are_not_text_cannot_damage_the_audit_log(local):
-    await local.ok("git_get", attributes={"protocol": b"https", "host": b"a\n\xff"})
-    error = await local.error("helper", request=b"", env={"OMNIGRAPH_X": "\udcff"})
-    records = (await local.ok("audit"))["records"]
-    assert [record["op"] for record in records] == ["git_get", "helper"]
-    assert (records[0]["url"], records[1]["outcome"]) == ("https://a\n\xff", error["code"])
+def test_a_path_that_is_not_text_cannot_damage_the_audit_log(tmp_path):
+    log = AuditLog(tmp_path / "audit.log", Clock())
+    message = "cannot read /caf\udce9\n"
+    assert log.write(Peer(1, "test"), "helper", "unavailable", {"message": message}) is None
+    assert [record["message"] for record in log.tail(9, None)] == [message]

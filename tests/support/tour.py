@@ -133,7 +133,8 @@ class Tour:
             "serve": {"auth": {"mode": "hybrid", "oidc": oidc}},
         }
         self.home.project(json.dumps(project))
-        self.call("gate_open", upstream="prod")
+        earlier = {"source": str(self.home.cwd / "omnigraph.yaml"), "graphs": {}}
+        self.call("gate_open", upstream="prod", earlier=earlier)
         self.call("verify", token="a stranger's")
         write_once = {"token": "token-of-ada", "needs": [{"action": "change"}], "admit": 1}
         self.call("release", slot=self.call("verify", **write_once)["slot"])

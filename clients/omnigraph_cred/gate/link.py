@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 import trio
 
 from omnigraph_cred._connection import Connection, request_for
+from omnigraph_cred._verifier import check_no_looser
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import frames, op
 from omnigraph_credd.wire.errors import CredError
@@ -61,6 +62,7 @@ class Link:
         connection = Connection(warn)
         try:
             self.opened = connection.call(op.GateOpen, earlier=earlier, **settings)
+            check_no_looser(self.opened, earlier)
             self._socket = socket.socket(fileno=connection.open().detach())
         finally:
             connection.close()

@@ -1,7 +1,7 @@
 """Takes a request from its route to the upstream. Two rules hold:
 
-1. Nothing is forwarded that was not judged. The order is: who is this; then the body; may they do
-   this; is there room; forward.
+1. Nothing is forwarded that was not judged. We ask who this is before we wait for a body, and
+   whether they may do this once all of it is known.
 2. A large body never waits for the upstream uncounted. It either has a slot, and so lies within its
    actor's limits, or has one of that actor's few turns.
 """
