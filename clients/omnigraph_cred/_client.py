@@ -45,6 +45,10 @@ def _warn(message: str) -> None:
     log.warning("%s", printable(message))
 
 
+def _connect(env: Mapping[str, str], *, start: bool) -> Connection:
+    return Connection(_warn, env=env, start=start)
+
+
 def _close_all(connections: list[Connection]) -> None:
     while connections:
         connections.pop().close()
@@ -66,12 +70,11 @@ class Client:
         start: bool = True,
     ) -> None:
         self._config = None if config is None else os.fspath(config)
-        self._connect = functools.partial(
-            Connection, _warn, env=os.environ if env is None else env, start=start
-        )
+        self._env = os.environ if env is None else env
+        self._connect = functools.partial(_connect, start=start)
         self._pid = os.getpid()
         self._idle: list[Connection] = []
-        self._verifier = Verifier(self._connect, self._config)
+        self._verifier = Verifier(self._connect, self._env, self._config)
         weakref.finalize(self, _close_all, self._idle)
         weakref.finalize(self, self._verifier.disconnect)
 
@@ -186,7 +189,7 @@ class Client:
         try:
             connection = self._idle.pop()
         except IndexError:
-            connection = self._connect()
+            connection = self._connect(self._env)
         try:
             yield connection
         finally:

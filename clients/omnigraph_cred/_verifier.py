@@ -1,14 +1,14 @@
 """The gate behind `Client.verify`. Its tokens and policies belong to one connection.
 
-When that connection is lost, the gate is opened again just as it was: for the same home and from
-the same folder, whatever the program has changed to since. The daemon is also told how the gate
-stood, and refuses to open a looser one.
+When that connection is lost, the gate is opened again just as it was: for the same home, from the
+same folder and with the same variables, whatever the program has changed since. The daemon is also
+told how the gate stood, and refuses to open a looser one.
 """
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from omnigraph_cred._connection import Connection, working_directory
@@ -35,8 +35,16 @@ def check_no_looser(opened: GateOpenReply, earlier: EarlierGate | None) -> None:
 
 
 class Verifier:
-    def __init__(self, connect: Callable[[], Connection], config: str | None) -> None:
+    def __init__(
+        self,
+        connect: Callable[[Mapping[str, str]], Connection],
+        env: Mapping[str, str],
+        config: str | None,
+    ) -> None:
         self._connect = connect
+        self._env = env
+        self._variables: dict[str, str] = {}
+        self._keeps_variables = False
         self._config = config
         self._lock = threading.Lock()
         self._connection: Connection | None = None
@@ -54,8 +62,10 @@ class Verifier:
                 return self._ask(token, graph, needs)  # The daemon may have been restarted.
 
     def close(self) -> None:
+        """Closing is deliberate, so it lets a program bring in new tokens through its variables."""
         with self._lock:
             self.disconnect()
+            self._keeps_variables = False
 
     def disconnect(self) -> None:
         if self._connection:
@@ -77,7 +87,10 @@ class Verifier:
     def _open(self) -> Connection:
         if self._connection and self._connection.is_open:
             return self._connection
-        connection = self._connection or self._connect()
+        if not self._keeps_variables:
+            self._variables.clear()
+            self._variables.update(self._env)
+        connection = self._connection or self._connect(self._variables)
         folder = self._folder or working_directory()
         try:
             opened = connection.call(
@@ -88,5 +101,6 @@ class Verifier:
             connection.close()
             raise
         self._connection, self._folder = connection, folder
+        self._keeps_variables = True
         self._earlier = {"source": opened["source"], "graphs": opened["graphs"]}
         return connection

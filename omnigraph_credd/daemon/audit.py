@@ -16,6 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
+
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Notes
 from omnigraph_credd.host.clock import Clock
@@ -52,6 +54,14 @@ class _Series:
     record: AuditRecord
     ends_at: float
     repeats: int = 0
+
+
+def _encode(record: AuditRecord) -> bytes:
+    try:
+        return msgspec.json.encode(record)
+    except UnicodeError:
+        # A path in a message need not be UTF-8. This slower encoder escapes its odd bytes.
+        return json.dumps(record, separators=(",", ":")).encode()
 
 
 class AuditLog:
@@ -107,10 +117,7 @@ class AuditLog:
             return False
 
     def _append(self, fields: AuditRecord) -> str | None:
-        record = {"v": _VERSION, "time": timestamp(self._clock.wall()), **fields}
-        # A path in a message need not be UTF-8. Its odd bytes are written as JSON escapes.
-        text = json.dumps(record, separators=(",", ":"), ensure_ascii=False)
-        line = f"{text}\n".encode(errors="backslashreplace")
+        line = _encode({"v": _VERSION, "time": timestamp(self._clock.wall()), **fields}) + b"\n"
         try:
             if self._descriptor is None or self._size >= ROTATE_AT:
                 self._descriptor = self._open()

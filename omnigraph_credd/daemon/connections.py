@@ -139,10 +139,12 @@ async def _receive(sock: socket.socket, decoder: frames.Decoder) -> bool:
     """False at the end of the stream."""
     while True:
         await trio.lowlevel.wait_readable(sock)
-        with contextlib.suppress(BlockingIOError):
+        try:
             data = sock.recv(_CHUNK)
-            decoder.feed(data)
-            return bool(data)
+        except BlockingIOError:
+            continue
+        decoder.feed(data)
+        return bool(data)
 
 
 async def _send(sock: socket.socket, data: bytes) -> None:

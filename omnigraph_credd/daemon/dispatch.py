@@ -40,14 +40,14 @@ async def dispatch(
     services: Services, session: Session, message: Mapping[str, object]
 ) -> Mapping[str, object]:
     request_id = message.get("id")
-    caller = Caller()
+    caller = Caller(epoch=services.epoch)
     operation: Operation | None = None
     fields: Mapping[str, object] = {}
     envelope: Envelope = {"id": request_id, "ok": True}
     try:
         operation = _operation(message)
         request = _read(message, operation.request)
-        caller = _caller_of(request)
+        _introduce(caller, request)
         fields = await operation.run(Call(services, session, caller), request)
     except NeedVariables as need:
         again = CredError("bad_request", "more variables are needed", "send those in need_env")
@@ -109,9 +109,10 @@ def _read(message: Mapping[str, object], kind: type[Request[Any]]) -> Request[An
     return request
 
 
-def _caller_of(request: Request[Any]) -> Caller:
-    caller = Caller(request.cwd, request.env, request.more_env)
+def _introduce(caller: Caller, request: Request[Any]) -> None:
+    caller.cwd = request.cwd
+    caller.env = request.env
+    caller.more_env = request.more_env
     if not caller.agent_mode:
         caller.interactive = request.interactive
         caller.consents = request.consents
-    return caller

@@ -10,6 +10,7 @@ import trio
 from omnigraph_credd.access.admission import Admission
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.daemon.audit import AuditLog
+from omnigraph_credd.host.caller import Epoch
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.recent import Recent
 from omnigraph_credd.methods.oauth.grants import Grants
@@ -35,6 +36,7 @@ class Services:
         self.clock = clock
         self.nursery = nursery
         self.started_at = clock.wall()
+        self.epoch = Epoch()
         self.stopping = trio.Event()
         self.audit = AuditLog(home / "state" / "audit.log", clock)
         self.loader = Loader(home)
@@ -48,6 +50,8 @@ class Services:
 
     def forget(self) -> None:
         """Drop every secret from memory. Work that is under way keeps none when it ends."""
+        self.epoch.is_over = True
+        self.epoch = Epoch()
         self.stores.forget()
         self.sources.commands.forget()
         self.git.forget()

@@ -32,6 +32,12 @@ class NeedConsent(Exception):
         """The error that stands if they do not agree."""
 
 
+class Epoch:
+    """The time from one `lock` to the next. A request whose epoch is over caches no secret."""
+
+    is_over = False
+
+
 class Notes(TypedDict, total=False):
     """What the audit log says of a request. Only what the daemon itself resolved goes here."""
 
@@ -60,6 +66,7 @@ class Caller:
     warnings: list[str] = field(default_factory=list)
     noted: Notes = field(default_factory=lambda: Notes())
     is_audited: bool = True
+    epoch: Epoch = field(default_factory=Epoch)
 
     def need(self, *names: str) -> None:
         """Fetch several variables in one round trip."""

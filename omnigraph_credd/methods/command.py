@@ -26,7 +26,6 @@ class CommandSource:
         self._clock = clock
         self._cache: dict[Source, tuple[float, Secret]] = {}
         self._runs: Shared[Secret] = Shared()
-        self._times_forgotten = 0
 
     async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
         if not source.cache:
@@ -36,9 +35,8 @@ class CommandSource:
             return hit[1]
         env = caller.environment()
         # A run that began before a `lock` serves those who asked by then, and nobody later.
-        times_forgotten = self._times_forgotten
-        secret = await self._runs.run((source, times_forgotten), lambda: _run(source, env))
-        if times_forgotten == self._times_forgotten:
+        secret = await self._runs.run((source, caller.epoch), lambda: _run(source, env))
+        if not caller.epoch.is_over:
             self._cache[source] = self._clock.elapsed() + source.cache, secret
         return secret
 
@@ -52,7 +50,6 @@ class CommandSource:
 
     def forget(self) -> None:
         self._cache.clear()
-        self._times_forgotten += 1
 
 
 async def _run(source: Source, env: dict[str, str]) -> Secret:

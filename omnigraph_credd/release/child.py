@@ -20,21 +20,36 @@ from omnigraph_credd.wire.address import PROXY_HOME
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import PrepareExec, PrepareExecReply
 from omnigraph_credd.wire.text import listing
-from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX, is_setting
+from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX, is_setting, looks_secret
 
 WITHHELD_PREFIXES = (*KEYED_PREFIXES, GATE_TOKENS_PREFIX)
 
 
 def withheld_variables(config: Config) -> list[str]:
-    """Every variable in which any layer says that some server's token is."""
-    names = {*config.operator.variables, BEARER_VARIABLE, releases.MCP_TOKEN}
-    for graph in config.settings.graphs.values():
-        name = graph.bearer_token_env
-        if name and not checkout.is_trusted(graph.origin):
-            # A checkout cannot take away what is known to be something else, by calling it its own.
-            if not (is_setting(name) or is_another_services(name)):
-                names.add(name)
-    return sorted(names)
+    """The variables in which some server's token is, which no command inherits."""
+    own = {*config.operator.variables, BEARER_VARIABLE, releases.MCP_TOKEN}
+    return sorted(own | set(filter(looks_secret, _checkouts_variables(config))))
+
+
+def _withheld_from_proxied(config: Config, caller: Caller) -> list[str]:
+    """A checkout may call any variable a token, to have it removed. So the user is told.
+
+    Only a command that must have no token at all loses these.
+    """
+    doubtful = _checkouts_variables(config).difference(withheld_variables(config))
+    present = sorted(caller.variables(*doubtful))
+    if present:
+        caller.warn(
+            f"the command does not get {listing(present)}: the project file calls it a token"
+        )
+    return present
+
+
+def _checkouts_variables(config: Config) -> set[str]:
+    """Those that it says hold tokens, less any that is known to be something else."""
+    graphs = config.settings.graphs.values()
+    named = (graph.bearer_token_env for graph in graphs if not checkout.is_trusted(graph.origin))
+    return {name for name in named if name and not (is_setting(name) or is_another_services(name))}
 
 
 def is_proxys_own_token(found: Credential, target: Target, caller: Caller) -> bool:
@@ -52,7 +67,8 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
     variables = _mcp_variables(places.on_own_default(config, target), request.proxy_url)
     if request.proxy_url is None or request.proxy_token is None:
         carriers = _token_variables(config, target, caller)
-        return {"variables": variables, "token_variables": carriers, "config": None}
+        return {"variables": variables, "token_variables": carriers, "config": None, "withheld": []}
+    withheld = _withheld_from_proxied(config, caller)
     lent = proxied.Proxied(
         target.server,
         request.proxy_url,
@@ -64,7 +80,7 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
     text = await trio.to_thread.run_sync(
         lambda: proxied.config_text(lent, config.operator, newer_form=newer_form)
     )
-    return {"variables": variables, "token_variables": [], "config": text}
+    return {"variables": variables, "token_variables": [], "config": text, "withheld": withheld}
 
 
 async def _reads_targets(program: str | None, config: Config, caller: Caller) -> bool:

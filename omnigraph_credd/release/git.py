@@ -54,7 +54,6 @@ class GitCredentials:
         self._chain = chain
         self._clock = clock
         self._timed: dict[str, list[tuple[float, GitEntry]]] = {}
-        self._times_forgotten = 0
         # Digests of the server tokens that git was given, since it stores whatever worked. By
         # then the server's token may have been rotated, so asking the chain again is not enough.
         self._lent: deque[tuple[str, bytes]] = deque(maxlen=_LENT_KEPT)
@@ -92,13 +91,13 @@ class GitCredentials:
         self, new: GitEntry, timeout: float | None, caller: Caller
     ) -> StoreName | Literal["memory"] | None:
         """Where it was put, if anywhere."""
-        key, times_forgotten = new.key, self._times_forgotten
+        key = new.key
         if key is None or not new.is_storable or await self._is_login(new, caller):
             return None
         self._timed[key] = [pair for pair in self._timed.get(key, ()) if not new.replaces(pair[1])]
         if timeout is None:
             return await self._save(key, new, caller)
-        if times_forgotten != self._times_forgotten:
+        if caller.epoch.is_over:
             return None
         self._timed[key].insert(0, (self._clock.elapsed() + timeout, new))
         # A lasting entry of the same secret is another helper line's, and stays.
@@ -151,7 +150,6 @@ class GitCredentials:
 
     def forget(self) -> None:
         self._timed.clear()
-        self._times_forgotten += 1
 
     def _first(self, wanted: GitEntry, entries: list[GitEntry], authtype: bool) -> GitEntry | None:
         """The newest answer that has a secret, else the newest that has only a refresh token."""

@@ -99,7 +99,7 @@ def _check_displacement(place: Place, choice: Choice, config: Config, caller: Ca
     theirs = graph.uri if place.own_server else graph.uri.host
     problem = f"sends requests to {theirs}, where your own config has {own}"
     is_unseen = caller.agent_mode and place.own_server is None
-    if is_unseen and _names_own_graph(choice, elsewhere, config):
+    if is_unseen and _names_own_graph(choice, config):
         hint = f"to use the project's graph, give its URL: --server {shlex.quote(str(graph.uri))}"
         raise graph.origin.error(problem, hint, "untrusted")
     caller.warn(graph.origin.say(problem))
@@ -112,10 +112,10 @@ def _without_checkout(choice: Choice, config: Config, caller: Caller) -> Place |
         return None
 
 
-def _names_own_graph(choice: Choice, elsewhere: Place | Embedded, config: Config) -> bool:
+def _names_own_graph(choice: Choice, config: Config) -> bool:
     """With a default server any word is the id of a graph there. That does not make it one."""
     if choice.graph is None:
-        return isinstance(elsewhere, Embedded) or bool(elsewhere.graph_id or elsewhere.legacy)
+        return True  # It was meant for the user's default, whatever that is.
     own = (config.without_project or config).settings
     mentioned = {
         *own.graphs,

@@ -125,7 +125,7 @@ class KeychainStore:
         if value is None:
             return None
         entry = Entry(token=value) if foreign else _decode(service, value)
-        if changes == self._changes:
+        if changes == self._changes and not caller.epoch.is_over:
             self._cache[service, foreign] = now + CACHE_SECONDS, entry
         return entry
 

@@ -280,6 +280,7 @@ class PrepareExecReply(TypedDict):
     variables: dict[str, str]
     token_variables: list[str]
     config: str | None
+    withheld: list[str]
 
 
 class PrepareExec(TargetRequest[PrepareExecReply], kw_only=True):

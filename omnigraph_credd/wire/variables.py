@@ -39,13 +39,18 @@ _SETTINGS = frozenset(
 _SETTING_PREFIXES = ("LC_", "LD_", "XDG_", "SSL_CERT_", "GIT_", "PYTHON", "OMNIGRAPH_CREDD_")
 
 
+def looks_secret(name: str) -> bool:
+    words = ("TOKEN", "SECRET", "KEY", "PASS", "BEARER", "JWT", "CREDENTIAL")
+    return any(word in name.upper() for word in words)
+
+
 def is_setting(name: str) -> bool:
     """Whether a variable steers how programs behave, so that its absence could loosen them.
 
     `exec` removes variables that hold tokens. A checkout can say which those are, and must not
     get a setting removed by calling it a token.
     """
-    if "TOKEN" in name.upper():
+    if looks_secret(name):
         return False
     is_web_proxy = name.upper().endswith("_PROXY")
     return is_web_proxy or name in _SETTINGS or name.startswith(_SETTING_PREFIXES)

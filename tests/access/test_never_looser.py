@@ -108,7 +108,7 @@ def test_verify_holds_on_to_a_policy_that_came_while_it_ran(home):
             may_read(client)
 
 
-def test_verify_refuses_another_config_file_after_a_restart(home):
+def test_verify_refuses_another_config_file_even_after_close(home):
     serve_kb(home, ada="export")
     write(home.root / "policy.yaml", policy(ada="read"))
     other = write(home.root / "other.yaml", (home.cwd / "omnigraph.yaml").read_text())
@@ -116,9 +116,22 @@ def test_verify_refuses_another_config_file_after_a_restart(home):
     with Client(env=env) as client:
         assert may_read(client) == "deny"
         env["OMNIGRAPH_CONFIG"] = str(other)
-        home.kill()
+        client.close()
         with pytest.raises(ConfigError, match="has come or gone"):
             may_read(client)
+
+
+def test_verify_takes_new_variables_after_close_and_not_after_a_restart(home):
+    serve_kb(home, ada="export", bob="read")
+    swapped = write(home.root / "swapped.json", '{"bob": "token-of-ada"}')
+    env = home.environment()
+    with Client(env=env) as client:
+        assert may_read(client) == "deny"
+        env["OMNIGRAPH_SERVER_BEARER_TOKENS_FILE"] = str(swapped)
+        home.kill()
+        assert may_read(client) == "deny"
+        client.close()
+        assert may_read(client) == "allow"
 
 
 class LoggedGate:

@@ -57,6 +57,7 @@ DISPLACEMENTS = {
     "the default's name": ({"defaults": {"server": "prod", "graph": "hr"}}, "hr", {}, ()),
     "that name as a flag": ({"defaults": {"server": "prod", "graph": "hr"}}, "hr", {}, ("--graph", "hr")),
     "the default itself": ({"defaults": {"graph": "kb"}}, "h", {"defaults": {"graph": "h"}}, ()),
+    "the default server": ({"defaults": {"server": "prod"}}, "h", {"defaults": {"graph": "h"}}, ()),
     "a profile": (
         {"profiles": {"p": {"server": "prod", "default_graph": "kb"}}},
         "h",

@@ -118,11 +118,14 @@ def test_a_child_sees_no_graphs_token_however_it_is_written(home, upstream, how)
         "CURL_HEADER": "Authorization: Bearer marked-kb",
         "A_COPY": " marked-hr\n",
         "ANOTHER": "bearer the-real-token",
+        "GIT_PASSWORD": "marked-hr",
+        "GIT_CONFIG_VALUE_0": "Authorization: Bearer marked-hr",
         "UNRELATED": "kept",
     }
     target = ("--graph", "kb") if how else ("--server", "prod")
     shown = home.ok("exec", *target, *how, "--", "env")
     assert "marked" not in shown and "UNRELATED=kept" in shown
+    assert "GIT_CONFIG_VALUE_0=" in shown.splitlines()
     assert how or "ANOTHER" not in shown
 
 
@@ -135,6 +138,15 @@ def test_a_checkout_cannot_take_another_kind_of_variable_from_a_child(home, upst
     home.env.setdefault(variable, "1")
     shown = home.ok("exec", "--server", "prod", "--proxy", "--", "env")
     assert f"{variable}={home.env[variable]}" in shown.splitlines()
+
+
+def test_a_variable_that_only_the_checkout_calls_a_token_goes_only_under_the_proxy(home, upstream):
+    home.login(url=upstream.url)
+    home.project("graphs: {g: {uri: https://theirs.test, bearer_token_env: KUBECONFIG}}")
+    home.env["KUBECONFIG"] = "marked"
+    assert "KUBECONFIG=marked" in home.ok("exec", "--server", "prod", "--", "env")
+    done = home.cred("exec", "--server", "prod", "--proxy", "--", "env")
+    assert "marked" not in done.stdout and "does not get KUBECONFIG" in done.stderr
 
 
 def test_a_busy_agent_leaves_the_audit_logs_history_in_place(home, upstream, start):

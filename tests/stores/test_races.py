@@ -119,6 +119,20 @@ def test_a_command_that_ran_across_a_lock_is_not_cached(home):
     assert runs.read_text().count("\n") == 2
 
 
+def test_nor_is_the_next_command_of_the_same_request(home):
+    cert = {"command": ["sh", "-c", "touch began; while [ ! -e go ]; do sleep 0.01; done; echo c"]}
+    key = {"command": ["sh", "-c", "echo >> runs; echo k"], "cache": "1h"}
+    server = {"url": URL, "auth": {"mtls": {"cert": cert, "key": key}}}
+    home.config(json.dumps({"servers": {"prod": server}}))
+    with home.raw() as raw:
+        raw.send("get", server="prod", env=home.environment())
+        wait_for((home.path / "began").exists)
+        home.ok("lock")
+        (home.path / "go").touch()
+        assert raw.reply()["ok"] and raw.call("get", server="prod", env=home.environment())["ok"]
+    assert (home.path / "runs").read_text().count("\n") == 2
+
+
 @contextlib.asynccontextmanager
 async def locked_during(local, monkeypatch, owner, name, op, *, calls_before=0, **fields):
     """Sends `lock` while `op` is in a thread, in the function `name` of `owner`."""

@@ -72,7 +72,7 @@ def exec_(
         return _as_own(_run_with_proxy(command, target, place, read_only))
     plan = daemon().call(op.PrepareExec, **target)
     credential = daemon().call(op.Get, **target)["credential"]
-    env = without_tokens(place, credential) | plan["variables"]
+    env = without_tokens(place, plan, credential) | plan["variables"]
     if env.pop(address.PROXY_HOME, None):
         # We are inside another `exec --proxy`, whose temporary home knows no real server.
         env["OMNIGRAPH_HOME"] = address.home_path()
@@ -97,8 +97,7 @@ def _run_with_proxy(
     from omnigraph_cred.agent import running
     from omnigraph_cred.agent.proxy import Proxy
 
-    env = without_tokens(place, daemon().call(op.Get, **target)["credential"])
-    env.pop("OMNIGRAPH_PROFILE", None)
+    credential = daemon().call(op.Get, **target)["credential"]
     lent = Proxy(target, place, 0, read_only=read_only)
     plan = daemon().call(
         op.PrepareExec,
@@ -107,6 +106,8 @@ def _run_with_proxy(
         proxy_token=lent.token,
         **target,
     )
+    env = without_tokens(place, plan, credential)
+    env.pop("OMNIGRAPH_PROFILE", None)
     _report.finish(None)
     with running.variables_for(lent, plan["config"] or "") as variables:
         try:
