@@ -91,3 +91,4 @@ def test_a_count_is_written_when_the_daemon_stops(home):
         assert all(raw.call("get", server="prod")["ok"] for _ in range(3))
     end(home.pid, signal.SIGTERM)
     assert home.json("audit")["records"][-1]["repeats"] == 2
+    assert home.ok("audit").endswith("ok (repeats: 2)\n")

@@ -13,7 +13,7 @@ from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import ServerStatus
+    from omnigraph_credd.wire.messages import AuditRecord, ServerStatus
 
 _STATES = {
     "no_credential": "no token",
@@ -96,9 +96,13 @@ def audit(limit: int, server: str | None) -> None:
     if Mode.json:
         base.print_json(result)
         return
-    columns = ("time", "pid", "program", "op", "server", "source", "outcome")
-    records = [
-        record | {"server": record.get("server") or record.get("url")}
-        for record in result["records"]
-    ]
-    base.print_table([c.upper() for c in columns], ([r.get(c) for c in columns] for r in records))
+    headers = ("TIME", "PID", "PROGRAM", "OP", "SERVER", "SOURCE", "OUTCOME")
+    base.print_table(headers, map(_audit_row, result["records"]))
+
+
+def _audit_row(record: AuditRecord) -> list[object]:
+    outcome = record.get("outcome")
+    if "repeats" in record:
+        outcome = f"{outcome} (repeats: {record['repeats']})"
+    who_and_what = [record.get(name) for name in ("time", "pid", "program", "op")]
+    return [*who_and_what, record.get("server") or record.get("url"), record.get("source"), outcome]
