@@ -11,6 +11,7 @@ import re
 import socket
 import sys
 import threading
+import time
 from dataclasses import dataclass
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -97,6 +98,7 @@ class Upstream(ThreadingHTTPServer):
         self.headers = {}
         """Added to every answer."""
         self.requests = []
+        self.commits = []
         self.probes = []
         """Each `HEAD /healthz`, by which clients learn the contract. No script sees them."""
         self._accepted = []
@@ -114,10 +116,21 @@ class Upstream(ThreadingHTTPServer):
         if path in ("/query", "/read", "/queries/people"):
             return 200, ROWS
         if path in ("/mutate", "/change", "/queries/add_person"):
-            return 200, CHANGED
+            return 200, CHANGED | {"branch": self._commit(seen)}
+        if (seen.method, path) == ("GET", "/commits") and self.commits:
+            return 200, {"commits": self.commits}
         if re.fullmatch("/queries/[^/]+", path):
             return 404, {"error": "stored query not found", "code": "not_found"}
         return 200, {"path": seen.path, "actor": seen.headers.get("x-omnigraph-actor")}
+
+    def _commit(self, seen):
+        """Notes a commit on the branch that a mutation names, and returns that branch."""
+        branch = None
+        with contextlib.suppress(ValueError, AttributeError):
+            branch = seen.json.get("branch")
+        commit = {"graph_commit_id": f"c{len(self.commits) + 1}", "graph_branch": branch}
+        self.commits.insert(0, commit | {"created_at": time.time_ns() // 1000})
+        return branch or "main"
 
     def get_request(self):
         connection, address = super().get_request()

@@ -25,7 +25,7 @@ from omnigraph_credd.host.secret import Secret, clean_token
 from omnigraph_credd.wire.errors import CredError
 
 _PREFIX = "OMNIGRAPH_SERVER_BEARER_TOKEN"
-_AWS, _FILE, _JSON, _SINGLE = SOURCES = tuple(
+_AWS, FILE_VARIABLE, _JSON, _SINGLE = SOURCES = tuple(
     _PREFIX + end for end in ("S_AWS_SECRET", "S_FILE", "S_JSON", "")
 )
 _BUCKET = 8
@@ -106,7 +106,7 @@ class StaticVerifier:
             health.warn(f"{lower} is ignored, because {source} is set")
         if source == _AWS:
             tokens = await _from_aws(value, aws, health)
-        elif source == _FILE:
+        elif source == FILE_VARIABLE:
             tokens = await _from_file(caller.path(value), health)
         elif source == _JSON:
             tokens = Live(TokenList.parse(value, source))

@@ -68,7 +68,11 @@ class Report:
 
 
 def _duration(node: Node) -> float:
-    parts = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(ms|s|m|h|d)?", node.value)
+    return seconds_in(node.value)
+
+
+def seconds_in(duration: str) -> float:
+    parts = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(ms|s|m|h|d)?", duration)
     if parts is None:
         raise Invalid("expected a duration", "write it like 30s, 5m, 1h or 7d")
     return float(parts[1]) * _UNITS[parts[2] or "s"]

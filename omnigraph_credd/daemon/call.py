@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import socket
 
     from omnigraph_credd.access.gate import Gate
+    from omnigraph_credd.access.lease import Lease
     from omnigraph_credd.logins.sign_in import SignIn
 
 T = TypeVar("T")
@@ -35,6 +36,7 @@ class Session:
     cleanup: contextlib.ExitStack[bool | None] = field(default_factory=contextlib.ExitStack)
     sign_in: SignIn | None = None
     gate: Gate | None = None
+    lease: Lease | None = None
 
     async def while_connected(self, work: Callable[[], Awaitable[T]]) -> T | None:
         """Run `work`. None if the client left, or spoke out of turn, before it was done."""

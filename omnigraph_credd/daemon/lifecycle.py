@@ -110,6 +110,7 @@ async def _serve(home: Path, socket: listener.Listener, ready: Callable[[], None
                 accepting.cancel_scope.cancel()
             service.notify("STOPPING=1")
             socket.close()
+            services.leases.end_all("stop")
             with trio.move_on_after(_GRACE):
                 await connections.drain()
             await services.grants.settle(Caller())

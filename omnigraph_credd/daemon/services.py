@@ -8,8 +8,9 @@ from pathlib import Path
 import trio
 
 from omnigraph_credd.access.admission import Admission
+from omnigraph_credd.access.lease import Lease, Leases
 from omnigraph_credd.config.loader import Loader
-from omnigraph_credd.daemon.audit import AuditLog
+from omnigraph_credd.daemon.audit import AuditLog, Peer
 from omnigraph_credd.host.caller import Epoch
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.recent import Recent
@@ -47,17 +48,24 @@ class Services:
         self.git = GitCredentials(self.loader, self.stores, self.chain, clock)
         self.admission = Admission()
         self.contracts = Recent(clock, CONTRACT_SECONDS)
+        self.leases = Leases(home / "state" / "leases", clock, self._audit_end)
+
+    def _audit_end(self, lease: Lease) -> None:
+        holder = Peer(lease.holder_pid, lease.holder_name)
+        self.audit.write(holder, "lease_end", str(lease.ended_by), lease.notes())
 
     def forget(self) -> None:
         """Drop every secret from memory. Work that is under way keeps none when it ends."""
         self.epoch.is_over = True
         self.epoch = Epoch()
+        self.leases.end_all("lock")
         self.stores.forget()
         self.sources.commands.forget()
         self.git.forget()
 
     async def tidy(self) -> None:
         """Drop the secrets whose time is up, although nobody is asking for them."""
+        self.leases.tidy()
         if self.stores.vault.is_unlocked:
             with contextlib.suppress(CredError):
                 self.stores.vault.lock_after = await self.loader.load_lock_after()

@@ -45,6 +45,10 @@ class Notes(TypedDict, total=False):
     source: str | None
     url: str | None
     uid: str
+    lease: str
+    scope: str
+    allowed: int
+    refused: int
     message: str
     hint: str
     outcome: str

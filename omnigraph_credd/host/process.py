@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
 import resource
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import trio
 
-_PR_SET_DUMPABLE = 4
+from omnigraph_credd.wire.service import forbid_tracing
 
 
 def harden() -> None:
     """Dump no core, and let no other process of this user trace this one or read its memory."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    if sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0) != 0:
-        raise OSError("prctl(PR_SET_DUMPABLE) failed")
+    forbid_tracing()
 
 
 async def start_group(argv: list[str], folder: Path, env: dict[str, str]) -> trio.Process:

@@ -27,7 +27,7 @@ from omnigraph_credd.release.consent import Consents
 from omnigraph_credd.resolve.target import Chooser, Target, TokenVariable
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import MethodName
+from omnigraph_credd.wire.messages import CredentialFields, MethodName
 
 
 class Chain:
@@ -91,6 +91,27 @@ class Chain:
             return None
         token = clean_token(value, f"{name} in {named.env_file}", "correct it", "bad_config")
         return Credential("bearer", "env_file", token, name)
+
+
+def packed(found: Credential, target: Target) -> CredentialFields:
+    server = target.server
+    fields: CredentialFields = {
+        "server": server.name if server else None,
+        "endpoint": str(server.endpoint if server else target.url),
+        "method": found.method,
+        "token": found.token.value if found.token else None,
+        "source": found.source,
+    }
+    if found.expires_at is not None:
+        fields["expires_at"] = found.expires_at
+    if found.cert and found.key:
+        fields["cert"] = found.cert.value
+        fields["key"] = found.key.value
+    if server and server.ca_file:
+        fields["ca_file"] = str(server.ca_file)
+    if server and server.ca_only:
+        fields["ca_only"] = True
+    return fields
 
 
 def _no_credential(target: Target) -> CredError:

@@ -31,7 +31,7 @@ def withheld_variables(config: Config) -> list[str]:
     return sorted(own | set(filter(looks_secret, _checkouts_variables(config))))
 
 
-def _withheld_from_proxied(config: Config, caller: Caller) -> list[str]:
+def withheld_from_proxied(config: Config, caller: Caller) -> list[str]:
     """A checkout may call any variable a token, to have it removed. So the user is told.
 
     Only a command that must have no token at all loses these.
@@ -64,23 +64,34 @@ def is_proxys_own_token(found: Credential, target: Target, caller: Caller) -> bo
 async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareExecReply:
     choice = ways.choice_of(request)
     target = ways.by_flags(config, choice, caller)
-    variables = _mcp_variables(places.on_own_default(config, target), request.proxy_url)
+    variables = mcp_variables(places.on_own_default(config, target), request.proxy_url)
     if request.proxy_url is None or request.proxy_token is None:
         carriers = _token_variables(config, target, caller)
         return {"variables": variables, "token_variables": carriers, "config": None, "withheld": []}
-    withheld = _withheld_from_proxied(config, caller)
+    withheld = withheld_from_proxied(config, caller)
     lent = proxied.Proxied(
         target.server,
         request.proxy_url,
         request.proxy_token,
-        graph_path=str(target.url).removeprefix(str(target.root)),
+        graph_path=graph_path(target),
         default_graph=places.default_graph_on(config, choice, caller, target).graph_id,
     )
-    newer_form = await _reads_targets(request.program, config, caller)
-    text = await trio.to_thread.run_sync(
+    text = await config_for(request.program, lent, config, caller)
+    return {"variables": variables, "token_variables": [], "config": text, "withheld": withheld}
+
+
+def graph_path(place: Place) -> str:
+    return str(place.url).removeprefix(str(place.root))
+
+
+async def config_for(
+    program: str | None, lent: proxied.Proxied, config: Config, caller: Caller
+) -> str:
+    """The `config.yaml` that sends `program`, or the `omnigraph` that it runs, to a proxy."""
+    newer_form = await _reads_targets(program, config, caller)
+    return await trio.to_thread.run_sync(
         lambda: proxied.config_text(lent, config.operator, newer_form=newer_form)
     )
-    return {"variables": variables, "token_variables": [], "config": text, "withheld": withheld}
 
 
 async def _reads_targets(program: str | None, config: Config, caller: Caller) -> bool:
@@ -132,7 +143,7 @@ def _token_variables(config: Config, target: Target, caller: Caller) -> list[str
     return list(dict.fromkeys(variables))
 
 
-def _mcp_variables(place: Place, proxy_url: str | None) -> dict[str, str]:
+def mcp_variables(place: Place, proxy_url: str | None) -> dict[str, str]:
     """Where OmniGraph's MCP server finds its server, its graph and its branch."""
     server, root, graph_id = place.server, place.root, place.graph_id
     if server and not proxy_url and not server.endpoint.covers(root):

@@ -49,6 +49,19 @@ def for_gate(config: Config, name_or_url: str, caller: Caller) -> Target:
     return trust.check(replace(place, graph_id=place.url.split_graph()[1]), config, caller)
 
 
+def for_lease(config: Config, choice: Choice, caller: Caller) -> Target:
+    """One graph, as a query would pick it. Only a legacy graph may do without an id."""
+    place = places.require_remote(places.graph_for(config, choice, caller))
+    place = replace(place, graph_id=place.url.split_graph()[1])
+    if place.graph_id is None and place.legacy is None:
+        raise CredError(
+            "unknown_graph",
+            f"a lease is for one graph, and {place.url} has no default graph",
+            "name it with --graph",
+        )
+    return trust.check(place, config, caller, choice)
+
+
 def for_git(config: Config, url: Endpoint, knows_path: bool, caller: Caller) -> Target | None:
     """None unless the URL is a declared server's. Without `knows_path`, `url` is its origin."""
     server = places.trusted_server(config, url)

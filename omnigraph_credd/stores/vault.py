@@ -36,7 +36,7 @@ class VaultStore:
         self.path = path
         self.lock_after: float | None = None
         self._clock = clock
-        self._passphrase_file = passphrase_file
+        self.passphrase_file = passphrase_file
         self._file = Watched(path, self._check, private=True, code=_DAMAGED)
         self._open: _Open | None = None
         self._last_use = 0.0
@@ -100,7 +100,7 @@ class VaultStore:
         """With no passphrase, it has to be open already or have one from systemd."""
         async with self._in_turn():
             self._locked_by_hand = self._locked_by_hand and passphrase is not None
-            if not (passphrase or self.is_unlocked or self._passphrase_file):
+            if not (passphrase or self.is_unlocked or self.passphrase_file):
                 raise CredError(
                     "locked",
                     "no passphrase was given for the vault",
@@ -141,8 +141,8 @@ class VaultStore:
                     raise self._damaged("it fails authentication") from None
             return self._keep(_Open(now.key, data, now.entries))
         self._open = None
-        if self._passphrase_file and not self._locked_by_hand:
-            text = await trio.to_thread.run_sync(files.read_text, self._passphrase_file)
+        if self.passphrase_file and not self._locked_by_hand:
+            text = await trio.to_thread.run_sync(files.read_text, self.passphrase_file)
             return await self._unlock(Secret(text.removesuffix("\n").removesuffix("\r")))
         raise CredError("locked", "the vault is locked", "run: omnigraph-cred unlock")
 

@@ -41,7 +41,7 @@ class UsageError(CredError):
 
 
 class NotFoundError(CredError):
-    """There is no such credential, server or graph."""
+    """There is no such credential, server, graph or lease."""
 
     exit_code = 3
 
@@ -84,6 +84,7 @@ _KINDS: dict[str, type[CredError]] = {
     "no_credential": NotFoundError,
     "unknown_server": NotFoundError,
     "unknown_graph": NotFoundError,
+    "unknown_lease": NotFoundError,
     "endpoint_mismatch": RefusedError,
     "untrusted": RefusedError,
     "ambiguous": RefusedError,

@@ -631,6 +631,137 @@ class GateHealth(Request[GateHealthReply]):
     pass
 
 
+# Leases.
+
+
+class ScopeFields(TypedDict):
+    server: str | None
+    graph: str | None
+    """None on a server from before 0.7 that has one graph, and no id for it."""
+    branch: str | None
+    snapshot: str | None
+    write: str | None
+    queries: list[str]
+    text: str
+    """What it allows, in words."""
+
+
+class LeaseOpenReply(TypedDict):
+    lease: str
+    scope: ScopeFields
+    expires_at: str
+    url: str
+    root: str
+    choice: ChoiceFields
+    """The flags with which the user reaches the same graph."""
+    credential: CredentialFields
+    variables: dict[str, str]
+    config: str
+    token_variables: list[str]
+    token_prefixes: list[str]
+    withheld: list[str]
+    secret_paths: list[str]
+    source_programs: list[str]
+
+
+class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
+    proxy_url: str
+    proxy_token: str
+    command: Annotated[tuple[str, ...], Meta(min_length=1)]
+    write: str | None = None
+    queries: tuple[str, ...] = ()
+    duration: str | None = None
+
+
+RequestKind = Literal["public", "catalog", "schema", "stored", "inline", "other"]
+
+
+class IntentFields(TypedDict, total=False):
+    """The fields of a `LeaseJudge` that say what a request is, apart from its needs."""
+
+    route: str
+    kind: RequestKind
+    query: str | None
+    snapshot: str | None
+    fetches: bool
+
+
+class LeaseJudgeReply(TypedDict):
+    outcome: Literal["allow", "deny", "no_graph", "ended"]
+    reason: str | None
+
+
+class LeaseJudge(Request[LeaseJudgeReply], kw_only=True):
+    route: str = ""
+    kind: RequestKind = "other"
+    query: str | None = None
+    snapshot: str | None = None
+    fetches: bool = False
+    graph: str | None = None
+    needs: tuple[NeedFields, ...] = ()
+    final: bool = True
+
+
+class LeaseRefused(Request[Empty], kw_only=True):
+    route: str
+    status: int
+    query: str | None = None
+
+
+class LeaseCredential(Request[GetReply], kw_only=True):
+    lease: str
+    rejected: str | None = None
+
+
+LeaseEnd = Literal["exit", "killed", "expiry", "revoke", "lock", "logout", "stop"]
+
+
+class LeaseEndReply(TypedDict):
+    lease: str
+    ended_by: LeaseEnd
+    reason: str
+
+
+class LeaseWait(Request[LeaseEndReply], kw_only=True):
+    lease: str
+
+
+class LeaseClose(Request[LeaseEndReply]):
+    pass
+
+
+class LeaseRevoke(Request[LeaseEndReply], kw_only=True):
+    lease: str
+
+
+class LeaseRow(TypedDict):
+    id: str
+    scope: ScopeFields
+    command: list[str]
+    pid: int
+    seconds_left: int
+    allowed: int
+    refused: int
+
+
+class LeasesReply(TypedDict):
+    leases: list[LeaseRow]
+
+
+class Leases(Request[LeasesReply]):
+    pass
+
+
+class LeaseLogReply(TypedDict):
+    records: list[AuditRecord]
+    next_offset: int | None
+
+
+class LeaseLog(Request[LeaseLogReply], kw_only=True):
+    lease: str
+    offset: Annotated[int, Meta(ge=0, lt=2**62)] = 0
+
+
 # Policies and bundles.
 
 

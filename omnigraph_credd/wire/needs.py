@@ -1,6 +1,11 @@
 """The question that a relay puts to the daemon about a request."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import NeedFields
 
 
 class Need(NamedTuple):
@@ -15,3 +20,6 @@ class Need(NamedTuple):
     @property
     def changes_nothing(self) -> bool:
         return self.action in ("read", "export", "invoke_query", "graph_list")
+
+    def as_fields(self) -> NeedFields:
+        return {"action": self.action, "branch": self.branch, "target": self.target}

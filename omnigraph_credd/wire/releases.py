@@ -19,6 +19,10 @@ GRAPH_ID = r"(?!(?:policies|healthz|openapi|graphs)$)[A-Za-z0-9-]{1,64}|og_catal
 CATALOG_GRAPH = "og_catalog"
 """The graph in which a server describes its own engine. No cluster declares it."""
 
+MAIN = "main"
+"""The branch that a server assumes where a request names none."""
+_MAX_NAME = 1024
+
 LEDGER_VERSIONS = (1, 2)
 
 CONTRACT_SECONDS = 5
@@ -49,3 +53,8 @@ def token_variable(server: str) -> str:
     """A server's variable as the CLI of 0.7 to 0.13 spells it: a dot, for one, stays a dot."""
     upper = "".join(letter.upper() if letter.isascii() else letter for letter in server)
     return "OMNIGRAPH_TOKEN_" + upper.replace("-", "_")
+
+
+def is_plain_name(name: str) -> bool:
+    """The engine trims a name, so " main" would be judged as one branch and used as another."""
+    return name == name.strip() and name.isprintable() and 0 < len(name) <= _MAX_NAME

@@ -1,9 +1,12 @@
-"""Readiness for systemd, and room for descriptors: what the daemon and the gate both need."""
+"""What the daemon and the relays need alike from the system."""
 
 import contextlib
 import os
 import resource
 import socket
+import sys
+
+_PR_SET_DUMPABLE = 4
 
 
 def notify(state: str) -> None:
@@ -20,3 +23,14 @@ def allow_descriptors(count: int) -> None:
     wanted = count if hard == resource.RLIM_INFINITY else min(hard, count)
     if soft != resource.RLIM_INFINITY and soft < wanted:
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def forbid_tracing() -> None:
+    """On Linux, no other process of this user can then trace this one, or read its memory.
+
+    It dumps no core either. A program that it starts is not affected.
+    """
+    import ctypes
+
+    if sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0) != 0:
+        raise OSError("prctl(PR_SET_DUMPABLE) failed")

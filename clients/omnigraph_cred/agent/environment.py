@@ -1,22 +1,27 @@
-"""The variables that a command under `exec` inherits: ours, less every one that holds a token."""
+"""A command's variables: ours less every one that holds a token, and those that name a proxy."""
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from omnigraph_credd.wire import address
+from omnigraph_credd.wire.releases import MCP_TOKEN
 from omnigraph_credd.wire.text import bare_token
 from omnigraph_credd.wire.variables import is_setting
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import CredentialFields, Located, PrepareExecReply
+    from omnigraph_credd.wire.messages import CredentialFields, LeaseOpenReply, Located
 
 # A shorter secret could turn up in another variable by chance.
 _SHORTEST_SOUGHT = 8
+_WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
 
 
 def without_tokens(
-    place: Located, plan: PrepareExecReply, credential: CredentialFields
+    place: Located | LeaseOpenReply, withheld: list[str], credential: CredentialFields
 ) -> dict[str, str]:
     """The daemon names the variables that hold tokens. Copies are found here, by their values."""
     names, prefixes = place["token_variables"], tuple(place["token_prefixes"])
@@ -30,7 +35,7 @@ def without_tokens(
 
     inherited = {}
     for name, value in os.environ.items():
-        if name in named or name in plan["withheld"]:
+        if name in named or name in withheld:
             continue
         has_secret = any(secret in value for secret in sought)
         if is_setting(name):
@@ -39,3 +44,34 @@ def without_tokens(
         elif not has_secret and bare_token(value) != own_token:
             inherited[name] = value
     return inherited
+
+
+def proxy_variables(url: str, token: str) -> dict[str, str]:
+    variables = {"OMNIGRAPH_SERVER": url, "OMNIGRAPH_BEARER_TOKEN": token, MCP_TOKEN: token}
+    if any(map(os.environ.get, _WEB_PROXIES)):
+        # Other programs would send a request for loopback to the web proxy too.
+        exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+        if exempt != "*":
+            listed = f"{exempt},127.0.0.1" if exempt else "127.0.0.1"
+            variables.update(no_proxy=listed, NO_PROXY=listed)
+    return variables
+
+
+@contextlib.contextmanager
+def temporary_home(config: str) -> Iterator[dict[str, str]]:
+    """The variables that send `omnigraph` to a home that has `config`.
+
+    In the user's own home, it would find the real server and perhaps its token.
+    """
+    import tempfile
+
+    with tempfile.TemporaryDirectory(prefix="omnigraph-proxy-", ignore_cleanup_errors=True) as home:
+        descriptor = os.open(os.path.join(home, "config.yaml"), os.O_WRONLY | os.O_CREAT, 0o600)
+        with open(descriptor, "w", encoding="utf-8") as file:
+            file.write(config)
+        has_chosen = address.chosen_home(os.environ.get)
+        yield {
+            "OMNIGRAPH_HOME": home,
+            address.PROXY_HOME: home,
+            address.USER_HOME: address.home_path() if has_chosen else "",
+        }

@@ -6,17 +6,15 @@ judges each request, and forwards none that it does not understand.
 
 from __future__ import annotations
 
-import hmac
-import secrets
 from typing import TYPE_CHECKING
 
 import trio
 
 from omnigraph_cred import _report
+from omnigraph_cred.agent.door import CREDENTIAL_PATIENCE, Door, unauthorized
 from omnigraph_cred.agent.reads_only import ReadsOnly
-from omnigraph_cred.relay.credentials import Credentials
+from omnigraph_cred.relay.credentials import Credentials, ForTarget
 from omnigraph_cred.relay.exchange import Exchange
-from omnigraph_cred.relay.front import Front
 from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import pins, requests
@@ -28,61 +26,43 @@ if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import Located, TargetFields
 
 _READ_ONLY = "this proxy is read-only"
-_CREDENTIAL_PATIENCE = 60
 
 
 class Proxy:
     def __init__(self, target: TargetFields, place: Located, port: int, *, read_only: bool) -> None:
-        self.front = Front(f"127.0.0.1:{port}")
-        self.token = secrets.token_urlsafe(32)
+        self.door = Door(port)
         self._root = place["root"]
-        self.url = self.front.url + place["url"].removeprefix(self._root)
+        self.url = self.door.url + place["url"].removeprefix(self._root)
         self._read_only = read_only
         self._pins = pins.pins_of(place)
-        self._hosts = [f"{host}:{self.front.port}".encode() for host in ("127.0.0.1", "localhost")]
         if place["server"] and not place["legacy"]:
             # Fixed now, so that a later change of the defaults cannot point it at another server.
             target = {"server": place["server"], "project": False}
-        credentials = Credentials(
-            target,
-            place["server"],
-            _report.warn,
-            patience=_CREDENTIAL_PATIENCE,
-            needs_consent=_report.can_ask(),
-        )
-        authority = ReadsOnly(_READ_ONLY if read_only else "a snapshot is pinned")
-        self._relay = Relay(Upstream(self._root, credentials, place["url"]), authority)
+        source = ForTarget(target, place["server"], _report.warn, needs_consent=_report.can_ask())
+        credentials = Credentials(source.ask, _report.warn, patience=CREDENTIAL_PATIENCE)
+        self._authority = ReadsOnly(_READ_ONLY if read_only else "a snapshot is pinned")
+        self._relay = Relay(Upstream(self._root, credentials, place["url"]))
 
     async def serve(self, stop: trio.Event) -> None:
-        await self.front.serve(self._answer, stop, self._relay.contract_version)
+        await self.door.front.serve(self._answer, stop, self._relay.contract_version)
 
     async def _answer(self, exchange: Exchange) -> None:
-        # A web page can reach loopback, under its own name (DNS rebinding) or with an Origin.
-        hosts = [host.lower() for host in exchange.values(b"host")]
-        if len(hosts) != 1 or hosts[0] not in self._hosts or exchange.values(b"origin"):
-            raise Refusal(403, "this proxy takes no request with a foreign Host, or with an Origin")
+        self.door.refuse_web_pages(exchange)
         await self._relay.answer(exchange, self._route)
 
     async def _route(self, exchange: Exchange, path: RequestPath) -> None:
-        has_token = self._is_token(exchange.token or "")
-        # From 0.14 `omnigraph` sends no token over plain HTTP, so the URL may carry it.
-        if path.segments and self._is_token(path.segments[0]):
-            has_token, path = True, path._replace(segments=path.segments[1:])
-        path = _without_repeated_graph(path)
+        has_token, path = self.door.enter(exchange, path)
         health_check = requests.health_check(exchange.method, path)
         if health_check and not has_token:
             return await self._relay.upstream.forward_public(exchange, health_check)
         if not has_token:
-            raise Refusal(401, "this proxy wants its own token", ("www-authenticate", "Bearer"))
+            raise unauthorized("this proxy wants its own token")
         if health_check:
             return await self._forward(exchange, path._replace(segments=path.segments[-1:]))
         pin = pins.pin_for(self._pins, path)
         if self._read_only or pin:
             return await self._judge(exchange, path, pin)
         return await self._forward(exchange, path)
-
-    def _is_token(self, text: str) -> bool:
-        return hmac.compare_digest(text.encode(), self.token.encode())
 
     async def _forward(self, exchange: Exchange, path: RequestPath) -> None:
         url = "/".join((self._root, *path.segments))
@@ -97,7 +77,7 @@ class Proxy:
         base = "/".join((self._root, *(path.segments[:2] if match.graph else ())))
         # Whether a stored query writes, only the checkpoint can find out.
         if self._read_only or (pin and pin.snapshot and match.route.kind == "stored"):
-            return await self._relay.forward_judged(exchange, match, None, base)
+            return await self._relay.forward_judged(self._authority, exchange, match, None, base)
         return await self._relay.forward_unjudged(exchange, base, match.rest)
 
     async def _match(self, exchange: Exchange, path: RequestPath) -> Match:
@@ -114,11 +94,3 @@ class Proxy:
         if self._read_only and (always_writes or (match.at_root and route.kind != "public")):
             raise Refusal(403, _READ_ONLY)
         return match
-
-
-def _without_repeated_graph(path: RequestPath) -> RequestPath:
-    """`omnigraph --graph` adds /graphs/<id> to a URL that may have one. The last counts."""
-    segments = path.segments
-    if len(segments) > 4 and segments[0] == segments[2] == "graphs":
-        return path._replace(segments=segments[2:])
-    return path

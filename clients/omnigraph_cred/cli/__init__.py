@@ -5,6 +5,7 @@ from __future__ import annotations
 import click
 
 from omnigraph_cred.cli import (
+    agent,
     api,
     config,
     daemon,
@@ -38,6 +39,7 @@ for _command in (
     *(stores.vault, stores.lock, stores.unlock, stores.move),
     *(config.config, config.use, config.init),
     *(api.api, query.query, query.mutate, query.alias, run.exec_, run.proxy),
+    *(agent.agent, agent.leases),
     *(daemon.daemon, setup.setup, base.completion_command("omnigraph-cred")),
 ):
     cli.add_command(_command)

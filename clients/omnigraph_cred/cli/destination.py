@@ -11,10 +11,10 @@ import httpx
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.stock import contracts, pins, requests
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.needs import MAIN
 from omnigraph_cred.stock.pins import Pin
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import MAIN
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import TargetFields

@@ -62,6 +62,19 @@ def _about_git() -> Iterator[Finding]:
         yield warning("git", *problem)
 
 
+def _about_sandbox() -> Finding:
+    """Only `agent` needs it, so its absence is no error."""
+    from omnigraph_cred.agent.sandbox import bubblewrap
+
+    try:
+        sandbox = bubblewrap.try_out_here()
+    except CredError as error:
+        return warning("sandbox", f"`agent` cannot run: {error.message}", error.hint)
+    if sandbox.forbids_unix_sockets:
+        return fine("sandbox", f"bubblewrap works, but {bubblewrap.NO_UNIX_SOCKETS}")
+    return fine("sandbox", "bubblewrap works, so `agent` can confine a command")
+
+
 @click.command(epilog=example("omnigraph-cred doctor"))
 @base.config_option
 @json_option
@@ -70,7 +83,7 @@ def doctor(config: str | None) -> int:
 
     Warnings leave the exit status 0; otherwise it is that of the first error.
     """
-    findings = [*_about_daemon(config), *_about_git()]
+    findings = [*_about_daemon(config), *_about_git(), _about_sandbox()]
     errors = [finding for finding in findings if finding["level"] == "error"]
     if Mode.json:
         base.print_json({"ok": not errors, "findings": findings})

@@ -29,11 +29,15 @@ def remote_error(
     if credential.token:
         said = said.replace(credential.token, "…")
     message = f"the server answered {answer.status_code}: {said.strip()[:_MAX_MESSAGE]}"
-    return CredError("remote_error", message, _hint(answer, credential, missing))
+    return CredError("remote_error", message, _hint(answer, said, credential, missing))
 
 
-def _hint(answer: httpx.Response, credential: Credential, missing: CredError | None) -> str:
+def _hint(
+    answer: httpx.Response, said: str, credential: Credential, missing: CredError | None
+) -> str:
     status = answer.status_code
+    if "this lease " in said:
+        return "keep to what the lease allows, or ask the user for another"
     if status == 401:
         if missing:
             return f"no token was sent; {missing.hint}"

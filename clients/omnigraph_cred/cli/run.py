@@ -11,11 +11,11 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._token import token_of
-from omnigraph_cred.agent.environment import without_tokens
+from omnigraph_cred.agent.environment import proxy_variables, temporary_home, without_tokens
+from omnigraph_cred.agent.status import as_own, cannot_run
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import address, op
-from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import Located, TargetFields
@@ -23,15 +23,6 @@ if TYPE_CHECKING:
 _read_only_option = click.option(
     "--read-only", is_flag=True, help="Let only reads through the proxy."
 )
-
-
-def _cannot_run(command: tuple[str, ...], error: OSError) -> int:
-    """The exit statuses of a shell."""
-    failure = CredError(
-        "usage", f"cannot run {command[0]}: {error.strerror}", "check its name and your PATH"
-    )
-    failure.exit_code = 127 if isinstance(error, FileNotFoundError) else 126
-    raise failure from None
 
 
 @click.command(
@@ -69,10 +60,10 @@ def exec_(
         raise click.UsageError("the command is empty")
     place = daemon().call(op.Locate, **target)["target"]
     if through_proxy:
-        return _as_own(_run_with_proxy(command, target, place, read_only))
+        return as_own(_run_with_proxy(command, target, place, read_only))
     plan = daemon().call(op.PrepareExec, **target)
     credential = daemon().call(op.Get, **target)["credential"]
-    env = without_tokens(place, plan, credential) | plan["variables"]
+    env = without_tokens(place, plan["withheld"], credential) | plan["variables"]
     if env.pop(address.PROXY_HOME, None):
         # We are inside another `exec --proxy`, whose temporary home knows no real server.
         env["OMNIGRAPH_HOME"] = address.home_path()
@@ -88,7 +79,7 @@ def exec_(
     try:
         os.execvpe(command[0], command, env)
     except OSError as error:
-        return _cannot_run(command, error)
+        raise cannot_run(command, error) from None
 
 
 def _run_with_proxy(
@@ -102,27 +93,19 @@ def _run_with_proxy(
     plan = daemon().call(
         op.PrepareExec,
         program=command[0],
-        proxy_url=lent.front.url,
-        proxy_token=lent.token,
+        proxy_url=lent.door.url,
+        proxy_token=lent.door.token,
         **target,
     )
-    env = without_tokens(place, plan, credential)
+    env = without_tokens(place, plan["withheld"], credential)
     env.pop("OMNIGRAPH_PROFILE", None)
     _report.finish(None)
-    with running.variables_for(lent, plan["config"] or "") as variables:
+    env |= plan["variables"] | proxy_variables(lent.url, lent.door.token)
+    with temporary_home(plan["config"] or "") as home_variables:
         try:
-            return running.run_child(lent, command, env | plan["variables"] | variables)
+            return running.run_child(lent, command, env | home_variables)
         except OSError as error:
-            return _cannot_run(command, error)
-
-
-def _as_own(status: int) -> int:
-    """End as the child did."""
-    if status < 0:
-        if -status != signal.SIGKILL:
-            signal.signal(-status, signal.SIG_DFL)
-        os.kill(os.getpid(), -status)
-    return status if status >= 0 else 128 - status
+            raise cannot_run(command, error) from None
 
 
 @click.command(epilog=example("omnigraph-cred proxy prod --read-only"))
@@ -153,7 +136,7 @@ def proxy(name: str | None, port: int, read_only: bool, target: TargetFields) ->
     lent = Proxy(target, place, port, read_only=read_only)
 
     def announce() -> None:
-        url, token = lent.url, lent.token
+        url, token = lent.url, lent.door.token
         result = {"url": url, "token": token, "server": place["server"], "read_only": read_only}
         base.report(result, f"OMNIGRAPH_SERVER={url}", f"OMNIGRAPH_BEARER_TOKEN={token}")
         sys.stdout.flush()

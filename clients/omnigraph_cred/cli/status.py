@@ -105,4 +105,6 @@ def _audit_row(record: AuditRecord) -> list[object]:
     if "repeats" in record:
         outcome = f"{outcome} (repeats: {record['repeats']})"
     who_and_what = [record.get(name) for name in ("time", "pid", "program", "op")]
+    if "lease" in record:
+        who_and_what[-1] = f"{record.get('op')} {record['lease']}"
     return [*who_and_what, record.get("server") or record.get("url"), record.get("source"), outcome]

@@ -14,7 +14,7 @@ from omnigraph_cred.gate.judge import Judge
 from omnigraph_cred.gate.link import Link
 from omnigraph_cred.gate.router import Router
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.credentials import Credentials
+from omnigraph_cred.relay.credentials import Credentials, ForTarget
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.front import Front
 from omnigraph_cred.relay.relay import Relay
@@ -45,7 +45,8 @@ def upstream_credentials(
     """No project file has a say in it, so none that changes later can take the gate down."""
     target: TargetFields = {"server": settings["upstream"], "project": False}
     server = upstream_of(opened)["server"]
-    return Credentials(target, server, warn, patience=5, keep=_CREDENTIAL_SECONDS)
+    ask = ForTarget(target, server, warn).ask
+    return Credentials(ask, warn, patience=5, keep=_CREDENTIAL_SECONDS)
 
 
 def upstream_of(opened: GateOpenReply) -> GateUpstream:
@@ -82,7 +83,7 @@ class Gate:
         self._upstream = Upstream(root, credentials, first_graph_url(link.opened))
         self._upstream.contract.version = known_contract
         judge = Judge(link, forward_static=self._forward_static, metrics=self._metrics)
-        self._relay = Relay(self._upstream, judge)
+        self._relay = Relay(self._upstream)
         self._router = Router(link, judge, self._relay)
 
     async def run(self, front: Front, metrics_front: Front | None) -> None:

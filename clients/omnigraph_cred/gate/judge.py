@@ -20,7 +20,7 @@ from omnigraph_credd.wire.needs import Need
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Metrics
-    from omnigraph_credd.wire.messages import Decided, NeedFields, Unauthenticated
+    from omnigraph_credd.wire.messages import Decided, Unauthenticated
 
 METADATA_PATH = [".well-known", "oauth-protected-resource"]
 _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
@@ -104,12 +104,9 @@ class Judge:
     async def _ask(
         self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None
     ) -> Unauthenticated | Decided:
-        asked: list[NeedFields] = [
-            {"action": action, "branch": branch, "target": target}
-            for action, branch, target in needs
-        ]
+        asked = tuple(need.as_fields() for need in needs)
         reply = await self._link.ask(
-            op.Verify, token=exchange.token, graph=graph, needs=tuple(asked), admit=admit
+            op.Verify, token=exchange.token, graph=graph, needs=asked, admit=admit
         )
         if reply["outcome"] != "unauthenticated" and "graphs" in reply:
             self._link.last_graphs = reply["graphs"]

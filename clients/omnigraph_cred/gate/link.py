@@ -1,24 +1,21 @@
 """The gate's one connection to the daemon, shared by all its requests.
 
-The daemon answers in order and without waiting, so questions are simply pipelined. Admission
-slots belong to the connection: if the gate dies, the daemon takes them back.
+Admission slots belong to the connection: if the gate dies, the daemon takes them back.
 """
 
 from __future__ import annotations
 
 import contextlib
-import socket
-from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 import trio
 
 from omnigraph_cred._connection import Connection, request_for
 from omnigraph_cred._verifier import check_no_looser
+from omnigraph_cred.relay.pipeline import Pipeline
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.wire import frames, op
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire import op
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
@@ -41,16 +38,6 @@ def away() -> Refusal:
     )
 
 
-class _Question:
-    __slots__ = ("abandoned", "answered", "reply")
-
-    def __init__(self) -> None:
-        self.answered = trio.Event()
-        self.reply: Any = None
-        """As it arrived. It stays None if the link is lost."""
-        self.abandoned = False
-
-
 class Link:
     def __init__(
         self,
@@ -63,15 +50,15 @@ class Link:
         try:
             self.opened = connection.call(op.GateOpen, earlier=earlier, **settings)
             check_no_looser(self.opened, earlier)
-            self._socket = socket.socket(fileno=connection.open().detach())
+            self._pipeline = Pipeline(connection, self._give_back)
         finally:
             connection.close()
         self.last_graphs = self.opened["graphs"]
         """As the daemon last told of them, whether in a verdict or in a health report."""
-        self._waiting: deque[_Question | None] = deque()
-        self._unsent = bytearray()
-        self._has_unsent = trio.Event()
-        self.is_up = True
+
+    @property
+    def is_up(self) -> bool:
+        return self._pipeline.is_up
 
     @property
     def as_earlier(self) -> EarlierGate:
@@ -82,85 +69,34 @@ class Link:
         self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
     ) -> Reply:
         """Raises 503 if there is no answer."""
-        question = _Question()
-        self._send(request_for(operation, fields), question)
-        try:
-            await question.answered.wait()
-        except trio.Cancelled:
-            question.abandoned = True
-            self._give_back(question)
-            raise
-        if question.reply and question.reply["ok"]:
-            reply: Reply = question.reply
+        envelope = await self._pipeline.ask(request_for(operation, fields))
+        if envelope and envelope["ok"]:
+            reply: Reply = envelope
             return reply
-        if question.reply and question.reply["error"]["code"] == "unknown_graph":
+        if envelope and envelope["error"]["code"] == "unknown_graph":
             # It stopped being served a moment ago, and the next health report will say so.
             raise Refusal(404, "graph not found")
         raise away()
 
     def close(self) -> None:
-        self.is_up = False
-        self._socket.close()
+        self._pipeline.close()
 
     def release(self, slot: int) -> None:
-        """Nobody waits for the answer."""
-        with contextlib.suppress(Refusal):
-            self._send(request_for(op.Release, {"slot": slot}), None)
+        self._pipeline.tell(request_for(op.Release, {"slot": slot}))
 
     async def run(self, on_health: Callable[[GateHealthReply], None]) -> None:
         """Returns when the daemon is gone, or has stopped answering."""
-        stream = trio.SocketStream(trio.socket.from_stdlib_socket(self._socket))
 
-        async def until_failure(work: Callable[[trio.SocketStream], Awaitable[None]]) -> None:
-            with contextlib.suppress(trio.BrokenResourceError, CredError):
-                await work(stream)
-            nursery.cancel_scope.cancel()
+        async def take_pulse() -> None:
+            with contextlib.suppress(Refusal, trio.TooSlowError):
+                while True:
+                    with trio.fail_after(_PATIENCE):
+                        on_health(await self.ask(op.GateHealth))
+                    await trio.sleep(_PULSE_SECONDS)
 
-        try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(until_failure, self._read)
-                nursery.start_soon(until_failure, self._write)
-                with contextlib.suppress(Refusal, trio.TooSlowError):
-                    while True:
-                        with trio.fail_after(_PATIENCE):
-                            on_health(await self.ask(op.GateHealth))
-                        await trio.sleep(_PULSE_SECONDS)
-                nursery.cancel_scope.cancel()
-        finally:
-            stream.socket.close()
-            self.close()
-            for question in filter(None, self._waiting):
-                question.answered.set()
+        await self._pipeline.run(take_pulse)
 
-    def _send(self, request: dict[str, object], question: _Question | None) -> None:
-        if not self.is_up:
-            raise away()
-        self._unsent += frames.encode_request(request)
-        self._waiting.append(question)
-        self._has_unsent.set()
-
-    def _give_back(self, question: _Question) -> None:
+    def _give_back(self, reply: dict[str, Any]) -> None:
         """A slot that was granted to a request that has meanwhile ended."""
-        if question.abandoned and question.reply and "slot" in question.reply:
-            self.release(question.reply.pop("slot"))
-
-    async def _write(self, stream: trio.SocketStream) -> None:
-        """The questions that have gathered since the last write go out together."""
-        while True:
-            await self._has_unsent.wait()
-            self._has_unsent = trio.Event()
-            unsent, self._unsent = self._unsent, bytearray()
-            await stream.send_all(unsent)
-
-    async def _read(self, stream: trio.SocketStream) -> None:
-        decoder = frames.Decoder()
-        async for data in stream:
-            decoder.feed(bytes(data))
-            for reply in iter(decoder.next_reply, None):
-                if not self._waiting:
-                    return  # The daemon speaks unasked only to say why it hangs up.
-                question = self._waiting.popleft()
-                if question:
-                    question.reply = reply
-                    question.answered.set()
-                    self._give_back(question)
+        if "slot" in reply:
+            self.release(reply["slot"])

@@ -59,7 +59,7 @@ class Router:
             raise Refusal(404, "graph not found")
         if match.route.kind == "access":
             return await self._own.access(exchange, match, graph)
-        return await self._relay.forward_judged(exchange, match, graph, url)
+        return await self._relay.forward_judged(self._judge, exchange, match, graph, url)
 
     async def _at_root(self, exchange: Exchange, match: Match) -> None:
         kind = match.route.kind
@@ -74,4 +74,5 @@ class Router:
             await self._judge.judge(exchange, None, match.route.needs({}), final=False)
             for graph in self._link.opened["graphs"]:
                 await self._judge.judge(exchange, graph, needs.DEPLOY_TO_GRAPH)
-        return await self._relay.forward_judged(exchange, match, None, self._relay.upstream.root)
+        root = self._relay.upstream.root
+        return await self._relay.forward_judged(self._judge, exchange, match, None, root)

@@ -97,8 +97,7 @@ class _Turns:
 
 
 class Checkpoint:
-    def __init__(self, authority: Authority, upstream: Upstream) -> None:
-        self.authority = authority
+    def __init__(self, upstream: Upstream) -> None:
         self.upstream = upstream
         self.catalogs = Catalogs(upstream)
         self._turns: WeakValueDictionary[str | None, _Turns] = WeakValueDictionary()
@@ -106,24 +105,32 @@ class Checkpoint:
     def turns_of(self, actor: str | None) -> _Turns:
         return self._turns.setdefault(actor, _Turns())
 
-    async def run(self, exchange: Exchange, match: Match, graph: str | None, base: str) -> None:
-        passage = _Passage(self, exchange, match, graph, base)
+    async def run(
+        self, authority: Authority, exchange: Exchange, match: Match, graph: str | None, base: str
+    ) -> None:
+        passage = _Passage(self, authority, exchange, match, graph, base)
         try:
             await passage.run()
         finally:
             if passage.slot is not None:
-                self.authority.release(passage.slot)
+                authority.release(passage.slot)
 
 
 class _Passage:
     """One request's way through the checkpoint."""
 
     def __init__(
-        self, checkpoint: Checkpoint, exchange: Exchange, match: Match, graph: str | None, base: str
+        self,
+        checkpoint: Checkpoint,
+        authority: Authority,
+        exchange: Exchange,
+        match: Match,
+        graph: str | None,
+        base: str,
     ) -> None:
         self.slot: int | None = None
         self._checkpoint = checkpoint
-        self._authority = checkpoint.authority
+        self._authority = authority
         self._upstream = checkpoint.upstream
         self._exchange = exchange
         self._match = match

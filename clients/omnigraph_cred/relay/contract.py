@@ -40,6 +40,10 @@ class UpstreamContract:
             self.version, self._seen_at = version, trio.current_time()
             self._next_probe_at = self._seen_at + CONTRACT_SECONDS
 
+    def headers(self) -> list[Header]:
+        """For a request of our own."""
+        return [(HEADER, self.version.encode())] if self.version else []
+
     async def current(self) -> str | None:
         """While one request probes, the others go on with what was seen before."""
         is_due = trio.current_time() >= self._next_probe_at

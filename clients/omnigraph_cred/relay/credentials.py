@@ -24,28 +24,55 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Credentials:
+Ask = Callable[[str, str | None], Credential]
+"""Asks the daemon about a URL, perhaps naming a token that got 401. Blocks."""
+
+
+class ForTarget:
+    """Asks for the credential of whatever `target` chose, which is the server `server`."""
+
     def __init__(
         self,
         target: TargetFields,
         server: str | None,
         warn: Callable[[str], None],
         *,
-        patience: float,
-        keep: float = 0,
         needs_consent: bool = False,
     ) -> None:
-        """`target` chose the upstream, whose name is `server`. An answer is reused for `keep` s.
+        """With `needs_consent`, a project's graph gets only a variable that the user has allowed.
 
-        With `needs_consent`, a project's graph gets only a variable that the user has allowed. A
-        relay asks nobody, since the terminal belongs to the program that it serves.
+        A relay asks nobody, since the terminal belongs to the program that it serves.
         """
         self._target = target
         self._server = server
         self._warn = functools.lru_cache(64)(warn)
+        self._daemon = Connection(self._warn, confirm=(lambda _: False) if needs_consent else None)
+
+    def ask(self, url: str, rejected: str | None) -> Credential:
+        try:
+            reply = self._daemon.call(
+                op.Get, url=url, within_target=True, rejected=rejected, **self._target
+            )
+        except CredError as error:
+            if error.code != "no_credential":
+                raise
+            place = self._daemon.call(op.Locate, **self._target)["target"]
+            self._warn(f"requests go with no credential to {place['root']}; {error.hint}")
+            return without_secret(place)
+        if reply["credential"]["server"] != self._server:
+            raise Refusal(403, "that path belongs to another server")
+        return read_credential(reply["credential"])
+
+
+class Credentials:
+    def __init__(
+        self, ask: Ask, warn: Callable[[str], None], *, patience: float, keep: float = 0
+    ) -> None:
+        """An answer is reused for `keep` seconds."""
+        self._ask = ask
+        self._warn = functools.lru_cache(64)(warn)
         self._seconds = patience
         self._keep = keep
-        self._daemon = Connection(self._warn, confirm=(lambda _: False) if needs_consent else None)
         self._turn = trio.CapacityLimiter(1)
         self._patience = Patience()
         self._known: dict[str, tuple[float, Credential]] = {}
@@ -64,9 +91,15 @@ class Credentials:
         credential = None if rejected else self._kept(url)
         if credential is None:
             credential = self._ask(url, rejected)
-            if self._keep:
-                self._known[url] = time.monotonic() + self._keep, credential
+            self.remember(url, credential)
         return credential
+
+    def remember(self, url: str, credential: Credential) -> None:
+        if self._keep:
+            self._known[url] = time.monotonic() + self._keep, credential
+
+    def forget(self) -> None:
+        self._known.clear()
 
     async def _in_turn(self, ask: Callable[[], T]) -> T:
         problem = "the daemon did not answer in time"
@@ -86,18 +119,3 @@ class Credentials:
     def _kept(self, url: str) -> Credential | None:
         until, credential = self._known.get(url, (-math.inf, None))
         return credential if time.monotonic() < until else None
-
-    def _ask(self, url: str, rejected: str | None) -> Credential:
-        try:
-            reply = self._daemon.call(
-                op.Get, url=url, within_target=True, rejected=rejected, **self._target
-            )
-        except CredError as error:
-            if error.code != "no_credential":
-                raise
-            place = self._daemon.call(op.Locate, **self._target)["target"]
-            self._warn(f"requests go with no credential to {place['root']}; {error.hint}")
-            return without_secret(place)
-        if reply["credential"]["server"] != self._server:
-            raise Refusal(403, "that path belongs to another server")
-        return read_credential(reply["credential"])

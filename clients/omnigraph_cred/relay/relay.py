@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 
 from omnigraph_cred.relay.checkpoint import Authority, Checkpoint, read_body
 from omnigraph_cred.relay.exchange import Exchange
-from omnigraph_cred.relay.outbound import Outbound, forwardable
+from omnigraph_cred.relay.outbound import Outbound, Permit, forwardable
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import pins, requests
 from omnigraph_cred.stock.contracts import Contract
@@ -23,9 +23,9 @@ Router = Callable[[Exchange, RequestPath], Awaitable[None]]
 
 
 class Relay:
-    def __init__(self, upstream: Upstream, authority: Authority) -> None:
+    def __init__(self, upstream: Upstream) -> None:
         self.upstream = upstream
-        self._checkpoint = Checkpoint(authority, upstream)
+        self._checkpoint = Checkpoint(upstream)
 
     def contract_version(self) -> str | None:
         return self.upstream.contract.version
@@ -57,11 +57,15 @@ class Relay:
             await self.upstream.contract.confirm(match.contract)
         return pinned
 
+    async def is_mutation(self, base: str, name: str) -> bool | None:
+        """Whether a stored query writes. None if the upstream does not list it."""
+        return await self._checkpoint.catalogs.is_mutation(base, name, Permit())
+
     async def forward_judged(
-        self, exchange: Exchange, match: Match, graph: str | None, base: str
+        self, authority: Authority, exchange: Exchange, match: Match, graph: str | None, base: str
     ) -> None:
         """`base` is the URL at the upstream that the route lies under."""
-        await self._checkpoint.run(exchange, match, graph, base)
+        await self._checkpoint.run(authority, exchange, match, graph, base)
 
     async def forward_unjudged(self, exchange: Exchange, base: str, rest: str) -> None:
         method, body = exchange.method, await exchange.body(MAX_LOAD)

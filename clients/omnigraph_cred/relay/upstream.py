@@ -16,7 +16,7 @@ import trio
 
 from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential
-from omnigraph_cred.relay.contract import HEADER, UpstreamContract
+from omnigraph_cred.relay.contract import UpstreamContract
 from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.exchange import LOST, Aborted, Exchange, Header
 from omnigraph_cred.relay.line import Line
@@ -96,6 +96,10 @@ class Upstream:
         """The status and whole body of a small answer."""
         return await self._read_whole(*await self._open(request))
 
+    async def token_for(self, base: str) -> str | None:
+        """So that it can be taken out of an answer that quotes it."""
+        return (await self._credentials.get(base)).token
+
     async def look_up(self, base: str, what: str, caller: Permit) -> list[object]:
         """One of the upstream's lists, asked for on behalf of `caller`.
 
@@ -116,8 +120,7 @@ class Upstream:
         raise Refusal(504, "the upstream did not answer in time")
 
     async def _fetch_list(self, base: str, what: str, caller: Permit) -> tuple[int, bytes]:
-        version = self.contract.version
-        headers = [*caller.headers, *([(HEADER, version.encode())] if version else [])]
+        headers = [*caller.headers, *self.contract.headers()]
         return await self.fetch(
             Outbound("GET", base, f"/{what}", headers, own_token=caller.own_token)
         )

@@ -30,6 +30,8 @@ class Statement(NamedTuple):
     """None if it needs what its route needs."""
     fields: Fields | None = None
     """What it names, as its twin route's fields. None if it works on the request's branch."""
+    fetches: bool = False
+    """Whether it has the server fetch a URI."""
 
 
 class UnknownStatement(Exception):
@@ -202,14 +204,15 @@ def _load(tokens: Tokens) -> Statement:
             _skip_parentheses(tokens)
         elif option != "header":
             tokens.take_one_of("word", "string")
-    return Statement("load csv", True, needs.change)
+    return Statement("load csv", True, needs.change, fetches=True)
 
 
 def _explain(tokens: Tokens) -> Statement:
     if tokens.accept("load"):
         _load(tokens)
         # It makes the server fetch the file, which only a writer may do.
-        return Statement("explain load csv", False, needs.on_branch_or_snapshot("change"))
+        needed = needs.on_branch_or_snapshot("change")
+        return Statement("explain load csv", False, needed, fetches=True)
     if not _starts_declaration(tokens.next):
         raise UnknownStatement(f"explain {tokens.take().text}")
     hides_branch = _declaration(tokens).hides_branch

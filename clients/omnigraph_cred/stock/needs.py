@@ -11,9 +11,7 @@ from collections.abc import Callable, Mapping
 
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.needs import Need
-
-MAIN = "main"
-_MAX_NAME = 1024
+from omnigraph_credd.wire.releases import MAIN, is_plain_name
 
 Fields = Mapping[str, object]
 
@@ -25,13 +23,7 @@ def name_in(fields: Fields, key: str, default: str | None = MAIN) -> str | None:
     value = fields.get(key)
     if value is None:
         return default
-    # The engine trims a name, so " main" would be judged as one branch and used as another.
-    if not (
-        isinstance(value, str)
-        and value == value.strip()
-        and value.isprintable()
-        and 0 < len(value) <= _MAX_NAME
-    ):
+    if not (isinstance(value, str) and is_plain_name(value)):
         raise Refusal(400, f"'{key}' must be a name: a string with no space around it")
     return value
 

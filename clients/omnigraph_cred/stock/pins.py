@@ -16,11 +16,12 @@ import msgspec
 
 from omnigraph_cred.stock import gq, reading, requests
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.needs import MAIN, name_in
+from omnigraph_cred.stock.needs import name_in
 from omnigraph_cred.stock.reading import Reading
 from omnigraph_cred.stock.requests import Match, RequestPath
 from omnigraph_cred.stock.routes import CONDITIONAL
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import MAIN
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import Located
@@ -72,10 +73,7 @@ def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
     read = reading.read(match, body)
     if pin.snapshot and _may_write(match, read):
         raise Refusal(403, f"{pin} is pinned, and a snapshot cannot be changed")
-    field = _field_to_fill(pin, match, read)
-    if field:
-        match, body = _fill(match, body, field, pin.snapshot or pin.branch or "")
-        read = reading.read(match, body)
+    match, body, read = _with_default(pin, match, body, read)
     if _assumes_main(match, read):
         raise Refusal(
             400,
@@ -90,6 +88,21 @@ def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
     if pin.by_flag and (is_changed or pin.snapshot):
         raise Refusal(400, f"{conflict}, and is refused")
     return Pinned(match, body, conflict if is_changed or named == MAIN else None)
+
+
+def fill_default(pin: Pin, match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
+    """As `apply`, for a caller that judges the result itself. It refuses no place."""
+    return _with_default(pin, match, body, reading.read(match, body))
+
+
+def _with_default(
+    pin: Pin, match: Match, body: bytes, read: Reading
+) -> tuple[Match, bytes, Reading]:
+    field, place = _field_to_fill(pin, match, read), pin.snapshot or pin.branch
+    if field is None or place is None:
+        return match, body, read
+    match, body = _fill(match, body, field, place)
+    return match, body, reading.read(match, body)
 
 
 def lift_from_statement(body: str) -> tuple[str, list[Pin]]:

@@ -25,8 +25,12 @@ class Reading(NamedTuple):
     needs_of: Needs
     """What made `needs` from `fields`."""
     is_write: bool
-    names_own_branches: bool = False
-    """Whether it is a GQ statement that takes no branch from the request."""
+    statement: gq.Statement | None = None
+
+    @property
+    def names_own_branches(self) -> bool:
+        """Whether it is a GQ statement that takes no branch from the request."""
+        return self.statement is not None and self.statement.fields is not None
 
 
 def read(match: Match, body: bytes = b"") -> Reading:
@@ -39,11 +43,11 @@ def read(match: Match, body: bytes = b"") -> Reading:
             if fields.get(key) is not None:
                 raise Refusal(400, f"'{statement.name}' takes no '{key}' from the request")
         named = statement.fields
-        return Reading(named, needs_of(named), needs_of, route.writes, names_own_branches=True)
+        return Reading(named, needs_of(named), needs_of, route.writes, statement)
     needs = needs_of(fields)
     # A dry run is the one request on a writing route that changes nothing.
     is_write = route.writes and not all(need.changes_nothing for need in needs)
-    return Reading(fields, needs, needs_of, is_write)
+    return Reading(fields, needs, needs_of, is_write, statement)
 
 
 def _statement(match: Match, fields: Fields) -> gq.Statement | None:

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from omnigraph_cred.stock import needs
-from omnigraph_cred.stock.needs import MAIN, Needs, always, on_branch
+from omnigraph_cred.stock.needs import Needs, always, on_branch
+from omnigraph_credd.wire.releases import MAIN
 
 MAX_BODY = 1 << 20
 MAX_LOAD = 32 << 20

@@ -15,6 +15,10 @@ _BY_MODULE = {
     "queries": ("prepare_query",),
     "control": ("info", "stop", "audit"),
     "gate": ("gate_open", "verify", "release", "gate_health"),
+    "leases": (
+        *("lease_open", "lease_judge", "lease_refused", "lease_credential", "lease_wait"),
+        *("lease_close", "lease_revoke", "leases", "lease_log"),
+    ),
     "policy": ("policy_check", "policy_explain", "policy_test"),
     "bundles": ("bundle_keygen", "bundle_sign", "bundle_verify"),
 }

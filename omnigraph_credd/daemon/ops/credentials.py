@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.methods.base import Credential
 from omnigraph_credd.release import child
+from omnigraph_credd.release.chain import packed
 from omnigraph_credd.resolve import pins, places, ways
-from omnigraph_credd.resolve.target import Target
 from omnigraph_credd.wire import messages
 
 
@@ -19,28 +18,7 @@ async def get(call: Call, request: messages.Get) -> messages.GetReply:
     rejected = None if request.rejected is None else Secret(request.rejected)
     found = await call.services.chain.release(target, config, caller, rejected=rejected)
     caller.is_audited = not child.is_proxys_own_token(found, target, caller)
-    return {"credential": _packed(found, target)}
-
-
-def _packed(found: Credential, target: Target) -> messages.CredentialFields:
-    server = target.server
-    fields: messages.CredentialFields = {
-        "server": server.name if server else None,
-        "endpoint": str(server.endpoint if server else target.url),
-        "method": found.method,
-        "token": found.token.value if found.token else None,
-        "source": found.source,
-    }
-    if found.expires_at is not None:
-        fields["expires_at"] = found.expires_at
-    if found.cert and found.key:
-        fields["cert"] = found.cert.value
-        fields["key"] = found.key.value
-    if server and server.ca_file:
-        fields["ca_file"] = str(server.ca_file)
-    if server and server.ca_only:
-        fields["ca_only"] = True
-    return fields
+    return {"credential": packed(found, target)}
 
 
 @operation(messages.Locate, audited=False)

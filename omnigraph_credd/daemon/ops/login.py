@@ -24,9 +24,10 @@ async def store(call: Call, request: messages.Store) -> messages.LoginReply:
 @operation(messages.Erase)
 async def erase(call: Call, request: messages.Erase) -> messages.EraseReply:
     services = call.services
-    return await logout.log_out(
-        request.server, services.loader, services.stores, services.grants, call.caller
-    )
+    with services.leases.logging_out(request.server):
+        return await logout.log_out(
+            request.server, services.loader, services.stores, services.grants, call.caller
+        )
 
 
 @operation(messages.LoginPlan, audited=False)

@@ -1,0 +1,250 @@
+"""`agent`, from start to end: open a lease, run the command beside its relay, and sum up."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from omnigraph_cred import _report
+from omnigraph_cred._connection import Connection
+from omnigraph_cred.agent import child, environment
+from omnigraph_cred.agent.child import Child
+from omnigraph_cred.agent.door import Door
+from omnigraph_cred.agent.lease import Lease
+from omnigraph_cred.agent.lease_relay import LeaseRelay
+from omnigraph_cred.agent.sandbox import bubblewrap
+from omnigraph_cred.agent.sandbox.bubblewrap import Sandbox
+from omnigraph_cred.agent.sandbox.plan import Layout
+from omnigraph_cred.agent.summary import Summary
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.releases import MCP_BRANCH, MCP_GRAPH
+from omnigraph_credd.wire.service import forbid_tracing
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import LeaseOpenReply, TargetFields
+
+_WATCH_SECONDS = 0.1
+_SUMMARY_SECONDS = 15
+_MAX_WARNINGS = 20
+_SHOWN_WORDS, _SHOWN_LENGTH = 32, 200
+# These would name another graph or branch than the lease's.
+_DROPPED = ("OMNIGRAPH_PROFILE", MCP_GRAPH, MCP_BRANCH)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Flags:
+    command: tuple[str, ...]
+    target: TargetFields
+    write: str | None
+    queries: tuple[str, ...]
+    duration: str | None
+    writable: tuple[Path, ...]
+    hidden: tuple[Path, ...]
+    has_sandbox: bool
+
+
+def run(flags: Flags, daemon: Connection) -> int:
+    """The command's status, negative for a signal."""
+    _fill_closed_streams()
+    forbid_tracing()
+    if flags.has_sandbox:
+        bubblewrap.check_installed()
+    door = Door()
+    opened = daemon.call(
+        op.LeaseOpen,
+        proxy_url=door.url,
+        proxy_token=door.token,
+        command=tuple(word[:_SHOWN_LENGTH] for word in flags.command[:_SHOWN_WORDS]),
+        write=flags.write,
+        queries=flags.queries,
+        duration=flags.duration,
+        **flags.target,
+    )
+    try:
+        sandbox = _sandbox_for(flags, opened)
+    except CredError:
+        daemon.call_bare(op.LeaseClose)
+        raise
+    session = _Session(flags, opened, daemon, door, sandbox)
+    outcome = trio.run(session.run)
+    if isinstance(outcome, CredError):
+        raise outcome
+    return outcome
+
+
+def _fill_closed_streams() -> None:
+    """Or a socket of ours could get a standard stream's number, and so be handed to the command."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+
+
+def _sandbox_for(flags: Flags, opened: LeaseOpenReply) -> Sandbox | None:
+    if not flags.has_sandbox:
+        _report.warn(
+            "with --no-sandbox the command can get your real tokens, and do without the lease"
+        )
+        return None
+    try:
+        folder = Path.cwd()
+    except OSError:
+        raise CredError("usage", "the working directory is gone", "change to another") from None
+    layout = Layout(
+        folder=folder,
+        program=shutil.which(flags.command[0]),
+        writable=flags.writable,
+        hidden=flags.hidden,
+        secret_paths=opened["secret_paths"],
+        source_programs=opened["source_programs"],
+    )
+    sandbox = Sandbox(layout, _report.warn)
+    if sandbox.forbids_unix_sockets:
+        _report.warn(bubblewrap.NO_UNIX_SOCKETS)
+    return sandbox
+
+
+class _Session:
+    def __init__(
+        self,
+        flags: Flags,
+        opened: LeaseOpenReply,
+        daemon: Connection,
+        door: Door,
+        sandbox: Sandbox | None,
+    ) -> None:
+        self._flags = flags
+        self._opened = opened
+        self._door = door
+        self._sandbox = sandbox
+        self._socket_path = Path(daemon.path)
+        self._warnings: list[str] = []
+        """They wait until the command has ended, since the screen is its own."""
+        self._exposed: Path | None = None
+        # The daemon runs a `command` source outside the sandbox, and finds it on this PATH.
+        own_env = {**os.environ, "PATH": sandbox.safe_path()} if sandbox else os.environ
+        self._lease = Lease(opened, daemon, own_env, self._warn_later)
+        self._relay = LeaseRelay(door, self._lease)
+
+    def _warn_later(self, message: str) -> None:
+        if len(self._warnings) < _MAX_WARNINGS:
+            self._warnings.append(message)
+
+    async def run(self) -> int | CredError:
+        """An error is returned, since a nursery would wrap it in a group."""
+        outcome: int | CredError
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._lease.run)
+                try:
+                    outcome = await self._from_start_to_summary()
+                except CredError as error:
+                    outcome = error
+                    await self._close()
+                nursery.cancel_scope.cancel()
+        except* KeyboardInterrupt:
+            raise KeyboardInterrupt from None
+        return outcome
+
+    async def _from_start_to_summary(self) -> int:
+        await self._make_branch()
+        self._announce()
+        with trio.open_signal_receiver(*child.PASSED_ON) as signals, self._started() as started:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._relay.serve)
+                nursery.start_soon(child.pass_on, signals, started.send_signal)
+                if self._sandbox:
+                    nursery.start_soon(self._watch_covers, self._sandbox, started)
+                status = await started.wait()
+                nursery.cancel_scope.cancel()
+        await self._sum_up(await self._close())
+        if self._exposed:
+            raise CredError(
+                "untrusted",
+                f"the command was stopped: {self._exposed} was replaced, and was no longer hidden",
+                "run it again; keep secrets out of the folders that it may write",
+            )
+        return status
+
+    async def _make_branch(self) -> None:
+        scope = self._opened["scope"]
+        if scope["write"] is None:
+            return
+        if self._sandbox:
+            self._sandbox.try_out()  # A command that cannot run should leave no branch behind.
+        if await self._relay.graph.make_branch(scope["write"], scope["branch"], scope["snapshot"]):
+            _say(f"Made the branch '{scope['write']}'.")
+
+    def _announce(self) -> None:
+        allowed, until = self._opened["scope"]["text"], self._opened["expires_at"]
+        _say(f"Lease {self._lease.id} allows {allowed}, until {until}.")
+        _report.finish(None)
+
+    @contextlib.contextmanager
+    def _started(self) -> Iterator[Child]:
+        opened, command = self._opened, self._flags.command
+        inherited = environment.without_tokens(opened, opened["withheld"], opened["credential"])
+        url = self._door.url + opened["url"].removeprefix(opened["root"])
+        env = {name: value for name, value in inherited.items() if name not in _DROPPED}
+        env |= opened["variables"] | environment.proxy_variables(url, self._door.token)
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(child.lending_terminal())
+            if self._sandbox:
+                started = self._sandbox.start(command, env, opened["config"])
+            else:
+                env |= stack.enter_context(environment.temporary_home(opened["config"]))
+                started = Child.without_sandbox(command, env)
+            stack.callback(started.process.kill)
+            yield started
+
+    async def _watch_covers(self, sandbox: Sandbox, started: Child) -> None:
+        """Stops the command if a secret comes within its reach."""
+        socket_is_covered = sandbox.view.is_only_covered(self._socket_path)
+        while self._exposed is None:
+            await trio.sleep(_WATCH_SECONDS)
+            self._exposed = sandbox.view.exposed()
+            if socket_is_covered and not self._lease.has_daemon:
+                self._exposed = self._socket_path  # The next daemon will bind it anew.
+        started.process.kill()
+
+    async def _close(self) -> str:
+        """Returns why the lease has ended."""
+        try:
+            return (await self._lease.ask(op.LeaseClose))["reason"]
+        except Refusal:
+            return self._lease.reason
+
+    async def _sum_up(self, reason: str) -> None:
+        graph, tally, branch = self._relay.graph, self._relay.tally, self._opened["scope"]["write"]
+        for warning in self._warnings:
+            _report.warn(warning)
+        commits = None
+        if branch and tally.writes:
+            with trio.move_on_after(_SUMMARY_SECONDS):
+                commits = await graph.commits_on(branch)
+        summary = Summary(
+            opened=self._opened,
+            reason=reason,
+            tally=tally,
+            commits=commits,
+            can_diff=graph.has_route("/branches/diff"),
+            config=self._flags.target.get("config"),
+        )
+        if _report.Mode.json:
+            _report.note(json.dumps({"lease": summary.as_json()}))
+        for line in summary.lines():
+            _say(line)
+
+
+def _say(line: str) -> None:
+    if not _report.Mode.json:
+        _report.note(line)

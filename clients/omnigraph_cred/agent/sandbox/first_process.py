@@ -1,0 +1,65 @@
+"""The first program inside the sandbox. It finishes the set-up, and then becomes the command.
+
+It runs as a script, with no site packages, so it imports nothing of ours. Its arguments are three
+descriptors: its orders, a socket to report on, and the real standard error.
+
+It reports `READY` just before it runs the command, and then an errno if that failed. So whoever
+started bubblewrap can tell a sandbox that did not work from a command that did not.
+"""
+
+import ctypes
+import marshal
+import os
+import signal
+import sys
+
+READY = b"ready"
+
+# From <linux/landlock.h>. These calls have the same numbers on every common architecture.
+_CREATE_RULESET, _RESTRICT_SELF = 444, 446
+_ASK_VERSION, _SCOPES_SINCE, _SCOPE_ABSTRACT_SOCKETS = 1, 6, 1
+
+
+def _system_call(number: int, *arguments: int) -> int:
+    result: int = ctypes.CDLL(None).syscall(*map(ctypes.c_long, (number, *arguments)))
+    return result
+
+
+def can_scope_sockets() -> bool:
+    return _system_call(_CREATE_RULESET, 0, 0, _ASK_VERSION) >= _SCOPES_SINCE
+
+
+def _scope_sockets() -> None:
+    """From now on, only an abstract socket that was made in here can be reached."""
+    files, network = 0, 0
+    handled = (ctypes.c_uint64 * 3)(files, network, _SCOPE_ABSTRACT_SOCKETS)
+    ruleset = _system_call(_CREATE_RULESET, ctypes.addressof(handled), ctypes.sizeof(handled), 0)
+    if ruleset < 0 or _system_call(_RESTRICT_SELF, ruleset, 0) != 0:
+        sys.exit("Landlock would not hide the abstract sockets")
+
+
+def main() -> None:
+    orders, report, stderr = map(int, sys.argv[1:])
+    with open(orders, "rb") as file:
+        command, env, scopes_sockets = marshal.load(file)
+    if scopes_sockets:
+        _scope_sockets()
+    # Python has handlers for these, and bubblewrap was started with others blocked.
+    for number in (signal.SIGINT, signal.SIGPIPE, signal.SIGXFSZ):
+        signal.signal(number, signal.SIG_DFL)
+    # If our starter was killed before bubblewrap could tie itself to it, this ends us.
+    os.write(report, READY)
+    os.dup2(stderr, 2)
+    os.set_inheritable(report, False)
+    os.closerange(3, report)
+    os.closerange(report + 1, max(map(int, os.listdir("/proc/self/fd"))) + 1)
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    try:
+        if command:
+            os.execvpe(command[0], command, env)
+    except OSError as error:
+        os.write(report, b"%d" % (error.errno or 0))
+
+
+if __name__ == "__main__":
+    main()

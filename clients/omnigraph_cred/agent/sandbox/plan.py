@@ -1,0 +1,90 @@
+"""From the flags, and from what the daemon knows of secrets, to the sandbox's view of the files."""
+
+from __future__ import annotations
+
+import os
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from omnigraph_cred.agent.sandbox import places
+from omnigraph_cred.agent.sandbox.paths import links_to, real
+from omnigraph_cred.agent.sandbox.places import Protected
+from omnigraph_cred.agent.sandbox.view import View
+from omnigraph_credd.wire.errors import CredError
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Layout:
+    folder: Path
+    """The working directory."""
+    program: str | None = None
+    writable: Sequence[Path] = ()
+    hidden: Sequence[Path] = ()
+    """By the user, who may still make a folder inside one of them writable."""
+    secret_paths: Sequence[str] = ()
+    source_programs: Sequence[str] = ()
+
+
+def view_for(layout: Layout, warn: Callable[[str], None]) -> View:
+    secrets = [*map(Path, layout.secret_paths), *places.session_sockets()]
+    usual = places.usual_secrets()
+    _check_visible(layout, [*secrets, *usual])
+    protected = places.protected(list(layout.source_programs))
+
+    view = View(essential=[layout.folder, *places.python_folders()])
+    runtime = places.runtime_folder()
+    if runtime:
+        view.add_scratch(runtime)
+        protected.append(Protected(runtime, "the session's sockets"))
+    for path in (*places.needed(layout.program), *places.python_folders(), layout.folder):
+        view.keep(path)
+    for folder in _writable(layout, protected, warn):
+        view.keep(folder, writable=True)
+
+    view.hide_for_good([*secrets, *layout.hidden])
+    view.hide(usual)
+    view.hide(path for path in places.socket_files() if not view.is_writable(path))
+    return view
+
+
+def _check_visible(layout: Layout, secrets: Sequence[Path]) -> None:
+    for folder in map(real, (layout.folder, *layout.writable)):
+        holders = [path for path in map(real, secrets) if folder.is_relative_to(path)]
+        holders += [path for path in map(real, layout.hidden) if path in (folder, Path("/"))]
+        if holders:
+            raise CredError(
+                "usage",
+                f"the command cannot work in {folder}, because the sandbox hides {holders[0]}",
+                "choose another folder",
+            )
+
+
+def _writable(
+    layout: Layout, protected: Sequence[Protected], warn: Callable[[str], None]
+) -> list[Path]:
+    for folder in layout.writable:
+        why_not = _why_not_writable(real(folder), protected)
+        if why_not:
+            raise CredError(
+                "usage",
+                f"--allow-write {shlex.quote(str(folder))} is refused: {why_not}",
+                "name only the folders that the command has to change",
+            )
+    why_not = _why_not_writable(layout.folder, protected)
+    if why_not is None:
+        return [layout.folder, *layout.writable]
+    warn(f"the command cannot change the working directory: {why_not}")
+    return list(layout.writable)
+
+
+def _why_not_writable(folder: Path, protected: Sequence[Protected]) -> str | None:
+    for path, what, with_contents in protected:
+        # Whoever can replace a link on the way to a file decides what that file holds.
+        target = real(path)
+        if any(each.is_relative_to(folder) for each in (target, *links_to(path))):
+            return f"it holds {what} ({os.path.normpath(path)})"
+        if with_contents and folder.is_relative_to(target):
+            return f"it lies in {what} ({os.path.normpath(path)})"
+    return None

@@ -1,0 +1,115 @@
+"""What the person is told when a lease's command has ended."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlencode
+
+from omnigraph_credd.wire.releases import MAIN
+from omnigraph_credd.wire.text import timestamp
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import LeaseOpenReply
+
+_COMMITS_SHOWN = 10
+_MICROSECONDS = 1_000_000
+_LAST_DATE = 253402300799 * _MICROSECONDS
+
+
+@dataclass(slots=True)
+class Tally:
+    allowed: int = 0
+    refused: int = 0
+    writes: int = 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Summary:
+    opened: LeaseOpenReply
+    reason: str
+    tally: Tally
+    commits: list[dict[str, Any]] | None
+    """On the branch that was written. None if they could not be listed."""
+    can_diff: bool
+    config: str | None
+    """The project file that the user named."""
+
+    def as_json(self) -> dict[str, object]:
+        tally = self.tally
+        return {
+            "id": self.opened["lease"],
+            "ended": self.reason,
+            "allowed": tally.allowed,
+            "refused": tally.refused,
+            "writes": tally.writes,
+            "branch": self.opened["scope"]["write"],
+            "commits": self.commits,
+            "commands": self._commands(),
+        }
+
+    def lines(self) -> list[str]:
+        tally, branch = self.tally, self.opened["scope"]["write"]
+        requests = _count(tally.allowed + tally.refused, "request")
+        lines = [
+            f"Lease {self.opened['lease']} has ended: {self.reason}. "
+            f"{requests}: {tally.allowed} allowed, {tally.refused} refused."
+        ]
+        if branch and not tally.writes:
+            lines.append(f"Nothing was written to branch '{branch}'.")
+        elif branch and self.commits is None:
+            writes = _count(tally.writes, "write")
+            lines.append(f"{writes} went to branch '{branch}'. Its commits could not be listed.")
+        elif branch and self.commits is not None:
+            lines.append(f"Branch '{branch}' has {_count(len(self.commits), 'commit')} of its own:")
+            lines += [f"  {_describe(commit)}" for commit in self.commits[:_COMMITS_SHOWN]]
+            if len(self.commits) > _COMMITS_SHOWN:
+                lines.append(f"  and {len(self.commits) - _COMMITS_SHOWN} older")
+        labels = {"log": "Requests:", "commits": "Commits:", "review": "Review:", "merge": "Merge:"}
+        return lines + [f"{labels[key]:<9} {text}" for key, text in self._commands().items()]
+
+    def _commands(self) -> dict[str, str]:
+        scope, commands = self.opened["scope"], {}
+        if self.tally.allowed or self.tally.refused:
+            commands["log"] = f"omnigraph-cred leases log {self.opened['lease']}"
+        branch, target = scope["write"], scope["branch"] or MAIN
+        if not (branch and self.tally.writes):
+            return commands
+        if branch == target:
+            target = MAIN
+        commands["commits"] = self._api(f"/commits?{urlencode({'branch': branch})}")
+        if branch == target:
+            return commands
+        both = {"source": branch, "target": target}
+        if self.can_diff:
+            commands["review"] = self._api(f"/branches/diff?{urlencode(both)}")
+        else:
+            commands["review"] = self._api("/export", {"branch": branch})
+        commands["merge"] = self._api("/branches/merge", both)
+        return commands
+
+    def _api(self, path: str, body: dict[str, str] | None = None) -> str:
+        words = ["omnigraph-cred", "api", path]
+        for flag, value in (*self.opened["choice"].items(), ("config", self.config)):
+            if value:
+                words += [f"--{flag}", str(value)]
+        if self.opened["scope"]["snapshot"] or self.opened["scope"]["branch"]:
+            # A pin in the config would otherwise be filled in, or refuse the request.
+            words += ["--branch", MAIN]
+        if body:
+            words += ["-d", json.dumps(body, ensure_ascii=False)]
+        return shlex.join(words)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def _describe(commit: dict[str, Any]) -> str:
+    created = commit.get("created_at")
+    has_date = isinstance(created, int) and 0 < created <= _LAST_DATE
+    time = timestamp(commit["created_at"] / _MICROSECONDS) if has_date else None
+    parts = (commit.get("graph_commit_id"), time, commit.get("actor_id"))
+    return "  ".join(str(part)[:80] for part in parts if part)

@@ -1,0 +1,167 @@
+"""`agent` and `leases`: lending a program one graph, or one branch of it."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from omnigraph_cred import _report
+from omnigraph_cred._report import Mode
+from omnigraph_cred.agent.status import as_own, check_runnable
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.wire import op
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import AuditRecord, LeaseRow, TargetFields
+
+_COMMAND_WIDTH = 40
+
+
+@click.command(
+    context_settings={"allow_interspersed_args": False},
+    epilog=example(
+        "omnigraph-cred agent --graph prod/kb --write triage --for 1h -- ./my-agent",
+        "omnigraph-cred agent --graph prod/kb --query people -- ./report",
+    ),
+)
+@click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
+@base.target_options
+@click.option("--branch", metavar="NAME", help="Let it read only this branch.")
+@click.option("--snapshot", metavar="ID", help="Let it read only this snapshot.")
+@click.option("--write", metavar="BRANCH", help="Let it change this branch, made if missing.")
+@click.option(
+    "--query",
+    "queries",
+    metavar="NAME",
+    multiple=True,
+    help="Let it call only this stored query. Can be repeated.",
+)
+@click.option("--for", "duration", metavar="TIME", help="How long the lease lasts. Default: 8h.")
+@click.option(
+    "--allow-write",
+    "writable",
+    metavar="DIR",
+    multiple=True,
+    type=click.Path(exists=True, readable=False),
+    help="Let it write here too. Can be repeated.",
+)
+@click.option(
+    "--hide",
+    "hidden",
+    metavar="PATH",
+    multiple=True,
+    type=click.Path(readable=False),
+    help="Hide this file or folder too. Can be repeated.",
+)
+@click.option("--no-sandbox", is_flag=True, help="Run it unconfined. It can then get your tokens.")
+@json_option
+def agent(
+    command: tuple[str, ...],
+    target: TargetFields,
+    write: str | None,
+    queries: tuple[str, ...],
+    duration: str | None,
+    writable: tuple[str, ...],
+    hidden: tuple[str, ...],
+    no_sandbox: bool,
+) -> int:
+    """Lend a command one graph, in a sandbox that keeps your real token out of its reach.
+
+    The command may read that graph and, with --write, change one branch of it. It can never merge,
+    create or delete a branch, apply a schema or export. It gets a loopback URL and a stand-in
+    token, and can write files only in the working directory and a private /tmp.
+    """
+    from omnigraph_cred.agent import leased
+
+    if "" in (command[0], *hidden):
+        raise click.UsageError("the command, or a path to hide, is empty")
+    if no_sandbox and hidden:
+        raise click.UsageError("--hide needs the sandbox")
+    check_runnable(command)
+    flags = leased.Flags(
+        command=command,
+        target=target,
+        write=write,
+        queries=queries,
+        duration=duration,
+        writable=tuple(Path(path).absolute() for path in writable),
+        hidden=tuple(Path(path).expanduser().absolute() for path in hidden),
+        has_sandbox=not no_sandbox,
+    )
+    return as_own(leased.run(flags, daemon()))
+
+
+@click.group(
+    invoke_without_command=True,
+    epilog=example("omnigraph-cred leases", "omnigraph-cred leases revoke 3fa9c1d2"),
+)
+@json_option
+@click.pass_context
+def leases(context: click.Context) -> None:
+    """Show the leases that `agent` has running."""
+    if context.invoked_subcommand:
+        return
+    result = daemon().call(op.Leases)
+    if Mode.json:
+        base.print_json(result)
+    elif result["leases"]:
+        headers = ("ID", "SCOPE", "COMMAND", "LEFT", "ALLOWED", "REFUSED")
+        base.print_table(headers, map(_lease_row, result["leases"]))
+    else:
+        _report.note("No lease is running. `omnigraph-cred audit` shows the earlier ones.")
+
+
+def _lease_row(lease: LeaseRow) -> tuple[object, ...]:
+    command = shlex.join(lease["command"])
+    if len(command) > _COMMAND_WIDTH:
+        command = command[: _COMMAND_WIDTH - 1] + "…"
+    left = _time_left(lease["seconds_left"])
+    return lease["id"], lease["scope"]["text"], command, left, lease["allowed"], lease["refused"]
+
+
+def _time_left(seconds: int) -> str:
+    minutes, seconds = divmod(seconds, 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}h{minutes:02}m" if hours else f"{minutes}m{seconds:02}s"
+
+
+@leases.command(epilog=example("omnigraph-cred leases log 3fa9c1d2"))
+@click.argument("lease", metavar="ID")
+@json_option
+def log(lease: str) -> None:
+    """Show each request of a lease, oldest first. The lease may have ended."""
+    records = list(_records_of(lease))
+    if Mode.json:
+        base.print_json({"records": records})
+        return
+    headers = ("TIME", "ROUTE", "QUERY", "BRANCH", "OUTCOME")
+    base.print_table(headers, map(_request_row, records))
+
+
+def _records_of(lease: str) -> Iterator[AuditRecord]:
+    offset: int | None = 0
+    while offset is not None:
+        page = daemon().call(op.LeaseLog, lease=lease, offset=offset)
+        yield from page["records"]
+        offset = page["next_offset"]
+
+
+def _request_row(record: AuditRecord) -> tuple[object, ...]:
+    snapshot, outcome, reason = map(record.get, ("snapshot", "outcome", "reason"))
+    place = record.get("branch") or (snapshot and f"snapshot {snapshot}")
+    verdict = f"{outcome}: {reason}" if reason else outcome
+    return record.get("time"), record.get("route"), record.get("query"), place, verdict
+
+
+@leases.command(epilog=example("omnigraph-cred leases revoke 3fa9c1d2"))
+@click.argument("lease", metavar="ID")
+@json_option
+def revoke(lease: str) -> None:
+    """End a lease now. Its command runs on, and gets 401."""
+    ending = daemon().call(op.LeaseRevoke, lease=lease)
+    base.report(ending, f"Lease {ending['lease']} has ended: {ending['reason']}.")

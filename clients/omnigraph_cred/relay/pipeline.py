@@ -1,0 +1,112 @@
+"""One connection to the daemon, shared by all of a relay's requests.
+
+The daemon answers in order, so questions are simply pipelined.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import trio
+
+from omnigraph_cred._connection import Connection
+from omnigraph_credd.wire import frames
+from omnigraph_credd.wire.errors import CredError
+
+
+class _Question:
+    __slots__ = ("answered", "is_abandoned", "reply")
+
+    def __init__(self) -> None:
+        self.answered = trio.Event()
+        self.reply: Any = None
+        self.is_abandoned = False
+
+
+class Pipeline:
+    def __init__(
+        self, connection: Connection, on_unheard: Callable[[Any], None] = lambda _: None
+    ) -> None:
+        """Takes over the connection's socket. `on_unheard` gets each reply that came too late."""
+        self._socket = socket.socket(fileno=connection.open().detach())
+        self._on_unheard = on_unheard
+        self._waiting: deque[_Question] = deque()
+        self._unsent = bytearray()
+        self._has_unsent = trio.Event()
+        self.is_up = True
+
+    async def ask(self, request: dict[str, object]) -> Any:
+        """The reply as it arrived, or None if the connection is lost."""
+        if not self.is_up:
+            return None
+        question = self._send(request)
+        try:
+            await question.answered.wait()
+        except trio.Cancelled:
+            question.is_abandoned = True
+            if question.reply:
+                self._on_unheard(question.reply)
+            raise
+        return question.reply
+
+    def tell(self, request: dict[str, object]) -> None:
+        """Nobody waits for the answer."""
+        if self.is_up:
+            self._send(request)
+
+    def close(self) -> None:
+        self.is_up = False
+        self._socket.close()
+
+    async def run(self, beside: Callable[[], Awaitable[None]] = trio.sleep_forever) -> None:
+        """Returns when the daemon is gone, or when `beside` returns."""
+        stream = trio.SocketStream(trio.socket.from_stdlib_socket(self._socket))
+
+        async def until_failure(work: Callable[[trio.SocketStream], Awaitable[None]]) -> None:
+            with contextlib.suppress(trio.BrokenResourceError, CredError):
+                await work(stream)
+            nursery.cancel_scope.cancel()
+
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(until_failure, self._read)
+                nursery.start_soon(until_failure, self._write)
+                await beside()
+                nursery.cancel_scope.cancel()
+        finally:
+            stream.socket.close()
+            self.close()
+            for question in self._waiting:
+                question.answered.set()
+
+    def _send(self, request: dict[str, object]) -> _Question:
+        question = _Question()
+        self._unsent += frames.encode_request(request)
+        self._waiting.append(question)
+        self._has_unsent.set()
+        return question
+
+    async def _write(self, stream: trio.SocketStream) -> None:
+        """The questions that have gathered since the last write go out together."""
+        while True:
+            await self._has_unsent.wait()
+            self._has_unsent = trio.Event()
+            unsent, self._unsent = self._unsent, bytearray()
+            await stream.send_all(unsent)
+
+    async def _read(self, stream: trio.SocketStream) -> None:
+        decoder = frames.Decoder()
+        async for data in stream:
+            decoder.feed(bytes(data))
+            for reply in iter(decoder.next_reply, None):
+                if not self._waiting:
+                    return  # The daemon speaks unasked only to say why it hangs up.
+                question = self._waiting.popleft()
+                question.reply = reply
+                question.answered.set()
+                if question.is_abandoned:
+                    self._on_unheard(reply)

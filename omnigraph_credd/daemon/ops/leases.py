@@ -1,0 +1,131 @@
+"""Leases. Each belongs to the connection that opened it, and ends with that connection."""
+
+from __future__ import annotations
+
+import trio
+
+from omnigraph_credd.access import lease_log
+from omnigraph_credd.access.lease import Lease
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.daemon.call import Call, operation
+from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.release import child, lending, secret_files
+from omnigraph_credd.release.chain import packed
+from omnigraph_credd.wire import messages
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.text import timestamp
+
+
+@operation(messages.LeaseOpen)
+async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseOpenReply:
+    services, session, caller = call.services, call.session, call.caller
+    if session.lease:
+        raise CredError("bad_request", "this connection already has a lease", "open another")
+    config = await call.load_config(request)
+    terms = lending.terms_of(request, config, caller)
+    target = terms.target
+    withheld = child.withheld_from_proxied(config, caller)
+    secret_paths = await trio.to_thread.run_sync(_secret_paths, call, config)
+    programs = await trio.to_thread.run_sync(secret_files.source_programs, config)
+    config_text = await lending.config_for(terms, request, caller)
+    # This may run a command, so it follows all else that can ask for variables and start over.
+    credential = await services.chain.release(target, config, caller)
+    lease = session.lease = await services.leases.open(terms, session.peer)
+    session.cleanup.callback(services.leases.drop, lease)
+    caller.noted.update({"lease": lease.id, "scope": str(terms.scope)})
+    return {
+        "lease": lease.id,
+        "scope": terms.scope.as_fields(),
+        "expires_at": timestamp(services.clock.wall() + terms.seconds),
+        "url": str(target.url),
+        "root": str(target.root),
+        "choice": lending.choice_for(target, request),
+        "credential": packed(credential, target),
+        "variables": lending.variables_for(terms, request.proxy_url),
+        "config": config_text,
+        "token_variables": child.withheld_variables(config),
+        "token_prefixes": list(child.WITHHELD_PREFIXES),
+        "withheld": withheld,
+        "secret_paths": secret_paths,
+        "source_programs": programs,
+    }
+
+
+def _secret_paths(call: Call, config: Config) -> list[str]:
+    services = call.services
+    paths = (
+        *secret_files.in_home(services.home),
+        *secret_files.named_by(config, services.home, call.caller),
+        services.socket,
+        services.loader.operator_source(call.caller),
+        services.stores.vault.passphrase_file,
+    )
+    return sorted({str(path) for path in paths if path})
+
+
+def _own_lease(call: Call) -> Lease:
+    if call.session.lease is None:
+        raise CredError("bad_request", "this connection has no lease", "send lease_open first")
+    return call.session.lease
+
+
+@operation(messages.LeaseJudge, audited=False)
+async def lease_judge(call: Call, request: messages.LeaseJudge) -> messages.LeaseJudgeReply:
+    return _own_lease(call).judge(request)
+
+
+@operation(messages.LeaseRefused, audited=False)
+async def lease_refused(call: Call, request: messages.LeaseRefused) -> messages.Empty:
+    _own_lease(call).note_refusal(request)
+    return {}
+
+
+@operation(messages.LeaseCredential, audited=False)
+async def lease_credential(call: Call, request: messages.LeaseCredential) -> messages.GetReply:
+    """The audit log already says that the holder was given this credential."""
+    lease = call.services.leases.find(request.lease)
+    terms = lease.terms
+    if lease.holder_pid != call.session.peer.pid:
+        raise CredError("untrusted", "another process holds that lease", "send get instead")
+    if terms.epoch.is_over:
+        raise CredError("locked", "the credentials were locked", "open a new lease")
+    rejected = None if request.rejected is None else Secret(request.rejected)
+    chain = call.services.chain
+    found = await chain.release(terms.target, terms.config, call.caller, rejected=rejected)
+    return {"credential": packed(found, terms.target)}
+
+
+@operation(messages.LeaseWait, audited=False)
+async def lease_wait(call: Call, request: messages.LeaseWait) -> messages.LeaseEndReply:
+    lease = call.services.leases.find(request.lease)
+    ending = await call.session.while_connected(lease.wait)
+    if ending is None:
+        raise CredError(
+            "bad_request", "the wait was interrupted", "give it a connection of its own"
+        )
+    return ending
+
+
+@operation(messages.LeaseClose, audited=False)
+async def lease_close(call: Call, request: messages.LeaseClose) -> messages.LeaseEndReply:
+    lease = _own_lease(call)
+    lease.end_if_due()
+    return lease.end("exit")
+
+
+@operation(messages.LeaseRevoke)
+async def lease_revoke(call: Call, request: messages.LeaseRevoke) -> messages.LeaseEndReply:
+    lease = call.services.leases.find(request.lease)
+    call.caller.noted.update({"server": lease.terms.scope.server, "lease": lease.id})
+    return lease.end("revoke")
+
+
+@operation(messages.Leases, audited=False, reply_may_be_long=True)
+async def leases(call: Call, request: messages.Leases) -> messages.LeasesReply:
+    return {"leases": [lease.as_row() for lease in call.services.leases.running()]}
+
+
+@operation(messages.LeaseLog, audited=False, reply_may_be_long=True)
+async def read_log(call: Call, request: messages.LeaseLog) -> messages.LeaseLogReply:
+    folder = call.services.leases.folder
+    return await trio.to_thread.run_sync(lease_log.read_page, folder, request.lease, request.offset)

@@ -1,0 +1,92 @@
+"""Opening a lease: its terms, and what its command is to be given."""
+
+from __future__ import annotations
+
+from omnigraph_credd.access.lease import Terms
+from omnigraph_credd.access.scope import Scope
+from omnigraph_credd.config import schema
+from omnigraph_credd.config.forms.proxied import Proxied
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.release import child
+from omnigraph_credd.resolve import ways
+from omnigraph_credd.resolve.target import Target
+from omnigraph_credd.wire import releases
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import ChoiceFields, LeaseOpen
+
+_DEFAULT_DURATION = "8h"
+_LONGEST_SECONDS = 366 * 86400
+
+
+def terms_of(request: LeaseOpen, config: Config, caller: Caller) -> Terms:
+    seconds = _seconds_of(_DEFAULT_DURATION if request.duration is None else request.duration)
+    target = ways.for_lease(config, ways.choice_of(request), caller)
+    for name in (target.branch, target.snapshot, request.write, *request.queries):
+        if name is not None and not releases.is_plain_name(name):
+            raise CredError(
+                "usage",
+                "the name of a branch, a snapshot or a query is empty, or has space around it",
+                "give the name as the server has it",
+            )
+    server = target.server.name if target.server else None
+    scope = Scope(
+        name=f"{server}/{target.graph_id}" if server and target.graph_id else str(target.url),
+        server=server,
+        graph=target.graph_id,
+        branch=target.branch,
+        snapshot=target.snapshot,
+        write=request.write,
+        queries=tuple(dict.fromkeys(request.queries)),
+    )
+    return Terms(
+        scope=scope,
+        seconds=seconds,
+        target=target,
+        config=config,
+        epoch=caller.epoch,
+        command=request.command,
+    )
+
+
+def _seconds_of(duration: str) -> float:
+    try:
+        seconds = schema.seconds_in(duration)
+    except schema.Invalid as invalid:
+        raise CredError("usage", "--for is not a duration", invalid.hint) from None
+    if not 0 < seconds <= _LONGEST_SECONDS:
+        raise CredError("usage", "--for must be above 0, and at most a year", "write it like 1h")
+    return seconds
+
+
+def variables_for(terms: Terms, proxy_url: str) -> dict[str, str]:
+    """The branch's variable names the lease's default place, unless that is a snapshot."""
+    scope = terms.scope
+    variables = child.mcp_variables(terms.target, proxy_url)
+    if scope.write or not scope.snapshot:
+        variables[releases.MCP_BRANCH] = scope.write or scope.branch or releases.MAIN
+    return variables
+
+
+async def config_for(terms: Terms, request: LeaseOpen, caller: Caller) -> str:
+    target = terms.target
+    lent = Proxied(
+        target.server,
+        request.proxy_url,
+        request.proxy_token,
+        graph_path=child.graph_path(target),
+        default_graph=target.graph_id,
+    )
+    return await child.config_for(request.command[0], lent, terms.config, caller)
+
+
+def choice_for(target: Target, request: LeaseOpen) -> ChoiceFields:
+    """Flags that name the same graph from any folder, where there are such."""
+    server = target.own_server
+    if server and server.endpoint == target.url:
+        return {"server": server.name, "graph": None, "profile": None}
+    if server and server.endpoint == target.root:
+        return {"server": None, "graph": f"{server.name}/{target.graph_id}", "profile": None}
+    if target.legacy:
+        return {"server": request.server, "graph": request.graph, "profile": request.profile}
+    return {"server": str(target.url), "graph": None, "profile": None}
