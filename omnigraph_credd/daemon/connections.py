@@ -113,7 +113,7 @@ class Connections:
             yield
         finally:
             self._answering -= 1
-            if self._none_answering and not self._answering:
+            if self._none_answering is not None and not self._answering:
                 self._none_answering.set()
 
 

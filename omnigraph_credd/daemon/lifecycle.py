@@ -122,8 +122,10 @@ async def _serve(home: Path, socket: listener.Listener, ready: Callable[[], None
 async def _keep_house(services: Services, socket: listener.Listener) -> None:
     lock = Path(address.lock_path(str(services.home)))
     held = listener.identity(lock)
-    while not services.stopping.is_set():
+    while True:
         await trio.sleep(_TICK)
+        if services.stopping.is_set():
+            return
         if socket.is_gone() or listener.identity(lock) != held:
             log.info("the socket or the lock was deleted")
             services.stopping.set()

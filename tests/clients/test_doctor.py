@@ -7,6 +7,8 @@ from tests.support.home import URL, write
 def problems(home, **options):
     findings = json.loads(home.cred("doctor", "--json", **options).stdout)["findings"]
     assert all(finding["fix"] for finding in findings if finding["level"] != "ok")
+    # Whether bubblewrap works is the machine's affair, and has tests of its own.
+    findings = [finding for finding in findings if finding["check"] != "sandbox"]
     return {f["check"]: f["fix"].removeprefix("run: ") for f in findings if f["level"] != "ok"}
 
 

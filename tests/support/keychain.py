@@ -22,13 +22,13 @@ _BUS = """<busconfig><type>session</type><listen>unix:path={}/bus</listen>
 
 
 class Keychain:
-    def __init__(self):
+    def __init__(self, user_home=None):
         self.folder = Path(tempfile.mkdtemp(prefix="keychain"))  # Short enough for a socket.
         (self.folder / "bus.conf").write_text(_BUS.format(self.folder))
         self.address = f"unix:path={self.folder}/bus"
         self.env = {"DBUS_SESSION_BUS_ADDRESS": self.address}
         self._own = self.env | {
-            "HOME": str(self.folder),
+            "HOME": str(user_home or self.folder),
             "XDG_RUNTIME_DIR": str(self.folder),
             "PATH": os.environ["PATH"],
         }

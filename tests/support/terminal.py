@@ -11,13 +11,16 @@ import termios
 class Terminal:
     def __init__(self, home, *command, env=None):
         self._master, slave = os.openpty()
-        fcntl.ioctl(slave, termios.TIOCSWINSZ, struct.pack("4H", 50, 160, 0, 0))
+        self.resize(50, 160)
         streams = dict.fromkeys(("stdin", "stdout", "stderr"), slave)
         self.child = home.spawn(
             "setsid", "--ctty", *command, env={"TERM": "xterm"} | (env or {}), **streams
         )
         os.close(slave)
         self.screen = ""
+
+    def resize(self, rows, columns):
+        fcntl.ioctl(self._master, termios.TIOCSWINSZ, struct.pack("4H", rows, columns, 0, 0))
 
     def _read(self):
         assert select.select([self._master], [], [], 40)[0], self.screen

@@ -47,7 +47,10 @@ class Sandbox:
             raise diagnosis.unusable(problem, "use a session whose bus is on a Unix socket")
         self.view = view_for(layout, warn)
         self._folder = layout.folder
-        self._bwrap = shutil.which("bwrap", path=self.safe_path())
+        bwrap = shutil.which("bwrap", path=self.safe_path())
+        if bwrap is None:
+            raise diagnosis.not_installed()
+        self._bwrap = bwrap
         self.forbids_unix_sockets = syscalls.must_forbid_unix_sockets()
 
     def safe_path(self) -> str:
@@ -64,14 +67,20 @@ class Sandbox:
 
         Call it on the main thread: bubblewrap ends when the thread that started it does.
         """
-        if self._bwrap is None:
-            raise diagnosis.not_installed()
         inside = {name: env[name] for name in env.keys() - set(places.SESSION_VARIABLES)}
         inside |= {"OMNIGRAPH_HOME": _HOME, "PWD": str(self._folder)}
         if "TMPDIR" in inside:
             inside["TMPDIR"] = "/tmp"
         orders = marshal.dumps((list(command), inside, first_process.can_scope_sockets()))
+        while True:
+            try:
+                return self._start_once(command, orders, config)
+            except _NotReady as failure:
+                # bubblewrap cannot cover what is no longer there.
+                if not self.view.drop_vanished():
+                    raise diagnosis.failed(str(failure)) from None
 
+    def _start_once(self, command: Sequence[str], orders: bytes, config: str) -> Child:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with ours, open(os.memfd_create("bwrap"), "rb") as complaints:
             ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
@@ -92,7 +101,7 @@ class Sandbox:
                 if not isinstance(error, _NotReady):
                     raise
                 said = os.pread(complaints.fileno(), 65536, 0)
-                raise diagnosis.failed(said.decode(errors="replace")) from None
+                raise _NotReady(said.decode(errors="replace")) from None
 
     def _options(self, config: str, passed: _Descriptors) -> bytes:
         rules = passed.holding(b"")

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import os
 import re
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,20 @@ _MAX_LINKS = 40
 
 def real(path: Path) -> Path:
     return Path(os.path.realpath(path))
+
+
+def is_reachable(path: Path) -> bool:
+    """In a sandbox root has no privileges, so it cannot enter other users' private folders."""
+    if os.geteuid() != 0:
+        return True
+    for folder in path.parents:
+        with contextlib.suppress(OSError):
+            found = folder.stat()
+            is_groups = found.st_gid in (os.getegid(), *os.getgroups())
+            search = stat.S_IXGRP if is_groups else stat.S_IXOTH
+            if found.st_uid != 0 and not found.st_mode & search:
+                return False
+    return True
 
 
 def links_to(path: Path) -> list[Path]:

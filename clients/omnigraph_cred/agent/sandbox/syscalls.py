@@ -13,7 +13,7 @@ import errno
 import platform
 import socket
 import termios
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from omnigraph_cred.agent.sandbox import first_process, places
@@ -65,7 +65,7 @@ def rules(*, forbid_unix_sockets: bool) -> Iterator[Rule]:
         yield Rule("io_uring_setup", errno.ENOSYS)  # It has its own way to open a socket.
 
 
-def write_filter(listed: Iterator[Rule], descriptor: int) -> None:
+def write_filter(listed: Iterable[Rule], descriptor: int) -> None:
     """Has libseccomp compile the rules, into the form that bubblewrap loads."""
     try:
         library = ctypes.CDLL("libseccomp.so.2")

@@ -14,7 +14,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from omnigraph_cred.agent.sandbox.paths import aliases_of, links_to, real
+from omnigraph_cred.agent.sandbox.paths import aliases_of, is_reachable, links_to, real
 
 # Each entry of a rebuilt folder is a mount, and bubblewrap's time grows with their square.
 _MAX_REBUILT = 300
@@ -66,7 +66,7 @@ class View:
     def keep(self, path: Path, *, writable: bool = False) -> None:
         """Show `path` even if it lies in a folder that the sandbox has its own of."""
         target = real(path)
-        if not os.path.exists(target):
+        if not (os.path.exists(target) and is_reachable(target)):
             return
         for link in links_to(path):
             if self._kind_at(link) in (Kind.EMPTY, Kind.SCRATCH):
@@ -92,6 +92,8 @@ class View:
                 self._hide(alias, for_good=False)
 
     def _hide(self, path: Path, *, for_good: bool) -> None:
+        if not is_reachable(path):
+            return
         if os.path.isdir(path):
             is_covered = self._empty_out(path)
         elif not self.shows(path) or (for_good and self._leave_out(path)):
@@ -139,6 +141,18 @@ class View:
                 self._mounts.setdefault(Path(entry.path), kind)
         return True
 
+    def drop_vanished(self) -> bool:
+        """Whether something that was to be hidden has gone meanwhile, as sockets often do."""
+        hiding = (Kind.COVER, Kind.EMPTY)
+        vanished = [
+            path
+            for path, kind in self._mounts.items()
+            if kind in hiding and not os.path.lexists(path) and self.shows(path.parent)
+        ]
+        for path in vanished:
+            del self._mounts[path]
+        return bool(vanished)
+
     def is_only_covered(self, path: Path) -> bool:
         return self._mounts.get(real(path)) is Kind.COVER
 
@@ -163,7 +177,8 @@ class View:
             elif kind is Kind.WRITE:
                 yield from ("--bind", name, name)
             elif kind is Kind.LINK:
-                yield from ("--symlink", os.readlink(path), name)
+                with contextlib.suppress(FileNotFoundError):
+                    yield from ("--symlink", os.readlink(path), name)
             elif kind is Kind.SYSTEM:
                 yield from (f"--{path.name}", name)
             elif kind is Kind.SCRATCH:

@@ -1,0 +1,126 @@
+"""A terminal program works in the sandbox: input, resizing, Ctrl-C, Ctrl-Z, the exit status."""
+
+import signal
+import sys
+
+import pytest
+
+from tests.support.home import need, write
+from tests.support.lease import Agent, home_outside_tmp
+from tests.support.terminal import Terminal
+
+LENT = ("omnigraph-cred", "agent", "--graph", "prod/kb", "--")
+
+FULL_SCREEN = """
+import curses, sys
+
+def main(screen):
+    def show(text):
+        screen.clear()
+        screen.addstr(0, 0, text)
+        screen.refresh()
+
+    show("size:%dx%d" % screen.getmaxyx())
+    while True:
+        try:
+            key = screen.getkey()
+        except KeyboardInterrupt:
+            show("interrupted")
+            continue
+        except curses.error:
+            continue  # After a signal, curses reports once that it has no key.
+        if key == "q":
+            return 5
+        show("size:%dx%d" % screen.getmaxyx() if key == "KEY_RESIZE" else f"key:{key}")
+
+sys.exit(curses.wrapper(main))
+"""
+
+TYPES = """
+import ctypes, os, termios
+libc = ctypes.CDLL(None, use_errno=True)
+for request in (termios.TIOCSTI, termios.TIOCSTI | 1 << 32):
+    failed = libc.ioctl(0, ctypes.c_ulong(request), b"#")
+    print("result:", os.strerror(ctypes.get_errno()) if failed else "typed")
+"""
+
+
+@pytest.fixture
+def home():
+    for scratch in home_outside_tmp():
+        scratch.login()
+        yield scratch
+
+
+def test_a_full_screen_program_gets_keys_a_new_size_and_ctrl_c(home):
+    pytest.importorskip("curses")
+    terminal = Terminal(home, *LENT, sys.executable, write(home.cwd / "full.py", FULL_SCREEN))
+    terminal.answer("size:50x160", "x")
+    terminal.expect("key:x")
+    terminal.resize(30, 100)
+    terminal.answer("size:30x100", "\x03")
+    terminal.answer("interrupted", "q")
+    assert terminal.finish() == 5, terminal.screen
+    assert terminal.screen.count("interrupted") == 1 and "0 requests" in terminal.screen
+
+
+def test_a_pager_reads_its_keys_from_the_terminal(home):
+    need("less")
+    terminal = Terminal(home, *LENT, "sh", "-c", "seq 1000 | less")
+    terminal.answer("49", "G")
+    terminal.answer("(END)", "q")
+    assert terminal.finish() == 0
+
+
+def test_ctrl_c_ends_a_command_that_does_not_handle_it(home):
+    terminal = Terminal(home, *LENT, "sh", "-c", "echo started; exec sleep 600")
+    terminal.answer("started", "\x03")
+    assert terminal.finish() == 128 + signal.SIGINT and "has ended" in terminal.screen
+
+
+def test_ctrl_z_and_fg_work_and_a_shell_inside_gives_the_terminal_back(home):
+    need("bash")
+    shell = Terminal(home, "bash", "--norc", env={"PS1": "outer> "})
+    lent = " ".join(LENT)
+    shell.answer("outer> ", f"{lent} sh -c 'echo $((6*7)); read word; echo got-$word'\n")
+    shell.answer("42\r\n", "\x1a")
+    shell.answer("Stopped", "echo $((7*8)); fg\n")
+    shell.answer("56\r\n", "it\n")
+    shell.expect("got-it")
+    script = f"{lent} env PS1=in-$((1+1)) bash --norc; echo $((8*9)); read word; echo after-$word"
+    shell.answer("0 refused", f"sh -c '{script}'\n")
+    shell.answer("in-2", "exit\n")
+    shell.answer("72\r\n", "wards\n")
+    shell.answer("after-wards", "exit\n")
+    assert shell.finish() == 0
+
+
+def test_it_cannot_type_into_the_users_shell(home):
+    terminal = Terminal(home, *LENT, sys.executable, "-c", TYPES)
+    assert terminal.finish() == 0
+    assert terminal.screen.count("result: Operation not permitted") == 2
+    # A kernel that forbids this by itself says "Input/output error".
+    unconfined = Terminal(home, sys.executable, "-c", TYPES)
+    assert unconfined.finish() == 0 and "not permitted" not in unconfined.screen
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
+@pytest.mark.parametrize("flags", [(), ("--no-sandbox",)])
+def test_a_signal_reaches_the_command_which_may_tidy_up(home, number, flags):
+    script = f"trap 'exit 7' {int(number)}; echo ready; while :; do sleep 0.1; done"
+    command = (*LENT[:-1], *flags, "sh", "-c", script)
+    process = home.spawn(*command, start_new_session=True)
+    assert process.stdout.readline() == "ready\n"
+    process.send_signal(number)
+    assert process.wait(30) == 7
+
+
+def test_the_command_starts_with_no_signal_ignored_or_blocked(home):
+    _, shown = Agent(home, sandbox=True).run("grep -E 'SigBlk|SigIgn' /proc/self/status")
+    assert shown == home.run("grep", "-E", "SigBlk|SigIgn", "/proc/self/status").stdout.strip()
+
+
+def test_closed_standard_streams_hand_the_command_nothing_of_ours(home):
+    listing = "readlink /proc/self/fd/0 /proc/self/fd/2"
+    done = home.run("sh", "-c", f"{' '.join(LENT)} {listing} <&- 2>&-")
+    assert done.stdout.split() == ["/dev/null"] * 2
