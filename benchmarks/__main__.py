@@ -14,6 +14,7 @@ GROUPS = {
     "verify": requests.verify,
     "commands": commands.whole_process,
     "start": commands.first_call,
+    "agent": commands.lending,
     "gate": gate.throughput,
     "stream": gate.streaming,
     "scale": scale.growth,

@@ -75,3 +75,18 @@ def first_call(home):
     yield Row("first call, daemon not running", first, "ms", "importing trio", trio, at_most=3)
     time.sleep(1)
     yield Row("idle daemon", megabytes(home.pid), "MB", at_most=60)
+
+
+def lending(home):
+    """A lease and its sandbox, beside the plain proxy. The server is never asked."""
+    fill(home, 10)
+    if not program(home, "bwrap"):
+        return
+    lent = ("--graph", "s1/kb", "--", "true")
+    contenders = {
+        "agent": runner(home, "omnigraph-cred", "agent", *lent, prints=""),
+        "proxy": runner(home, "omnigraph-cred", "exec", "--proxy", *lent, prints=""),
+    }
+    home.start()
+    agent, proxy = (1e3 * taken for taken in medians(contenders, 40).values())
+    yield Row("`agent -- true`", agent, "ms", "`exec --proxy -- true`", proxy, at_most=1.5)

@@ -27,7 +27,14 @@ show() {
   printf '$ %s\n' "$2"
   output=$(sh -c "$2" 2>&1) || true
   [ -z "$output" ] || printf '%s\n' "$output" | sed "s|$scratch|~|g"
-  case "$output" in *"$1"*) ;; *) echo "demo: expected '$1'" >&2; exit 1 ;; esac
+  expect "$1"
+}
+
+# expect TEXT…: stops the demo unless the last output has each of these in it.
+expect() {
+  for text in "$@"; do
+    case "$output" in *"$text"*) ;; *) echo "demo: expected '$text'" >&2; exit 1 ;; esac
+  done
 }
 
 # url_in FILE: the first loopback URL that a starting server writes there.
@@ -60,13 +67,27 @@ say "Log out. Every request is on record."
 show "Logged out" "omnigraph-cred logout prod"
 show endpoint_mismatch "omnigraph-cred audit"
 
-say "Now a gate, in front of a stand-in for an OmniGraph server. It has tokens for ada and bob."
-cp "$examples"/gate/*.yaml .
-echo '{"ada": "ada-1", "bob": "bob-1"}' > tokens.json
+say "The rest uses a stand-in for an OmniGraph server."
 : > upstream.log; : > gate.log
 python "$examples/upstream.py" 0 upstream-token > upstream.log &
 servers=$!
 show "Logged in" "echo upstream-token | omnigraph-cred login stock --store file --url $(url_in upstream.log)"
+
+say "Lend an agent one branch of one graph."
+sandbox=$(omnigraph-cred doctor | grep -A1 '^warning sandbox' || true)
+if [ -z "$sandbox" ]; then
+  mkdir checkout && cp "$examples/my-agent" checkout && cd checkout
+  show "" "omnigraph-cred agent --graph stock/kb --write triage --for 1h -- ./my-agent"
+  expect "pass --branch triage" "No such file" "2 allowed, 1 refused" "has 1 commit"
+  case "$output" in *upstream-token*) echo "demo: the agent saw the real token" >&2; exit 1 ;; esac
+  cd ..
+else
+  printf 'Skipped, because the sandbox does not work here:\n%s\n' "$sandbox"
+fi
+
+say "Now a gate in front of that server. It has tokens for ada and bob."
+cp "$examples"/gate/*.yaml .
+echo '{"ada": "ada-1", "bob": "bob-1"}' > tokens.json
 serve="OMNIGRAPH_SERVER_BEARER_TOKENS_FILE=tokens.json omnigraph-gate serve --upstream stock --bind 127.0.0.1:0"
 printf '$ %s &\n' "$serve"
 # shellcheck disable=SC2086

@@ -84,11 +84,11 @@ def test_the_guides_work_as_written(home, upstream):
         assert done.returncode == 0, done.stderr
 
     write(home.root / "bin" / "vault", "#!/bin/sh\necho minted\n", 0o700)
-    write(home.cwd / "agent", "#!/bin/sh\nomnigraph-cred query people\n", 0o700)
     home.env["PATH"] += f":{home.root}/bin"
     follow("CI with variables", SECRET_FROM_CI="from-ci")
     home.config(local(blocks("guides.md", "Vault through a command", "yaml")))
-    follow("Agents")
+    reader = ("exec", "--graph", "prod/kb", "--proxy", "--read-only", "--")
+    home.ok(*reader, "omnigraph-cred", "query", "people", env={"OMNIGRAPH_AGENT_MODE": "1"})
     tokens = [seen.token for seen in upstream.requests if seen.method == "POST"]
     assert tokens == ["from-ci", "minted"]
 

@@ -51,11 +51,11 @@ def with_omnigraph(home):
 class RealServer:
     """It serves the graph `kb`, which has the branches `main` and `dev`, and Ada on both."""
 
-    def __init__(self, home):
+    def __init__(self, home, schema=SCHEMA):
         self._home, self.cluster = with_omnigraph(home), home.cwd / "cluster"
-        self.schema, self.actors = SCHEMA, list(TOKENS)
+        self.schema, self.actors = schema, list(TOKENS)
         files = {
-            "kb.pg": SCHEMA,
+            "kb.pg": schema,
             "queries/people.gq": QUERIES,
             "kb.policy.yaml": policy(**GRANTS),
             "server.policy.yaml": policy(ada="graph_list"),

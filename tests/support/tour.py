@@ -38,15 +38,16 @@ class Tour:
         with home.raw() as self._raw, ScriptedProvider() as provider:
             self._credentials()
             self._signing_in(provider)
+            self._lease()
             self._config()
             self._stores()
             self._policies_and_bundles()
             self._gate()
             self._daemon()
 
-    def call(self, op, *, ok=True, env=None, **fields):
+    def call(self, op, *, ok=True, env=None, over=None, **fields):
         context = {"cwd": str(self.home.cwd), "env": self.home.environment(env)}
-        reply = self._raw.call(op, **context, **fields)
+        reply = (over or self._raw).call(op, **context, **fields)
         assert reply["ok"] == ok, reply
         if ok:
             check_type(op, reply)
@@ -86,6 +87,23 @@ class Tour:
         self.call("sign_in_begin", **who, issuer=provider.url, client_id="c")
         self.call("sign_in_finish")
         self.call("get", server="work")
+
+    def _lease(self):
+        relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
+        lease = self.call("lease_open", graph="prod/kb", **relay)["lease"]
+        self.call("lease_judge", kind="schema")
+        self.call("lease_refused", route="GET (unknown)", status=404)
+        self.call("lease_credential", lease=lease)
+        self.call("leases")
+        self.call("lease_log", lease=lease)
+        self.call("lease_revoke", lease=lease)
+        self.call("lease_wait", lease=lease)
+        self.call("lease_close")
+        # These two have the fields that a bearer token's credential lacks.
+        for server in ("mutual", "work"):
+            with self.home.raw() as raw:
+                opened = self.call("lease_open", graph=f"{server}/kb", over=raw, **relay)
+                self.call("lease_credential", lease=opened["lease"])
         self.call("erase", server="work")
 
     def _config(self):
