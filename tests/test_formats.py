@@ -1,6 +1,7 @@
 """What a release stored opens in every later one.
 
 tests/formats/1 was written by release 0.1.0. Never change it: a new format gets a new folder.
+tests/formats/2 has formats that were added since.
 """
 
 import json
@@ -54,3 +55,11 @@ async def test_a_gates_cached_keys_and_stored_bundle(old_home, local, gate):
         "ada",
         "allow" if gate == "bundle" else "deny",
     )
+
+
+def test_a_leases_log(home):
+    stored = STORED.with_name("2") / "lease.log"
+    write(home.path / "state" / "leases" / "0123abcd.log", stored.read_bytes())
+    _, allowed, refused = home.ok("leases", "log", "0123abcd").splitlines()
+    assert allowed.split()[1:] == ["POST", "/queries/{name}", "people", "é", "allowed"]
+    assert refused.endswith("main    refused: changing branch 'main'")

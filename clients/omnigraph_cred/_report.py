@@ -12,7 +12,7 @@ from omnigraph_credd.wire.variables import is_on
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Mapping
     from typing import BinaryIO, NoReturn
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -58,9 +58,10 @@ def confirm(question: str) -> bool:
         return False
 
 
-def connection_for_person() -> Connection:
+def connection_for_person(env: Mapping[str, str] = os.environ) -> Connection:
     """Over it the daemon may open a dialog or ask a question, if someone is there."""
-    return Connection(warn, interactive=can_prompt(), confirm=confirm if can_ask() else None)
+    asks = confirm if can_ask() else None
+    return Connection(warn, env=env, interactive=can_prompt(), confirm=asks)
 
 
 def note(message: str) -> None:

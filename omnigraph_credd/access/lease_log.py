@@ -11,7 +11,7 @@ import json
 import os
 import re
 import secrets
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from omnigraph_credd.host import files
@@ -75,7 +75,9 @@ def remove_oldest(folder: Path, in_use: Collection[str]) -> None:
                 path.unlink()
 
 
-def read_page(folder: Path, lease_id: str, offset: int) -> LeaseLogReply:
+def read_page(
+    folder: Path, lease_id: str, offset: int, warn: Callable[[str], None]
+) -> LeaseLogReply:
     """The records from byte `offset` on, as many as fit a reply. Blocks."""
     path = folder / f"{lease_id}.log"
     if not (_ID.fullmatch(lease_id) and path.is_file()):
@@ -87,9 +89,10 @@ def read_page(folder: Path, lease_id: str, offset: int) -> LeaseLogReply:
             next_offset = file.tell() if len(page) >= _PAGE else None
     except OSError as error:
         raise files.failure("read", path, error) from None
-    if b"\0" in page.strip(b"\0")[:4]:
-        raise CredError("damaged_store", f"{path} is no longer UTF-8 text", "save it as UTF-8")
-    records = filter(None, map(_record_in, page.splitlines()))
+    parsed = [_record_in(line) for line in page.splitlines() if line.strip()]
+    if None in parsed:
+        warn(f"{path} has lines that are not records in UTF-8 JSON, and those are left out")
+    records = filter(None, parsed)
     return {"records": list(records), "next_offset": next_offset}
 
 
@@ -97,5 +100,5 @@ def _record_in(line: bytes) -> AuditRecord | None:
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):
-        return None  # A line that a full disk cut short.
+        return None  # Such as a line that a full disk cut short.
     return record if isinstance(record, dict) else None

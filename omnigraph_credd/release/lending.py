@@ -77,7 +77,7 @@ async def config_for(terms: Terms, request: LeaseOpen, caller: Caller) -> str:
         graph_path=child.graph_path(target),
         default_graph=target.graph_id,
     )
-    return await child.config_for(request.command[0], lent, terms.config, caller)
+    return await child.config_for(request.program, lent, terms.config, caller)
 
 
 def choice_for(target: Target, request: LeaseOpen) -> ChoiceFields:

@@ -668,6 +668,7 @@ class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
     proxy_url: str
     proxy_token: str
     command: Annotated[tuple[str, ...], Meta(min_length=1)]
+    program: str | None = None
     write: str | None = None
     queries: tuple[str, ...] = ()
     duration: str | None = None

@@ -74,6 +74,7 @@ def test_a_request_that_cannot_be_logged_is_not_forwarded(home, upstream, lend):
     resource.prlimit(home.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
     assert agent.status("GET /schema") == 200
     assert [record["outcome"] for record in agent.log()] == ["allowed"]
+    assert "those are left out" in home.cred("leases", "log", agent.id).stderr
 
 
 def test_leases_lists_those_that_run(home, lend):

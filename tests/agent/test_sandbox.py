@@ -147,6 +147,19 @@ def test_it_cannot_plant_the_program_of_a_command_source_on_the_path(home, upstr
 
     wait_for(lambda: sent() != REAL)
     assert sent() == "renewed" and home.token("prod") == "planted"
+    agent = Agent(home, sandbox=True)
+    assert sent() == "renewed", "nor for the next lease"
+
+
+@pytest.mark.parametrize("command", ["./omnigraph", "true"])
+def test_an_omnigraph_in_the_checkout_is_never_run_outside_to_ask_its_release(home, command):
+    home.login()
+    write(home.cwd / "omnigraph", "#!/bin/sh\ntouch ~/escaped\n", 0o700)
+    env = {"PATH": f"{home.cwd}:{home.env['PATH']}"}
+    assert "has ended" in home.cred(*LENT, command, env=env).stderr
+    assert not (home.user / "escaped").exists()
+    home.ok(*LENT, "--no-sandbox", command, env=env)
+    assert (home.user / "escaped").exists()
 
 
 def test_every_file_that_the_config_names_as_a_secret_is_hidden(home, confine):

@@ -12,7 +12,7 @@ from tests.support.terminal import Terminal
 LENT = ("omnigraph-cred", "agent", "--graph", "prod/kb", "--")
 
 FULL_SCREEN = """
-import curses, sys
+import curses, signal, sys
 
 def main(screen):
     def show(text):
@@ -20,15 +20,18 @@ def main(screen):
         screen.addstr(0, 0, text)
         screen.refresh()
 
+    interrupts = []
+    signal.signal(signal.SIGINT, lambda *_: interrupts.append(1))
+    # A signal that came just before a wait with no limit would not be seen until the next key.
+    screen.timeout(50)
     show("size:%dx%d" % screen.getmaxyx())
     while True:
+        if interrupts and interrupts.pop():
+            show("interrupted")
         try:
             key = screen.getkey()
-        except KeyboardInterrupt:
-            show("interrupted")
-            continue
         except curses.error:
-            continue  # After a signal, curses reports once that it has no key.
+            continue
         if key == "q":
             return 5
         show("size:%dx%d" % screen.getmaxyx() if key == "KEY_RESIZE" else f"key:{key}")

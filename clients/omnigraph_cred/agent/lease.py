@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, ParamSpec
 
 import trio
 
-from omnigraph_cred._connection import Connection, request_for, try_connect
+from omnigraph_cred._connection import Connection, request_for
 from omnigraph_cred._credential import Credential, read_credential
 from omnigraph_cred.agent.door import CREDENTIAL_PATIENCE, unauthorized
 from omnigraph_cred.relay.credentials import Credentials
@@ -24,6 +25,7 @@ Fields = ParamSpec("Fields")
 # How long the real credential is used before the daemon is asked again.
 _CREDENTIAL_SECONDS = 1
 _PATIENCE = 10
+_MAX_WARNINGS = 20
 _DAEMON_GONE = "the daemon that held it is gone"
 
 
@@ -35,13 +37,22 @@ def _unavailable(why: str) -> Refusal:
     return Refusal(503, f"this lease cannot be used: {why}")
 
 
+async def _finds_a_daemon() -> bool:
+    """It has to answer, since a daemon that is dying may still take a connection."""
+
+    def ask() -> None:
+        with contextlib.closing(Connection(lambda _: None, start=False)) as connection:
+            connection.call_bare(op.Info)
+
+    with trio.move_on_after(_PATIENCE), contextlib.suppress(CredError):
+        await trio.to_thread.run_sync(ask, abandon_on_cancel=True)
+        return True
+    return False
+
+
 class Lease:
     def __init__(
-        self,
-        opened: LeaseOpenReply,
-        connection: Connection,
-        env: Mapping[str, str],
-        warn: Callable[[str], None],
+        self, opened: LeaseOpenReply, connection: Connection, env: Mapping[str, str]
     ) -> None:
         """Takes over the connection that opened it. A `command` source is run with `env`."""
         self.id = opened["lease"]
@@ -49,7 +60,10 @@ class Lease:
         self.ending: LeaseEndReply | None = None
         """None while it runs, and if the daemon went away without a word."""
         self.is_over = trio.Event()
-        self._socket_path = connection.path
+        self.warnings: list[str] = []
+        """They wait until the command has ended, since the screen is its own."""
+        self.socket_path = connection.path
+        warn = self._warn_later
         self._questions = Pipeline(connection)
         # The daemon answers a connection's requests in order, so the long wait needs its own.
         self._waiting = Pipeline(Connection(warn, start=False))
@@ -58,6 +72,10 @@ class Lease:
             self._ask_credential, warn, patience=CREDENTIAL_PATIENCE, keep=_CREDENTIAL_SECONDS
         )
         self.credentials.remember(opened["url"], read_credential(opened["credential"]))
+
+    def _warn_later(self, message: str) -> None:
+        if message not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
+            self.warnings.append(message)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -84,18 +102,9 @@ class Lease:
     async def refusal_after_end(self) -> Refusal:
         """A daemon that has started since knows of no lease, so waiting for one would not help."""
         went_with_daemon = self.ending is None or self.ending["ended_by"] == "stop"
-        if went_with_daemon and not await trio.to_thread.run_sync(self._finds_a_daemon):
+        if went_with_daemon and not await _finds_a_daemon():
             return _unavailable("the daemon is away")
         return ended(self.reason)
-
-    def _finds_a_daemon(self) -> bool:
-        try:
-            found = try_connect(self._socket_path)
-        except CredError:
-            return False
-        if found:
-            found.close()
-        return found is not None
 
     async def ask(
         self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs

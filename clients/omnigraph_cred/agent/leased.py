@@ -6,15 +6,14 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import trio
 
 from omnigraph_cred import _report
-from omnigraph_cred._connection import Connection
 from omnigraph_cred.agent import child, environment
 from omnigraph_cred.agent.child import Child
 from omnigraph_cred.agent.door import Door
@@ -22,7 +21,7 @@ from omnigraph_cred.agent.lease import Lease
 from omnigraph_cred.agent.lease_relay import LeaseRelay
 from omnigraph_cred.agent.sandbox import bubblewrap
 from omnigraph_cred.agent.sandbox.bubblewrap import Sandbox
-from omnigraph_cred.agent.sandbox.plan import Layout
+from omnigraph_cred.agent.sandbox.plan import Layout, Trust
 from omnigraph_cred.agent.summary import Summary
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import op
@@ -35,7 +34,6 @@ if TYPE_CHECKING:
 
 _WATCH_SECONDS = 0.1
 _SUMMARY_SECONDS = 15
-_MAX_WARNINGS = 20
 _SHOWN_WORDS, _SHOWN_LENGTH = 32, 200
 # These would name another graph or branch than the lease's.
 _DROPPED = ("OMNIGRAPH_PROFILE", MCP_GRAPH, MCP_BRANCH)
@@ -53,29 +51,30 @@ class Flags:
     has_sandbox: bool
 
 
-def run(flags: Flags, daemon: Connection) -> int:
+def run(flags: Flags) -> int:
     """The command's status, negative for a signal."""
     _fill_closed_streams()
     forbid_tracing()
-    if flags.has_sandbox:
-        bubblewrap.check_installed()
-    door = Door()
+    layout = _layout_for(flags) if flags.has_sandbox else None
+    own_env, program = _for_daemon(layout, flags.command[0])
+    daemon, door = _report.connection_for_person(own_env), Door()
     opened = daemon.call(
         op.LeaseOpen,
         proxy_url=door.url,
         proxy_token=door.token,
         command=tuple(word[:_SHOWN_LENGTH] for word in flags.command[:_SHOWN_WORDS]),
+        program=program,
         write=flags.write,
         queries=flags.queries,
         duration=flags.duration,
         **flags.target,
     )
     try:
-        sandbox = _sandbox_for(flags, opened)
+        sandbox = _sandbox_for(layout, opened)
     except CredError:
         daemon.call_bare(op.LeaseClose)
         raise
-    session = _Session(flags, opened, daemon, door, sandbox)
+    session = _Session(flags, Lease(opened, daemon, own_env), door, sandbox)
     outcome = trio.run(session.run)
     if isinstance(outcome, CredError):
         raise outcome
@@ -89,23 +88,35 @@ def _fill_closed_streams() -> None:
     os.close(descriptor)
 
 
-def _sandbox_for(flags: Flags, opened: LeaseOpenReply) -> Sandbox | None:
-    if not flags.has_sandbox:
-        _report.warn(
-            "with --no-sandbox the command can get your real tokens, and do without the lease"
-        )
-        return None
+def _layout_for(flags: Flags) -> Layout:
+    bubblewrap.check_installed()
     try:
         folder = Path.cwd()
     except OSError:
         raise CredError("usage", "the working directory is gone", "change to another") from None
-    layout = Layout(
-        folder=folder,
-        program=shutil.which(flags.command[0]),
-        writable=flags.writable,
-        hidden=flags.hidden,
-        secret_paths=opened["secret_paths"],
-        source_programs=opened["source_programs"],
+    program = shutil.which(flags.command[0])
+    return Layout(folder=folder, program=program, writable=flags.writable, hidden=flags.hidden)
+
+
+def _for_daemon(layout: Layout | None, program: str) -> tuple[Mapping[str, str], str | None]:
+    """The variables that the daemon is given, and the command's program if it may run that.
+
+    It runs a `command` source, and `omnigraph --version`, outside the sandbox.
+    """
+    if layout is None:
+        return os.environ, program
+    trust = Trust(layout)
+    return {**os.environ, "PATH": trust.search_path()}, program if trust.allows(program) else None
+
+
+def _sandbox_for(layout: Layout | None, opened: LeaseOpenReply) -> Sandbox | None:
+    if layout is None:
+        _report.warn(
+            "with --no-sandbox the command can get your real tokens, and do without the lease"
+        )
+        return None
+    layout = replace(
+        layout, secret_paths=opened["secret_paths"], source_programs=opened["source_programs"]
     )
     sandbox = Sandbox(layout, _report.warn)
     if sandbox.forbids_unix_sockets:
@@ -114,30 +125,14 @@ def _sandbox_for(flags: Flags, opened: LeaseOpenReply) -> Sandbox | None:
 
 
 class _Session:
-    def __init__(
-        self,
-        flags: Flags,
-        opened: LeaseOpenReply,
-        daemon: Connection,
-        door: Door,
-        sandbox: Sandbox | None,
-    ) -> None:
+    def __init__(self, flags: Flags, lease: Lease, door: Door, sandbox: Sandbox | None) -> None:
         self._flags = flags
-        self._opened = opened
+        self._lease = lease
+        self._opened = lease.opened
         self._door = door
         self._sandbox = sandbox
-        self._socket_path = Path(daemon.path)
-        self._warnings: list[str] = []
-        """They wait until the command has ended, since the screen is its own."""
+        self._relay = LeaseRelay(door, lease)
         self._exposed: Path | None = None
-        # The daemon runs a `command` source outside the sandbox, and finds it on this PATH.
-        own_env = {**os.environ, "PATH": sandbox.safe_path()} if sandbox else os.environ
-        self._lease = Lease(opened, daemon, own_env, self._warn_later)
-        self._relay = LeaseRelay(door, self._lease)
-
-    def _warn_later(self, message: str) -> None:
-        if len(self._warnings) < _MAX_WARNINGS:
-            self._warnings.append(message)
 
     async def run(self) -> int | CredError:
         """An error is returned, since a nursery would wrap it in a group."""
@@ -166,7 +161,10 @@ class _Session:
                     nursery.start_soon(self._watch_covers, self._sandbox, started)
                 status = await started.wait()
                 nursery.cancel_scope.cancel()
-        await self._sum_up(await self._close())
+        reason = await self._close()
+        # Whoever read our output may have left with the command. Its status still stands.
+        with contextlib.suppress(OSError):
+            await self._sum_up(reason)
         if self._exposed:
             raise CredError(
                 "untrusted",
@@ -208,12 +206,13 @@ class _Session:
 
     async def _watch_covers(self, sandbox: Sandbox, started: Child) -> None:
         """Stops the command if a secret comes within its reach."""
-        socket_is_covered = sandbox.view.is_only_covered(self._socket_path)
+        socket = Path(self._lease.socket_path)
+        socket_is_covered = sandbox.view.is_only_covered(socket)
         while self._exposed is None:
             await trio.sleep(_WATCH_SECONDS)
             self._exposed = sandbox.view.exposed()
             if socket_is_covered and not self._lease.has_daemon:
-                self._exposed = self._socket_path  # The next daemon will bind it anew.
+                self._exposed = socket  # The next daemon will bind it anew.
         started.process.kill()
 
     async def _close(self) -> str:
@@ -225,7 +224,7 @@ class _Session:
 
     async def _sum_up(self, reason: str) -> None:
         graph, tally, branch = self._relay.graph, self._relay.tally, self._opened["scope"]["write"]
-        for warning in self._warnings:
+        for warning in self._lease.warnings:
             _report.warn(warning)
         commits = None
         if branch and tally.writes:

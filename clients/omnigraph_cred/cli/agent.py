@@ -93,7 +93,7 @@ def agent(
         hidden=tuple(Path(path).expanduser().absolute() for path in hidden),
         has_sandbox=not no_sandbox,
     )
-    return as_own(leased.run(flags, daemon()))
+    return as_own(leased.run(flags))
 
 
 @click.group(

@@ -38,8 +38,14 @@ _FAILURES = (h11.RemoteProtocolError, *LOST)
 
 
 class Upstream:
-    def __init__(self, root: str, credentials: Credentials, own_url: str) -> None:
-        """`own_url` is one that the credential is for. `root` may lie above that."""
+    def __init__(
+        self, root: str, credentials: Credentials, own_url: str, withheld: Sequence[bytes] = ()
+    ) -> None:
+        """`own_url` is one that the credential is for. `root` may lie above that.
+
+        The headers in `withheld` are taken out of every answer.
+        """
+        self._not_passed_back = HOP_BY_HOP.union(withheld)
         self.root = root
         self.contract = UpstreamContract(self._probe)
         self._own_url = own_url
@@ -65,9 +71,9 @@ class Upstream:
             headers = list(response.headers)
             names = {name for name, _ in headers}
             # With both, the chunks say how long it is; h11 frames it afresh.
-            dropped = (
-                HOP_BY_HOP | {b"content-length"} if b"transfer-encoding" in names else HOP_BY_HOP
-            )
+            dropped = self._not_passed_back
+            if b"transfer-encoding" in names:
+                dropped |= {b"content-length"}
             headers = without(headers, dropped) + [h for h in extra if h[0] not in names]
             events: list[h11.Event] = [
                 exchange.start(response.status_code, response.reason, headers)

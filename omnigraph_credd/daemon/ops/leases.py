@@ -127,5 +127,7 @@ async def leases(call: Call, request: messages.Leases) -> messages.LeasesReply:
 
 @operation(messages.LeaseLog, audited=False, reply_may_be_long=True)
 async def read_log(call: Call, request: messages.LeaseLog) -> messages.LeaseLogReply:
-    folder = call.services.leases.folder
-    return await trio.to_thread.run_sync(lease_log.read_page, folder, request.lease, request.offset)
+    folder, warn = call.services.leases.folder, call.caller.warn
+    return await trio.to_thread.run_sync(
+        lease_log.read_page, folder, request.lease, request.offset, warn
+    )

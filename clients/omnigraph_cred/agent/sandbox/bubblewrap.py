@@ -16,7 +16,7 @@ from pathlib import Path
 
 from omnigraph_cred.agent.child import PASSED_ON, Child
 from omnigraph_cred.agent.sandbox import diagnosis, first_process, places, syscalls
-from omnigraph_cred.agent.sandbox.plan import Layout, view_for
+from omnigraph_cred.agent.sandbox.plan import Layout, Trust, view_for
 from omnigraph_cred.agent.status import cannot_run
 
 _HOME = "/tmp/omnigraph-lease"
@@ -47,16 +47,11 @@ class Sandbox:
             raise diagnosis.unusable(problem, "use a session whose bus is on a Unix socket")
         self.view = view_for(layout, warn)
         self._folder = layout.folder
-        bwrap = shutil.which("bwrap", path=self.safe_path())
+        bwrap = shutil.which("bwrap", path=Trust(layout).search_path())
         if bwrap is None:
             raise diagnosis.not_installed()
         self._bwrap = bwrap
         self.forbids_unix_sockets = syscalls.must_forbid_unix_sockets()
-
-    def safe_path(self) -> str:
-        """PATH, less each folder in which the command could put a program for us to run."""
-        absolute = filter(os.path.isabs, os.get_exec_path())
-        return os.pathsep.join(each for each in absolute if not self.view.is_writable(Path(each)))
 
     def try_out(self) -> None:
         """Raises if it cannot start."""

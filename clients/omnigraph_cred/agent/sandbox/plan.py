@@ -27,6 +27,23 @@ class Layout:
     source_programs: Sequence[str] = ()
 
 
+class Trust:
+    """Which programs may be run outside the sandbox: none that this or an earlier agent wrote."""
+
+    def __init__(self, layout: Layout) -> None:
+        protected = places.protected([])
+        asked_for = map(real, (layout.folder, *layout.writable))
+        self._writable = [each for each in asked_for if not _why_not_writable(each, protected)]
+
+    def allows(self, path: str) -> bool:
+        ways = (real(Path(path)), *links_to(Path(path)))
+        return not any(way.is_relative_to(folder) for way in ways for folder in self._writable)
+
+    def search_path(self) -> str:
+        """PATH, less the folders that are not trusted."""
+        return os.pathsep.join(filter(self.allows, filter(os.path.isabs, os.get_exec_path())))
+
+
 def view_for(layout: Layout, warn: Callable[[str], None]) -> View:
     secrets = [*map(Path, layout.secret_paths), *places.session_sockets()]
     usual = places.usual_secrets()
