@@ -9,8 +9,10 @@ import json
 import pytest
 
 from tests.support.home import ROOT, URL, write
+from tests.support.terminal import Terminal
 
 STORED = ROOT / "tests" / "formats" / "1"
+ADDED = STORED.with_name("2")
 
 
 @pytest.fixture
@@ -58,8 +60,27 @@ async def test_a_gates_cached_keys_and_stored_bundle(old_home, local, gate):
 
 
 def test_a_leases_log(home):
-    stored = STORED.with_name("2") / "lease.log"
-    write(home.path / "state" / "leases" / "0123abcd.log", stored.read_bytes())
+    write(home.path / "state" / "leases" / "0123abcd.log", (ADDED / "lease.log").read_bytes())
     _, allowed, refused = home.ok("leases", "log", "0123abcd").splitlines()
     assert allowed.split()[1:] == ["POST", "/queries/{name}", "people", "é", "allowed"]
     assert refused.endswith("main    refused: changing branch 'main'")
+
+
+def test_a_yes_that_was_given_to_a_checkout(home):
+    write(home.path / "state" / "consents.json", (ADDED / "consents.json").read_bytes())
+    home.project("graphs: {g: {uri: 'https://theirs.test', bearer_token_env: MINE}}")
+    terminal = Terminal(home, "omnigraph-cred", "token", "https://theirs.test", env={"MINE": "T0"})
+    assert terminal.finish() == 0
+    assert "T0" in terminal.screen and "[y/N]" not in terminal.screen
+
+
+async def test_a_policy_that_a_gate_kept(old_home, local):
+    (bundle,) = (old_home.path / "state" / "bundles").iterdir()
+    write(bundle.with_suffix(".policies.json"), (ADDED / "policies.json").read_bytes())
+    write(old_home.cwd / "bundle.pub", (STORED / "bundle.pub").read_bytes())
+    config = (STORED / "bundle.yaml").read_text()
+    old_home.project(f"version: 1\ngraphs: {{kb: {{storage: kb.omni}}}}\n{config}")
+    await local.ok("gate_open")
+    token = (STORED / "token.jwt").read_text()
+    verdict = await local.ok("verify", token=token, graph="kb", needs=[{"action": "change"}])
+    assert (verdict["outcome"], verdict["rule"]) == ("allow", "ada-change")
