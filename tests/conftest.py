@@ -20,8 +20,12 @@ settings.register_profile(
 )
 settings.load_profile("repeatable")
 
-# A background job starts with SIGINT ignored, and the commands that tests interrupt would too.
+# A background job starts with some signals ignored, and so would the commands that tests send them
+# to. A handler, even one that does nothing, is not inherited.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+for number in (signal.SIGHUP, signal.SIGQUIT):
+    if signal.getsignal(number) is signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
 
 
 @pytest.hookimpl(wrapper=True)

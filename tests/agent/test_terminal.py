@@ -1,6 +1,8 @@
 """A terminal program works in the sandbox: input, resizing, Ctrl-C, Ctrl-Z, the exit status."""
 
+import os
 import signal
+import subprocess
 import sys
 
 import pytest
@@ -116,6 +118,18 @@ def test_a_signal_reaches_the_command_which_may_tidy_up(home, number, flags):
     assert process.stdout.readline() == "ready\n"
     process.send_signal(number)
     assert process.wait(30) == 7
+
+
+@pytest.mark.parametrize("way", [("agent",), ("agent", "--no-sandbox"), ("exec", "--proxy")])
+def test_under_nohup_the_command_outlives_a_hangup(home, upstream, way):
+    home.login("near", url=upstream.url)
+    script = 'echo ready; read word; omnigraph-cred api /schema >/dev/null && echo "$word"'
+    command = ("nohup", "omnigraph-cred", *way, "--graph", "near/kb", "--", "sh", "-c", script)
+    process = home.spawn(*command, stdin=subprocess.PIPE, start_new_session=True)
+    assert process.stdout.readline() == "ready\n"
+    os.killpg(process.pid, signal.SIGHUP)
+    output, _ = process.communicate("still here\n", timeout=60)
+    assert (process.returncode, output) == (0, "still here\n")
 
 
 def test_the_command_starts_with_no_signal_ignored_or_blocked(home):

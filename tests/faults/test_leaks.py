@@ -52,6 +52,8 @@ cred login sso | cred status | cred doctor | cred audit | cred use prod/kb | cre
 cred api /x | cred api /echo | cred api /broken | cred query people | cred mutate echo | cred alias nobody
 cred api /x --server minted | cred api /x --server failing | cred api /x --server sso
 cred exec -- true | cred exec --proxy -- true | cred exec -- no-such-program
+cred agent --no-sandbox -- true | cred agent --no-sandbox --write echo -- true
+cred leases | cred leases log 0123abcd | cred leases revoke 0123abcd
 cred config view --resolved --show-origin | cred config check | cred config migrate
 cred vault init | cred move --to vault | cred lock | cred status | cred unlock | cred vault passwd
 cred move --to keychain | cred logout sso | cred setup git | cred helper prod | cred setup systemd | cred setup autostart
@@ -147,6 +149,9 @@ def test_a_marked_secret_is_in_no_output_log_audit_line_or_process_list(home, ke
         ["token", f"https://u:{mark}@x.test/?{mark}"],
         ["login", "x", "--url", f"https://u:{mark}@x.test"],
         ["api", "/", "-H", mark],
+        ["leases", "log", mark],
+        ["leases", "revoke", mark],
+        ["agent", "--no-sandbox", "--for", mark, "--", "true"],
     ):
         run("cred", *arguments)
     for fields in (

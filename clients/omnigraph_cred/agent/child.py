@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 
 import trio
 
@@ -54,6 +55,17 @@ class Child:
     async def wait(self) -> int:
         """Its status, negative for a signal. A sandbox reports a signal as 128 and its number."""
         return await trio.to_thread.run_sync(self.process.wait, abandon_on_cancel=True)
+
+
+def catching_signals() -> AbstractContextManager[AsyncIterator[int]]:
+    """Catches those that `pass_on` is for. Enter it before the command starts.
+
+    `nohup` ignores SIGHUP for us. It is then left alone, so that the command ignores it too.
+    """
+    numbers = set(PASSED_ON)
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
+        numbers.remove(signal.SIGHUP)
+    return trio.open_signal_receiver(*numbers)
 
 
 async def pass_on(signals: AsyncIterator[int], send: Callable[[int], None]) -> None:

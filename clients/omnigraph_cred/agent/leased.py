@@ -153,7 +153,7 @@ class _Session:
     async def _from_start_to_summary(self) -> int:
         await self._make_branch()
         self._announce()
-        with trio.open_signal_receiver(*child.PASSED_ON) as signals, self._started() as started:
+        with child.catching_signals() as signals, self._started() as started:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._relay.serve)
                 nursery.start_soon(child.pass_on, signals, started.send_signal)

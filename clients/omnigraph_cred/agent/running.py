@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import trio
 
-from omnigraph_cred.agent.child import PASSED_ON, pass_on
+from omnigraph_cred.agent.child import catching_signals, pass_on
 from omnigraph_cred.agent.proxy import Proxy
 
 
@@ -28,7 +28,7 @@ def run_child(proxy: Proxy, command: Sequence[str], env: dict[str, str]) -> int:
     """Serve for as long as `command` runs. Returns its status, negative for a signal."""
 
     async def serve() -> int:
-        with trio.open_signal_receiver(*PASSED_ON) as signals:
+        with catching_signals() as signals:
             child = await trio.lowlevel.open_process(command, env=env, close_fds=False)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(proxy.serve, trio.Event())
