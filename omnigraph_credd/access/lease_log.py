@@ -15,9 +15,10 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from omnigraph_credd.host import files
+from omnigraph_credd.host.json_lines import record_in
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import AuditRecord, LeaseLogReply
+from omnigraph_credd.wire.messages import LeaseLogReply
 
 KEPT_LOGS = 100
 _VERSION = 1
@@ -89,16 +90,8 @@ def read_page(
             next_offset = file.tell() if len(page) >= _PAGE else None
     except OSError as error:
         raise files.failure("read", path, error) from None
-    parsed = [_record_in(line) for line in page.splitlines() if line.strip()]
+    parsed = [record_in(line) for line in page.splitlines() if line.strip()]
     if None in parsed:
         warn(f"{path} has lines that are not records in UTF-8 JSON, and those are left out")
     records = filter(None, parsed)
     return {"records": list(records), "next_offset": next_offset}
-
-
-def _record_in(line: bytes) -> AuditRecord | None:
-    try:
-        record = json.loads(line)
-    except (ValueError, RecursionError):
-        return None  # Such as a line that a full disk cut short.
-    return record if isinstance(record, dict) else None

@@ -23,6 +23,7 @@ from omnigraph_credd.wire.address import chosen_home, default_home
 from omnigraph_credd.wire.errors import CredError
 
 PROJECT_FILE = "omnigraph.yaml"
+PROJECT_VARIABLE = "OMNIGRAPH_CONFIG"
 STOCK_FILE = "config.yaml"
 OWN_FILE = "credd.yaml"
 # The cache keeps the project files used last, up to this many, with this many nodes among them.
@@ -83,6 +84,11 @@ class Loader:
         operator = await self._operator(self._stock_file(caller))
         return self._accept(await self._merge(self._operator_only, operator, None, None), caller)
 
+    async def load_without_project(self, caller: Caller) -> Config:
+        """The user's own layers, to compare with. Their problems are not raised a second time."""
+        operator = await self._operator(self._stock_file(caller))
+        return await self._merge(self._no_project, operator, await self._state.load(), None)
+
     async def load_lock_after(self) -> float | None:
         """For the idle timer, which has no caller: from the operator file last in use."""
         fallback = None if files.stamp(self.operator_path) else self._fallback
@@ -122,7 +128,7 @@ class Loader:
             yield
 
     def project_path(self, caller: Caller, explicit: str | None) -> str | None:
-        named = explicit or caller.variable("OMNIGRAPH_CONFIG")
+        named = explicit or caller.variable(PROJECT_VARIABLE)
         if named:
             path = caller.path(named)
             if files.stamp(path) is None:

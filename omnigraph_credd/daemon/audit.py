@@ -21,6 +21,7 @@ import msgspec
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Notes
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.json_lines import record_in
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.messages import AuditRecord
 from omnigraph_credd.wire.text import timestamp
@@ -157,11 +158,8 @@ class AuditLog:
             for line in reversed((files.read(self._aged(age)) or b"").splitlines()):
                 if marks and not any(mark in line for mark in marks):
                     continue
-                try:
-                    record = json.loads(line)
-                except ValueError:
-                    continue  # A line that a full disk cut short.
-                if isinstance(record, dict):
+                record = record_in(line)
+                if record is not None:
                     yield record
 
     def _aged(self, age: int) -> Path:

@@ -76,7 +76,7 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
         graph_path=graph_path(target),
         default_graph=places.default_graph_on(config, choice, caller, target).graph_id,
     )
-    text = await config_for(request.program, lent, config, caller)
+    text = await config_for(await _release_run_by(request.program, caller), lent, config)
     return {"variables": variables, "token_variables": [], "config": text, "withheld": withheld}
 
 
@@ -85,22 +85,21 @@ def graph_path(place: Place) -> str:
 
 
 async def config_for(
-    program: str | None, lent: proxied.Proxied, config: Config, caller: Caller
+    release: installed.Release | None, lent: proxied.Proxied, config: Config
 ) -> str:
-    """The `config.yaml` that sends `program`, or the `omnigraph` that it runs, to a proxy."""
-    newer_form = await _reads_targets(program, config, caller)
+    """The `config.yaml` that sends that release of `omnigraph` to a proxy."""
+    newer_form = release.reads_targets if release else config.operator.layer.targets is not None
     return await trio.to_thread.run_sync(
         lambda: proxied.config_text(lent, config.operator, newer_form=newer_form)
     )
 
 
-async def _reads_targets(program: str | None, config: Config, caller: Caller) -> bool:
-    """Whether the `omnigraph` that a command will run is a newer one, as far as can be told."""
+async def _release_run_by(program: str | None, caller: Caller) -> installed.Release | None:
+    """That of the `omnigraph` that a command will run, as far as can be told."""
     path = None
     if program and "/" in program and os.path.basename(program) == installed.PROGRAM:
         path = str(caller.path(program))
-    release = await installed.installed_release(caller, path)
-    return release.reads_targets if release else config.operator.layer.targets is not None
+    return await installed.installed_release(caller, path)
 
 
 def main_variable(config: Config, target: Target) -> str:

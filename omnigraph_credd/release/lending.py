@@ -5,6 +5,7 @@ from __future__ import annotations
 from omnigraph_credd.access.lease import Terms
 from omnigraph_credd.access.scope import Scope
 from omnigraph_credd.config import schema
+from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.forms.proxied import Proxied
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.host.caller import Caller
@@ -19,16 +20,15 @@ _DEFAULT_DURATION = "8h"
 _LONGEST_SECONDS = 366 * 86400
 
 
-def terms_of(request: LeaseOpen, config: Config, caller: Caller) -> Terms:
+def terms_of(request: LeaseOpen, config: Config, own: Config | None, caller: Caller) -> Terms:
+    """`own` is the config without the project file, unless that file is to be obeyed."""
     seconds = _seconds_of(_DEFAULT_DURATION if request.duration is None else request.duration)
-    target = ways.for_lease(config, ways.choice_of(request), caller)
-    for name in (target.branch, target.snapshot, request.write, *request.queries):
-        if name is not None and not releases.is_plain_name(name):
-            raise CredError(
-                "usage",
-                "the name of a branch, a snapshot or a query is empty, or has space around it",
-                "give the name as the server has it",
-            )
+    target = ways.for_lease(config, own, ways.choice_of(request), caller)
+    _check_name("the pinned branch", target.branch)
+    _check_name("the pinned snapshot", target.snapshot)
+    _check_name("--write", request.write)
+    for query in request.queries:
+        _check_name("--query", query)
     server = target.server.name if target.server else None
     scope = Scope(
         name=f"{server}/{target.graph_id}" if server and target.graph_id else str(target.url),
@@ -49,6 +49,15 @@ def terms_of(request: LeaseOpen, config: Config, caller: Caller) -> Terms:
     )
 
 
+def _check_name(what: str, name: str | None) -> None:
+    if name is not None and not releases.is_plain_name(name):
+        raise CredError(
+            "usage",
+            f"{what} is empty or too long, or has a control character or space around it",
+            "give the name as the server has it",
+        )
+
+
 def _seconds_of(duration: str) -> float:
     try:
         seconds = schema.seconds_in(duration)
@@ -56,6 +65,8 @@ def _seconds_of(duration: str) -> float:
         raise CredError("usage", "--for is not a duration", invalid.hint) from None
     if not 0 < seconds <= _LONGEST_SECONDS:
         raise CredError("usage", "--for must be above 0, and at most a year", "write it like 1h")
+    if duration[-1].isdigit():
+        raise CredError("usage", "--for has no unit", "write it like 30m or 1h")
     return seconds
 
 
@@ -77,7 +88,10 @@ async def config_for(terms: Terms, request: LeaseOpen, caller: Caller) -> str:
         graph_path=child.graph_path(target),
         default_graph=target.graph_id,
     )
-    return await child.config_for(request.program, lent, terms.config, caller)
+    release = None
+    if request.omnigraph:
+        release = await installed.installed_release(caller, str(caller.path(request.omnigraph)))
+    return await child.config_for(release, lent, terms.config)
 
 
 def choice_for(target: Target, request: LeaseOpen) -> ChoiceFields:

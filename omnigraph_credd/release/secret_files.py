@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator
+import re
+import shlex
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from omnigraph_credd.access import static
@@ -13,6 +15,9 @@ from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import Source
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
+
+_SEPARATORS = re.compile(r"""[\s;|&()<>=`'"]+""")
+_HOME = re.compile(r"^\$(HOME|\{HOME\})(?=/)")
 
 
 def _sources(config: Config) -> Iterator[Source]:
@@ -42,12 +47,29 @@ def named_by(config: Config, home: Path, caller: Caller) -> list[Path]:
     return [path for path in paths if path]
 
 
-def source_programs(config: Config) -> list[str]:
-    """The files that a `command` source names. Whoever can edit one gets run by the daemon."""
-    programs = []
+def source_programs(config: Config, caller: Caller) -> list[str]:
+    """The paths that a `command` source names. Whoever can write one gets run by the daemon.
+
+    Any word may be a program, as in `sh -c "mint | head -1"`, so each is looked for. Blocks.
+    """
+    on_path = os.get_exec_path(caller.variables("PATH"))
+    paths = set()
     for source in _sources(config):
-        for word in source.command or ():
-            path = os.path.join(source.origin.file.parent, os.path.expanduser(word))
-            if "/" in word and os.path.isfile(path):
-                programs.append(path)
-    return programs
+        folder = source.origin.file.parent
+        for word in _words_of(source.command or ()):
+            if "/" in word:
+                paths.add(os.path.join(folder, os.path.expanduser(_HOME.sub("~", word))))
+            elif word:
+                candidates = (os.path.join(folder, each, word) for each in on_path)
+                paths.update(filter(os.path.lexists, candidates))
+    return sorted(path for path in paths if "\0" not in path)
+
+
+def _words_of(command: Sequence[str]) -> Iterator[str]:
+    """Each argument, and the words that a shell or an `--option=` would find inside it."""
+    for argument in command:
+        yield argument
+        yield argument.partition("=")[2]
+        yield from _SEPARATORS.split(argument)
+        with contextlib.suppress(ValueError):
+            yield from shlex.split(argument)

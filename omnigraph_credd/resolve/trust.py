@@ -4,6 +4,7 @@
 - A server that a project added gets nothing.
 - A legacy graph gets its own variable, unless that is someone else's.
 - A checkout's URL does not collect what the user meant for a graph or an alias of their own.
+- A checkout does not change what the user meant to lend to an agent.
 
 What a project file may contain at all is settled as it is read, in `config.checkout`.
 """
@@ -125,6 +126,47 @@ def _names_own_graph(choice: Choice, config: Config) -> bool:
         *(alias.graph for alias in own.aliases.values()),
     }
     return choice.graph in mentioned
+
+
+def check_lent(place: Place, own: Config, choice: Choice, caller: Caller) -> None:
+    """Rule: for a lease it fills in what the user's config leaves open, and overrules nothing.
+
+    An agent can write a project file, and would otherwise choose the scope of its next lease.
+    """
+    meant = _without_checkout(choice, own, caller)
+    if not isinstance(meant, Place):
+        return
+    names_a_graph = meant.url.split_graph()[1] or meant.legacy
+    is_same_graph = place.url == meant.url if names_a_graph else place.root == meant.root
+    is_same_login = _login_of(place) == _login_of(meant)
+    is_unpinned = not (meant.branch or meant.snapshot)
+    is_same_pin = (place.branch, place.snapshot) == (meant.branch, meant.snapshot)
+    if is_same_graph and is_same_login and (is_unpinned or is_same_pin):
+        return
+    raise CredError(
+        "untrusted",
+        f"the project file would lend {_describe(place)}, "
+        f"where your own config has {_describe(meant)}",
+        "an agent may have written that file; read it, and to obey it add: --config omnigraph.yaml",
+    )
+
+
+def _login_of(place: Place) -> str | None:
+    """The name of the server, else of the variable, that its token comes from."""
+    if place.server:
+        return place.server.name
+    return (place.legacy.bearer_token_env or BEARER_VARIABLE) if place.legacy else None
+
+
+def _describe(place: Place) -> str:
+    text = str(place.url)
+    if _login_of(place):
+        text += f" as '{_login_of(place)}'"
+    if place.branch:
+        text += f" on branch '{place.branch}'"
+    if place.snapshot:
+        text += f" at snapshot '{place.snapshot}'"
+    return text
 
 
 # Which secrets may go with them.

@@ -49,8 +49,11 @@ def for_gate(config: Config, name_or_url: str, caller: Caller) -> Target:
     return trust.check(replace(place, graph_id=place.url.split_graph()[1]), config, caller)
 
 
-def for_lease(config: Config, choice: Choice, caller: Caller) -> Target:
-    """One graph, as a query would pick it. Only a legacy graph may do without an id."""
+def for_lease(config: Config, own: Config | None, choice: Choice, caller: Caller) -> Target:
+    """One graph, as a query would pick it. Only a legacy graph may do without an id.
+
+    `own` is the config without the project file, unless that file is to be obeyed.
+    """
     place = places.require_remote(places.graph_for(config, choice, caller))
     place = replace(place, graph_id=place.url.split_graph()[1])
     if place.graph_id is None and place.legacy is None:
@@ -59,6 +62,8 @@ def for_lease(config: Config, choice: Choice, caller: Caller) -> Target:
             f"a lease is for one graph, and {place.url} has no default graph",
             "name it with --graph",
         )
+    if own:
+        trust.check_lent(place, own, choice, caller)
     return trust.check(place, config, caller, choice)
 
 

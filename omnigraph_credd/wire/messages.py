@@ -662,13 +662,15 @@ class LeaseOpenReply(TypedDict):
     withheld: list[str]
     secret_paths: list[str]
     source_programs: list[str]
+    project_file: str | None
 
 
 class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
     proxy_url: str
     proxy_token: str
     command: Annotated[tuple[str, ...], Meta(min_length=1)]
-    program: str | None = None
+    omnigraph: str | None = None
+    """The path of an `omnigraph` that the daemon may run, to learn its release."""
     write: str | None = None
     queries: tuple[str, ...] = ()
     duration: str | None = None

@@ -1,5 +1,7 @@
 """Which of its variables a client sends unasked. The daemon asks for any other by name."""
 
+# A shorter secret could turn up in another variable by chance.
+SHORTEST_SOUGHT = 8
 GATE_TOKENS_PREFIX = "OMNIGRAPH_SERVER_BEARER_"
 
 # What it takes to find the caller's keychain and fallback config, and to know if a prompt is seen.

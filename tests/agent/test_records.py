@@ -52,6 +52,33 @@ def test_an_agents_text_stays_text_and_stays_short(home, lend):
     assert len(first["query"]) == 256 and "\x1b" not in home.ok("leases", "log", agent.id)
 
 
+@pytest.mark.parametrize("odd", ["\ud800", "x" * (2 << 20)], ids=["half a pair", "huge"])
+def test_text_that_no_frame_can_carry_is_still_answered_and_logged(lend, odd):
+    agent = lend("--write", "dev", "--branch", "dev")
+    bodies = [
+        {"query": f'query "{odd}"() {{ insert P {{}} }}', "branch": "main"},
+        {"query": f"query {odd}() {{ insert P {{}} }}", "branch": "main"},
+        {"query": INSERT, "branch": odd},
+        {"query": "query q() { }", "snapshot": odd},
+    ]
+    for route in ("POST /mutate", "POST /query"):
+        for body in bodies[: 3 + (route == "POST /query")]:
+            assert agent.status(route, content=json.dumps(body)) in (400, 403, 413)
+    assert len(agent.log()) == 7
+    assert "7 requests: 0 allowed, 7 refused" in agent.finish()
+
+
+@pytest.mark.parametrize(
+    "line", ['{"op": "\\ud800"}', f'{{"time": {10**30}}}', "[" * 5000], ids=len
+)
+def test_one_damaged_line_leaves_the_rest_of_a_log_readable(home, line):
+    good = json.dumps({"v": 1, "op": "kept", "route": "kept"})
+    write(home.path / "state" / "leases" / "0123abcd.log", f"{line}\n{good}\n")
+    write(home.path / "state" / "audit.log", f"{line}\n{good}\n")
+    for command in (("leases", "log", "0123abcd"), ("audit",)):
+        assert [record["op"] for record in home.json(*command)["records"]] == ["kept"]
+
+
 def test_a_busy_agent_fills_its_own_log_and_not_the_audit_log(home, lend):
     agent = lend()
     lease = agent.id
@@ -146,6 +173,15 @@ def test_the_summary_of_a_reader_counts_its_requests(lend):
     assert "Nothing was written to branch 'dev'." in lend("--write", "dev").finish()
 
 
+def test_a_write_that_the_server_rejects_leaves_nothing_to_merge(upstream, lend):
+    agent = lend("--write", "dev")
+    upstream.commits.append({"graph_commit_id": "inherited", "graph_branch": None})
+    upstream.script = lambda seen: (400, {"error": "no"}) if seen.method == "POST" else None
+    assert agent.status("POST /mutate", {"query": INSERT}) == 400
+    said = agent.finish()
+    assert "Nothing was written to branch 'dev'." in said and "Merge:" not in said
+
+
 @pytest.mark.parametrize("contract", [None, "0.14"])
 def test_the_summarys_commands_are_safe_to_paste(home, upstream, lend, contract):
     upstream.headers = {HEADER: contract} if contract else {}
@@ -155,13 +191,14 @@ def test_the_summarys_commands_are_safe_to_paste(home, upstream, lend, contract)
         assert agent.status("POST /mutate", {"query": INSERT}) == 200
     upstream.commits.append({"graph_commit_id": "inherited", "graph_branch": "dev"})
     summary = agent.summary()
-    assert [commit["graph_commit_id"] for commit in summary["commits"]] == [
+    assert [commit["id"] for commit in summary["commits"]] == [
         f"c{number}" for number in range(12, 0, -1)
     ]
     for name in ("commits", "review", "merge"):
         assert home.run("sh", "-c", summary["commands"][name]).returncode == 0
     *_, review, merge = upstream.requests
     assert merge.path == "/graphs/kb/branches/merge" and not (home.cwd / "x").exists()
+    assert "main" not in summary["commands"]["merge"]
     assert merge.json == {"source": branch, "target": "dev"}
     assert ("/branches/diff?source=it" if contract else "/export") in review.path
 

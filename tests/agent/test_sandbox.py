@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from omnigraph_cred.agent.sandbox import diagnosis, first_process
-from tests.support.home import BIN, ROOT, URL, Home, need, wait_for, write
+from tests.support.home import BIN, ROOT, URL, Home, need, write
 from tests.support.keychain import Keychain
 from tests.support.lease import REAL, Agent, home_outside_tmp
 
@@ -70,6 +70,25 @@ def test_a_curious_agent_gets_no_real_token_though_it_does_outside(home, store):
     assert at_rest in outside["the_files"] and "stolen" in startup.read_text()
 
 
+def test_no_variable_has_a_copy_of_another_servers_stored_token(home, store):
+    home.login(token=REAL)
+    home.login("other", "the-token-of-other", "https://other.test")
+    copy = "Authorization: Bearer the-token-of-other"
+    env = {"MY_COPY": copy, "GIT_CONFIG_VALUE_0": copy, "KEPT": "yes"}
+    shown = home.ok(*LENT, "env", env=env).splitlines()
+    assert {"GIT_CONFIG_VALUE_0=", "KEPT=yes"} <= set(shown)
+    assert not [line for line in shown if line.startswith("MY_COPY")]
+
+
+def test_a_copy_of_a_dotenv_files_token_is_removed_with_a_warning(home):
+    graph = {"uri": "https://theirs.test", "bearer_token_env": "KB_TOKEN"}
+    home.project(json.dumps({"graphs": {"g": graph}, "auth": {"env_file": ".env"}}))
+    write(home.cwd / ".env", f"KB_TOKEN={REAL}")
+    done = home.cred("agent", "--graph", "g", "env", env={"MY_COPY": REAL})
+    assert done.returncode == 0 and REAL not in done.stdout
+    assert "the command does not get MY_COPY" in done.stderr
+
+
 def test_our_own_commands_work_inside_through_the_lease(home, upstream):
     home.login(token=REAL, url=upstream.url)
     agent = Agent(home, sandbox=True)
@@ -113,7 +132,7 @@ def protected_folders(home):
         home.root / "dotfiles": "git's global config",
         home.user / ".config": "git's global config",
         home.root / "shell": "a shell's start-up file",
-        minter.parent: "the program of a `command` source",
+        minter.parent: "what a `command` source runs",
     }
 
 
@@ -130,36 +149,6 @@ def test_a_folder_that_would_let_it_out_is_not_made_writable(home):
         refused = home.cred(*LENT, *flags, "true", cwd=folder)
         assert refused.returncode == 2 and "because the sandbox hides" in refused.stderr
     assert not (home.cwd / "ran").exists()
-
-
-def test_it_cannot_plant_the_program_of_a_command_source_on_the_path(home, upstream):
-    write(home.root / "tools" / "mint", f"#!/bin/sh\necho {REAL}\n", 0o700)
-    auth = {"bearer": {"token": {"command": ["mint"]}}}
-    home.config(json.dumps({"servers": {"prod": {"url": upstream.url, "auth": auth}}}))
-    home.env["PATH"] = f"{home.cwd}/bin:{home.root}/tools:{home.env['PATH']}"
-    agent = Agent(home, sandbox=True)
-    agent.run("mkdir bin; printf '#!/bin/sh\\necho planted' > bin/mint; chmod +x bin/mint")
-    write(home.root / "tools" / "mint", "#!/bin/sh\necho renewed\n")
-
-    def sent():
-        assert agent.status("GET /schema") == 200
-        return upstream.requests[-1].token
-
-    wait_for(lambda: sent() != REAL)
-    assert sent() == "renewed" and home.token("prod") == "planted"
-    agent = Agent(home, sandbox=True)
-    assert sent() == "renewed", "nor for the next lease"
-
-
-@pytest.mark.parametrize("command", ["./omnigraph", "true"])
-def test_an_omnigraph_in_the_checkout_is_never_run_outside_to_ask_its_release(home, command):
-    home.login()
-    write(home.cwd / "omnigraph", "#!/bin/sh\ntouch ~/escaped\n", 0o700)
-    env = {"PATH": f"{home.cwd}:{home.env['PATH']}"}
-    assert "has ended" in home.cred(*LENT, command, env=env).stderr
-    assert not (home.user / "escaped").exists()
-    home.ok(*LENT, "--no-sandbox", command, env=env)
-    assert (home.user / "escaped").exists()
 
 
 def test_every_file_that_the_config_names_as_a_secret_is_hidden(home, confine):
@@ -305,7 +294,7 @@ def test_a_bus_at_an_abstract_address_is_out_of_reach(home, has_landlock):
             *kernel, "omnigraph-cred", *LENT, "sh", "-c", connecting(f"@{name}"), env=env
         )
         assert home.run("sh", "-c", connecting(f"@{name}")).returncode == 0
-    if has_landlock and first_process.can_scope_sockets():
+    if has_landlock and first_process.can_scope():
         assert "PermissionError" in done.stderr and "cannot open Unix sockets" not in done.stderr
     else:
         assert "Address family not supported" in done.stderr

@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from omnigraph_cred.agent.sandbox import first_process
 from tests.support.home import need, write
 from tests.support.lease import Agent, home_outside_tmp
 from tests.support.terminal import Terminal
@@ -87,10 +88,14 @@ def test_ctrl_z_and_fg_work_and_a_shell_inside_gives_the_terminal_back(home):
     need("bash")
     shell = Terminal(home, "bash", "--norc", env={"PS1": "outer> "})
     lent = " ".join(LENT)
-    shell.answer("outer> ", f"{lent} sh -c 'echo $((6*7)); read word; echo got-$word'\n")
+    # A command that is already reading could take a key in the moment before it stops.
+    reads_later = "read go < resumed; read word"
+    os.mkfifo(home.cwd / "resumed")
+    shell.answer("outer> ", f"{lent} sh -c 'echo $((6*7)); {reads_later}; echo got-$word'\n")
     shell.answer("42\r\n", "\x1a")
     shell.answer("Stopped", "echo $((7*8)); fg\n")
     shell.answer("56\r\n", "it\n")
+    (home.cwd / "resumed").write_text("\n")
     shell.expect("got-it")
     script = f"{lent} env PS1=in-$((1+1)) bash --norc; echo $((8*9)); read word; echo after-$word"
     shell.answer("0 refused", f"sh -c '{script}'\n")
@@ -98,6 +103,28 @@ def test_ctrl_z_and_fg_work_and_a_shell_inside_gives_the_terminal_back(home):
     shell.answer("72\r\n", "wards\n")
     shell.answer("after-wards", "exit\n")
     assert shell.finish() == 0
+
+
+def test_a_program_that_suspends_itself_gives_the_terminal_back(home):
+    """An editor reads Ctrl-Z as a key, and then signals its own process group."""
+    need("bash")
+    shell = Terminal(home, "bash", "--norc", env={"PS1": "outer> "})
+    shell.answer("outer> ", f"{' '.join(LENT)} sh -c 'kill -TSTP 0; echo back-$((6*7))'\n")
+    shell.answer("Stopped", "fg\n")
+    shell.expect("back-42")
+    shell.answer("0 refused", "exit\n")
+    assert shell.finish() == 0
+
+
+@pytest.mark.parametrize(("flags", "outside"), [("", ""), ("--no-sandbox", "signalled\n")])
+def test_it_cannot_signal_the_process_group_that_started_it(home, flags, outside):
+    if not first_process.can_scope():
+        # Not a skip, which CI would count as a failure: the manual says what an old kernel does.
+        outside = "signalled\n"
+    lent = f"{' '.join(LENT[:-1])} {flags} sh -c 'trap : TERM; kill 0'"
+    script = f"trap 'echo signalled' TERM; {lent}; echo done"
+    process = home.spawn("sh", "-c", script, start_new_session=True)
+    assert process.communicate(timeout=60)[0] == f"{outside}done\n"
 
 
 def test_it_cannot_type_into_the_users_shell(home):

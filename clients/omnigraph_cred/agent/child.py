@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 
 import trio
 
@@ -24,6 +25,7 @@ PASSED_ON = (
     signal.SIGUSR2,
 )
 _PR_SET_PDEATHSIG = 1
+_LOOK_SECONDS = 0.1
 
 
 class Child:
@@ -55,6 +57,27 @@ class Child:
     async def wait(self) -> int:
         """Its status, negative for a signal. A sandbox reports a signal as 128 and its number."""
         return await trio.to_thread.run_sync(self.process.wait, abandon_on_cancel=True)
+
+    async def follow_stops(self) -> None:
+        """Suspends the whole job when the command suspends itself, as an editor does on Ctrl-Z.
+
+        Its own signal cannot leave a sandbox, so the user's shell would never get the terminal.
+        """
+        was_stopped = False
+        while True:
+            await trio.sleep(_LOOK_SECONDS)
+            is_stopped = self._is_stopped()
+            # Just after `fg` we may be running before the command is, so one look is not enough.
+            if is_stopped and was_stopped and _in_foreground():
+                os.killpg(os.getpgrp(), signal.SIGTSTP)
+                is_stopped = False
+            was_stopped = is_stopped
+
+    def _is_stopped(self) -> bool:
+        try:
+            return b"\nState:\tT" in Path(f"/proc/{self._pid}/status").read_bytes()
+        except OSError:
+            return False
 
 
 def catching_signals() -> AbstractContextManager[AsyncIterator[int]]:

@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING
 from omnigraph_credd.wire import address
 from omnigraph_credd.wire.releases import MCP_TOKEN
 from omnigraph_credd.wire.text import bare_token
-from omnigraph_credd.wire.variables import is_setting
+from omnigraph_credd.wire.variables import SHORTEST_SOUGHT, is_setting
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import CredentialFields, LeaseOpenReply, Located
 
-# A shorter secret could turn up in another variable by chance.
-_SHORTEST_SOUGHT = 8
 _WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
 
 
@@ -31,13 +29,13 @@ def without_tokens(
     values = (bare_token(os.environ[name]) for name in named)
     # Some of those variables have the path of a file of tokens, and a path is no secret.
     secrets = {own_token or "", *(value for value in values if not value.startswith("/"))}
-    sought = [secret for secret in secrets if len(secret) >= _SHORTEST_SOUGHT]
+    sought = [secret for secret in secrets if len(secret) >= SHORTEST_SOUGHT]
 
     inherited = {}
     for name, value in os.environ.items():
-        if name in named or name in withheld:
+        if name in named:
             continue
-        has_secret = any(secret in value for secret in sought)
+        has_secret = name in withheld or any(secret in value for secret in sought)
         if is_setting(name):
             # It is blanked, since a program may insist on it, as git does on GIT_CONFIG_VALUE_0.
             inherited[name] = "" if has_secret else value

@@ -16,9 +16,18 @@ from omnigraph_cred.stock import blobs, contracts
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.releases import MAIN
+from omnigraph_credd.wire.text import timestamp
 
 _SECONDS = 60
 _LONGEST_ERROR = 500
+_MICROSECONDS = 1_000_000
+_LAST_DATE = 253402300799 * _MICROSECONDS
+
+
+class Commit(NamedTuple):
+    id: str | None
+    time: str | None
+    actor: str | None
 
 
 class Answer(NamedTuple):
@@ -89,7 +98,7 @@ class Graph:
             raise CredError(
                 "remote_error",
                 f"cannot make the branch '{name}': the server answered {answer.status}{said}",
-                "check the graph and your own rights on it, or name a branch that exists",
+                "check the name, the graph and your own rights on it, or name a branch that exists",
             )
         return True
 
@@ -112,7 +121,7 @@ class Graph:
         token = await self._upstream.token_for(self._url)
         return ": " + (said.replace(token, "…") if token else said)[:_LONGEST_ERROR]
 
-    async def commits_on(self, branch: str) -> list[dict[str, Any]] | None:
+    async def commits_on(self, branch: str) -> list[Commit] | None:
         """Newest first, less those that it inherited. None if the server does not list them."""
         try:
             answer = await self.ask(f"/commits?branch={quote(branch, safe='')}")
@@ -121,16 +130,27 @@ class Graph:
         listed = answer.list_of("commits")
         if listed is None:
             return None
-        commits = [commit for commit in listed if isinstance(commit, dict)]
-        own = [commit for commit in commits if _branch_of(commit, branch) == branch]
-        return sorted(own, key=_created_at, reverse=True)
+        entries = [entry for entry in listed if isinstance(entry, dict)]
+        own = [entry for entry in entries if _branch_of(entry, branch) == branch]
+        return [_commit_in(entry) for entry in sorted(own, key=_created_at, reverse=True)]
 
 
-def _branch_of(commit: dict[str, Any], otherwise: str) -> object:
+def _branch_of(entry: dict[str, Any], otherwise: str) -> object:
     """The field has had two names. It is null for a commit on main."""
-    return commit.get("graph_branch", commit.get("manifest_branch", otherwise)) or MAIN
+    return entry.get("graph_branch", entry.get("manifest_branch", otherwise)) or MAIN
 
 
-def _created_at(commit: dict[str, Any]) -> float:
-    created = commit.get("created_at")
-    return created if isinstance(created, int) else 0
+def _created_at(entry: dict[str, Any]) -> int:
+    """In microseconds. Zero if it is no date."""
+    created = entry.get("created_at")
+    return created if isinstance(created, int) and 0 < created <= _LAST_DATE else 0
+
+
+def _commit_in(entry: dict[str, Any]) -> Commit:
+    def text(name: str) -> str | None:
+        value = entry.get(name)
+        return value if isinstance(value, str) else None
+
+    created = _created_at(entry)
+    time = timestamp(created / _MICROSECONDS) if created else None
+    return Commit(text("graph_commit_id"), time, text("actor_id"))

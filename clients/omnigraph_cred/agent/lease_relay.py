@@ -100,24 +100,26 @@ class LeaseRelay:
                     )
                 finally:
                     self._under_way.discard(scope)
-        elif await self._is_late_health_check(exchange, judge):
-            return await _say_healthy(exchange)
+        else:
+            health_check = self._note_late_route(exchange, judge)
+            if health_check and exchange.token is None:
+                await judge.note_refusal(401)
+                return await _say_healthy(exchange)
         refusal = await self._lease.refusal_after_end()
         refusal.forwarded, refusal.was_write = judge.is_allowed, judge.is_write
         raise refusal
 
-    async def _is_late_health_check(self, exchange: Exchange, judge: Judge) -> bool:
-        """Also finds the route of a request that comes after the end, for the log."""
+    def _note_late_route(self, exchange: Exchange, judge: Judge) -> str | None:
+        """Tells `judge` the route of a request after the end, and returns a health check's."""
         with contextlib.suppress(Refusal):
             _, path = self._door.enter(exchange, requests.split(exchange.request.target))
-            contract = contracts.contract_for(None, self._upstream.contract.version)
             health_check = requests.health_check(exchange.method, path)
-            if health_check and exchange.token is None:
+            if health_check:
                 judge.intent = {"route": f"{exchange.method} {health_check}"}
-                await judge.note_refusal(401)
-                return True
+                return health_check
+            contract = contracts.contract_for(None, self._upstream.contract.version)
             judge.intent = intents.of_route(requests.match(contract, exchange.method, path))
-        return False
+        return None
 
     async def _route(self, exchange: Exchange, path: RequestPath, judge: Judge) -> None:
         _, path = self._door.enter(exchange, path)

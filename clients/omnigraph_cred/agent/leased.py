@@ -32,6 +32,7 @@ from omnigraph_credd.wire.service import forbid_tracing
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import LeaseOpenReply, TargetFields
 
+_OMNIGRAPH = "omnigraph"
 _WATCH_SECONDS = 0.1
 _SUMMARY_SECONDS = 15
 _SHOWN_WORDS, _SHOWN_LENGTH = 32, 200
@@ -56,14 +57,14 @@ def run(flags: Flags) -> int:
     _fill_closed_streams()
     forbid_tracing()
     layout = _layout_for(flags) if flags.has_sandbox else None
-    own_env, program = _for_daemon(layout, flags.command[0])
+    own_env, omnigraph = _for_daemon(layout, flags.command[0])
     daemon, door = _report.connection_for_person(own_env), Door()
     opened = daemon.call(
         op.LeaseOpen,
         proxy_url=door.url,
         proxy_token=door.token,
         command=tuple(word[:_SHOWN_LENGTH] for word in flags.command[:_SHOWN_WORDS]),
-        program=program,
+        omnigraph=omnigraph,
         write=flags.write,
         queries=flags.queries,
         duration=flags.duration,
@@ -99,14 +100,18 @@ def _layout_for(flags: Flags) -> Layout:
 
 
 def _for_daemon(layout: Layout | None, program: str) -> tuple[Mapping[str, str], str | None]:
-    """The variables that the daemon is given, and the command's program if it may run that.
+    """The variables that the daemon is given, and the `omnigraph` whose release it may ask.
 
-    It runs a `command` source, and `omnigraph --version`, outside the sandbox.
+    It runs that, and a `command` source, outside the sandbox.
     """
-    if layout is None:
-        return os.environ, program
     trust = Trust(layout)
-    return {**os.environ, "PATH": trust.search_path()}, program if trust.allows(program) else None
+    is_omnigraph = "/" in program and os.path.basename(program) == _OMNIGRAPH
+    if is_omnigraph and trust.allows(program):
+        omnigraph: str | None = program
+    else:
+        omnigraph = trust.find(_OMNIGRAPH)
+    env = {**os.environ, "PATH": trust.search_path()} if layout else os.environ
+    return env, omnigraph
 
 
 def _sandbox_for(layout: Layout | None, opened: LeaseOpenReply) -> Sandbox | None:
@@ -116,7 +121,10 @@ def _sandbox_for(layout: Layout | None, opened: LeaseOpenReply) -> Sandbox | Non
         )
         return None
     layout = replace(
-        layout, secret_paths=opened["secret_paths"], source_programs=opened["source_programs"]
+        layout,
+        secret_paths=opened["secret_paths"],
+        source_programs=opened["source_programs"],
+        project_file=opened["project_file"],
     )
     sandbox = Sandbox(layout, _report.warn)
     if sandbox.forbids_unix_sockets:
@@ -159,6 +167,7 @@ class _Session:
                 nursery.start_soon(child.pass_on, signals, started.send_signal)
                 if self._sandbox:
                     nursery.start_soon(self._watch_covers, self._sandbox, started)
+                    nursery.start_soon(started.follow_stops)
                 status = await started.wait()
                 nursery.cancel_scope.cancel()
         reason = await self._close()

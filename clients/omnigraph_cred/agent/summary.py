@@ -5,18 +5,16 @@ from __future__ import annotations
 import json
 import shlex
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from urllib.parse import urlencode
 
+from omnigraph_cred.agent.graph import Commit
 from omnigraph_credd.wire.releases import MAIN
-from omnigraph_credd.wire.text import timestamp
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import LeaseOpenReply
 
 _COMMITS_SHOWN = 10
-_MICROSECONDS = 1_000_000
-_LAST_DATE = 253402300799 * _MICROSECONDS
 
 
 @dataclass(slots=True)
@@ -31,11 +29,22 @@ class Summary:
     opened: LeaseOpenReply
     reason: str
     tally: Tally
-    commits: list[dict[str, Any]] | None
+    commits: list[Commit] | None
     """On the branch that was written. None if they could not be listed."""
     can_diff: bool
     config: str | None
     """The project file that the user named."""
+
+    @property
+    def _may_have_written(self) -> bool:
+        """A write that was forwarded may still have been rejected by the server."""
+        return self.tally.writes > 0 and self.commits != []
+
+    @property
+    def _merge_target(self) -> str:
+        """The branch that the written one was made from, as far as can be told."""
+        pinned, written = self.opened["scope"]["branch"], self.opened["scope"]["write"]
+        return pinned if pinned and pinned != written else MAIN
 
     def as_json(self) -> dict[str, object]:
         tally = self.tally
@@ -46,7 +55,7 @@ class Summary:
             "refused": tally.refused,
             "writes": tally.writes,
             "branch": self.opened["scope"]["write"],
-            "commits": self.commits,
+            "commits": self.commits and [commit._asdict() for commit in self.commits],
             "commands": self._commands(),
         }
 
@@ -57,7 +66,7 @@ class Summary:
             f"Lease {self.opened['lease']} has ended: {self.reason}. "
             f"{requests}: {tally.allowed} allowed, {tally.refused} refused."
         ]
-        if branch and not tally.writes:
+        if branch and not self._may_have_written:
             lines.append(f"Nothing was written to branch '{branch}'.")
         elif branch and self.commits is None:
             writes = _count(tally.writes, "write")
@@ -74,11 +83,9 @@ class Summary:
         scope, commands = self.opened["scope"], {}
         if self.tally.allowed or self.tally.refused:
             commands["log"] = f"omnigraph-cred leases log {self.opened['lease']}"
-        branch, target = scope["write"], scope["branch"] or MAIN
-        if not (branch and self.tally.writes):
+        branch, target = scope["write"], self._merge_target
+        if not (branch and self._may_have_written):
             return commands
-        if branch == target:
-            target = MAIN
         commands["commits"] = self._api(f"/commits?{urlencode({'branch': branch})}")
         if branch == target:
             return commands
@@ -97,7 +104,7 @@ class Summary:
                 words += [f"--{flag}", str(value)]
         if self.opened["scope"]["snapshot"] or self.opened["scope"]["branch"]:
             # A pin in the config would otherwise be filled in, or refuse the request.
-            words += ["--branch", MAIN]
+            words += ["--branch", self._merge_target]
         if body:
             words += ["-d", json.dumps(body, ensure_ascii=False)]
         return shlex.join(words)
@@ -107,9 +114,5 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def _describe(commit: dict[str, Any]) -> str:
-    created = commit.get("created_at")
-    has_date = isinstance(created, int) and 0 < created <= _LAST_DATE
-    time = timestamp(commit["created_at"] / _MICROSECONDS) if has_date else None
-    parts = (commit.get("graph_commit_id"), time, commit.get("actor_id"))
-    return "  ".join(str(part)[:80] for part in parts if part)
+def _describe(commit: Commit) -> str:
+    return "  ".join(part[:80] for part in commit if part)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
@@ -90,7 +91,7 @@ def agent(
         queries=queries,
         duration=duration,
         writable=tuple(Path(path).absolute() for path in writable),
-        hidden=tuple(Path(path).expanduser().absolute() for path in hidden),
+        hidden=tuple(Path(os.path.expanduser(path)).absolute() for path in hidden),
         has_sandbox=not no_sandbox,
     )
     return as_own(leased.run(flags))

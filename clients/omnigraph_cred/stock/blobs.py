@@ -21,6 +21,8 @@ _BYTES = "base64:"
 _URI = re.compile(r"(?:file|https?):|[a-z][a-z0-9+.-]*:[/\\]", re.IGNORECASE)
 _IGNORED_IN_URI = re.compile(r"[\x00-\x20]")
 _SPACE = re.compile(r"\s*")
+# Stands for a JSON object that has been looked at. Keeping none makes a large load cheap.
+_AN_OBJECT = object()
 _ASSIGNS = (":", "=")
 
 
@@ -64,14 +66,14 @@ def may_name_uri(match: Match, body: bytes, schema: Properties | None) -> bool:
 def _in_records(data: str, schema: Properties | None) -> bool:
     has_uri = False
 
-    def look_at(pairs: list[tuple[str, object]]) -> bool:
+    def look_at(pairs: list[tuple[str, object]]) -> object:
         nonlocal has_uri
         for name, value in pairs:
             if schema is None:
                 has_uri |= _looks_like_uri(value)
             elif name in schema.blobs and not (name in ("type", "data") and _is_record(pairs)):
                 has_uri |= not _is_bytes(value)
-        return True  # Keeping no object makes a large load cheap.
+        return _AN_OBJECT
 
     decoder = json.JSONDecoder(object_pairs_hook=look_at, parse_int=float)
     position = 0
@@ -87,7 +89,7 @@ def _in_records(data: str, schema: Properties | None) -> bool:
 
 def _is_record(pairs: list[tuple[str, object]]) -> bool:
     """Whether this object is a record's wrapping, whose own keys are no properties."""
-    return any(name == "data" and value is True for name, value in pairs)
+    return any(name == "data" and value is _AN_OBJECT for name, value in pairs)
 
 
 def _past_space(text: str, position: int) -> int:

@@ -21,6 +21,7 @@ _BY_KIND: dict[Kind, RequestKind] = {
     "stored": "stored",
 }
 _BY_ROUTE: dict[str, RequestKind] = {"GET /queries": "catalog", "GET /schema": "schema"}
+_LONGEST_NAME = 256
 
 
 def of_route(match: Match) -> IntentFields:
@@ -35,10 +36,15 @@ def of_route(match: Match) -> IntentFields:
 def of_request(match: Match, read: Reading) -> IntentFields:
     intent = of_route(match)
     if read.statement:
-        intent["query"] = read.statement.name.removeprefix("query ")
+        intent["query"] = _for_log(read.statement.name.removeprefix("query "))
         intent["fetches"] = read.statement.fetches
     # On any other route a server ignores a snapshot, so there it says nothing of what is read.
     snapshot = read.fields.get("snapshot") if "snapshot" in match.route.takes else None
     if isinstance(snapshot, str):
         intent["snapshot"] = snapshot
     return intent
+
+
+def _for_log(name: str) -> str:
+    """JSON can carry a name that no frame can: a huge one, or one with half a surrogate pair."""
+    return name[:_LONGEST_NAME].encode(errors="replace").decode()

@@ -6,10 +6,11 @@ import trio
 
 from omnigraph_credd.access import lease_log
 from omnigraph_credd.access.lease import Lease
+from omnigraph_credd.config.loader import PROJECT_VARIABLE
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.release import child, lending, secret_files
+from omnigraph_credd.release import child, copies, lending, secret_files
 from omnigraph_credd.release.chain import packed
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
@@ -22,16 +23,23 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     if session.lease:
         raise CredError("bad_request", "this connection already has a lease", "open another")
     config = await call.load_config(request)
-    terms = lending.terms_of(request, config, caller)
+    project_file = services.loader.project_path(caller, request.config) if request.project else None
+    is_named = request.config or caller.variable(PROJECT_VARIABLE)
+    own = None
+    if project_file and not is_named:
+        own = await services.loader.load_without_project(caller)
+    terms = lending.terms_of(request, config, own, caller)
     target = terms.target
     withheld = child.withheld_from_proxied(config, caller)
     secret_paths = await trio.to_thread.run_sync(_secret_paths, call, config)
-    programs = await trio.to_thread.run_sync(secret_files.source_programs, config)
+    programs = await trio.to_thread.run_sync(secret_files.source_programs, config, caller)
     config_text = await lending.config_for(terms, request, caller)
+    variables = caller.environment()
     # This may run a command, so it follows all else that can ask for variables and start over.
     credential = await services.chain.release(target, config, caller)
     lease = session.lease = await services.leases.open(terms, session.peer)
     session.cleanup.callback(services.leases.drop, lease)
+    withheld += await copies.holding_tokens(variables, credential, services.stores, caller)
     caller.noted.update({"lease": lease.id, "scope": str(terms.scope)})
     return {
         "lease": lease.id,
@@ -48,6 +56,7 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
         "withheld": withheld,
         "secret_paths": secret_paths,
         "source_programs": programs,
+        "project_file": project_file,
     }
 
 

@@ -47,7 +47,7 @@ class Sandbox:
             raise diagnosis.unusable(problem, "use a session whose bus is on a Unix socket")
         self.view = view_for(layout, warn)
         self._folder = layout.folder
-        bwrap = shutil.which("bwrap", path=Trust(layout).search_path())
+        bwrap = Trust(layout).find("bwrap")
         if bwrap is None:
             raise diagnosis.not_installed()
         self._bwrap = bwrap
@@ -66,7 +66,7 @@ class Sandbox:
         inside |= {"OMNIGRAPH_HOME": _HOME, "PWD": str(self._folder)}
         if "TMPDIR" in inside:
             inside["TMPDIR"] = "/tmp"
-        orders = marshal.dumps((list(command), inside, first_process.can_scope_sockets()))
+        orders = marshal.dumps((list(command), inside, first_process.can_scope()))
         while True:
             try:
                 return self._start_once(command, orders, config)

@@ -17,7 +17,8 @@ READY = b"ready"
 
 # From <linux/landlock.h>. These calls have the same numbers on every common architecture.
 _CREATE_RULESET, _RESTRICT_SELF = 444, 446
-_ASK_VERSION, _SCOPES_SINCE, _SCOPE_ABSTRACT_SOCKETS = 1, 6, 1
+_ASK_VERSION, _SCOPES_SINCE = 1, 6
+_SCOPE_ABSTRACT_SOCKETS, _SCOPE_SIGNALS = 1, 2
 
 
 def _system_call(number: int, *arguments: int) -> int:
@@ -25,25 +26,28 @@ def _system_call(number: int, *arguments: int) -> int:
     return result
 
 
-def can_scope_sockets() -> bool:
+def can_scope() -> bool:
     return _system_call(_CREATE_RULESET, 0, 0, _ASK_VERSION) >= _SCOPES_SINCE
 
 
-def _scope_sockets() -> None:
-    """From now on, only an abstract socket that was made in here can be reached."""
+def _scope() -> None:
+    """From now on, only the abstract sockets and the processes in here can be reached.
+
+    The command shares its starter's process group, so `kill 0` would otherwise signal that too.
+    """
     files, network = 0, 0
-    handled = (ctypes.c_uint64 * 3)(files, network, _SCOPE_ABSTRACT_SOCKETS)
+    handled = (ctypes.c_uint64 * 3)(files, network, _SCOPE_ABSTRACT_SOCKETS | _SCOPE_SIGNALS)
     ruleset = _system_call(_CREATE_RULESET, ctypes.addressof(handled), ctypes.sizeof(handled), 0)
     if ruleset < 0 or _system_call(_RESTRICT_SELF, ruleset, 0) != 0:
-        sys.exit("Landlock would not hide the abstract sockets")
+        sys.exit("Landlock would not confine abstract sockets and signals")
 
 
 def main() -> None:
     orders, report, stderr = map(int, sys.argv[1:])
     with open(orders, "rb") as file:
-        command, env, scopes_sockets = marshal.load(file)
-    if scopes_sockets:
-        _scope_sockets()
+        command, env, is_scoped = marshal.load(file)
+    if is_scoped:
+        _scope()
     # Python has handlers for these, and bubblewrap was started with others blocked.
     for number in (signal.SIGINT, signal.SIGPIPE, signal.SIGXFSZ):
         signal.signal(number, signal.SIG_DFL)

@@ -136,7 +136,7 @@ def protected(source_programs: list[str]) -> list[Protected]:
         *(Protected(path, "git's global config") for path in _from_variables("GIT_CONFIG_GLOBAL")),
         *(Protected(home / name, "a shell's start-up file") for name in _START_UP_FILES),
         *(Protected(path, "start-up files", with_contents=True) for path in start_up_folders),
-        *(Protected(Path(path), "the program of a `command` source") for path in source_programs),
+        *(Protected(Path(path), "what a `command` source runs") for path in source_programs),
         *(Protected(path, "what the sandbox has to replace") for path in PRIVATE),
     ]
 

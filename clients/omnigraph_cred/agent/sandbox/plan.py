@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import shlex
-from collections.abc import Callable, Sequence
+import shutil
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,14 +26,16 @@ class Layout:
     """By the user, who may still make a folder inside one of them writable."""
     secret_paths: Sequence[str] = ()
     source_programs: Sequence[str] = ()
+    project_file: str | None = None
 
 
 class Trust:
     """Which programs may be run outside the sandbox: none that this or an earlier agent wrote."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout | None) -> None:
+        """With no layout there is no sandbox, and so nothing to get out of."""
         protected = places.protected([])
-        asked_for = map(real, (layout.folder, *layout.writable))
+        asked_for = map(real, (layout.folder, *layout.writable) if layout else ())
         self._writable = [each for each in asked_for if not _why_not_writable(each, protected)]
 
     def allows(self, path: str) -> bool:
@@ -42,6 +45,12 @@ class Trust:
     def search_path(self) -> str:
         """PATH, less the folders that are not trusted."""
         return os.pathsep.join(filter(self.allows, filter(os.path.isabs, os.get_exec_path())))
+
+    def find(self, name: str) -> str | None:
+        """Like `which`. A program in a trusted folder may still be a link into another."""
+        folders = self.search_path().split(os.pathsep)
+        found = filter(None, (shutil.which(name, path=folder) for folder in folders))
+        return next(filter(self.allows, found), None)
 
 
 def view_for(layout: Layout, warn: Callable[[str], None]) -> View:
@@ -60,10 +69,30 @@ def view_for(layout: Layout, warn: Callable[[str], None]) -> View:
     for folder in _writable(layout, protected, warn):
         view.keep(folder, writable=True)
 
+    project_files = [Path(layout.project_file)] if layout.project_file else []
+    for path in project_files:
+        view.freeze(path)
     view.hide_for_good([*secrets, *layout.hidden])
     view.hide(usual)
     view.hide(path for path in places.socket_files() if not view.is_writable(path))
+    view.hold_in_place()
+    for problem in _loose_ends(layout, view, [*secrets, *project_files]):
+        warn(problem)
     return view
+
+
+def _loose_ends(layout: Layout, view: View, guarded: Sequence[Path]) -> Iterator[str]:
+    """What the user may take to be safe, and is not."""
+    for path in layout.hidden:
+        if not os.path.exists(path):
+            yield f"--hide {shlex.quote(str(path))}: there is no such file or folder"
+    for link in {link for path in guarded for link in links_to(path)}:
+        if view.is_writable(link.parent):
+            yield f"the command can replace the link {link}, and so mislead the next lease"
+    on_path = [real(Path(each)) for each in os.get_exec_path() if os.path.isabs(each)]
+    for folder in layout.writable:
+        if any(each.is_relative_to(real(folder)) for each in on_path):
+            yield f"{folder} holds programs on your PATH, which you would later run unconfined"
 
 
 def _check_visible(layout: Layout, secrets: Sequence[Path]) -> None:
@@ -92,7 +121,10 @@ def _writable(
     why_not = _why_not_writable(layout.folder, protected)
     if why_not is None:
         return [layout.folder, *layout.writable]
-    warn(f"the command cannot change the working directory: {why_not}")
+    if layout.folder == real(Path("/tmp")):
+        warn("the command works in an empty /tmp of its own, and what it writes there is lost")
+    else:
+        warn(f"the command cannot change the working directory: {why_not}")
     return list(layout.writable)
 
 

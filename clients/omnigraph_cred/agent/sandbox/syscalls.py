@@ -48,7 +48,7 @@ class _Comparison(ctypes.Structure):
 
 
 def must_forbid_unix_sockets() -> bool:
-    if first_process.can_scope_sockets():
+    if first_process.can_scope():
         return False
     has_abstract_bus = any("abstract" in settings for _, settings in places.bus_addresses())
     return has_abstract_bus or any(s.startswith(_SESSION_SOCKETS) for s in places.bound_sockets())

@@ -76,8 +76,23 @@ class View:
         elif not self.shows(target):
             self._mounts.setdefault(target, Kind.READ)
 
+    def freeze(self, path: Path) -> None:
+        """Keep a file read-only, though its folder is writable."""
+        if self.is_writable(path) and os.path.exists(path):
+            self._mounts[real(path)] = Kind.READ
+
+    def hold_in_place(self) -> None:
+        """Keep what is hidden or frozen from being moved to where the next sandbox would not look.
+
+        A mount cannot be renamed, but a folder above it can. So each of those becomes a mount too.
+        """
+        for path, kind in list(self._mounts.items()):
+            for folder in path.parents if kind is not Kind.WRITE else ():
+                if self._kind_at(folder) is Kind.WRITE:
+                    self._mounts[folder] = Kind.WRITE
+
     def hide_for_good(self, paths: Iterable[Path]) -> None:
-        """Also what comes to be at one of these paths later."""
+        """Also what comes to be at one of these paths later, outside the writable folders."""
         for path in sorted(paths, key=lambda path: len(real(path).parts)):
             target = real(path)
             for alias in aliases_of(target):
