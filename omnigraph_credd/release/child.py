@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 import trio
 
 from omnigraph_credd.config import checkout
@@ -97,7 +95,7 @@ async def config_for(
 async def _release_run_by(program: str | None, caller: Caller) -> installed.Release | None:
     """That of the `omnigraph` that a command will run, as far as can be told."""
     path = None
-    if program and "/" in program and os.path.basename(program) == installed.PROGRAM:
+    if program and releases.is_path_to_program(program):
         path = str(caller.path(program))
     return await installed.installed_release(caller, path)
 

@@ -19,6 +19,8 @@ GRAPH_ID = r"(?!(?:policies|healthz|openapi|graphs)$)[A-Za-z0-9-]{1,64}|og_catal
 CATALOG_GRAPH = "og_catalog"
 """The graph in which a server describes its own engine. No cluster declares it."""
 
+PROGRAM = "omnigraph"
+
 MAIN = "main"
 """The branch that a server assumes where a request names none."""
 _MAX_NAME = 1024
@@ -58,3 +60,8 @@ def token_variable(server: str) -> str:
 def is_plain_name(name: str) -> bool:
     """The engine trims a name, so " main" would be judged as one branch and used as another."""
     return name == name.strip() and name.isprintable() and 0 < len(name) <= _MAX_NAME
+
+
+def is_path_to_program(command: str) -> bool:
+    """Whether a command names an `omnigraph` by its path, and so not the one on PATH."""
+    return command.endswith(f"/{PROGRAM}")

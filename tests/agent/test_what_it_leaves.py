@@ -67,6 +67,13 @@ def test_nor_is_a_program_that_a_link_on_the_path_leads_to(home, name):
     assert not (home.user / "escaped").exists()
 
 
+def test_a_trusted_omnigraph_is_asked_for_its_release_once(home):
+    home.login()
+    tool = write(home.root / "tools" / "omnigraph", "#!/bin/sh\necho $1 >> ~/asked\n", 0o700)
+    home.ok(*LENT, "true", env={"PATH": f"{tool.parent}:{home.env['PATH']}"})
+    assert (home.user / "asked").read_text() == "--version\n"
+
+
 @pytest.mark.parametrize(
     "command",
     [

@@ -25,6 +25,10 @@ class Door:
         self.token = secrets.token_urlsafe(32)
         self._hosts = [f"{host}:{self.front.port}".encode() for host in ("127.0.0.1", "localhost")]
 
+    def url_for(self, url: str, root: str) -> str:
+        """Our own URL for `url`, where we stand in for the server at `root`."""
+        return self.url + url.removeprefix(root)
+
     def refuse_web_pages(self, exchange: Exchange) -> None:
         """A web page can reach loopback, under its own name (DNS rebinding) or with an Origin."""
         hosts = [host.lower() for host in exchange.values(b"host")]

@@ -182,7 +182,7 @@ class LeaseRelay:
         entry: dict[str, object] = {"graph_id": name, "display_name": name}
         if kind == "listing":
             state = contracts.READY_GRAPH if match.contract.is_strict else {}
-            uri = self._door.url + self._url.removeprefix(self._upstream.root)
+            uri = self._door.url_for(self._url, self._upstream.root)
             entry = {**state, "graph_id": name, "uri": uri}
         return await exchange.reply_json(200, {"graphs": [entry] if name else []})
 

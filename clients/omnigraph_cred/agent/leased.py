@@ -26,13 +26,12 @@ from omnigraph_cred.agent.summary import Summary
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.releases import MCP_BRANCH, MCP_GRAPH
+from omnigraph_credd.wire.releases import MCP_BRANCH, MCP_GRAPH, PROGRAM, is_path_to_program
 from omnigraph_credd.wire.service import forbid_tracing
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import LeaseOpenReply, TargetFields
 
-_OMNIGRAPH = "omnigraph"
 _WATCH_SECONDS = 0.1
 _SUMMARY_SECONDS = 15
 _SHOWN_WORDS, _SHOWN_LENGTH = 32, 200
@@ -105,11 +104,10 @@ def _for_daemon(layout: Layout | None, program: str) -> tuple[Mapping[str, str],
     It runs that, and a `command` source, outside the sandbox.
     """
     trust = Trust(layout)
-    is_omnigraph = "/" in program and os.path.basename(program) == _OMNIGRAPH
-    if is_omnigraph and trust.allows(program):
+    if is_path_to_program(program) and trust.allows(program):
         omnigraph: str | None = program
     else:
-        omnigraph = trust.find(_OMNIGRAPH)
+        omnigraph = trust.find(PROGRAM)
     env = {**os.environ, "PATH": trust.search_path()} if layout else os.environ
     return env, omnigraph
 
@@ -200,7 +198,7 @@ class _Session:
     def _started(self) -> Iterator[Child]:
         opened, command = self._opened, self._flags.command
         inherited = environment.without_tokens(opened, opened["withheld"], opened["credential"])
-        url = self._door.url + opened["url"].removeprefix(opened["root"])
+        url = self._door.url_for(opened["url"], opened["root"])
         env = {name: value for name, value in inherited.items() if name not in _DROPPED}
         env |= opened["variables"] | environment.proxy_variables(url, self._door.token)
         with contextlib.ExitStack() as stack:

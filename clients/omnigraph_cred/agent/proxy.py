@@ -32,7 +32,7 @@ class Proxy:
     def __init__(self, target: TargetFields, place: Located, port: int, *, read_only: bool) -> None:
         self.door = Door(port)
         self._root = place["root"]
-        self.url = self.door.url + place["url"].removeprefix(self._root)
+        self.url = self.door.url_for(place["url"], self._root)
         self._read_only = read_only
         self._pins = pins.pins_of(place)
         if place["server"] and not place["legacy"]:

@@ -15,9 +15,8 @@ from omnigraph_credd.config.newer_targets import HELPER_PROGRAM
 from omnigraph_credd.host import process
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.programs import installed_program
-from omnigraph_credd.wire.releases import TARGETS_SINCE
+from omnigraph_credd.wire.releases import PROGRAM, TARGETS_SINCE
 
-PROGRAM = "omnigraph"
 # Enough to find it, and for a version manager's shim to find it. None holds a secret.
 _VARIABLES = ("PATH", "HOME")
 _SECONDS = 5

@@ -22,6 +22,8 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     services, session, caller = call.services, call.session, call.caller
     if session.lease:
         raise CredError("bad_request", "this connection already has a lease", "open another")
+    # Asking for variables starts the operation over, so all are asked for before any work.
+    variables = caller.environment()
     config = await call.load_config(request)
     project_file = services.loader.project_path(caller, request.config) if request.project else None
     is_named = request.config or caller.variable(PROJECT_VARIABLE)
@@ -34,8 +36,6 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     secret_paths = await trio.to_thread.run_sync(_secret_paths, call, config)
     programs = await trio.to_thread.run_sync(secret_files.source_programs, config, caller)
     config_text = await lending.config_for(terms, request, caller)
-    variables = caller.environment()
-    # This may run a command, so it follows all else that can ask for variables and start over.
     credential = await services.chain.release(target, config, caller)
     lease = session.lease = await services.leases.open(terms, session.peer)
     session.cleanup.callback(services.leases.drop, lease)
