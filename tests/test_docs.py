@@ -49,7 +49,7 @@ def test_the_example_policy_passes_its_cases(home):
 
 def test_every_operation_field_error_and_flag_is_documented():
     protocol, commands = (
-        (ROOT / "docs" / f"{name}.md").read_text() for name in ("protocol", "commands")
+        (ROOT / "docs" / f"{name}.md").read_text() for name in ("protocol", "reference/commands")
     )
     assert not [code for code in errors._KINDS if f"`{code}`" not in commands]
     for kind, *words in map(

@@ -50,7 +50,7 @@ REQUESTS = [
     ("DELETE /branches/main", None),
 ]
 
-# Where the two differ, and for whom. docs/gate.md names each of these.
+# Where the two differ, and for whom. docs/reference/gate.md names each of these.
 DIFFERENCES = [
     ("POST /query", {"query": MATCH, "snapshot": "COMMIT"}, {"keeper": (True, False)}),
     ("POST /queries/people", {"snapshot": "COMMIT"}, {"keeper": (True, False)}),
