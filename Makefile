@@ -11,7 +11,7 @@ OMNIGRAPH := $(CACHE)/omnigraph-$(OMNIGRAPH_VERSION)
 KEYCLOAK_VERSION := 26.7.3
 KEYCLOAK := $(CACHE)/keycloak-$(KEYCLOAK_VERSION)
 
-.PHONY: demo test interop lint bench soak clean
+.PHONY: demo test interop lint bench soak man picture clean
 
 demo: $(VENV)/.product
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
@@ -42,6 +42,14 @@ soak: $(VENV)/.tools
 	$(BIN)/python -m benchmarks scale
 	$(BIN)/python $(INSTALL) atheris
 	$(BIN)/python -m tests.faults.fuzz
+
+man: $(VENV)/.product
+	$(BIN)/python -m scripts.man_pages
+
+# The README's picture shows a run against the real server.
+picture: $(VENV)/.tools
+	sh tests/interop/install-omnigraph $(OMNIGRAPH_VERSION) "$(OMNIGRAPH)"
+	$(BIN)/python -m scripts.picture "$(OMNIGRAPH)/bin"
 
 clean:
 	rm -rf $(VENV) $(OIDC) dist

@@ -1,12 +1,13 @@
 """The docs' examples work, and the references are complete."""
 
+import ast
 import re
 import sys
 
 import pytest
 
 from omnigraph_credd.wire import errors
-from tests.support.docs import blocks
+from tests.support.docs import blocks, sessions
 from tests.support.gate import serve_kb
 from tests.support.home import ROOT, URL, write
 from tests.support.stock import https_server, install_newer_cli
@@ -36,7 +37,9 @@ async def test_each_yaml_example_loads_as_the_file_that_its_first_line_names(loc
         assert name.endswith("config.yaml")
         home.config(text)
     checked = await local.ok("config_check")
-    assert checked["errors"] == [] and all("deprecated" in note for note in checked["notes"])
+    # The files that an example names are not there.
+    expected = re.compile("deprecated|does not exist$|there is no file")
+    assert checked["errors"] == [] and all(map(expected.search, checked["notes"]))
 
 
 def test_the_example_policy_passes_its_cases(home):
@@ -73,6 +76,37 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_each_message_under_troubleshooting_is_one_that_the_code_can_give():
+    def texts_in(path):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.JoinedStr):
+                yield "".join(
+                    getattr(part, "value", "") if isinstance(part, ast.Constant) else "…"
+                    for part in node.values
+                )
+            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                yield node.value
+
+    sources = [*ROOT.glob("omnigraph_credd/**/*.py"), *ROOT.glob("clients/**/*.py")]
+    texts = "\n".join(text for path in sources for text in texts_in(path))
+    cells = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "troubleshooting.md").read_text())
+    messages = [message for cell in cells for message in re.findall("`(.*?)`", cell)]
+    assert len(messages) > 30
+    missing = [
+        m
+        for m in messages
+        if not re.search(".*".join(map(re.escape, m.split("…"))).removeprefix(".*"), texts)
+    ]
+    assert missing == ["the token is empty"]  # Made of two parts. tests/clients provokes it.
+
+
+def test_the_page_on_servers_prints_what_it_shows(home, keychain):
+    home.login()
+    home.login("staging", "S", "https://staging.example.com")
+    for arguments, shown in sessions("servers.md"):
+        assert home.ok(*arguments) == shown
+
+
 def test_the_guides_work_as_written(home, upstream):
     """With a loopback server for the example's, and scripts for the programs that are not ours."""
 
@@ -80,17 +114,19 @@ def test_the_guides_work_as_written(home, upstream):
         return text.replace("https://graph.example.com", upstream.url)
 
     def follow(heading, **env):
-        done = home.run("sh", "-ec", local(blocks("guides.md", heading, "sh")), env=env)
+        done = home.run("sh", "-ec", local(blocks("ci.md", heading, "sh")), env=env)
         assert done.returncode == 0, done.stderr
 
     write(home.root / "bin" / "vault", "#!/bin/sh\necho minted\n", 0o700)
     home.env["PATH"] += f":{home.root}/bin"
-    follow("CI with variables", SECRET_FROM_CI="from-ci")
-    home.config(local(blocks("guides.md", "Vault through a command", "yaml")))
+    follow("One server", SECRET_FROM_CI="from-ci")
+    home.config(local(blocks("ci.md", "Several servers", "yaml")))
+    follow("Several servers", SECRET_FROM_CI="for-prod", OTHER_SECRET_FROM_CI="other")
+    home.config(local(blocks("keeping-tokens.md", "Take a token from a secret manager", "yaml")))
     reader = ("exec", "--graph", "prod/kb", "--proxy", "--read-only", "--")
     home.ok(*reader, "omnigraph-cred", "query", "people", env={"OMNIGRAPH_AGENT_MODE": "1"})
     tokens = [seen.token for seen in upstream.requests if seen.method == "POST"]
-    assert tokens == ["from-ci", "minted"]
+    assert tokens == ["from-ci", "for-prod", "minted"]
 
 
 def test_the_guide_for_the_newer_releases_works_as_written(home):

@@ -8,6 +8,7 @@ import json
 
 import pytest
 
+from omnigraph_cred.cli import local_server
 from tests.support.home import ROOT, URL, write
 from tests.support.providers import ScriptedProvider
 from tests.support.terminal import Terminal
@@ -107,3 +108,15 @@ def test_a_keychain_item_of_version_2(home, keychain):
     keychain.save("omnigraph:prod", (ADDED / "keychain.json").read_text(), "username", account)
     home.ok("lock")
     assert home.token("prod") == "in\\the{keychain} 100%"
+
+
+def test_a_server_that_use_chose(home):
+    write(home.path / "state" / "active.yaml", (ADDED / "active.yaml").read_bytes())
+    home.login()
+    home.login("staging", "S", "https://staging.test")
+    assert home.token() == "S"
+
+
+def test_the_record_of_quickstarts_server(home):
+    write(home.path / "state" / "quickstart.json", (ADDED / "quickstart.json").read_bytes())
+    assert local_server.has_served("http://127.0.0.1:33519")

@@ -17,6 +17,7 @@ from omnigraph_credd.daemon.ops import MODULES
 from omnigraph_credd.wire import errors, messages, op
 from omnigraph_credd.wire.envelope import Envelope
 from omnigraph_credd.wire.messages import Request
+from scripts.man_pages import subcommands
 from tests.support.home import ROOT
 from tests.support.replies import reply_type
 from tests.support.tour import FREE, KEYED, Tour, fields_in
@@ -52,10 +53,10 @@ def flags(command, path):
     yield f"command {path}"
     for parameter in command.params:
         choices = parameter.type.choices if isinstance(parameter.type, click.Choice) else ()
-        for spelling in parameter.opts:
+        for spelling in (*parameter.opts, *parameter.secondary_opts):
             yield f"command {path} {spelling if spelling[0] == '-' else spelling.upper()}"
             yield from (f"command {path} {spelling}={choice}" for choice in choices)
-    for name, child in getattr(command, "commands", {}).items():
+    for name, child in subcommands(command).items():
         yield from flags(child, f"{path} {name}")
 
 
@@ -118,7 +119,7 @@ def test_a_real_daemon_sends_each_pinned_field_of_each_reply_and_no_other(home):
     toured = Tour(home).replies
     assert {name for name, _ in toured} == set(MODULES)
     sent = {
-        f"reply {name if reply['ok'] and path not in ENVELOPE else '*'} {path}"
+        f"reply {name if reply.get('ok') and path not in ENVELOPE else '*'} {path}"
         for name, reply in toured
         for path in fields_in(reply)
     }

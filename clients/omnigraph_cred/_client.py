@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import logging
 import os
 import weakref
@@ -45,10 +44,6 @@ def _warn(message: str) -> None:
     log.warning("%s", printable(message))
 
 
-def _connect(env: Mapping[str, str], *, start: bool) -> Connection:
-    return Connection(_warn, env=env, start=start)
-
-
 def _close_all(connections: list[Connection]) -> None:
     while connections:
         connections.pop().close()
@@ -71,10 +66,13 @@ class Client:
     ) -> None:
         self._config = None if config is None else os.fspath(config)
         self._env = os.environ if env is None else env
-        self._connect = functools.partial(_connect, start=start)
+        self._start = start
         self._pid = os.getpid()
         self._idle: list[Connection] = []
-        self._verifier = Verifier(self._connect, self._env, self._config)
+        # Whoever verifies callers is a service, for which no dialog may open.
+        self._verifier = Verifier(
+            lambda variables: Connection(_warn, env=variables, start=start), self._env, self._config
+        )
         weakref.finalize(self, _close_all, self._idle)
         weakref.finalize(self, self._verifier.disconnect)
 
@@ -189,7 +187,7 @@ class Client:
         try:
             connection = self._idle.pop()
         except IndexError:
-            connection = self._connect(self._env)
+            connection = Connection(_warn, env=self._env, start=self._start, waiting=_warn)
         try:
             yield connection
         finally:

@@ -6,7 +6,7 @@ import _socket
 import os
 import sys
 
-from omnigraph_credd.wire import PROTOCOL, VERSION, address, frames, op
+from omnigraph_credd.wire import DIALOG_SECONDS, PROTOCOL, VERSION, address, frames, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.variables import BUS_VARIABLES, is_on, sent_unasked
 
@@ -20,13 +20,16 @@ if TYPE_CHECKING:
 
     Fields = ParamSpec("Fields")
 
-# These lie above the daemon's own deadlines: two commands of 30 s, or a keychain dialog of 120 s.
-_PATIENCE, _PATIENCE_WITH_PROMPT = 75, 180
+# This lies above the daemon's own deadlines, such as those of two commands of 30 s.
+_PATIENCE = 75
 _CONNECT_SECONDS = 10
 # These wait for a person, or take as long as there are credentials.
-_UNHURRIED = ("sign_in_finish", "move")
+_UNHURRIED = ("sign_in_finish", "move", "erase_all")
 # If the daemon went away in the middle of one of these, sending it again would mislead.
-_ONCE_ONLY = ("sign_in_finish", "vault_init", "vault_passwd", "bundle_keygen", "stop", "verify")
+_ONCE_ONLY = (
+    *("sign_in_finish", "vault_init", "vault_passwd", "bundle_keygen", "stop", "verify"),
+    *("server_remove", "server_rename"),
+)
 _ATTEMPTS = 3
 # That release does not know `hello`, and cannot say what a restart would lose.
 _OLDEST_DAEMON = (
@@ -97,6 +100,10 @@ def unwrap(envelope: Envelope, warn: Callable[[str], None]) -> Any:
     return {name: value for name, value in envelope.items() if name not in ("id", "ok", "warnings")}
 
 
+def _locked_store(envelope: Envelope) -> str | None:
+    return envelope["need_unlock"]["store"] if "need_unlock" in envelope else None
+
+
 class Connection:
     """Connects at the first call, starts a daemon if need be, and reconnects after a restart."""
 
@@ -107,11 +114,15 @@ class Connection:
         env: Mapping[str, str] = os.environ,
         start: bool = True,
         interactive: bool = False,
+        waiting: Callable[[str], None] | None = None,
         confirm: Callable[[str], bool] | None = None,
+        unlock: Callable[[Connection], None] | None = None,
         warn_of_release: Callable[[str], None] | None = None,
     ) -> None:
-        """With `interactive` a dialog may open. `confirm` asks a person for a yes or a no.
+        """With `waiting`, a locked store may raise a dialog, and `waiting` is told of that.
 
+        With `interactive`, a person is watching, so one may also open where it merely helps.
+        `confirm` asks a person for a yes or a no, and `unlock` for the vault's passphrase.
         `warn_of_release` takes the place of `warn` for the news that the daemon is out of date.
         """
         self._warn_of_release = warn_of_release or warn
@@ -121,6 +132,8 @@ class Connection:
         self._env = env
         self._start = start
         self._interactive = interactive
+        self._waiting = waiting
+        self._unlock = unlock
         self._confirm = confirm
         self._socket: _socket.socket | None = None
         self._timeout: float | None = None
@@ -133,11 +146,12 @@ class Connection:
         env: dict[str, str | None] = {n: self._env[n] for n in self._env if sent_unasked(n)}
         consents: list[str] = []
         context: dict[str, object] = {"cwd": working_directory(), "env": env, "more_env": True}
-        if self._interactive:
-            context["interactive"] = True
+        if self._waiting:
+            context.update(interactive=self._interactive, notices=True)
         if self._confirm:
             context["consents"] = consents
         request = context | request_for(operation, fields)
+        has_asked_passphrase = False
         while True:
             envelope = self._send_with_retries(request)
             if envelope.get("need_env"):
@@ -146,6 +160,10 @@ class Connection:
                 request.update(env=dict(self._env), more_env=False)
             elif self._gives_consent(envelope):
                 consents.append(envelope["need_consent"]["id"])
+            elif self._waiting and _locked_store(envelope) == "keychain":
+                request["interactive"] = True
+            elif not has_asked_passphrase and self._unlocks_vault(envelope):
+                has_asked_passphrase = True
             else:
                 reply: Reply = unwrap(envelope, self._warn)
                 return reply
@@ -213,20 +231,30 @@ class Connection:
             return False
         return self._confirm(envelope["need_consent"]["text"])
 
+    def _unlocks_vault(self, envelope: Envelope) -> bool:
+        if _locked_store(envelope) != "vault":
+            return False
+        if self._unlock:
+            self._unlock(self)
+        elif self._waiting and envelope["need_unlock"]["dialog"]:
+            self.call(op.Unlock, interactive=True, dialog=True, vault_only=True)
+        else:
+            return False
+        return True
+
     def _send_with_retries(self, request: Mapping[str, object]) -> Envelope:
         """A daemon that went away is started again, and asked again if that is safe."""
         name, data = request["op"], frames.encode_request(request)
-        patience = _PATIENCE_WITH_PROMPT if self._interactive else _PATIENCE
         for _ in range(1 if name in _ONCE_ONLY else _ATTEMPTS):
             try:
-                return self._exchange(data, None if name in _UNHURRIED else patience)
+                return self._exchange(data, None if name in _UNHURRIED else _PATIENCE)
             except BaseException as error:
                 # Whatever it was, a late reply must never be taken for the next request's.
                 self.close()
                 if isinstance(error, TimeoutError):
                     raise CredError(
                         "unavailable",
-                        f"the daemon did not answer within {patience} s",
+                        f"the daemon did not answer within {self._timeout} s",
                         f"see {address.log_path(self.home)}; if it hangs, end its process",
                     ) from None
                 if not isinstance(error, ConnectionError):
@@ -235,13 +263,27 @@ class Connection:
 
     def _exchange(self, data: bytes, timeout: float | None) -> Envelope:
         sock = self.open()
-        if timeout != self._timeout:
-            sock.settimeout(timeout)
-            self._timeout = timeout
+        self._set_timeout(sock, timeout)
         try:
             sock.sendall(data)
         except BrokenPipeError:
             pass  # The daemon may have said why it hung up.
+        envelope = self._receive(sock)
+        while "notice" in envelope:
+            if self._waiting:
+                self._waiting(envelope["notice"])
+            self._set_timeout(sock, timeout and timeout + DIALOG_SECONDS)
+            envelope = self._receive(sock)
+        if envelope.get("id") is None:
+            self.close()
+        return envelope
+
+    def _set_timeout(self, sock: _socket.socket, timeout: float | None) -> None:
+        if timeout != self._timeout:
+            sock.settimeout(timeout)
+            self._timeout = timeout
+
+    def _receive(self, sock: _socket.socket) -> Envelope:
         envelope: Envelope | None = self._decoder.next_reply()
         while envelope is None:
             received = sock.recv(65536)
@@ -249,6 +291,4 @@ class Connection:
                 raise ConnectionError
             self._decoder.feed(received)
             envelope = self._decoder.next_reply()
-        if envelope.get("id") is None:
-            self.close()
         return envelope

@@ -37,10 +37,18 @@ def can_ask() -> bool:
     if not can_prompt():
         return False
     try:
-        _open_keyboard().close()
+        with _open_keyboard() as keyboard:
+            return not _is_in_background(keyboard.fileno())
     except OSError:
         return False
-    return True
+
+
+def _is_in_background(terminal: int) -> bool:
+    """A job in the background is stopped if it reads the terminal."""
+    try:
+        return os.tcgetpgrp(terminal) != os.getpgrp()
+    except OSError:
+        return False  # It is not our controlling terminal, so it has no jobs.
 
 
 def _open_keyboard() -> BinaryIO:
@@ -58,10 +66,32 @@ def confirm(question: str) -> bool:
         return False
 
 
+def unlock_at_terminal(daemon: Connection) -> None:
+    from omnigraph_cred import _passphrase
+
+    with _open_keyboard() as keyboard:
+        _passphrase.unlock_vault(daemon, keyboard.fileno())
+
+
 def connection_for_person(env: Mapping[str, str] = os.environ) -> Connection:
     """Over it the daemon may open a dialog or ask a question, if someone is there."""
-    asks = confirm if can_ask() else None
-    return Connection(warn, env=env, interactive=can_prompt(), confirm=asks)
+    is_there = can_ask()
+    return Connection(
+        warn,
+        env=env,
+        interactive=can_prompt(),
+        waiting=waiting,
+        confirm=confirm if is_there else None,
+        unlock=unlock_at_terminal if is_there else None,
+    )
+
+
+def waiting(reason: str) -> None:
+    if Mode.json:
+        import json
+
+        reason = json.dumps({"waiting": reason})
+    note(reason)
 
 
 def note(message: str) -> None:

@@ -22,6 +22,7 @@ from omnigraph_credd.config.merge import Config
 from omnigraph_credd.host.caller import Epoch, Notes
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.resolve.target import Target
+from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import (
     LeaseEnd,
     LeaseEndReply,
@@ -207,6 +208,13 @@ class Leases:
             yield
         finally:
             self._end_on(server)
+
+    def refuse_while_lent(self, server: str) -> None:
+        """A lease knows its server by name, so it could not follow a rename."""
+        for lease in self.running():
+            if lease.terms.scope.server == server:
+                hint = f"wait for it, or run: omnigraph-cred leases revoke {lease.id}"
+                raise CredError("usage", f"an agent has a lease on '{server}'", hint)
 
     def _end_on(self, server: str) -> None:
         for lease in self.running():

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import os
 from collections import OrderedDict
-from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Awaitable, Callable, Container
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import trio
@@ -16,6 +16,7 @@ from omnigraph_credd.config.dialect import Layer, read_layer
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.merge import Config, Operator, merge
 from omnigraph_credd.config.schema import Report
+from omnigraph_credd.config.ties import Ties
 from omnigraph_credd.host import files, flock
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
@@ -56,8 +57,10 @@ class _Merged:
 
 
 class Loader:
-    def __init__(self, home: Path) -> None:
+    def __init__(self, home: Path, logins: Callable[[], Awaitable[Container[str]]]) -> None:
+        """`logins` gives the names under which something is stored."""
         self.home = home
+        self._logins = logins
         self.operator_path = home / STOCK_FILE
         self.own_path = home / OWN_FILE
         self.state_path = home / "state" / "active.yaml"
@@ -77,12 +80,13 @@ class Loader:
         """Every layer, for a caller who may have named the project file or wants none."""
         if not with_project:
             return await self.load_operator(caller)
-        return self._accept(await self.inspect(caller, explicit), caller)
+        return await self._accept(await self.inspect(caller, explicit), caller)
 
     async def load_operator(self, caller: Caller) -> Config:
         """The operator's layer alone, for what no checkout may influence or break."""
         operator = await self._operator(self._stock_file(caller))
-        return self._accept(await self._merge(self._operator_only, operator, None, None), caller)
+        config = await self._merge(self._operator_only, operator, None, None)
+        return await self._accept(config, caller)
 
     async def load_without_project(self, caller: Caller) -> Config:
         """The user's own layers, to compare with. Their problems are not raised a second time."""
@@ -131,6 +135,8 @@ class Loader:
         named = explicit or caller.variable(PROJECT_VARIABLE)
         if named:
             path = caller.path(named)
+            if path.is_dir():
+                path = self._file_in(path)
             if files.stamp(path) is None:
                 files.require(path, None)
             return None if path in (self.operator_path, self.own_path) else str(path)
@@ -138,6 +144,11 @@ class Loader:
             return None
         found = f"{caller.cwd.rstrip('/')}/{PROJECT_FILE}"
         return found if os.access(found, os.F_OK) else None
+
+    def _file_in(self, folder: Path) -> Path:
+        """The home has no project file. Naming it is like naming its `config.yaml`."""
+        is_home = folder == self.home and files.stamp(folder / PROJECT_FILE) is None
+        return self.operator_path if is_home else folder / PROJECT_FILE
 
     def operator_source(self, caller: Caller) -> Path:
         """The file that `config.yaml` is read from."""
@@ -213,9 +224,19 @@ class Loader:
             elif slot.config and slot.config.operator is not operator:
                 slot.config = None  # It would keep an outdated operator layer alive.
 
-    @staticmethod
-    def _accept(config: Config, caller: Caller) -> Config:
+    async def _accept(self, config: Config, caller: Caller) -> Config:
         config.report.raise_first()
         for warning in config.report.warnings:
             caller.warn(warning)
+        if config.operator.servers.share_a_url:
+            return replace(config, ties=await self._ties(caller))
         return config
+
+    async def _ties(self, caller: Caller) -> Ties:
+        """What cannot be read breaks no tie, and so fails only a request that meets one."""
+        state, logins = None, None
+        with contextlib.suppress(CredError):
+            state = await self._state.load()
+            logins = await self._logins()
+        used = state.tree.data().get("defaults", {}) if state else {}
+        return Ties(used.get("server"), used.get("graph"), logins, caller)

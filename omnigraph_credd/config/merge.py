@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from omnigraph_credd.config import checkout, newer, schema
 from omnigraph_credd.config.dialect import Layer
@@ -10,6 +10,7 @@ from omnigraph_credd.config.document import Node
 from omnigraph_credd.config.model import EnvFile, Graph, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.config.servers import Prefixes, Server, Servers
+from omnigraph_credd.config.ties import Ties
 from omnigraph_credd.wire.errors import CredError
 
 _NAMED = ("graphs", "aliases", "profiles", "clusters")
@@ -69,6 +70,8 @@ class Config:
     report: Report
     without_project: Config | None
     """The user's own layers alone. It is kept only if the project gives a graph a URL."""
+    ties: Ties = field(default_factory=Ties)
+    """Filled in for each request, but only if two servers share a URL."""
 
     def server(self, name: str) -> Server | None:
         return self.operator.servers.by_name.get(name) or self.project_servers.by_name.get(name)

@@ -16,7 +16,7 @@ from omnigraph_credd.config.endpoint import (
     parse_endpoint,
     parse_url,
 )
-from omnigraph_credd.config.schema import NOWHERE, Invalid
+from omnigraph_credd.config.schema import NOWHERE, Invalid, Seconds
 from omnigraph_credd.wire.errors import CredError
 
 MAX_NAME = 128
@@ -32,6 +32,14 @@ def _name(node: Node) -> str:
             "choose a plain name, such as prod",
         )
     return name
+
+
+def is_name(text: str) -> bool:
+    try:
+        _name(Node(text, NOWHERE))
+    except Invalid:
+        return False
+    return True
 
 
 def check_name(name: str) -> str:
@@ -105,6 +113,8 @@ def _location(node: Node) -> str:
 
 def as_written(node: Node) -> object:
     """A checked scalar, as YAML or JSON can hold it."""
+    if isinstance(node.value, Seconds):
+        return float(node.value)
     return str(node.value) if isinstance(node.value, Endpoint | Path) else node.value
 
 

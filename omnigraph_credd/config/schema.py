@@ -6,10 +6,12 @@ can a required key be missing. Both note every problem and go on.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import difflib
 import functools
 import json
+import math
 import os
 import re
 import types
@@ -75,8 +77,16 @@ class Report:
             raise self.errors[0].copy()
 
 
-def _duration(node: Node) -> float:
-    return seconds_in(node.value)
+class Seconds(float):
+    """A duration that remembers how it was typed."""
+
+    typed: str
+
+
+def _duration(node: Node) -> Seconds:
+    seconds = Seconds(seconds_in(node.value))
+    seconds.typed = node.value
+    return seconds
 
 
 def seconds_in(duration: str) -> float:
@@ -105,12 +115,19 @@ def _integer(node: Node) -> int:
 
 
 def _json(node: Node) -> object:
-    """A free value, such as a query parameter: what looks like JSON unquoted is JSON."""
-    if node.plain and re.fullmatch(r"true|false|-?[0-9][0-9.eE+-]{0,17}", node.value):
-        try:
-            return json.loads(node.value)
-        except ValueError:
-            pass
+    """A free value, such as a query parameter. Unquoted, it may be a boolean or a number.
+
+    As in YAML 1.2, `False` and `FALSE` are booleans, and `no` and `off` are text.
+    """
+    if not node.plain:
+        return node.value
+    if node.value in ("true", "True", "TRUE", "false", "False", "FALSE"):
+        return _boolean(node)
+    if re.fullmatch(r"-?[0-9][0-9.eE+-]{0,17}", node.value):
+        with contextlib.suppress(ValueError):
+            number = json.loads(node.value)
+            # An id such as 12e45678 is too large for a number, and JSON has no infinity.
+            return number if math.isfinite(number) else node.value
     return node.value
 
 

@@ -66,4 +66,5 @@ class Servers:
         self.origins_with_paths = {
             s.endpoint.origin for s in self.by_name.values() if s.endpoint.path
         }
+        self.share_a_url = len({s.endpoint for s in self.by_name.values()}) < len(self.by_name)
         self.match = Prefixes((s.endpoint, s) for s in self.by_name.values()).match

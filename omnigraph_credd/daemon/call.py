@@ -13,7 +13,7 @@ from omnigraph_credd.config.merge import Config
 from omnigraph_credd.daemon.audit import Peer
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.wire import op
+from omnigraph_credd.wire import frames, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import Reply, Request
 
@@ -38,6 +38,11 @@ class Session:
     sign_in_cleanup: contextlib.ExitStack[bool | None] = field(default_factory=contextlib.ExitStack)
     gate: Gate | None = None
     lease: Lease | None = None
+
+    def tell(self, request_id: object, reason: str) -> None:
+        """The frame is so short that a Unix socket takes all of it or, if it is full, none."""
+        with contextlib.suppress(OSError):
+            self.socket.send(frames.encode_reply({"id": request_id, "notice": reason}))
 
     async def while_connected(self, work: Callable[[], Awaitable[T]]) -> T | None:
         """Run `work`. None if the client left, or spoke out of turn, before it was done."""

@@ -14,14 +14,17 @@ from omnigraph_credd.daemon.call import OPERATIONS, Call, Operation, Session
 from omnigraph_credd.daemon.ops import MODULES
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.daemon.upgrade import RESTART
-from omnigraph_credd.host.caller import Caller, NeedConsent, NeedVariables
+from omnigraph_credd.host.caller import Caller, NeedConsent, NeedVariables, Notices
+from omnigraph_credd.stores.vault import VaultLocked
 from omnigraph_credd.wire import PROTOCOL, VERSION, frames
-from omnigraph_credd.wire.envelope import Envelope
-from omnigraph_credd.wire.errors import CredError, as_told, describe_bug
+from omnigraph_credd.wire.envelope import Envelope, LockedStore
+from omnigraph_credd.wire.errors import CredError, LockedError, as_told, describe_bug
 from omnigraph_credd.wire.messages import Request
 
 log = logging.getLogger(__name__)
 
+# These bring a passphrase, or cannot be sent a second time.
+_OWN_UNLOCKING = ("unlock", "vault_passwd", "sign_in_finish", "lease_credential")
 _SEE_DOCS = "docs/protocol.md lists each operation's fields"
 
 
@@ -49,6 +52,8 @@ async def dispatch(
         operation = _operation(message)
         request = _read(message, operation.request)
         _introduce(caller, request)
+        if request.notices:
+            caller.notices = Notices(lambda reason: session.tell(request_id, reason))
         fields = await operation.run(Call(services, session, caller), request)
     except NeedVariables as need:
         again = CredError("bad_request", "more variables are needed", "send those in need_env")
@@ -57,14 +62,34 @@ async def dispatch(
         envelope = failure(request_id, need.refusal)
         envelope["need_consent"] = {"id": need.question_id, "text": need.text}
         caller.noted["outcome"] = "need_consent"
+    except LockedError as error:
+        envelope = failure(request_id, error)
+        locked = _store_to_unlock(error, message, caller)
+        if locked:
+            envelope["need_unlock"] = locked
     except Exception as error:
         envelope = failure(request_id, _as_told(error, services))
+    finally:
+        caller.notices.close()
     if operation and operation.audited and caller.is_audited:
         outcome = "ok" if envelope["ok"] else envelope["error"]["code"]
         problem = services.audit.write(session.peer, str(message["op"]), outcome, caller.noted)
         if problem:
             caller.warn(problem)
     return {**envelope, **fields, "warnings": caller.warnings}
+
+
+def _store_to_unlock(
+    error: LockedError, message: Mapping[str, object], caller: Caller
+) -> LockedStore | None:
+    """A caller with no terminal meets a dialog only after its request has failed without one."""
+    if error.code != "locked" or message.get("op") in _OWN_UNLOCKING or not caller.may_unlock:
+        return None
+    if isinstance(error, VaultLocked):
+        return {"store": "vault", "dialog": caller.is_on_desktop}
+    if caller.is_on_desktop and not caller.interactive:
+        return {"store": "keychain", "dialog": True}
+    return None
 
 
 def _as_told(error: Exception, services: Services) -> CredError:
@@ -115,6 +140,6 @@ def _introduce(caller: Caller, request: Request[Any]) -> None:
     caller.cwd = request.cwd
     caller.env = request.env
     caller.more_env = request.more_env
+    caller.interactive = request.interactive and caller.may_unlock
     if not caller.agent_mode:
-        caller.interactive = request.interactive
         caller.consents = request.consents

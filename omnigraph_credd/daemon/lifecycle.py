@@ -14,7 +14,7 @@ from pathlib import Path
 
 import trio
 
-from omnigraph_credd.daemon import home_lock, listener
+from omnigraph_credd.daemon import gitignore, home_lock, listener
 from omnigraph_credd.daemon.connections import MAX_CONNECTIONS, Connections
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.daemon.upgrade import Install
@@ -49,6 +49,7 @@ def run(report: int | None) -> int:
         is_detached = report is not None
         _prepare(home, detached=is_detached)
         home_lock.take(home, path)
+        gitignore.provide(home)
         with listener.listen(path, home) as socket:
             install = Install(is_detached=is_detached, is_activated=not socket.is_ours)
             trio.run(_serve, home, socket, install, tell)

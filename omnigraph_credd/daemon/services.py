@@ -15,6 +15,8 @@ from omnigraph_credd.daemon.upgrade import Install, InUse
 from omnigraph_credd.host.caller import Caller, Epoch
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.recent import Recent
+from omnigraph_credd.logins import logout
+from omnigraph_credd.logins.vault_dialog import VaultDialog
 from omnigraph_credd.methods.oauth.grants import Grants
 from omnigraph_credd.methods.oauth.jobs import Jobs
 from omnigraph_credd.methods.oauth.method import OAuthMethod
@@ -24,6 +26,7 @@ from omnigraph_credd.release.git import GitCredentials
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.keychain import bus_of
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import EraseReply
 from omnigraph_credd.wire.releases import CONTRACT_SECONDS
 
 
@@ -48,8 +51,9 @@ class Services:
         self.epoch = Epoch()
         self.stopping = trio.Event()
         self.audit = AuditLog(home / "state" / "audit.log", clock)
-        self.loader = Loader(home)
         self.stores = Stores(home, clock, passphrase_file)
+        self.loader = Loader(home, self.stores.places)
+        self.vault_dialog = VaultDialog(self.stores.vault)
         self.sources = Sources(self.stores, clock)
         self.grants = Grants(self.stores, self.sources, clock, nursery)
         self.jobs = Jobs(self.sources, clock)
@@ -81,6 +85,12 @@ class Services:
             return "keychain" in (await self.stores.record()).held.values()
         except CredError:
             return True
+
+    async def log_out(self, name: str, caller: Caller) -> EraseReply:
+        with self.leases.logging_out(name):
+            reply = await logout.log_out(name, self.loader, self.stores, self.grants, caller)
+            self.jobs.drop(name)
+            return reply
 
     def forget(self) -> None:
         """Drop every secret from memory. Work that is under way keeps none when it ends."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypedDict
@@ -38,6 +39,23 @@ class Epoch:
     is_over = False
 
 
+class Notices:
+    """Tells a caller why it has to wait: each reason once, and nothing after the reply."""
+
+    def __init__(self, send: Callable[[str], None] | None = None) -> None:
+        self._send = send
+        self._told: set[str] = set()
+
+    def tell(self, reason: str) -> None:
+        if self._send and reason not in self._told:
+            self._told.add(reason)
+            self._send(reason)
+
+    def close(self) -> None:
+        """A refresh goes on after the request that began it, with a copy of its caller."""
+        self._send = None
+
+
 class Notes(TypedDict, total=False):
     """What the audit log says of a request. Only what the daemon itself resolved goes here."""
 
@@ -62,7 +80,8 @@ class Caller:
     more_env: bool = False
     """Whether the caller will send further variables when asked."""
     interactive: bool = False
-    """Whether a person is there to answer a prompt."""
+    """Whether it is willing to wait for a dialog."""
+    notices: Notices = field(default_factory=Notices)
     consents: tuple[str, ...] | None = None
     """The ids of the questions that the person has just agreed to. None if nobody can be asked."""
     surveying: bool = False
@@ -103,6 +122,21 @@ class Caller:
     @property
     def agent_mode(self) -> bool:
         return is_on(self.env.get("OMNIGRAPH_AGENT_MODE"))
+
+    @property
+    def may_unlock(self) -> bool:
+        """Whether a person may be asked to unlock a store for it."""
+        return not (self.agent_mode or is_on(self.env.get("OMNIGRAPH_CREDD_NO_UNLOCK")))
+
+    @property
+    def sees_dialogs(self) -> bool:
+        return self.interactive and self.is_on_desktop
+
+    @property
+    def is_on_desktop(self) -> bool:
+        """A dialog opens on the desktop, so only a caller that runs there may raise one."""
+        has_screen = sys.platform == "darwin" or self.variables("DISPLAY", "WAYLAND_DISPLAY")
+        return bool(has_screen and not self.variable("SSH_CONNECTION"))
 
     def path(self, text: str) -> Path:
         """A path that the caller typed."""

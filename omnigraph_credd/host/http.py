@@ -1,6 +1,7 @@
-"""The daemon's own HTTP requests: HTTPS unless to loopback, bounded in size and time.
+"""The daemon's own HTTP requests, bounded in size and time.
 
-They follow no redirect, and take proxies and trusted roots from the caller's environment.
+They use HTTPS, unless they go to loopback or to a server that the user declared without it. They
+follow no redirect, and take proxies and trusted roots from the caller's environment.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ from omnigraph_credd.wire.network import (
 )
 
 if TYPE_CHECKING:
+    import ssl
+
     import httpx
 
 DEADLINE = 10
@@ -52,9 +55,19 @@ class Answer:
 
 
 @dataclass(frozen=True, slots=True)
+class ClientCertificate:
+    server: str
+    cert: Secret
+    key: Secret
+
+
+@dataclass(frozen=True, slots=True)
 class Network:
     settings: NetworkSettings
     ca_file: Path | None = None
+    ca_only: bool = False
+    certificate: ClientCertificate | None = None
+    may_be_plain: bool = False
 
     @classmethod
     def of(cls, caller: Caller, ca_file: Path | None = None) -> Network:
@@ -103,23 +116,31 @@ class Network:
             target = httpx.URL(url)
         except (httpx.InvalidURL, ValueError):
             target = httpx.URL()
-        if target.scheme != "https" and not (target.scheme == "http" and is_loopback(target.host)):
+        may_be_plain = self.may_be_plain or is_loopback(target.host)
+        if target.scheme != "https" and not (target.scheme == "http" and may_be_plain):
             raise CredError(
                 "untrusted",
                 f"refusing to talk to '{target.host}' without HTTPS",
                 "use an https:// URL; plain http is for loopback only",
             )
-        ca_file = str(self.ca_file) if self.ca_file else None
         client = httpx.AsyncClient(
-            verify=self.settings.tls_context(ca_file)
-            if target.scheme == "https"
-            else trusting_only(None),
+            verify=self._tls_context() if target.scheme == "https" else trusting_only(None),
             proxy=self.settings.httpx_proxy(target),
             headers=_HEADERS,
             timeout=None,
             trust_env=False,
         )
         return client, target
+
+    def _tls_context(self) -> ssl.SSLContext:
+        from omnigraph_credd.wire.identity import show_certificate
+
+        ca_file = str(self.ca_file) if self.ca_file else None
+        context = self.settings.tls_context(ca_file, self.ca_only)
+        shown = self.certificate
+        if shown:
+            show_certificate(context, shown.cert.value, shown.key.value, shown.server)
+        return context
 
 
 def _failed(url: httpx.URL, cause: str, hint: str | None = None) -> CredError:

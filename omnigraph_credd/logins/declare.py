@@ -8,8 +8,6 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import trio
-
 from omnigraph_credd.config import newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.document import Key
@@ -19,8 +17,8 @@ from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.servers import Server
-from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.logins.config_change import ConfigChange
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
@@ -54,57 +52,24 @@ async def declaring(loader: Loader, caller: Caller, wanted: Declaration) -> Asyn
     if _is_declared(operator, wanted):
         yield
         return
-    drafts: list[files.Draft] = []
-
-    def discard_drafts() -> None:
-        while drafts:
-            drafts.pop().discard()
-
-    def make_drafts() -> OperatorFiles:
-        discard_drafts()
-        edited = _edited(loader, caller, wanted)
-        for path, text in edited.changes().items():
-            drafts.append(files.Draft(path, text.encode(), files.mode_of(path)))
-        return edited
-
-    def stamps() -> tuple[files.Stamp, ...]:
-        return files.stamp(loader.operator_source(caller)), files.stamp(loader.own_path)
-
-    async with loader.editing(with_stock=_uses_targets(operator, wanted)):
-        try:
-            await trio.to_thread.run_sync(_check_files, loader, caller, wanted)
-            seen = stamps()
-            edited = await trio.to_thread.run_sync(make_drafts)
-            yield
-            if stamps() != seen:
-                # Someone edited a file while a keychain dialog was open.
-                edited = await trio.to_thread.run_sync(make_drafts)
-            for draft in drafts:
-                await trio.to_thread.run_sync(draft.commit)
-            edited.note_fallback(caller)
-        finally:
-            discard_drafts()
+    async with _change(loader, caller, operator, wanted).committed_afterwards():
+        yield
 
 
 async def check_can_declare(loader: Loader, caller: Caller, wanted: Declaration) -> None:
     """Raises if `declaring` would."""
     operator = (await loader.load_operator(caller)).operator
     if not _is_declared(operator, wanted):
-        async with loader.editing(with_stock=_uses_targets(operator, wanted)):
-            await trio.to_thread.run_sync(_check_files, loader, caller, wanted)
+        await _change(loader, caller, operator, wanted).check()
 
 
-def _check_files(loader: Loader, caller: Caller, wanted: Declaration) -> None:
-    for path in _edited(loader, replace(caller, warnings=[]), wanted).changes():
-        files.check_can_write(path)
+def _change(
+    loader: Loader, caller: Caller, operator: Operator, wanted: Declaration
+) -> ConfigChange:
+    def edit(files: OperatorFiles, told: Caller) -> None:
+        _declare(files, wanted, told)
 
-
-def _edited(loader: Loader, caller: Caller, wanted: Declaration) -> OperatorFiles:
-    from omnigraph_credd.config.operator_files import OperatorFiles
-
-    edited = OperatorFiles(loader.home, loader.operator_source(caller))
-    _declare(edited, wanted, caller)
-    return edited
+    return ConfigChange(loader, caller, edit, with_stock=_uses_targets(operator, wanted))
 
 
 def _uses_targets(operator: Operator, wanted: Declaration) -> bool:

@@ -5,23 +5,25 @@ from __future__ import annotations
 import contextlib
 import shlex
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from omnigraph_credd.config.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.config.forms.installed import wants_newer_form
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.model import OAuth, variable_suffix
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.http import Network
+from omnigraph_credd.logins import naming
 from omnigraph_credd.logins.declare import Declaration, OAuthChange, check_can_declare, declaring
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.change import HeldKey, changing, purge_stale_copies
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import LoginReply, LoginRequest, Reply, StoreChoice, StoreName
+from omnigraph_credd.wire.text import listing
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +57,15 @@ class Login:
     @property
     def endpoint(self) -> Endpoint | None:
         return self.new_url or (self.declared.endpoint if self.declared else None)
+
+    @property
+    def server(self) -> Server | None:
+        """As it will be after the login."""
+        if self.endpoint is None:
+            return None
+        if self.declared:
+            return replace(self.declared, endpoint=self.endpoint)
+        return Server(self.name, self.endpoint, True, variable_suffix(self.name))
 
     @property
     def oauth(self) -> OAuth | None:
@@ -139,3 +150,23 @@ class Login:
             )
         elif not endpoint.is_secure:
             caller.warn(f"{endpoint} is plain http: the token will cross the network unencrypted")
+        if endpoint is None:
+            naming.warn_of_near_miss(name, self.config.operator.servers.by_name, caller)
+        elif self.declared is None or self.declared.endpoint != endpoint:
+            self._warn_of_new_url(endpoint, caller)
+
+    def _warn_of_new_url(self, url: Endpoint, caller: Caller) -> None:
+        name = shlex.quote(self.name)
+        root, graph = url.split_graph()
+        if graph:
+            caller.warn(
+                f"{url} is the URL of one graph, so this login serves only '{graph}'; for the "
+                f"whole server, run: omnigraph-cred login {name} --url {shlex.quote(str(root))}"
+            )
+        twins = naming.servers_at(self.config, url)
+        if twins:
+            caller.warn(
+                f"{listing(twin.name for twin in twins)} already has this URL, so '{self.name}' is "
+                f"another account there; if that is a mistake, run: "
+                f"omnigraph-cred server remove {name}"
+            )

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
+
 from omnigraph_credd.config.loader import Loader
-from omnigraph_credd.config.scalars import check_name
+from omnigraph_credd.config.scalars import check_name, is_name
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.logins import naming
 from omnigraph_credd.methods.base import method_of
 from omnigraph_credd.methods.oauth.grants import Grants
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.stores.change import HeldKey, changing
+from omnigraph_credd.stores.change import HeldKey, changing, purge_stale_copies
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EraseReply
@@ -20,14 +23,17 @@ async def log_out(
 ) -> EraseReply:
     caller.noted["server"] = check_name(name)
     try:
-        server = (await loader.load_operator(caller)).server(name)
+        declared = (await loader.load_operator(caller)).operator.servers.by_name
     except CredError:
-        server = None
+        declared = {}
+    server = declared.get(name)
     async with changing(stores, name, caller) as held:
         sign_in = await _stored_sign_in(held, server, caller)
         # This may need more of the caller's variables, so it comes before anything is removed.
         network = grants.prepare_to_revoke(server, caller) if sign_in else None
         erased = await held.remove()
+    if not (erased or server):
+        naming.warn_of_near_miss(name, declared, caller)
     revoked = None
     if sign_in and network:
         try:
@@ -37,6 +43,25 @@ async def log_out(
             caller.warn(f"erased here, but not revoked at the provider: {error.message}")
     grants.drop(name)
     return {"server": name, "erased": erased, "revoked": revoked}
+
+
+async def log_out_of_all(
+    log_out_of: Callable[[str], Awaitable[object]], stores: Stores, caller: Caller
+) -> None:
+    """Unlike one logout, it needs its stores open: nobody may come back to remove a stale copy."""
+    caller.environment()  # Revoking may need any variable, and asking later would start over.
+    record = await stores.record()
+    in_use = {*record.held.values(), *(store for some in record.stale.values() for store in some)}
+    for store in sorted(in_use):
+        await stores.check_reachable(store, caller)
+        await purge_stale_copies(stores, store, caller, may_prompt=True)
+    for key in sorted(await stores.places()):
+        if is_name(key):
+            await log_out_of(key)
+        else:
+            async with changing(stores, key, caller) as held:
+                await held.remove()
+    caller.noted.pop("server", None)
 
 
 async def _stored_sign_in(held: HeldKey, server: Server | None, caller: Caller) -> Entry | None:

@@ -8,14 +8,16 @@ import shlex
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.secret import Secret, clean_token
 from omnigraph_credd.logins.login import Login
+from omnigraph_credd.methods.base import Credential
 from omnigraph_credd.methods.bearer import keyed_variable
+from omnigraph_credd.release import trial
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import LoginReply, StoreName
 
 
-async def log_in(login: Login, pasted: Secret, caller: Caller) -> LoginReply:
+def _token_for(login: Login, pasted: Secret) -> Secret:
     token = clean_token(pasted.value, "the token", "paste it again; nothing was changed")
     if login.oauth:
         raise CredError(
@@ -23,6 +25,35 @@ async def log_in(login: Login, pasted: Secret, caller: Caller) -> LoginReply:
             f"'{login.name}' signs in through {login.oauth.issuer}, and takes no pasted token",
             f"run: omnigraph-cred login {shlex.quote(login.name)}",
         )
+    return token
+
+
+async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
+    """Raises if the server refuses it. False, with a warning, if the server does not say."""
+    token, server = _token_for(login, pasted), login.server
+    if server is None:
+        caller.warn(f"the token could not be tried, as '{login.name}' has no URL")
+        return False
+    caller.noted["url"] = str(server.endpoint)
+    network = trial.network_to(server, caller)
+    try:
+        is_accepted = await trial.is_accepted(server, Credential("bearer", "login", token), network)
+    except CredError as error:
+        caller.warn(f"the token could not be tried: {error}")
+        return False
+    if not is_accepted:
+        is_kept = login.name in await login.stores.places()
+        outcome = "your earlier login is kept" if is_kept else "nothing was stored"
+        raise CredError(
+            "remote_error",
+            f"{server.endpoint} refused this token (401), so {outcome}",
+            "copy the token again; to store one that the server has yet to learn, add --no-check",
+        )
+    return True
+
+
+async def log_in(login: Login, pasted: Secret, caller: Caller) -> LoginReply:
+    token = _token_for(login, pasted)
     entry = Entry(token=token.value, endpoint=login.endpoint and str(login.endpoint))
     store = await login.choose_store(caller)
     reply = await login.save(entry, store, caller)

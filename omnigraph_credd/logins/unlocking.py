@@ -29,16 +29,22 @@ async def change_passphrase(
     await _arm_idle_lock(loader, stores, caller)
 
 
+async def unlock_vault(
+    passphrase: Secret | None, loader: Loader, stores: Stores, caller: Caller
+) -> None:
+    await stores.vault.unlock(passphrase)
+    await _arm_idle_lock(loader, stores, caller)
+    await _adopt_if_unknown(stores)
+    await purge_stale_copies(stores, "vault", caller)
+
+
 async def unlock(
     passphrase: Secret | None, loader: Loader, stores: Stores, caller: Caller
 ) -> list[StoreName]:
     """Returns the stores that are now open."""
     unlocked: list[StoreName] = []
     if stores.vault.exists or passphrase is not None:
-        await stores.vault.unlock(passphrase)
-        await _arm_idle_lock(loader, stores, caller)
-        await _adopt_if_unknown(stores)
-        await purge_stale_copies(stores, "vault", caller)
+        await unlock_vault(passphrase, loader, stores, caller)
         unlocked.append("vault")
     record = await stores.record()
     has_stale_items = any("keychain" in places for places in record.stale.values())

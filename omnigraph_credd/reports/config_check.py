@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,11 +10,11 @@ import trio
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Key
 from omnigraph_credd.config.endpoint import is_url
-from omnigraph_credd.config.forms import checkup
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.reports import config_notes
 from omnigraph_credd.resolve import places, trust
 from omnigraph_credd.resolve.target import Choice
 from omnigraph_credd.wire.errors import CredError
@@ -40,7 +39,7 @@ async def check(loader: Loader, named_file: str | None, caller: Caller) -> Confi
             *_forbidden_files(config, loader.home),
             *_forbidden_variables(config),
         )
-        notes = (*config.report.warnings, *_remarks(config, stock_file, loader.home))
+        notes = (*config.report.warnings, *config_notes.notes(config, stock_file, loader.home))
         return {
             "files": [str(path) for path in paths if path and files.stamp(path)],
             "errors": [error.as_dict() for error in errors],
@@ -104,22 +103,3 @@ def _forbidden_variables(config: Config) -> Iterator[CredError]:
                 trust.graph_variable(graph, config, Caller(), another_is_active=False)
             except CredError as error:
                 yield error
-
-
-def _remarks(config: Config, stock_file: Path, home: Path) -> Iterator[str]:
-    """What works here, but would fail when it is used, or in `omnigraph`."""
-    settings = config.settings
-    for profile in settings.profiles.values():
-        if profile.problem:
-            yield profile.problem.message
-    # A file that cannot be read at all has its error in the report.
-    with contextlib.suppress(CredError):
-        yield from checkup.notes(stock_file)
-    named = [settings.policy, settings.serve.policy, *(g.policy for g in settings.graphs.values())]
-    for policy in named:
-        if policy and policy.file:
-            from omnigraph_credd.access.served import read_policy
-
-            with contextlib.suppress(CredError):
-                checkout.confine(policy.file, policy.origin, home)
-                yield from read_policy(policy.file, for_server=True).remarks

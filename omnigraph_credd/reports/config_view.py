@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import trio
 
@@ -12,6 +12,7 @@ from omnigraph_credd.config.endpoint import is_url, read_url
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import Storage
 from omnigraph_credd.config.scalars import as_written
+from omnigraph_credd.config.schema import Seconds
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.release.chain import Chain
 from omnigraph_credd.resolve import places, trust, ways
@@ -22,8 +23,7 @@ from omnigraph_credd.wire.messages import (
     ConfigView,
     ConfigViewReply,
     CredentialOrigin,
-    ResolvedEmbedded,
-    ResolvedRemote,
+    Resolved,
     StorageFields,
     ValueOrigin,
 )
@@ -36,6 +36,7 @@ async def view(
 ) -> ConfigViewReply:
     """A few YAML aliases can stand for a million values, so the tree is walked in a thread."""
     tree = _whole_tree(config)
+    show = _shown_as_typed if request.as_typed else _shown
     reply: ConfigViewReply = {}
     if request.resolved:
         reply["resolved"] = await _resolved(config, request, chain, caller)
@@ -43,9 +44,9 @@ async def view(
         if request.graph:
             places.graph_for(config, ways.choice_of(request), caller)  # It has to exist.
             tree = _only_graph(tree, request.graph)
-        reply["config"] = await trio.to_thread.run_sync(tree.data, _shown)
+        reply["config"] = await trio.to_thread.run_sync(tree.data, show)
     if request.origins:
-        in_files = await trio.to_thread.run_sync(lambda: list(_origins(tree)))
+        in_files = await trio.to_thread.run_sync(lambda: list(_origins(tree, show)))
         reply["origins"] = [*in_files, *_outside_files(request, caller)]
     return reply
 
@@ -74,14 +75,24 @@ def _shown(node: Node) -> object:
     return _USER_PART.sub("://…@", _without_query(value)) if isinstance(value, str) else value
 
 
-def _origins(node: Node, key: Key = ()) -> Iterator[ValueOrigin]:
+def _shown_as_typed(node: Node) -> object:
+    if not isinstance(node.value, Seconds):
+        return _shown(node)
+    typed = node.value.typed
+    # As text, a bare number would be printed in quotes.
+    if typed[-1].isdigit():
+        return int(typed) if typed.isdigit() else float(typed)
+    return typed
+
+
+def _origins(node: Node, show: Callable[[Node], object], key: Key = ()) -> Iterator[ValueOrigin]:
     for name, child in node.entries.items():
         if child.entries:
-            yield from _origins(child, (*key, name))
+            yield from _origins(child, show, (*key, name))
         else:
             yield {
                 "key": ".".join((*key, name)),
-                "value": child.data(_shown),
+                "value": child.data(show),
                 "layer": child.origin.layer,
                 "file": str(child.origin.file),
                 "line": child.origin.line,
@@ -109,18 +120,21 @@ def _outside_files(request: ConfigView, caller: Caller) -> Iterator[ValueOrigin]
                 yield {"key": key, "value": shown, "layer": layer, "file": None, "line": None}
 
 
-async def _resolved(
-    config: Config, request: ConfigView, chain: Chain, caller: Caller
-) -> ResolvedEmbedded | ResolvedRemote:
+async def _resolved(config: Config, request: ConfigView, chain: Chain, caller: Caller) -> Resolved:
     choice = ways.choice_of(request)
-    place = places.graph_for(config, choice, caller)
     defaults = config.settings.defaults
     common: CommonSettings = {
-        "branch": place.branch,
-        "snapshot": place.snapshot,
+        "branch": choice.branch or (None if choice.snapshot else defaults.branch),
+        "snapshot": choice.snapshot,
         "actor": request.actor or defaults.actor,
         "format": request.format or defaults.output or "table",
     }
+    try:
+        place = places.graph_for(config, choice, caller)
+    except places.NoDefault as no_default:
+        caller.warn(str(no_default))
+        return {"kind": "none", **common}
+    common["branch"], common["snapshot"] = place.branch, place.snapshot
     if isinstance(place, Embedded):
         return {"kind": "embedded", "storage": _storage(place.storage), **common}
     return {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from urllib.parse import unquote
 
 import trio
 
@@ -15,13 +14,13 @@ from omnigraph_credd.methods.base import method_of
 from omnigraph_credd.methods.bearer import keyed_variable
 from omnigraph_credd.methods.oauth.tokens import expiry
 from omnigraph_credd.release.chain import Chain
-from omnigraph_credd.resolve import places, trust, ways
-from omnigraph_credd.stores.base import GIT_PREFIX, Entry
+from omnigraph_credd.resolve import active, places, trust, ways
+from omnigraph_credd.stores.base import GIT_PREFIX, Entry, shown_key
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.stores.keychain_item import is_about_one_item
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import GitHost, ServerStatus, StoreName
+from omnigraph_credd.wire.messages import DefaultFields, GitHost, ServerStatus, StoreName
 from omnigraph_credd.wire.text import timestamp
 
 # A later time would not have a year of four digits.
@@ -74,9 +73,16 @@ class Survey:
             rows.append(await self._row(name, declared.get(name), stored.get(name)))
         return rows
 
+    def default(self) -> DefaultFields | None:
+        try:
+            return active.default(self._config, self._caller)
+        except CredError as error:
+            self._caller.warn(f"the default cannot be used: {error}")
+            return None
+
     async def git_hosts(self) -> list[GitHost]:
         return [
-            {"url": unquote(key.removeprefix(GIT_PREFIX).replace("/", "://")), "store": store}
+            {"url": shown_key(key), "store": store}
             for key, store in sorted((await self._stores.places()).items())
             if key.startswith(GIT_PREFIX)
         ]

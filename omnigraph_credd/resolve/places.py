@@ -17,7 +17,7 @@ from omnigraph_credd.config.model import Graph, Profile, Storage
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.resolve.target import Choice, Chooser, Embedded, Place
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, NotFoundError
 from omnigraph_credd.wire.text import listing
 
 AnyPlace = TypeVar("AnyPlace", bound=Place | Embedded)
@@ -25,19 +25,30 @@ AnyPlace = TypeVar("AnyPlace", bound=Place | Embedded)
 _DECLARE = "declare it with: omnigraph-cred login NAME --url URL"
 
 
+class NoDefault(NotFoundError):
+    """Nothing was named, and nothing is the default."""
+
+    def __new__(cls, config: Config) -> NoDefault:
+        return Exception.__new__(cls)
+
+    def __init__(self, config: Config) -> None:
+        servers = config.operator.servers.by_name
+        super().__init__(
+            "unknown_server",
+            "no server was named, and there is no default graph or server "
+            f"(servers: {listing(servers)})",
+            "name one, or run: omnigraph-cred use SERVER"
+            if servers
+            else "log in first: omnigraph-cred login URL",
+        )
+
+
 def trusted_server(config: Config, url: Endpoint) -> Server | None:
     servers = config.operator.servers.match(url)
     if len(servers) < 2:
         return servers[0] if servers else None
-    for server in servers:
-        # Only the operator's default counts: a checkout does not choose between two identities.
-        if server.name == config.operator.settings.defaults.server:
-            return server
-    raise CredError(
-        "ambiguous",
-        f"the servers {listing(s.name for s in servers)} all have the URL {servers[0].endpoint}",
-        "ask by name, or set defaults.server to one of them",
-    )
+    hint = "ask by name, or choose one with: omnigraph-cred use NAME"
+    return config.ties.choose(servers, config.operator.settings, hint)
 
 
 def by_url(config: Config, url: Endpoint, url_by: Chooser) -> Place:
@@ -222,13 +233,28 @@ def _unless_graph_is_named(
 
 def _by_defaults(config: Config, choice: Choice) -> Place | Embedded:
     defaults = config.settings.defaults
+    if defaults.server and not choice.graph and _uses_whole_server(config):
+        # `use SERVER` is a choice outright, which a weaker layer's default graph does not overrule.
+        return _on_chosen_server(config, by_server(config, defaults.server), choice)
     graph = choice.graph or defaults.graph
     if graph:
         named = _named_graph(config, graph)
-        return named or _on_graph_id(config, _default_server(config, graph), graph, choice)
+        return named or _on_graph_id(config, _default_server(config, choice), graph, choice)
     if defaults.store and not defaults.server:
         return Embedded(Storage(uri=defaults.store))
-    return on_own_default(config, _default_server(config, None))
+    return on_own_default(config, _default_server(config, choice))
+
+
+def _uses_whole_server(config: Config) -> bool:
+    graph = config.tree.find("defaults", "graph")
+    return layer_of_default(config) == "state" and not (graph and graph.origin.layer == "state")
+
+
+def layer_of_default(config: Config) -> str | None:
+    """The strongest layer that sets a default graph, server or store."""
+    nodes = (config.tree.find("defaults", key) for key in ("graph", "server", "store"))
+    layers = {node.origin.layer for node in nodes if node}
+    return next((layer for layer in ("project", "state", "operator") if layer in layers), None)
 
 
 def _on_chosen_server(config: Config, server: Place, choice: Choice) -> Place:
@@ -264,18 +290,16 @@ def _on_graph_id(config: Config, server: Place, graph: str, choice: Choice) -> P
     return _on_graph(config, server, graph)
 
 
-def _default_server(config: Config, graph: str | None) -> Place:
-    default = config.settings.defaults.server
-    if default:
-        return by_server(config, default)
-    if graph is not None:
-        raise _unknown_graph(config, graph)
-    raise CredError(
-        "unknown_server",
-        "no server was named, and there is no default graph or server "
-        f"(servers: {listing(config.operator.servers.by_name)})",
-        "name one, or set OMNIGRAPH_SERVER, or run: omnigraph-cred use SERVER/GRAPH",
-    )
+def _default_server(config: Config, choice: Choice) -> Place:
+    defaults, own = config.settings.defaults, config.operator.servers.by_name
+    if defaults.server:
+        return by_server(config, defaults.server)
+    # A graph that a file names keeps its meaning, however many servers there are.
+    if defaults.graph and not choice.graph:
+        raise _unknown_graph(config, defaults.graph)
+    if choice.or_only_server and len(own) == 1:
+        return of_server(next(iter(own.values())))
+    raise _unknown_graph(config, choice.graph) if choice.graph else NoDefault(config)
 
 
 def _unknown_graph(config: Config, graph: str) -> CredError:
@@ -283,7 +307,7 @@ def _unknown_graph(config: Config, graph: str) -> CredError:
         "unknown_graph",
         f"there is no graph '{graph}' (graphs: {listing(config.settings.graphs)}; "
         f"servers: {listing(config.operator.servers.by_name)})",
-        "give a graph entry or SERVER/GRAPH_ID, or set defaults.server",
+        "write it as SERVER/GRAPH, which `omnigraph-cred graphs SERVER` lists",
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +23,9 @@ from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import PrepareQuery, PrepareQueryReply
 from omnigraph_credd.wire.text import listing
 
+_BOM = "\ufeff"
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
+
 
 @dataclass(frozen=True, slots=True)
 class _Query:
@@ -38,6 +42,7 @@ def prepare(
     config: Config, request: PrepareQuery, caller: Caller, project: str | None, home: Path
 ) -> PrepareQueryReply:
     """The HTTP request that the client then sends. `project` is the project's file. Blocks."""
+    _check_is_text(request)
     choice = ways.choice_of(request)
     query = _Query(request.name, _read_params(request.params), request.kind == "mutate")
     alias = _find_alias(config, request.name or "") if request.kind == "alias" else None
@@ -51,10 +56,10 @@ def prepare(
 
     source = request.source
     if alias and alias.file:
-        source = _read_source(config, alias.file, alias.path, alias.origin, home)
+        source = read_source(config, alias.file, alias.path, alias.origin, home)
     elif not alias and request.file is not None:
         path = caller.path(request.file)
-        source = _read_source(config, request.file, path, _checkout_around(path, project), home)
+        source = read_source(config, request.file, path, _checkout_around(path, project), home)
     url, body = _request_for(target, query, source)
     defaults = config.settings.defaults
     return {
@@ -65,6 +70,25 @@ def prepare(
         "max_column_width": defaults.table_max_column_width,
         "cell_layout": defaults.table_cell_layout,
     }
+
+
+def _check_is_text(request: PrepareQuery) -> None:
+    """A command line can hold any bytes, and those that are not UTF-8 would be sent garbled."""
+    typed = [
+        ("--params", request.params),
+        ("-e", request.source),
+        ("the query's name", request.name),
+        ("--branch", request.branch),
+        ("--snapshot", request.snapshot),
+        *(("an argument", argument) for argument in request.arguments),
+    ]
+    for what, text in typed:
+        if text and _UNDECODED_BYTE.search(text):
+            raise CredError(
+                "usage",
+                f"{what} holds bytes that are not UTF-8, so nothing was sent",
+                "convert it, as with: iconv -f WINDOWS-1252 -t UTF-8",
+            )
 
 
 def _from_alias(alias: Alias, arguments: Sequence[str], params: dict[str, object]) -> _Query:
@@ -81,6 +105,7 @@ def _choice_with(alias: Alias, flags: Choice) -> Choice:
         server=flags.server or (None if flags.graph or flags.profile else alias.server),
         graph=flags.graph or alias.graph,
         branch=flags.branch or (None if flags.snapshot else alias.branch),
+        or_only_server=bool(flags.graph or not alias.graph),
     )
 
 
@@ -124,13 +149,15 @@ def _json(text: str) -> object:
 
 
 def _read_params(text: str | None) -> dict[str, object]:
+    cause = ""
     try:
-        params = _json(text or "{}")
+        params = _json((text or "{}").lstrip(_BOM))
         if isinstance(params, dict):
             return params
-    except ValueError:
-        pass
-    raise CredError("usage", "--params is not a JSON object", """write it like '{"id": 7}'""")
+    except ValueError as error:
+        cause = f": {error}"  # It has a line and a column, and quotes none of the text.
+    hint = """write it like '{"id": 7}', or name a file with @FILE"""
+    raise CredError("usage", f"--params is not a JSON object{cause}", hint)
 
 
 def _find_alias(config: Config, name: str) -> Alias:
@@ -154,7 +181,8 @@ def _bind(alias: Alias, arguments: Sequence[str]) -> dict[str, object]:
             "quote an argument that has spaces",
         )
     params = dict(alias.params)
-    for name, argument in zip(alias.args, arguments, strict=False):
+    for name, typed in zip(alias.args, arguments, strict=False):
+        argument = typed.lstrip(_BOM)
         try:
             params[name] = _json(argument)
         except ValueError:
@@ -162,9 +190,7 @@ def _bind(alias: Alias, arguments: Sequence[str]) -> dict[str, object]:
     return params
 
 
-def _read_source(
-    config: Config, name: str, first: Path, named_by: Origin | None, home: Path
-) -> str:
+def read_source(config: Config, name: str, first: Path, named_by: Origin | None, home: Path) -> str:
     """The text of a `.gq` file, looked for at `first` and then under `query.roots`. Blocks."""
     roots = config.settings.query
     candidates = [(first, [named_by])]

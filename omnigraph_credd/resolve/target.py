@@ -20,6 +20,8 @@ class Choice:
     profile: str | None = None
     branch: str | None = None
     snapshot: str | None = None
+    or_only_server: bool = False
+    """Whether the user's only server stands in for a default server, if there is none."""
 
 
 class Chooser(enum.Enum):

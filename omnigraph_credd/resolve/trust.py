@@ -12,6 +12,7 @@ What a project file may contain at all is settled as it is read, in `config.chec
 from __future__ import annotations
 
 import shlex
+from dataclasses import replace
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.endpoint import Endpoint, is_url, read_url
@@ -107,8 +108,10 @@ def _check_displacement(place: Place, choice: Choice, config: Config, caller: Ca
 
 
 def _without_checkout(choice: Choice, config: Config, caller: Caller) -> Place | Embedded | None:
+    """Having only one server is no choice of the user's, so a checkout cannot overrule it."""
+    chosen = replace(choice, or_only_server=False)
     try:
-        return places.graph_for(config.without_project or config, choice, caller)
+        return places.graph_for(config.without_project or config, chosen, caller)
     except CredError:
         return None
 

@@ -16,7 +16,8 @@ from omnigraph_credd.wire.messages import Get, Reply, TargetRequest
 
 
 def choice_of(request: TargetRequest[Reply]) -> Choice:
-    return Choice(request.server, request.graph, request.profile, request.branch, request.snapshot)
+    flags = request.server, request.graph, request.profile, request.branch, request.snapshot
+    return Choice(*flags, or_only_server=True)
 
 
 def by_flags(config: Config, choice: Choice, caller: Caller) -> Target:

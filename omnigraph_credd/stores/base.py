@@ -5,11 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Protocol
+from urllib.parse import unquote
 
 from omnigraph_credd.host.caller import Caller
 
 GIT_PREFIX = "git/"
 """Starts the key of git's entries. Any other key is a server's name, which holds no slash."""
+
+
+def shown_key(key: str) -> str:
+    """A server's name as it is, and a key of git's as the URL of its host."""
+    if key.startswith(GIT_PREFIX):
+        return unquote(key.removeprefix(GIT_PREFIX).replace("/", "://"))
+    return key
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -50,6 +50,24 @@ class HeldKey:
     async def find(self) -> Found | None:
         return await self._stores.find(self._key, self._caller)
 
+    async def find_only_copy(self) -> Found | None:
+        """Raises if the file has another secret under this key, which a removal would lose."""
+        found = await self.find()
+        if found and await self._in_file() not in (None, found.entry):
+            raise self._two_secrets(found.store)
+        return found
+
+    async def remove_if_still(self, found: Found) -> None:
+        """After it was copied elsewhere. A token that `omnigraph` has just written stays."""
+        plain = await self._in_file()
+        is_as_seen = plain in (None, found.entry)
+        if not (is_as_seen and await self._stores.file.replace(self._key, plain, None)):
+            self._caller.warn(
+                f"a new token for '{self._key}' in the credentials file is kept there"
+            )
+        await self._point_index_to(None)
+        await self._purge_all(may_prompt=True)
+
     async def save(self, entry: Entry, store: StoreName) -> None:
         """Make `entry` the only copy that is ever served."""
         if store == "file":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from omnigraph_credd.wire.errors import CredError
 
 _DAMAGED = "damaged_store"
 _ATTEMPTS = 20
+_NOTE = re.compile(r"\s[#;]")
 
 _Condition = Callable[[Entry | None], bool]
 
@@ -35,7 +37,10 @@ class FileStore:
         self._writing = trio.Lock()
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
-        return (await self._file.load()).get(key)
+        entry = (await self._file.load()).get(key)
+        if entry:
+            self._warn_of_notes(key, entry, caller)
+        return entry
 
     async def keys(self) -> list[str]:
         return list(await self._file.load())
@@ -63,6 +68,15 @@ class FileStore:
 
     def forget(self) -> None:
         self._file.forget()
+
+    def _warn_of_notes(self, key: str, entry: Entry, caller: Caller) -> None:
+        """`omnigraph` reads such a note as part of the value, so we have to as well."""
+        for field, value in (("token", entry.token), ("endpoint", entry.endpoint)):
+            if value and _NOTE.search(value):
+                caller.warn(
+                    f"{self.path}: the {field} of '{key}' seems to end in a comment, which counts "
+                    "as part of it; put the comment on a line of its own"
+                )
 
     def _parse(self, data: bytes | None) -> Ini:
         try:

@@ -5,17 +5,18 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import os
-import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NotRequired, TypedDict
 
-from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.caller import Caller, Notices
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.host.worker import Worker
 from omnigraph_credd.stores import keychain_item
 from omnigraph_credd.stores.base import Entry
+from omnigraph_credd.wire import DIALOG_SECONDS
 from omnigraph_credd.wire.errors import CredError
 
 SERVICE_PREFIX = "omnigraph:"
@@ -23,8 +24,8 @@ ACCOUNT_PREFIX = "omnigraph-credd-"
 CACHE_SECONDS = 60
 # Leaves the client time to start, and the daemon too, within the five seconds that we promise.
 _DEADLINE = 4
-_PROMPT_DEADLINE = 120
 _BUSES_KEPT = 4
+_WAITING = "Waiting for the keychain: answer its dialog on your desktop."
 
 
 class Action(TypedDict):
@@ -57,12 +58,6 @@ def bus_of(caller: Caller) -> str | None:
     return f"unix:path={runtime}/bus" if runtime and os.path.exists(f"{runtime}/bus") else None
 
 
-def _sees_prompts(caller: Caller) -> bool:
-    """A dialog opens on the desktop, so only someone sitting there may raise one."""
-    has_screen = sys.platform == "darwin" or caller.variables("DISPLAY", "WAYLAND_DISPLAY")
-    return bool(caller.interactive and has_screen and not caller.variable("SSH_CONNECTION"))
-
-
 def account_for(home: Path) -> str:
     """Tells homes apart, so that a scratch home never touches real items.
 
@@ -82,6 +77,7 @@ class KeychainStore:
         self._changes = 0
         self._last_call = 0.0
         self._open_dialogs = 0
+        self._waiting: list[Notices] = []
         self._has_approval = False
         """A keychain may remember a person's yes for as long as the child's connection lasts."""
         own_bus = bus_of(Caller(env=os.environ))
@@ -136,8 +132,9 @@ class KeychainStore:
         changes = self._changes
         request: Action = {"action": "find" if foreign else "get", "service": service}
         # Nobody joins a read that began before a change, or that may be waiting for a dialog.
-        same = service, foreign, changes, bus_of(caller), _sees_prompts(caller)
-        value = (await self._reads.run(same, lambda: self._call(caller, request)))["value"]
+        same = service, foreign, changes, bus_of(caller), caller.sees_dialogs
+        with self._told_of_dialogs(caller):
+            value = (await self._reads.run(same, lambda: self._call(caller, request)))["value"]
         if value is None:
             return None
         entry = Entry(token=value) if foreign else keychain_item.decode(service, value)
@@ -180,14 +177,31 @@ class KeychainStore:
             "backend": caller.variable("PYTHON_KEYRING_BACKEND"),
             "prompt": False,
         }
+        with self._told_of_dialogs(caller):
+            try:
+                return await self._within(_DEADLINE, question)
+            except CredError as error:
+                if error.code != "locked" or not caller.sees_dialogs:
+                    raise
+            return await self._ask_with_dialog(caller, question)
+
+    @contextlib.contextmanager
+    def _told_of_dialogs(self, caller: Caller) -> Iterator[None]:
+        """The child does one thing at a time, so a dialog for one caller holds up all."""
+        if self._open_dialogs:
+            caller.notices.tell(_WAITING)
+        self._waiting.append(caller.notices)
         try:
-            return await self._within(_DEADLINE, question)
-        except CredError as error:
-            if error.code != "locked" or not _sees_prompts(caller):
-                raise
+            yield
+        finally:
+            self._waiting.remove(caller.notices)
+
+    async def _ask_with_dialog(self, caller: Caller, question: Question) -> Answer:
+        for waiting in self._waiting:
+            waiting.tell(_WAITING)
         self._open_dialogs += 1
         try:
-            answer = await self._within(_PROMPT_DEADLINE, {**question, "prompt": True})
+            answer = await self._within(DIALOG_SECONDS, {**question, "prompt": True})
         except CredError:
             # KeePassXC would remember a no as well, and never ask again.
             self._worker.retire()

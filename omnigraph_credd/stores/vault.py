@@ -17,10 +17,20 @@ from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.stores import sealed
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, LockedError
 from omnigraph_credd.wire.messages import VaultState
 
 _DAMAGED = "damaged_store"
+
+
+class VaultLocked(LockedError):
+    """The passphrase is all that is missing."""
+
+    def __new__(cls) -> VaultLocked:
+        return Exception.__new__(cls)
+
+    def __init__(self) -> None:
+        super().__init__("locked", "the vault is locked", "run: omnigraph-cred unlock")
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +51,7 @@ class VaultStore:
         self._open: _Open | None = None
         self._last_use = 0.0
         self._locked_by_hand = False
+        self.next_unlock = trio.Event()
         self._turn = trio.Lock()
         self._was_locked_in_turn = False
         """Whether `lock` came during the operation whose turn it is, which then keeps no key."""
@@ -58,6 +69,10 @@ class VaultStore:
     def would_differ_after_restart(self) -> bool:
         """With a passphrase from systemd, it is one locked by hand that would open."""
         return self.is_unlocked or bool(self.passphrase_file and self._locked_by_hand)
+
+    @property
+    def needs_passphrase(self) -> bool:
+        return self.exists and not (self.is_unlocked or self.passphrase_file)
 
     @property
     def state(self) -> VaultState | None:
@@ -154,7 +169,7 @@ class VaultStore:
         if self.passphrase_file and not self._locked_by_hand:
             text = await trio.to_thread.run_sync(files.read_text, self.passphrase_file)
             return await self._unlock(Secret(text.removesuffix("\n").removesuffix("\r")))
-        raise CredError("locked", "the vault is locked", "run: omnigraph-cred unlock")
+        raise VaultLocked
 
     async def _unlock(self, passphrase: Secret) -> _Open:
         data = await self._data()
@@ -178,6 +193,8 @@ class VaultStore:
     def _keep(self, now: _Open) -> _Open:
         """Stay unlocked, unless `lock` came while `now` was being read or written."""
         if not self._was_locked_in_turn:
+            self.next_unlock.set()
+            self.next_unlock = trio.Event()
             self._open, self._last_use, self._locked_by_hand = now, self._clock.elapsed(), False
         return now
 

@@ -6,3 +6,8 @@
 
 VERSION = "0.2.0"
 PROTOCOL = 1
+
+PASSPHRASE_TRIES = 3
+"""At a terminal, and in a dialog."""
+DIALOG_SECONDS = 120
+"""How long a person has for a dialog."""

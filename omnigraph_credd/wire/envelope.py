@@ -1,6 +1,6 @@
 """The fields that surround every reply. `messages` has what they surround."""
 
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 
 class Error(TypedDict):
@@ -14,6 +14,12 @@ class Question(TypedDict):
     text: str
 
 
+class LockedStore(TypedDict):
+    store: Literal["vault", "keychain"]
+    dialog: bool
+    """Whether a dialog could open for this caller."""
+
+
 class Envelope(TypedDict):
     """If `ok` is true, the fields of the operation's reply stand beside these."""
 
@@ -23,3 +29,6 @@ class Envelope(TypedDict):
     error: NotRequired[Error]
     need_env: NotRequired[list[str]]
     need_consent: NotRequired[Question]
+    need_unlock: NotRequired[LockedStore]
+    notice: NotRequired[str]
+    """Why the reply is slow to come. This frame has only `id` besides, and the reply follows."""

@@ -46,6 +46,7 @@ class Request(Struct, Generic[Reply], kw_only=True):
     env: dict[str, str | None] = field(default_factory=dict)
     more_env: bool = False
     interactive: bool = False
+    notices: bool = False
     consents: tuple[str, ...] | None = None
     config: str | None = None
     project: bool = True
@@ -174,10 +175,24 @@ class GitHost(TypedDict):
     store: StoreName
 
 
+DefaultSource = Literal["variable", "project", "use", "config", "only_server"]
+
+
+class DefaultFields(TypedDict):
+    """Where a command goes that names no server and no graph."""
+
+    server: str | None
+    graph: str | None
+    url: str | None
+    """None for an embedded graph."""
+    source: DefaultSource
+
+
 class StatusReply(TypedDict):
     servers: list[ServerStatus]
     git: list[GitHost]
     vault: VaultState | None
+    default: DefaultFields | None
 
 
 class Status(Request[StatusReply], kw_only=True):
@@ -211,6 +226,31 @@ class LoginReply(TypedDict):
 
 class Store(LoginRequest[LoginReply], kw_only=True):
     token: str
+
+
+class TryTokenReply(TypedDict):
+    accepted: bool
+    """False if the server did not say. A refusal is an error."""
+
+
+class TryToken(LoginRequest[TryTokenReply], kw_only=True):
+    token: str
+
+
+class NameLoginReply(TypedDict):
+    server: str
+    url: str | None
+    """The one to log in with. None if the server keeps the one that it has, or has none."""
+    is_new: bool
+    near_miss: str | None
+    graph: str | None
+    """Set if `url` is that of one graph, on the server at `root`."""
+    root: str | None
+
+
+class NameLogin(Request[NameLoginReply], kw_only=True):
+    server: str | None = None
+    url: str | None = None
 
 
 class EraseReply(TypedDict):
@@ -307,6 +347,42 @@ class SignInFinish(Request[LoginReply]):
     pass
 
 
+# The user's own servers.
+
+
+class ServerRow(TypedDict):
+    name: str
+    url: str | None
+    method: MethodName
+    store: StoreName | None
+
+
+class ServerListReply(TypedDict):
+    servers: list[ServerRow]
+
+
+class ServerList(Request[ServerListReply]):
+    pass
+
+
+class ServerRemove(Request[EraseReply], kw_only=True):
+    server: str
+
+
+class ServerRenameReply(TypedDict):
+    server: str
+    was: str
+
+
+class ServerRename(Request[ServerRenameReply], kw_only=True):
+    server: str
+    to: str
+
+
+class TryServer(Request[Empty], kw_only=True):
+    server: str
+
+
 # Git.
 
 
@@ -370,6 +446,8 @@ class SetupOmnigraphReply(TypedDict):
 
 class SetupOmnigraph(Request[SetupOmnigraphReply], kw_only=True):
     remove: bool = False
+    only_if_set_up: bool = False
+    """With `remove`: leave the files alone unless a target uses our helper."""
 
 
 class ServerContractReply(TypedDict):
@@ -432,13 +510,37 @@ class UnlockReply(TypedDict):
 
 class Unlock(Request[UnlockReply], kw_only=True):
     passphrase: str | None = None
+    dialog: bool = False
+    vault_only: bool = False
+
+
+class Whereabouts(TypedDict):
+    name: str
+    """A server's, or the URL of a host that git has a password for."""
+    source: str
 
 
 class LockReply(TypedDict):
     locked: bool
+    vault: VaultState | None
+    readable: list[Whereabouts]
 
 
 class Lock(Request[LockReply]):
+    pass
+
+
+class StoredReply(TypedDict):
+    stored: list[Whereabouts]
+    stale: list[str]
+    """The names of which an old copy waits in a store that could not be reached."""
+
+
+class Stored(Request[StoredReply]):
+    pass
+
+
+class EraseAll(Request[Empty]):
     pass
 
 
@@ -500,15 +602,26 @@ class ResolvedRemote(CommonSettings):
     credential: CredentialOrigin
 
 
+class ResolvedNothing(CommonSettings):
+    """Nothing was named, and there is no default."""
+
+    kind: Literal["none"]
+
+
+Resolved = ResolvedEmbedded | ResolvedRemote | ResolvedNothing
+
+
 class ConfigViewReply(TypedDict, total=False):
     config: dict[str, object]
-    resolved: ResolvedEmbedded | ResolvedRemote
+    resolved: Resolved
     origins: list[ValueOrigin]
 
 
 class ConfigView(TargetRequest[ConfigViewReply], kw_only=True):
     resolved: bool = False
     origins: bool = False
+    as_typed: bool = False
+    """Whether a duration comes as its file has it, and not in seconds."""
     actor: str | None = None
     format: str | None = None
 
@@ -537,10 +650,19 @@ class ConfigMigrate(Request[ConfigMigrateReply], kw_only=True):
 
 class UseReply(TypedDict):
     graph: str | None
+    server: str | None
 
 
 class Use(Request[UseReply], kw_only=True):
     graph: str | None = None
+
+
+class DefaultReply(TypedDict):
+    default: DefaultFields | None
+
+
+class Default(Request[DefaultReply]):
+    pass
 
 
 # The daemon itself.

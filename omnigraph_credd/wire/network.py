@@ -72,9 +72,11 @@ class NetworkSettings:
         except (httpx.InvalidURL, ValueError):
             raise unusable(proxy.variable) from None
 
-    def tls_context(self, ca_file: str | None = None) -> ssl.SSLContext:
-        """Trusts the usual roots, and `ca_file`. Blocks."""
+    def tls_context(self, ca_file: str | None = None, ca_only: bool = False) -> ssl.SSLContext:
+        """Trusts `ca_file` and, unless `ca_only`, the usual roots. Blocks."""
         context = trusting_only(ca_file)
+        if ca_only:
+            return context
         file, folders = self._env.get("SSL_CERT_FILE"), self._env.get("SSL_CERT_DIR")
         if file:
             _load(context, self._path(file), "SSL_CERT_FILE")

@@ -156,8 +156,8 @@ def test_agent_mode_speaks_json_and_never_prompts(home):
     assert terminal.finish() == 2 and "never prompts" in terminal.screen
 
 
-def test_the_prompt_hides_a_token_and_takes_a_long_one_whole(home):
-    home.login()
+def test_the_prompt_hides_a_token_and_takes_a_long_one_whole(home, upstream):
+    home.login(url=upstream.url)
     terminal = Terminal(home, "omnigraph-cred", "login", "prod")
     terminal.answer("Token: ", "marked" * 2000 + "\n")
     assert terminal.finish() == 0 and "marked" not in terminal.screen

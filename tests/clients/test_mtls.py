@@ -85,3 +85,8 @@ def test_a_key_that_does_not_fit_is_a_clear_error(home, nginx):
     stranger = trustme.CA().issue_cert("x@example.com").private_key_pem.bytes().decode()
     for key in (stranger, "not a key"):
         assert "belong together" in home.error("api", "/", env={"KEY": key})["hint"]
+
+
+def test_status_check_shows_the_client_certificate(home, nginx):
+    """nginx answers 200 to a client with a certificate, and 400 to one without."""
+    assert "answered 200" in home.error("status", "--check")["message"]

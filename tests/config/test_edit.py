@@ -127,6 +127,7 @@ aliases:
 
 def test_a_migration_keeps_comments_the_token_and_a_backup(home):
     path = home.project(LEGACY)
+    write(home.cwd / "policy.yaml", "")
     home.env["BOOKS_TOKEN"] = "T"
     before = home.json("config", "view", "--resolved")["resolved"]
     assert "+version: 1" in home.ok("config", "migrate") and path.read_text() == LEGACY

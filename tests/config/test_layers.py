@@ -390,6 +390,7 @@ def test_check_lists_every_problem_of_every_layer(home):
 
 def test_use_is_state_and_can_be_cleared(home):
     home.login()
+    home.login("other", "O", "https://other.test")
     before = (home.path / "config.yaml").read_text()
     assert home.error("use", "nope")["code"] == "unknown_graph"
     home.ok("use", "prod/kb")

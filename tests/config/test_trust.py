@@ -166,7 +166,7 @@ def test_a_legacy_graph_under_a_trusted_server_uses_that_chain_first(home):
 
 
 def test_the_env_file_feeds_that_variable_and_nothing_else(home):
-    home.config(f"servers: {{prod: {{url: {URL}}}}}")
+    home.config(f"servers: {{prod: {{url: {URL}}}, other: {{url: 'https://other.test'}}}}")
     home.project(legacy("MINE", more="auth: {env_file: .env}"))
     write(home.cwd / ".env", "MINE=${HOME}\nOMNIGRAPH_TOKEN_PROD=planted\nOMNIGRAPH_SERVER=prod\n")
     assert home.token("--graph", "g") == "${HOME}"

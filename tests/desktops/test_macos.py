@@ -16,7 +16,6 @@ import keyring
 import pytest
 
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.stores import keychain
 from omnigraph_credd.stores.keychains import macos
 from omnigraph_credd.wire.errors import LockedError
 from tests.support.home import BIN, write
@@ -147,9 +146,9 @@ def test_a_dialog_opens_only_with_leave(system, mac):
 
 def test_a_person_at_a_mac_has_no_display_variable(monkeypatch):
     monkeypatch.setattr(sys, "platform", "darwin")
-    assert keychain._sees_prompts(Caller(interactive=True))
-    assert not keychain._sees_prompts(Caller(interactive=True, env={"SSH_CONNECTION": "a 1 b 22"}))
-    assert not keychain._sees_prompts(Caller())
+    assert Caller(interactive=True).sees_dialogs
+    assert not Caller(interactive=True, env={"SSH_CONNECTION": "a 1 b 22"}).sees_dialogs
+    assert not Caller().sees_dialogs
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import signal
 import threading
 
 from tests.faults import SOAK
-from tests.support.home import end
+from tests.support.home import drafts_in, end
 
 KILLS = 334 if SOAK else 6
 NAMES = "abcd"
@@ -29,7 +29,7 @@ def test_a_kill_in_mid_write_loses_nothing_and_brings_nothing_back(home, store):
             found = reply["credential"]["token"] if reply["ok"] else None
             assert found in possible[name]
             possible[name] = {found}
-        assert not list(home.path.glob(".*"))
+        assert not drafts_in(home.path)
 
     def write_once(raw):
         name, token = (

@@ -13,6 +13,7 @@ import click
 from omnigraph_cred.cli import cli
 from omnigraph_cred.gate.cli import cli as gate_cli
 from omnigraph_credd.wire.errors import describe_bug
+from scripts.man_pages import subcommands
 from tests.support.gate import PREFIX, Gate, head
 from tests.support.home import write
 from tests.support.providers import ScriptedProvider
@@ -21,7 +22,7 @@ from tests.support.providers import ScriptedProvider
 def leaves(command, *path):
     if not isinstance(command, click.Group):
         yield " ".join(path)
-    for name, child in getattr(command, "commands", {}).items():
+    for name, child in subcommands(command).items():
         yield from leaves(child, *path, name)
 
 
@@ -49,6 +50,9 @@ def watching_processes(mark):
 COMMANDS = """
 cred login prod --url {url} | cred login prod --store file | cred login undeclared | cred login a/b
 cred login sso | cred login sso --client-secret | cred status | cred doctor | cred audit | cred use prod/kb | cred init
+cred login prod --check | cred login {url} --with-token | cred status prod --check | cred use | cred quickstart
+cred server list | cred server rename prod live | cred server rename live prod | cred server remove undeclared
+cred graphs | cred queries | cred api -i /echo | cred query people --params @secret.txt | cred query people --params @-
 cred api /x | cred api /echo | cred api /broken | cred query people | cred mutate echo | cred alias nobody
 cred api /x --server minted | cred api /x --server failing | cred api /x --server sso
 cred exec -- true | cred exec --proxy -- true | cred exec -- no-such-program
@@ -57,7 +61,7 @@ cred leases | cred leases log 0123abcd | cred leases revoke 0123abcd
 cred config view --resolved --show-origin | cred config check | cred config migrate
 cred vault init | cred move --to vault | cred lock | cred status | cred unlock | cred vault passwd
 cred move --to keychain | cred logout sso | cred setup git | cred helper prod | cred setup systemd | cred setup autostart | cred setup launchd
-cred setup omnigraph | cred doctor | cred daemon status | cred daemon restart | cred daemon stop | cred daemon start | cred completion zsh
+cred setup omnigraph | cred doctor | cred daemon status | cred daemon restart | cred daemon stop | cred daemon start | cred completion zsh | cred uninstall
 gate check --upstream prod | gate check --upstream prod --config secret.txt | gate completion zsh
 gate explain | gate check --upstream prod --actor-tokens secret.txt
 gate policy check secret.txt | gate policy explain secret.txt --actor a --action read

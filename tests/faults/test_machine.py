@@ -10,7 +10,7 @@ import time
 import pytest
 
 from tests.faults import SOAK
-from tests.support.home import URL, Raw, wait_for, write
+from tests.support.home import URL, Raw, drafts_in, wait_for, write
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def test_on_a_full_disk_tokens_are_read_and_a_write_fails_cleanly(home, disk, st
         assert home.call("get", url=URL, env=home.env)["credential"]["token"] == "T"
     home.kill()
     home.call("unlock", passphrase="pass")
-    assert home.token(URL) == "T" and not list(disk.glob(".*"))
+    assert home.token(URL) == "T" and not drafts_in(disk)
     (disk / "filler").unlink()
     assert home.login(token="again").returncode == 0 and home.token("prod") == "again"
 

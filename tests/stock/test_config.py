@@ -48,6 +48,11 @@ def own(home, text):
     return write(home.path / "credd.yaml", text)
 
 
+def write_named_files(home):
+    for name in ("ca.pem", "t"):
+        write(home.path / name, "")
+
+
 def read(home, name="config.yaml"):
     return yaml.safe_load((home.path / name).read_text())
 
@@ -72,6 +77,7 @@ async def test_a_target_is_a_server_with_its_endpoint_ca_file_and_default_graph(
         {"params": {"days": 7}},
         "json",
     )
+    write_named_files(home)
     checked = await local.ok("config_check")
     assert (checked["errors"], checked["notes"]) == ([], [])
 
@@ -199,6 +205,7 @@ async def test_any_text_may_be_a_parameter_but_a_password_is_not_shown(local, ho
 async def test_keys_of_ours_in_a_newer_file_go_on_working_and_are_noted(local, home):
     home.config(NEWER + "servers: {ci: {auth: {none: {}}}}\ngraphs: {g: {server: ci}}\n")
     assert (await local.ok("get", graph="g"))["credential"]["method"] == "none"
+    write_named_files(home)
     notes = (await local.ok("config_check"))["notes"]
     assert [note.split(": ")[1] for note in notes] == ["servers", "graphs"]
 

@@ -5,7 +5,7 @@ import stat
 import pytest
 
 from omnigraph_credd.host import files
-from tests.support.home import URL, write
+from tests.support.home import URL, drafts_in, write
 
 PROD = f"servers: {{prod: {{url: {URL}}}}}"
 
@@ -99,4 +99,4 @@ def test_a_write_that_does_not_fit_changes_nothing(home):
     error = home.error("login", "prod", "--url", "https://new.test", "--token", "x" * 5000)
     assert (error["code"], error["exit"]) == ("unavailable", 7) and "disk space" in error["hint"]
     assert (home.token(URL), home.pid) == ("T", daemon.pid)
-    assert not list(home.path.glob(".*"))
+    assert not drafts_in(home.path)

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.support.home import URL, write
+from tests.support.home import URL, drafts_in, write
 
 STOCK_CONFIG = f"servers:\n  prod: {{url: {URL}}}\n  dev: {{url: 'http://127.0.0.1:8080'}}\n"
 STOCK_FILE = "# mine\n[prod]\ntoken = marked-1\n\n[dev]\ntoken = marked-2\n"
@@ -75,6 +75,7 @@ def test_naming_a_credential_finds_it_again_if_the_index_is_lost(home, keychain)
 
 def killed_at_each_step(home, op, **fields):
     """Runs `op` on daemons that die at ever later steps, and yields after each death."""
+    home.start()  # The first daemon of a home writes its .gitignore.
     for step in itertools.count(1):
         home.kill()
         home.spawn(sys.executable, "-c", DOOMED, env={"STEP": step}).stderr.readline()
@@ -93,7 +94,7 @@ def test_a_kill_at_any_step_of_a_move_loses_nothing(home, stock_user, store):
     for _ in killed_at_each_step(home, "move", to=store, names=["prod"], env=home.env):
         home.call("unlock", passphrase="pass")
         assert home.token("prod") == "marked-1"
-        assert not list(home.path.glob(".*"))
+        assert not drafts_in(home.path)
         assert home.call("move", to=store, env=home.env)["ok"] and home.holders("marked") == []
         assert home.call("move", to="file", env=home.env)["ok"]
 

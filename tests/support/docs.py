@@ -1,6 +1,7 @@
 """The manual's examples, for tests that run them as they are written."""
 
 import re
+import shlex
 
 from tests.support.home import ROOT
 
@@ -10,3 +11,11 @@ def blocks(page, heading, language):
     found = re.findall(f"```{language}\n(.*?)```", section, re.S)
     assert found
     return "\n".join(found)
+
+
+def sessions(page):
+    """The arguments of each `omnigraph-cred` in its console blocks, and the output shown for it."""
+    text = "".join(re.findall("```console\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S))
+    found = re.findall(r"(?m)^\$ omnigraph-cred (.*)\n((?:[^$].*\n)*)", text)
+    assert found
+    return [(shlex.split(command), shown) for command, shown in found]

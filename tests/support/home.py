@@ -69,6 +69,10 @@ def write(path, text, mode=0o600):
     return path
 
 
+def drafts_in(folder):
+    return [path for path in folder.glob(".*") if path.name != ".gitignore"]
+
+
 def frame(message):
     body = msgpack.packb(message)
     return len(body).to_bytes(4, "big") + body

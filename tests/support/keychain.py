@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import socket
 import subprocess
 import tempfile
 from pathlib import Path
@@ -37,7 +38,11 @@ class Keychain:
         }
         self.daemon = None
         self._bus = self._spawn("dbus-daemon", "--nofork", f"--config-file={self.folder}/bus.conf")
-        wait_for((self.folder / "bus").exists)
+        wait_for(self._is_listening)
+
+    def _is_listening(self):
+        with socket.socket(socket.AF_UNIX) as probe:
+            return probe.connect_ex(str(self.folder / "bus")) == 0
 
     def _spawn(self, *command):
         quiet = subprocess.DEVNULL

@@ -3,6 +3,7 @@
 import json
 import socket
 
+from examples.upstream import Upstream
 from tests.support.gate import ISSUER, Signer, policy, tokens_for
 from tests.support.home import URL, wait_for, write
 from tests.support.providers import ScriptedProvider
@@ -80,6 +81,14 @@ class Tour:
         self.call("git_get", attributes=entry)
         self.call("status")
         self.call("git_erase", attributes=entry)
+        self.call("name_login", url=URL)
+        self.call("server_list")
+        with Upstream() as server:
+            self.call("try_token", server="near", url=server.url, token="T")
+            self.call("store", server="near", url=server.url, token="T", store="file")
+            self.call("try_server", server="near")
+        self.call("server_rename", server="near", to="gone")
+        self.call("server_remove", server="gone")
 
     def _signing_in(self, provider):
         who = {"server": "work", "url": "https://work.test", "store": "file"}
@@ -123,6 +132,8 @@ class Tour:
         self.call("config_migrate")
         path.unlink()
         self.call("use", graph="prod/kb")
+        self.call("default")
+        self.call("status")
         self.call("prepare_query", kind="query", name="people")
         self.call("setup_omnigraph")
 
@@ -130,7 +141,14 @@ class Tour:
         self.call("vault_init", passphrase="one")
         self.call("move", to="vault")
         self.call("vault_passwd", passphrase="one", new_passphrase="two")
+        self.call("stored")
         self.call("lock")
+        self.call("get", server="prod", ok=False)
+        askpass = write(self.home.root / "askpass", "#!/bin/sh\necho two\n", 0o700)
+        env = self.home.environment({"DISPLAY": ":987", "SSH_ASKPASS": askpass})
+        self._raw.send("unlock", env=env, interactive=True, notices=True, dialog=True)
+        self.replies.append(("unlock", self._raw.reply()))
+        assert self._raw.reply()["ok"]
         self.call("unlock", passphrase="two")
 
     def _policies_and_bundles(self):
@@ -170,6 +188,7 @@ class Tour:
         wait_for(lambda: "graphs" in self.call("verify", token="token-of-ada"))
 
     def _daemon(self):
+        self.call("erase_all")
         self.home.credentials.chmod(0o644)
         self.call("doctor")
         self.call("audit")

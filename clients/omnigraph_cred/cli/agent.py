@@ -13,6 +13,7 @@ import click
 from omnigraph_cred import _report
 from omnigraph_cred._report import Mode
 from omnigraph_cred.agent.status import as_own, check_runnable
+from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
@@ -31,7 +32,7 @@ _COMMAND_WIDTH = 40
     ),
 )
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
-@base.target_options
+@targets.target_options
 @click.option("--branch", metavar="NAME", help="Let it read only this branch.")
 @click.option("--snapshot", metavar="ID", help="Let it read only this snapshot.")
 @click.option("--write", metavar="BRANCH", help="Let it change this branch, made if missing.")

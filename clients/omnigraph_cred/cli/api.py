@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.wire.text import printable
@@ -87,6 +88,19 @@ def _upload(file: BinaryIO, size: int) -> Iterator[bytes]:
             yield chunk
 
 
+def _show_head(answer: httpx.Response) -> None:
+    base.say(f"{answer.http_version} {answer.status_code} {answer.reason_phrase}")
+    for name, value in answer.headers.raw:
+        base.say((name + b": " + value).decode(errors="backslashreplace"))
+    print(flush=True)
+
+
+def _show_failure(answer: httpx.Response, body: bytes) -> None:
+    _show_head(answer)
+    if body:
+        print(printable(body.decode(errors="backslashreplace").rstrip(), keep="\n\t"), flush=True)
+
+
 def _download(answer: httpx.Response) -> None:
     if sys.stdout.isatty():
         decoder, last = codecs.getincrementaldecoder("utf-8")("backslashreplace"), "\n"
@@ -106,6 +120,7 @@ def _download(answer: httpx.Response) -> None:
 @click.command(
     epilog=example(
         "omnigraph-cred api /branches --graph prod/kb",
+        "omnigraph-cred api -i /healthz",
         "omnigraph-cred api /export --graph prod/kb --data '{}' > kb.ndjson",
     )
 )
@@ -125,14 +140,16 @@ def _download(answer: httpx.Response) -> None:
     metavar="TEXT|@FILE|@-",
     help="The body. It is JSON unless a header says otherwise.",
 )
-@base.target_options
-@base.branch_options
+@click.option("-i", "--include", is_flag=True, help="Print the status line and the headers too.")
+@targets.target_options
+@targets.branch_options
 @json_option
 def api(
     path: str,
     method: str | None,
     lines: tuple[str, ...],
     data: str | None,
+    include: bool,
     target: TargetFields,
 ) -> None:
     """Send one request with its credential, and stream the answer.
@@ -166,4 +183,7 @@ def api(
             request = Outgoing(
                 (method or "POST").upper(), url, headers, lambda: _upload(file, size)
             )
-        _download(stack.enter_context(send(request, destination)))
+        answer = stack.enter_context(send(request, destination, _show_failure if include else None))
+        if include:
+            _show_head(answer)
+        _download(answer)

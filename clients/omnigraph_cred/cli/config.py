@@ -1,4 +1,4 @@
-"""`config view`, `check` and `migrate`; `use`; `init`."""
+"""`config view`, `check` and `migrate`; and `init`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
@@ -27,7 +28,7 @@ _STARTER_FILES = {
 version: 1
 
 graphs:
-  # A graph on disk or in object storage, which stock opens and a gate can serve.
+  # A graph on disk or in object storage, which omnigraph opens and a gate can serve.
   local:
     storage: ./graph.omni
     policy: {file: ./policy.yaml}
@@ -78,13 +79,13 @@ def config() -> None:
 
 
 @config.command(epilog=example("omnigraph-cred config view --resolved prod/kb"))
-@click.argument("name", metavar="[GRAPH]", required=False, shell_complete=base.completes("graphs"))
+@click.argument("name", metavar="[GRAPH]", required=False, shell_complete=completion.graphs)
 @click.option(
     "--resolved", is_flag=True, help="Show where requests would go, and with whose credential."
 )
 @click.option("--show-origin", is_flag=True, help="Show each value's layer, file and line.")
-@base.target_options
-@base.pin_options
+@targets.target_options
+@targets.pin_options
 @json_option
 def view(
     name: str | None,
@@ -98,7 +99,13 @@ def view(
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
     chosen = "json" if Mode.json else output
     result = daemon().call(
-        op.ConfigView, resolved=resolved, origins=show_origin, format=chosen, actor=actor, **target
+        op.ConfigView,
+        resolved=resolved,
+        origins=show_origin,
+        as_typed=not Mode.json,
+        format=chosen,
+        actor=actor,
+        **target,
     )
     if Mode.json:
         base.print_json(result)
@@ -171,19 +178,6 @@ def migrate(write: bool, config: str | None) -> None:
         _report.note("There is nothing to migrate.")
     elif not write:
         _report.note("Nothing was written. To make this change, add --write.")
-
-
-@click.command(epilog=example("omnigraph-cred use prod/kb", "omnigraph-cred use --clear"))
-@click.argument("graph", required=False, shell_complete=base.completes("graphs"))
-@click.option("--clear", is_flag=True, help="Forget the choice.")
-@base.config_option
-@json_option
-def use(graph: str | None, clear: bool, config: str | None) -> None:
-    """Make a graph the default for later commands."""
-    if clear == bool(graph):
-        raise click.UsageError("give either a graph or --clear")
-    result = daemon().call(op.Use, graph=graph or None, config=config)
-    base.report(result, f"Now using {result['graph']}." if graph else "Cleared the active graph.")
 
 
 @click.command(epilog=example("omnigraph-cred init"))

@@ -11,9 +11,10 @@ import click
 
 from omnigraph_cred._report import Mode
 from omnigraph_cred.cli import setup
+from omnigraph_cred.cli.setup_tools import run_tool
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
-from omnigraph_credd.wire import VERSION, op
+from omnigraph_credd.wire import VERSION, address, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.findings import error_finding, fine, warning
 from omnigraph_credd.wire.text import printable
@@ -62,6 +63,24 @@ def _about_git() -> Iterator[Finding]:
         yield warning("git", *problem)
 
 
+def _about_dotfiles() -> Iterator[Finding]:
+    """The home's .gitignore does not help with a file that was committed before it came."""
+    home = address.home_path()
+    try:
+        # Every file that a repository around the home has, or would take with `git add`.
+        listed = ("ls-files", "--cached", "--others", "--exclude-standard")
+        found = run_tool("git", "-C", home, *listed, "credentials", "vault").split()
+    except CredError:
+        return
+    for name in found:
+        yield warning(
+            "dotfiles",
+            f"a git repository tracks {home}/{name}, or would with `git add`",
+            f"list it in {home}/.gitignore, run `git rm --cached` on it, and replace any token "
+            "that was committed",
+        )
+
+
 def _about_sandbox() -> Finding:
     """Only `agent` needs it, so its absence is no error."""
     from omnigraph_cred.agent.sandbox import bubblewrap
@@ -83,7 +102,7 @@ def doctor(config: str | None) -> int:
 
     Warnings leave the exit status 0; otherwise it is that of the first error.
     """
-    findings = [*_about_daemon(config), *_about_git(), _about_sandbox()]
+    findings = [*_about_daemon(config), *_about_git(), *_about_dotfiles(), _about_sandbox()]
     errors = [finding for finding in findings if finding["level"] == "error"]
     if Mode.json:
         base.print_json({"ok": not errors, "findings": findings})

@@ -19,11 +19,19 @@ _MAX_MESSAGE = 2000
 _EXPLAIN = "at a gate, `omnigraph-gate explain` says which setting"
 
 
+def error_body(answer: httpx.Response, credential: Credential) -> bytes:
+    """Its start. A server may quote the token that it refuses."""
+    body = next(answer.iter_bytes(_MAX_ERROR_BODY), b"")
+    if credential.token:
+        for spelling in (credential.token, json.dumps(credential.token)[1:-1]):
+            body = body.replace(spelling.encode(), "…".encode())
+    return body
+
+
 def remote_error(
-    answer: httpx.Response, credential: Credential, missing: CredError | None
+    answer: httpx.Response, body: bytes, credential: Credential, missing: CredError | None
 ) -> CredError:
     """`missing` says why no credential was sent, if none was."""
-    body = next(answer.iter_bytes(_MAX_ERROR_BODY), b"")
     try:
         said = json.loads(body)["error"]
     except (ValueError, LookupError, TypeError, RecursionError):

@@ -3,22 +3,47 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from omnigraph_cred._report import Mode
-from omnigraph_cred.cli import formats
+from omnigraph_cred.cli import formats, targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.frames import MAX_FRAME
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import QueryKind, TargetFields
 
-_params_option = click.option("--params", metavar="JSON", help="The parameters, as a JSON object.")
+_params_option = click.option(
+    "--params",
+    metavar="JSON|@FILE|@-",
+    help="The parameters, as a JSON object: itself, in a file, or on standard input.",
+)
+
+
+def _text_of(params: str | None) -> str | None:
+    """The file is read here and not by the daemon, since it may be a pipe of ours."""
+    if params is None or not params.startswith("@"):
+        return params
+    name = os.path.expanduser(params[1:])
+    try:
+        with click.open_file(name, "rb") as file:
+            data = file.read(MAX_FRAME + 1)
+    except OSError as error:
+        message = f"cannot read {name} for --params: {error.strerror}"
+        raise CredError("usage", message, "check the path") from None
+    where = "standard input" if name == "-" else name
+    if len(data) > MAX_FRAME:
+        raise CredError("too_large", f"{where} is over the limit of 1 MiB", "send less at once")
+    if not data.strip():
+        raise CredError("usage", f"{where} is empty", "for no parameters, leave --params out")
+    return base.decode(data, where)
 
 
 def _run(
@@ -44,7 +69,7 @@ def _run(
         name=name,
         source=source,
         file=file,
-        params=params,
+        params=_text_of(params),
         arguments=arguments,
         **target,
     )
@@ -85,8 +110,8 @@ def _command(kind: QueryKind, summary: str, *examples: str) -> click.Command:
         help="A .gq file, here or under query.roots.",
     )
     @_params_option
-    @base.target_options
-    @base.pin_options
+    @targets.target_options
+    @targets.pin_options
     @json_option
     def command(**options: Any) -> None:
         if options["source"] is not None and options["file"] is not None:
@@ -123,8 +148,8 @@ mutate.params.append(
 @click.argument("name", shell_complete=base.completes("aliases"))
 @click.argument("arguments", nargs=-1)
 @_params_option
-@base.target_options
-@base.pin_options
+@targets.target_options
+@targets.pin_options
 @json_option
 def alias(**options: Any) -> None:
     """Run an alias from the config.

@@ -13,6 +13,7 @@ from omnigraph_cred import _report
 from omnigraph_cred._token import token_of
 from omnigraph_cred.agent.environment import proxy_variables, temporary_home, without_tokens
 from omnigraph_cred.agent.status import as_own, cannot_run
+from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import address, op
@@ -38,8 +39,8 @@ _read_only_option = click.option(
     "--proxy", "through_proxy", is_flag=True, help="Give the command a proxy, and no real token."
 )
 @_read_only_option
-@base.target_options
-@base.branch_options
+@targets.target_options
+@targets.branch_options
 def exec_(
     command: tuple[str, ...],
     through_proxy: bool,
@@ -119,8 +120,8 @@ def _run_with_proxy(
     help="The loopback port. Default: any free one.",
 )
 @_read_only_option
-@base.target_options
-@base.branch_options
+@targets.target_options
+@targets.branch_options
 @json_option
 def proxy(name: str | None, port: int, read_only: bool, target: TargetFields) -> None:
     """Serve one server on loopback, and add its credential.

@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import httpx
@@ -18,7 +18,7 @@ import httpx
 from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential, read_credential, without_secret
 from omnigraph_cred.cli.destination import Destination, Outgoing, prepared
-from omnigraph_cred.cli.failures import remote_error
+from omnigraph_cred.cli.failures import error_body, remote_error
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.stock.routes import ROOT_SEGMENTS
 from omnigraph_credd.wire import VERSION, op
@@ -30,15 +30,25 @@ _TIMEOUT = httpx.Timeout(600, connect=15)
 
 
 @contextlib.contextmanager
-def send(original: Outgoing, destination: Destination) -> Iterator[httpx.Response]:
-    """The successful answer, as a stream. Any other raises `remote_error`."""
+def send(
+    original: Outgoing,
+    destination: Destination,
+    show_failure: Callable[[httpx.Response, bytes], None] | None = None,
+) -> Iterator[httpx.Response]:
+    """The successful answer, as a stream. Any other raises `remote_error`.
+
+    Before that, `show_failure` is given the answer and the start of its body.
+    """
     journey = _Journey(original, destination)
     try:
         with journey.to_last_answer() as answer:
             if answer.is_success or answer.status_code == 304:
                 yield answer
                 return
-            failure = remote_error(answer, journey.credential, journey.missing)
+            body = error_body(answer, journey.credential)
+            if show_failure:
+                show_failure(answer, body)
+            failure = remote_error(answer, body, journey.credential, journey.missing)
     except (httpx.InvalidURL, httpx.LocalProtocolError, httpx.UnsupportedProtocol, UnicodeError):
         raise CredError(
             "usage", "the method, path or a header is not valid in HTTP", "check them"

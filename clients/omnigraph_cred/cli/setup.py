@@ -53,6 +53,14 @@ def helper_problems(helpers: list[str]) -> Iterator[tuple[str, str]]:
         )
 
 
+def remove_git_helper() -> bool:
+    """Whether git had it."""
+    unset = ("git", "config", "--global", "--unset-all", "credential.helper", _OUR_LINE)
+    before = git_helpers("--global")
+    run_tool(*unset, fine=(0, 5))
+    return git_helpers("--global") != before
+
+
 def _git_release() -> tuple[int, ...]:
     found = re.search(r"(\d+)\.(\d+)", run_tool("git", "--version"))
     return tuple(map(int, found.groups())) if found else ()
@@ -72,12 +80,12 @@ def git(remove: bool) -> None:
     """Make git use git-credential-omnigraph, beside any other helpers."""
     path = program_path(_HELPER)
     line = path if shlex.quote(path) == path else f"!{shlex.quote(path)}"
-    config = ("git", "config", "--global")
-    if remove or line not in git_helpers("--global"):
-        run_tool(*config, "--unset-all", "credential.helper", _OUR_LINE, fine=(0, 5))
-        if not remove:
-            run_tool(*config, "--add", "credential.helper", line)
-    if not remove:
+    if remove:
+        remove_git_helper()
+    else:
+        if line not in git_helpers("--global"):
+            remove_git_helper()
+            run_tool("git", "config", "--global", "--add", "credential.helper", line)
         for problem in helper_problems(git_helpers()):
             _report.warn("; ".join(problem))
     base.report(

@@ -95,6 +95,49 @@ def _reload_manager() -> bool:
     return True
 
 
+def remove_units() -> bool:
+    """This and the next two say whether there was anything to remove."""
+    folder = _config_folder("systemd", "user")
+    if (folder / _SOCKET).exists() and _reload_manager():
+        _systemctl("disable", "--now", _SOCKET, _SERVICE)
+    paths = [
+        path
+        for name in (_SOCKET, _SERVICE)
+        for path in (folder / name, *folder.glob(f"*.wants/{name}"))
+    ]
+    was_installed = _remove(*paths)
+    if was_installed:
+        _reload_manager()
+    return was_installed
+
+
+def remove_autostart() -> bool:
+    return _remove(_config_folder("autostart", _DESKTOP))
+
+
+def remove_launch_agent() -> bool:
+    _unload_launch_agent()
+    return _remove(_launch_agent_path())
+
+
+def _remove(*paths: Path) -> bool:
+    present = [path for path in paths if os.path.lexists(path)]
+    for path in present:
+        path.unlink()
+    return bool(present)
+
+
+def _launch_agent_path() -> Path:
+    return Path.home() / "Library" / "LaunchAgents" / f"{_LAUNCHD_LABEL}.plist"
+
+
+def _unload_launch_agent() -> None:
+    if shutil.which("launchctl"):
+        # It exits 3 or 113 if the agent is not loaded, and 36 while it is still ending.
+        agent = f"gui/{os.getuid()}/{_LAUNCHD_LABEL}"
+        run_tool("launchctl", "bootout", agent, fine=(0, 3, 36, 113))
+
+
 @click.command(epilog=example("omnigraph-cred setup systemd"))
 @remove_option
 @json_option
@@ -102,12 +145,7 @@ def systemd(remove: bool) -> None:
     """Run the daemon as a socket-activated systemd user service."""
     folder = _config_folder("systemd", "user")
     if remove:
-        if (folder / _SOCKET).exists() and _reload_manager():
-            _systemctl("disable", "--now", _SOCKET, _SERVICE)
-        for name in (_SOCKET, _SERVICE):
-            for path in (folder / name, *folder.glob(f"*.wants/{name}")):
-                path.unlink(missing_ok=True)
-        _reload_manager()
+        remove_units()
         base.report(
             {"installed": False, "active": False, "files": []},
             "Removed the units. The daemon starts on demand.",
@@ -157,7 +195,7 @@ def autostart(remove: bool) -> None:
     """Start the daemon with the desktop session, without systemd."""
     folder = _config_folder("autostart")
     if remove:
-        (folder / _DESKTOP).unlink(missing_ok=True)
+        remove_autostart()
         base.report(
             {"installed": False, "files": []},
             "Removed the autostart entry. The daemon starts on demand.",
@@ -181,21 +219,18 @@ def autostart(remove: bool) -> None:
 @json_option
 def launchd(remove: bool) -> None:
     """Start the daemon at login on macOS. This has not been run on a Mac."""
-    path = Path.home() / "Library" / "LaunchAgents" / f"{_LAUNCHD_LABEL}.plist"
-    domain, active = f"gui/{os.getuid()}", shutil.which("launchctl") is not None
-    text = None if remove else _launch_agent()
-    if active:
-        if not remove:
-            _take_over()
-        # It exits 3 or 113 if the agent is not loaded, and 36 while it is still ending.
-        run_tool("launchctl", "bootout", f"{domain}/{_LAUNCHD_LABEL}", fine=(0, 3, 36, 113))
-    if text is None:
-        path.unlink(missing_ok=True)
+    if remove:
+        remove_launch_agent()
         base.report(
             {"installed": False, "active": False, "files": []},
             "Removed the launch agent. The daemon starts on demand.",
         )
         return
+    path, text = _launch_agent_path(), _launch_agent()
+    domain, active = f"gui/{os.getuid()}", shutil.which("launchctl") is not None
+    if active:
+        _take_over()
+        _unload_launch_agent()
     address.make_private_folder(os.path.dirname(address.log_path(address.home_path())))
     _write(path, text)
     if active:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import click
 
@@ -19,7 +20,13 @@ def program_path(name: str) -> str:
     return installed_program(name, os.path.dirname(os.path.abspath(sys.argv[0])))
 
 
-def run_tool(*command: str, fine: tuple[int, ...] = (0,)) -> str:
+def run_tool(
+    *command: str,
+    fine: tuple[int, ...] = (0,),
+    cwd: Path | None = None,
+    env: dict[str, str] | None = None,
+    seconds: float = 60,
+) -> str:
     try:
         done = subprocess.run(
             command,
@@ -27,7 +34,9 @@ def run_tool(*command: str, fine: tuple[int, ...] = (0,)) -> str:
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=60,
+            cwd=cwd,
+            env=env,
+            timeout=seconds,
         )
     except (OSError, subprocess.TimeoutExpired):
         raise CredError(

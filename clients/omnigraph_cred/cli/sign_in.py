@@ -14,7 +14,7 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._report import Mode
-from omnigraph_cred.console import base
+from omnigraph_cred.console import base, questions
 from omnigraph_cred.console.base import daemon
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError, UnavailableError
@@ -148,8 +148,8 @@ def on_offer(who: LoginFields, given: Options) -> Options | None:
                 f"no token was given, and the server signs people in through {issuer}",
                 "add --client-id ID to sign in there, or pipe in a token",
             )
-        question = f"This server signs people in through {printable(issuer)}. Sign in there?"
-        if not click.confirm(question, err=True):
+        question = f"This server signs people in through {issuer}. Sign in there?"
+        if not questions.confirm(question, False):
             return None
         fields["client_id"] = click.prompt("Client id", err=True)
     return given._replace(fields=fields, server_chose_issuer=not given.fields["issuer"])
@@ -171,11 +171,7 @@ def _pick_issuer(issuers: list[str]) -> str:
     if len(issuers) == 1:
         return issuers[0]
     if issuers and base.has_terminal() and not Mode.agent:
-        for number, offered in enumerate(issuers, 1):
-            _report.note(f"{number}. {offered}")
-        choices = click.IntRange(1, len(issuers))
-        chosen: int = click.prompt("Which identity provider", type=choices, err=True)
-        return issuers[chosen - 1]
+        return issuers[questions.choose("Which identity provider", issuers)]
     several = f"several identity providers: {', '.join(issuers)}"
     raise CredError(
         "usage",

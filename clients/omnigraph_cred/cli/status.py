@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import sys
 from typing import TYPE_CHECKING
 
 import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import use
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import AuditRecord, ServerStatus
+    from omnigraph_credd.wire.messages import AuditRecord, DefaultFields, ServerStatus, StatusReply
 
+_Trials = dict[str, CredError | None]
+"""For each server that was tried, what went wrong."""
+
+_NOTHING_TO_TRY = ("no_credential", "undeclared", "untrusted")
 _STATES = {
     "no_credential": "no token",
     "login_required": "not signed in",
@@ -33,8 +40,17 @@ def _about_sign_in(row: ServerStatus) -> list[str]:
     return remarks
 
 
-def _remarks(row: ServerStatus) -> str:
-    remarks = [_STATES.get(row["state"], row["state"].replace("_", " "))]
+def _state(row: ServerStatus, trials: _Trials) -> str:
+    if row["state"] != "ok" or row["name"] not in trials:
+        return _STATES.get(row["state"], row["state"].replace("_", " "))
+    failure = trials[row["name"]]
+    if failure is None:
+        return "accepted"
+    return "refused" if failure.code == "remote_error" else "could not be tried"
+
+
+def _remarks(row: ServerStatus, trials: _Trials, default: DefaultFields | None) -> str:
+    remarks = [_state(row, trials)]
     if row["state"] == "endpoint_mismatch":
         remarks.append(f"token is for {row['bound_to']}")
     remarks += _about_sign_in(row)
@@ -43,26 +59,68 @@ def _remarks(row: ServerStatus) -> str:
     if row["store"] == "file":
         remarks.append("plain text")
     remarks += [f"token in {store} is shadowed" for store in row["shadowed"]]
+    if default and default["server"] == row["name"]:
+        remarks.append(f"default: {use.name_of(default)}")
     return ", ".join(remarks)
 
 
-@click.command(epilog=example("omnigraph-cred status --json"))
+@click.command(epilog=example("omnigraph-cred status --check"))
 @click.argument("name", required=False, shell_complete=base.completes("servers"))
+@click.option("--check", is_flag=True, help="Also try each credential at its server.")
 @base.config_option
 @json_option
-def status(name: str | None, config: str | None) -> None:
-    """Show each server, and where its credential comes from."""
+def status(name: str | None, check: bool, config: str | None) -> None:
+    """Show each server, where its credential comes from, and the default.
+
+    With --check, the exit status is that of the first credential that does not work.
+    """
     result = daemon().call(op.Status, server=name, config=config)
+    trials: _Trials = {}
+    if check:
+        trials = _try_each(result["servers"], config, is_named=name is not None)
+        # A trial may have unlocked a store, or refreshed a token.
+        result = daemon().call(op.Status, server=name, config=config)
     if Mode.json:
-        base.print_json(result)
-        return
+        base.print_json(_with_trials(result, trials) if check else result)
+    else:
+        _show(result, trials)
+    base.raise_first(list(filter(None, trials.values())))
+
+
+def _try_each(rows: list[ServerStatus], config: str | None, *, is_named: bool) -> _Trials:
+    """A server with nothing to try is passed over, unless it is the one that was asked about."""
+    trials: _Trials = {}
+    for row in rows:
+        is_logged_out = row["state"] == "login_required" and not row["store"]
+        if is_named or not (is_logged_out or row["state"] in _NOTHING_TO_TRY):
+            try:
+                daemon().call(op.TryServer, server=row["name"], config=config)
+                trials[row["name"]] = None
+            except CredError as error:
+                trials[row["name"]] = error
+    return trials
+
+
+def _with_trials(result: StatusReply, trials: _Trials) -> dict[str, object]:
+    checks = {
+        name: {"ok": error is None, "error": error and error.as_dict()}
+        for name, error in trials.items()
+    }
+    servers = [{**row, "check": checks.get(row["name"])} for row in result["servers"]]
+    return {**result, "servers": servers}
+
+
+def _show(result: StatusReply, trials: _Trials) -> None:
+    default = result.get("default")  # A daemon of release 0.1.0 does not say.
+    # A script may count on one line for each server, so there the default is part of its row.
+    is_for_person = sys.stdout.isatty()
     rows: list[tuple[str | None, ...]] = [
         (
             row["name"],
             row["endpoint"],
             row["method"],
             row["variable"] or row["source"] or row["store"],
-            _remarks(row),
+            _remarks(row, trials, None if is_for_person else default),
         )
         for row in result["servers"]
     ]
@@ -79,12 +137,14 @@ def status(name: str | None, config: str | None) -> None:
     if rows:
         base.print_table(("SERVER", "ENDPOINT", "METHOD", "SOURCE", "STATE"), rows)
     else:
-        _report.note("No servers yet. Run: omnigraph-cred login NAME --url URL")
+        _report.note(base.NO_SERVERS)
     for row in result["servers"]:
         if row["state"] == "login_required" and row["store"]:
             _report.note(f"{row['message']}; {row['hint']}")
     if result["vault"]:
         base.say(f"The vault is {result['vault']}.")
+    if is_for_person and (default or (result["servers"] and "default" in result)):
+        base.say(use.describe(default))
 
 
 @click.command(epilog=example("omnigraph-cred audit --server prod -n 50"))

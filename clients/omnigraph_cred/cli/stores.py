@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import click
 
+from omnigraph_cred import _passphrase
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option, read_secret
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import LockedError
+from omnigraph_credd.wire.text import listing
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import StoreName
+    from omnigraph_credd.wire.messages import LockReply, StoreName
+
+_READABLE = {
+    "file": "in the credentials file, as plain text",
+    "keychain": "in the keychain, until you lock that on your desktop",
+    "env": "in a variable",
+    "auth.env": "in the variable that the config names",
+    "auth.file": "in the file that the config names",
+    "auth.command": "from the command that the config names",
+    "auth.keychain": "in the keychain item that the config names",
+}
 
 
 @click.group(epilog=example("omnigraph-cred vault init"))
@@ -48,8 +61,29 @@ def passwd() -> None:
 @click.command(epilog=example("omnigraph-cred lock"))
 @json_option
 def lock() -> None:
-    """Lock the vault, and drop every secret from memory."""
-    base.report(daemon().call(op.Lock), "Locked.")
+    """Lock the vault, and drop every secret from memory.
+
+    Credentials that are not in the vault stay readable, and are listed.
+    """
+    result = daemon().call(op.Lock)
+    base.report(result, *_about_lock(result))
+
+
+def _about_lock(result: LockReply) -> Iterator[str]:
+    by_source: dict[str, list[str]] = {}
+    for item in result.get("readable", ()):  # A daemon of release 0.1.0 does not say.
+        by_source.setdefault(item["source"], []).append(item["name"])
+    if not by_source:
+        yield "Locked."
+        return
+    yield "Locked the vault." if result["vault"] else "There is no vault to lock."
+    yield "These stay readable:"
+    for source, names in by_source.items():
+        yield f"  {listing(names)}: {_READABLE[source]}"
+    if by_source.keys() & set(base.STORES):
+        first = "" if result["vault"] else "omnigraph-cred vault init && "
+        yield "To have `lock` cover what is stored, run:"
+        yield f"  {first}omnigraph-cred move --to vault"
 
 
 @click.command(epilog=example("omnigraph-cred unlock"))
@@ -57,15 +91,21 @@ def lock() -> None:
 def unlock() -> None:
     """Unlock the vault and, on a desktop, the keychain.
 
-    The passphrase comes from a prompt, or one line of standard input.
+    The passphrase comes from a prompt, one line of standard input, or else a dialog.
     """
     piped = "" if base.has_terminal() else read_secret("Passphrase")
     try:
-        result = daemon().call(op.Unlock, passphrase=piped or None)
+        if piped:
+            result = daemon().call(op.Unlock, passphrase=piped)
+        else:
+            result = daemon().call(op.Unlock, interactive=True, dialog=not base.has_terminal())
     except LockedError:
         if not base.has_terminal() or daemon().call(op.Info)["vault"] != "locked":
             raise
-        result = daemon().call(op.Unlock, passphrase=read_secret("Passphrase"))
+        result = _passphrase.with_tries(
+            lambda: read_secret("Passphrase"),
+            lambda typed: daemon().call(op.Unlock, passphrase=typed),
+        )
     names = " and the ".join(result["unlocked"])
     base.report(result, f"Unlocked the {names}." if names else "There is nothing to unlock.")
 

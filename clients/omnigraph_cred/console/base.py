@@ -7,7 +7,6 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -18,13 +17,9 @@ from omnigraph_credd.wire import VERSION, op, text
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import MAX_FRAME
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import TargetFields
-
-F = TypeVar("F", bound=Callable[..., Any])
-
 STORES = ("keychain", "vault", "file")
-FORMATS = ("table", "kv", "csv", "jsonl", "json")
+PLACES = {"keychain": "the keychain", "vault": "the vault", "file": "the credentials file"}
+NO_SERVERS = "No servers yet. Run: omnigraph-cred login"
 
 
 def example(*commands: str) -> str:
@@ -32,7 +27,7 @@ def example(*commands: str) -> str:
 
 
 def invoke(group: click.Group, name: str) -> int | None:
-    arguments = sys.argv[1:]
+    arguments, output = sys.argv[1:], sys.stdout
     # Seen before parsing, so that a usage error is JSON too.
     Mode.json |= "--json" in arguments[: (*arguments, "--").index("--")]
     for stream in (sys.stdout, sys.stderr):
@@ -44,6 +39,11 @@ def invoke(group: click.Group, name: str) -> int | None:
         )
     except click.Abort:
         raise KeyboardInterrupt from None
+    except SystemExit:
+        # At a closed pipe, click wraps the streams and exits 1, which here stands for a bug.
+        if sys.stdout is not output:
+            raise BrokenPipeError from None
+        raise
     except click.UsageError as error:
         if isinstance(error, click.exceptions.NoArgsIsHelpError):
             if not Mode.json:
@@ -76,7 +76,7 @@ config_option = click.option(
     "--config",
     metavar="FILE",
     type=click.Path(readable=False),
-    help="The project file, instead of ./omnigraph.yaml.",
+    help="The project file or its folder, instead of ./omnigraph.yaml.",
 )
 version_option = click.version_option(VERSION, message="%(prog)s %(version)s")
 
@@ -89,75 +89,14 @@ def completes(section: str) -> Callable[[click.Context, click.Parameter, str], l
             names = Connection(lambda _: None).call(op.ConfigView)["config"].get(section)
         except CredError:
             return []
-        if not isinstance(names, dict):
-            return []
-        # A project chooses some of these names, and the shell inserts them unquoted.
-        return [
-            n for n in names if n.startswith(typed) and all(c.isalnum() or c in "._-" for c in n)
-        ]
+        return candidates(names, typed) if isinstance(names, dict) else []
 
     return complete
 
 
-def target_options(command: F) -> F:
-    """Adds the flags that pick a server or graph, and passes them on as one `target`."""
-
-    @click.option(
-        "--server", metavar="NAME|URL", shell_complete=completes("servers"), help="The server."
-    )
-    @click.option(
-        "--graph",
-        metavar="GRAPH",
-        shell_complete=completes("graphs"),
-        help="A graph entry, SERVER/ID, or an id on the default server.",
-    )
-    @click.option("--target", "old_graph", hidden=True)
-    @click.option(
-        "--profile",
-        metavar="NAME",
-        shell_complete=completes("profiles"),
-        help="A profile from the config.",
-    )
-    @config_option
-    @functools.wraps(command)
-    def with_target(
-        *,
-        server: str | None,
-        graph: str | None,
-        old_graph: str | None,
-        profile: str | None,
-        config: str | None,
-        **rest: Any,
-    ) -> Any:
-        if old_graph is not None:
-            _report.warn("--target is deprecated; use --graph")
-        target: TargetFields = {
-            "server": server,
-            "graph": one_of(graph, old_graph, "--graph and --target"),
-            "profile": profile,
-            "config": config,
-        }
-        # These two come from `branch_options`, which not every command has.
-        target["branch"] = rest.pop("branch", None)
-        target["snapshot"] = rest.pop("snapshot", None)
-        return command(target=target, **rest)
-
-    return with_target  # type: ignore[return-value]
-
-
-def branch_options(command: F) -> F:
-    snapshot = click.option("--snapshot", metavar="ID", help="Read this snapshot.")
-    branch = click.option("--branch", metavar="NAME", help="Use this branch.")
-    return branch(snapshot(command))
-
-
-def pin_options(command: F) -> F:
-    for option in (
-        click.option("--format", "output", type=click.Choice(FORMATS), help="The output format."),
-        click.option("--as", "actor", metavar="ACTOR", help="The actor to show. It is never sent."),
-    ):
-        command = option(command)
-    return branch_options(command)
+def candidates(names: Iterable[str], typed: str) -> list[str]:
+    """A project or a server chooses some of these names, and the shell inserts them unquoted."""
+    return [n for n in names if n.startswith(typed) and all(c.isalnum() or c in "._-/" for c in n)]
 
 
 def one_of(first: str | None, second: str | None, what: str) -> str | None:
@@ -201,6 +140,14 @@ def report(result: Mapping[str, object], *lines: str) -> None:
             say(line)
 
 
+def raise_first(failures: Sequence[CredError]) -> None:
+    """For a command that went on after a failure. The others become warnings."""
+    for failure in failures[1:]:
+        _report.warn(str(failure))
+    if failures:
+        raise failures[0]
+
+
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     from omnigraph_cred.console import tables
 
@@ -231,7 +178,7 @@ def read_secret(prompt: str, *, confirm: bool = False) -> str:
         raise CredError(
             "usage", "agent mode never prompts", f"pipe the {prompt.lower()} to standard input"
         )
-    from omnigraph_cred.console.prompt import read_hidden
+    from omnigraph_cred._prompt import read_hidden
 
     secret = _decode(read_hidden(f"{prompt}: "))
     if confirm and _decode(read_hidden(f"{prompt}, again: ")) != secret:
@@ -242,7 +189,11 @@ def read_secret(prompt: str, *, confirm: bool = False) -> str:
 def _decode(line: bytes) -> str:
     if line.startswith(b"\xff\xfe") and len(line) % 2:
         line += b"\0"  # In UTF-16, as PowerShell saves it, the line feed has a second byte.
+    return decode(line, "standard input")
+
+
+def decode(data: bytes, where: str) -> str:
     try:
-        return text.decode(line)
+        return text.decode(data)
     except text.NotText as problem:
-        raise CredError("bad_request", f"standard input: {problem}", "send it as UTF-8") from None
+        raise CredError("bad_request", f"{where}: {problem}", "send it as UTF-8") from None

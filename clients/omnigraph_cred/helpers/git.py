@@ -86,9 +86,12 @@ def _timeout_in(options: list[str]) -> int | None:
 def _act(action: str, options: list[str]) -> None:
     timeout = _timeout_in(options)
     attributes, capabilities = read_request(sys.stdin.buffer)
-    may_prompt = _report.can_prompt() and os.environ.get("GIT_TERMINAL_PROMPT") != "0"
+    may_prompt = _report.can_ask() and os.environ.get("GIT_TERMINAL_PROMPT") != "0"
     warnings: list[str] = []
-    daemon = Connection(warnings.append, interactive=may_prompt, warn_of_release=_say)
+    unlock = _report.unlock_at_terminal if may_prompt else None
+    daemon = Connection(
+        warnings.append, interactive=may_prompt, waiting=_say, unlock=unlock, warn_of_release=_say
+    )
     announced = tuple(capabilities)
     if action == "get":
         reply = daemon.call(op.GitGet, attributes=attributes, capabilities=announced)

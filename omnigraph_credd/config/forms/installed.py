@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 import re
-import shutil
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,9 +37,8 @@ class Release(NamedTuple):
 async def installed_release(caller: Caller, program: str | None = None) -> Release | None:
     """That of `program`, else of the `omnigraph` on the caller's PATH. None if it will not say."""
     env = caller.variables(*_VARIABLES)
-    # A relative folder could be a checkout's, whose programs we do not run unasked.
-    env["PATH"] = os.pathsep.join(filter(os.path.isabs, env.get("PATH", "").split(os.pathsep)))
-    path = program or shutil.which(PROGRAM, path=env["PATH"])
+    env["PATH"] = process.absolute_path_of(env)
+    path = program or process.find_program(PROGRAM, env)
     found = _VERSION.search(await _version_text(path, env)) if path else None
     return Release(int(found[1]), int(found[2])) if found else None
 

@@ -8,13 +8,18 @@ from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.forms.convert import Conversion
 from omnigraph_credd.config.forms.revert import revert
 from omnigraph_credd.config.loader import Loader, parse_layer
+from omnigraph_credd.config.newer_targets import our_helper_in
 from omnigraph_credd.config.operator_files import OperatorFiles, write_with_backups
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import SetupOmnigraphReply
+from omnigraph_credd.wire.messages import SetupOmnigraph, SetupOmnigraphReply
 
 
-async def run(loader: Loader, caller: Caller, *, remove: bool) -> SetupOmnigraphReply:
+async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupOmnigraphReply:
+    remove = request.remove
+    if remove and request.only_if_set_up:
+        if not await trio.to_thread.run_sync(_uses_our_helper, loader, caller):
+            return {"targets": [], "left": {}, "written": [], "backups": []}
     release = await installed.installed_release(caller)
 
     def edit() -> tuple[SetupOmnigraphReply, bool]:
@@ -37,6 +42,11 @@ async def run(loader: Loader, caller: Caller, *, remove: bool) -> SetupOmnigraph
             f"to go back, run: omnigraph-cred setup omnigraph{undo}"
         )
     return reply
+
+
+def _uses_our_helper(loader: Loader, caller: Caller) -> bool:
+    stock = OperatorFiles(loader.home, loader.operator_source(caller)).stock
+    return any(our_helper_in(stock.get("targets", name)) for name in stock.keys("targets"))
 
 
 def _check_own_file_takes_them(files: OperatorFiles) -> None:

@@ -7,14 +7,18 @@ their types, and docs/protocol.md describes them.
 _BY_MODULE = {
     "credentials": ("get", "locate"),
     "login": (
-        *("store", "erase", "login_plan"),
+        *("store", "erase", "try_token", "name_login", "login_plan"),
         *("sign_in_plan", "sign_in_job", "sign_in_begin", "sign_in_finish"),
     ),
+    "servers": ("server_list", "server_remove", "server_rename", "try_server"),
     "git": ("git_get", "git_store", "git_erase"),
     "stock": ("helper", "prepare_exec", "server_contract"),
     "reports": ("status", "doctor"),
-    "stores": ("vault_init", "vault_passwd", "unlock", "lock", "move"),
-    "config": ("config_view", "config_check", "config_migrate", "setup_omnigraph", "use"),
+    "stores": ("vault_init", "vault_passwd", "unlock", "lock", "move", "stored", "erase_all"),
+    "config": (
+        *("config_view", "config_check", "config_migrate", "setup_omnigraph"),
+        *("use", "default"),
+    ),
     "queries": ("prepare_query",),
     "control": ("hello", "info", "stop", "audit"),
     "gate": ("gate_open", "verify", "release", "gate_health", "gate_explain"),

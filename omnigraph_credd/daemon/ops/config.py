@@ -33,7 +33,7 @@ async def migrate(call: Call, request: messages.ConfigMigrate) -> messages.Confi
 async def setup_omnigraph(
     call: Call, request: messages.SetupOmnigraph
 ) -> messages.SetupOmnigraphReply:
-    return await setup.run(call.services.loader, call.caller, remove=request.remove)
+    return await setup.run(call.services.loader, request, call.caller)
 
 
 @operation(messages.Use)
@@ -41,6 +41,11 @@ async def use(call: Call, request: messages.Use) -> messages.UseReply:
     state_file = call.services.loader.state_path
     if request.graph is None:
         await trio.to_thread.run_sync(files.remove, state_file)
-        return {"graph": None}
+        return {"graph": None, "server": None}
     config = await call.load_config(request)
-    return {"graph": await active.use(request.graph, config, state_file, call.caller)}
+    return await active.use(request.graph, config, state_file, call.caller)
+
+
+@operation(messages.Default, audited=False)
+async def default(call: Call, request: messages.Default) -> messages.DefaultReply:
+    return {"default": active.default(await call.load_config(request), call.caller)}

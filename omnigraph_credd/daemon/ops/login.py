@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.logins import logout, sign_in, token
+from omnigraph_credd.logins import naming, sign_in, token
 from omnigraph_credd.logins.login import Login
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
@@ -21,13 +21,19 @@ async def store(call: Call, request: messages.Store) -> messages.LoginReply:
 
 @operation(messages.Erase)
 async def erase(call: Call, request: messages.Erase) -> messages.EraseReply:
-    services = call.services
-    with services.leases.logging_out(request.server):
-        reply = await logout.log_out(
-            request.server, services.loader, services.stores, services.grants, call.caller
-        )
-        services.jobs.drop(reply["server"])
-        return reply
+    return await call.services.log_out(request.server, call.caller)
+
+
+@operation(messages.TryToken)
+async def try_token(call: Call, request: messages.TryToken) -> messages.TryTokenReply:
+    login = await _begin(call, request)
+    return {"accepted": await token.try_token(login, Secret(request.token), call.caller)}
+
+
+@operation(messages.NameLogin, audited=False)
+async def name_login(call: Call, request: messages.NameLogin) -> messages.NameLoginReply:
+    config = await call.services.loader.load_operator(call.caller)
+    return naming.propose(request, config, await call.services.stores.places())
 
 
 @operation(messages.LoginPlan, audited=False)

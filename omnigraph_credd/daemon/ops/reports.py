@@ -25,6 +25,7 @@ async def status(call: Call, request: messages.Status) -> messages.StatusReply:
         "servers": await survey.servers(request.server),
         "git": [] if request.server else await survey.git_hosts(),
         "vault": call.services.stores.vault.state,
+        "default": survey.default(),
     }
 
 

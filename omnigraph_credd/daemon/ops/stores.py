@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.logins import move, unlocking
+from omnigraph_credd.logins import logout, move, unlocking
+from omnigraph_credd.reports import whereabouts
+from omnigraph_credd.stores.base import shown_key
 from omnigraph_credd.wire import messages
 
 
@@ -27,7 +29,21 @@ async def vault_passwd(call: Call, request: messages.VaultPasswd) -> messages.Va
 async def unlock(call: Call, request: messages.Unlock) -> messages.UnlockReply:
     loader, stores = call.services.loader, call.services.stores
     passphrase = None if request.passphrase is None else Secret(request.passphrase)
+    has_to_ask = passphrase is None and stores.vault.needs_passphrase
+    if request.dialog and has_to_ask and call.caller.sees_dialogs:
+        await _ask_in_dialog(call)
+    if request.vault_only:
+        await unlocking.unlock_vault(passphrase, loader, stores, call.caller)
+        return {"unlocked": ["vault"]}
     return {"unlocked": await unlocking.unlock(passphrase, loader, stores, call.caller)}
+
+
+async def _ask_in_dialog(call: Call) -> None:
+    """The dialog closes if its caller leaves."""
+    caller, peer = call.caller, call.session.peer
+    caller.environment()  # This may start the request over, which it cannot do from in there.
+    asker = f"{peer.program or 'a program'} (pid {peer.pid})"
+    await call.session.while_connected(lambda: call.services.vault_dialog.unlock(caller, asker))
 
 
 @operation(messages.Lock)
@@ -36,7 +52,24 @@ async def lock(call: Call, request: messages.Lock) -> messages.LockReply:
     await services.grants.settle(call.caller)
     services.forget()
     await services.stores.keychain.tidy()
-    return {"locked": True}
+    still_readable = await whereabouts.after_lock(services.loader, services.stores, call.caller)
+    return {"locked": True, "vault": services.stores.vault.state, "readable": still_readable}
+
+
+@operation(messages.Stored, audited=False, reply_may_be_long=True)
+async def stored(call: Call, request: messages.Stored) -> messages.StoredReply:
+    stores = call.services.stores
+    stale = sorted(map(shown_key, (await stores.record()).stale))
+    return {"stored": await whereabouts.stored(stores), "stale": stale}
+
+
+@operation(messages.EraseAll)
+async def erase_all(call: Call, request: messages.EraseAll) -> messages.Empty:
+    services, caller = call.services, call.caller
+    await logout.log_out_of_all(
+        lambda name: services.log_out(name, caller), services.stores, caller
+    )
+    return {}
 
 
 @operation(messages.Move)

@@ -194,6 +194,11 @@ class Grants:
     def is_refreshing(self) -> bool:
         return any(not refresh.done.is_set() for refresh in self._refreshes.values())
 
+    def is_busy_with(self, name: str) -> bool:
+        """Whether what is stored under `name` is about to be replaced by a refresh."""
+        refresh = self._refreshes.get(name)
+        return refresh is not None and (refresh.new is not None or not refresh.done.is_set())
+
     def why_unstored(self) -> CredError | None:
         """Set if a new refresh token exists only in memory."""
         for name, refresh in self._refreshes.items():
@@ -247,7 +252,9 @@ class Grants:
         failure, was_waiting = None, refresh.new is not None
         if refresh.new is None:
             # The caller may have read its entry just before the last refresh replaced it.
-            stored = await self._stores.find(name, caller)
+            # A rename holds the lock while the entry is under two names.
+            async with changing(self._stores, name, caller) as held:
+                stored = await held.find()
             if stored is None or stored.entry != old:
                 return
             refresh.new, failure = await self._ask_provider(server, stored, network, caller)

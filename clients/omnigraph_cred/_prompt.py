@@ -13,16 +13,16 @@ import termios
 _ERASE, _KILL_LINE, _END = b"\x7f\x08", b"\x15", b"\r\n\x04"
 
 
-def read_hidden(prompt: str) -> bytes:
-    before = termios.tcgetattr(0)
-    raw = termios.tcgetattr(0)
+def read_hidden(prompt: str, keyboard: int = 0) -> bytes:
+    before = termios.tcgetattr(keyboard)
+    raw = termios.tcgetattr(keyboard)
     raw[3] &= ~(termios.ECHO | termios.ICANON)
     raw[6][termios.VMIN], raw[6][termios.VTIME] = 1, 0
     line = bytearray()
-    termios.tcsetattr(0, termios.TCSADRAIN, raw)
+    termios.tcsetattr(keyboard, termios.TCSADRAIN, raw)
     try:
         print(prompt, end="", file=sys.stderr, flush=True)
-        while (key := os.read(0, 1)) not in _END:
+        while (key := os.read(keyboard, 1)) not in _END:
             if key in _ERASE:
                 while line and line.pop() & 0xC0 == 0x80:  # The whole of a UTF-8 character.
                     pass
@@ -32,6 +32,6 @@ def read_hidden(prompt: str) -> bytes:
                 line += key
     finally:
         # Flushed, so that the rest of a paste with several lines does not reach the shell.
-        termios.tcsetattr(0, termios.TCSAFLUSH, before)
+        termios.tcsetattr(keyboard, termios.TCSAFLUSH, before)
         print(file=sys.stderr)
     return bytes(line)

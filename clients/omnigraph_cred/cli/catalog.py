@@ -1,0 +1,77 @@
+"""`graphs` and `queries`: what is there."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+from omnigraph_cred import _report
+from omnigraph_cred._report import Mode
+from omnigraph_cred.cli import completion, targets
+from omnigraph_cred.console import base
+from omnigraph_cred.console.base import example, json_option
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import TargetFields
+
+
+@click.command(epilog=example("omnigraph-cred graphs", "omnigraph-cred graphs prod --json"))
+@click.argument(
+    "name", metavar="[SERVER]", required=False, shell_complete=base.completes("servers")
+)
+@targets.target_options
+@json_option
+def graphs(name: str | None, target: TargetFields) -> None:
+    """List a server's graphs, each as you would give it to --graph."""
+    from omnigraph_cred.cli import lists
+    from omnigraph_cred.cli.destination import Destination
+
+    target["server"] = base.one_of(name, target["server"], "the argument and --server")
+    destination = Destination(target)
+    server, found = destination.place["server"], lists.graphs_at(destination)
+    names = [f"{server}/{graph.graph_id}" if server else graph.graph_id for graph in found]
+    if Mode.json:
+        rows = [
+            {"name": name, "graph_id": graph.graph_id, "uri": graph.uri}
+            for name, graph in zip(names, found, strict=True)
+        ]
+        base.print_json({"server": server, "graphs": rows})
+        return
+    for name in names:
+        base.say(name)
+    if not names:
+        _report.note("The server has no graphs.")
+
+
+@click.command(epilog=example("omnigraph-cred queries prod/kb"))
+@click.argument("name", metavar="[GRAPH]", required=False, shell_complete=completion.graphs)
+@targets.target_options
+@json_option
+def queries(name: str | None, target: TargetFields) -> None:
+    """List a graph's stored queries, with their parameters.
+
+    KIND is the command that runs it. A parameter with a ? may be left out.
+    """
+    import msgspec
+
+    from omnigraph_cred.cli import lists
+    from omnigraph_cred.cli.destination import Destination
+
+    target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
+    found = lists.queries_at(Destination(target))
+    if Mode.json:
+        base.print_json({"queries": msgspec.to_builtins(found)})
+        return
+    if not found:
+        _report.note("The graph has no stored queries.")
+        return
+    headers = ["QUERY", "KIND", "PARAMETERS"]
+    if any(query.description for query in found):
+        headers.append("DESCRIPTION")
+    rows = []
+    for query in found:
+        kind = "mutate" if query.mutation else "query"
+        parameters = ", ".join(map(str, query.params)) or None
+        rows.append((query.name, kind, parameters, query.description)[: len(headers)])
+    base.print_table(headers, rows)

@@ -1,0 +1,81 @@
+"""A server's list of its graphs, and a graph's list of its stored queries."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+import msgspec
+
+from omnigraph_cred.cli.destination import Destination, Outgoing
+from omnigraph_cred.cli.sending import send
+from omnigraph_credd.wire.errors import CredError, RemoteError
+
+T = TypeVar("T")
+
+_MAX_ANSWER = 16 << 20
+
+
+class Graph(msgspec.Struct):
+    graph_id: str
+    uri: str | None = None
+
+
+class Parameter(msgspec.Struct):
+    name: str
+    kind: str
+    nullable: bool = False
+    item_kind: str | None = None
+    vector_dim: int | None = None
+
+    def __str__(self) -> str:
+        """Such as `tags: [string]`, with a question mark if it may be left out."""
+        kind = f"[{self.item_kind}]" if self.item_kind else self.kind
+        size = f"({self.vector_dim})" if self.vector_dim else ""
+        return f"{self.name}: {kind}{size}{'?' * self.nullable}"
+
+
+class Query(msgspec.Struct):
+    name: str
+    mutation: bool = False
+    params: list[Parameter] = []
+    description: str | None = None
+
+
+class _Graphs(msgspec.Struct):
+    graphs: list[Graph]
+
+
+class _Queries(msgspec.Struct):
+    queries: list[Query]
+
+
+def graphs_at(destination: Destination) -> list[Graph]:
+    """Someone who is signed in may discover graphs that they are not allowed to list."""
+    try:
+        return _get(f"{destination.root}/graphs", destination, _Graphs).graphs
+    except RemoteError as refusal:
+        if "answered 403" not in refusal.message:
+            raise
+        try:
+            return _get(f"{destination.root}/graphs/discovery", destination, _Graphs).graphs
+        except CredError:
+            hint = "listing needs the action graph_list; ask the server's operator for a graph's id"
+            raise CredError(refusal.code, refusal.message, hint) from None
+
+
+def queries_at(destination: Destination) -> list[Query]:
+    url = f"{destination.place['graph_url']}/queries"
+    return _get(url, destination, _Queries).queries
+
+
+def _get(url: str, destination: Destination, kind: type[T]) -> T:
+    with send(Outgoing("GET", url), destination) as answer:
+        body = next(answer.iter_bytes(_MAX_ANSWER), b"")
+    try:
+        return msgspec.json.decode(body, type=kind)
+    except (ValueError, RecursionError):
+        raise CredError(
+            "remote_error",
+            "the server's answer is not the list that was asked for",
+            "check that its URL is an OmniGraph server's",
+        ) from None

@@ -1,0 +1,115 @@
+"""Asks for a passphrase in a window: with the caller's SSH_ASKPASS if it is set, else pinentry.
+
+The answer comes through a pipe from that program to the daemon. No client sees it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import subprocess
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+from urllib.parse import quote, unquote_to_bytes
+
+import trio
+
+from omnigraph_credd.host import process
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.wire.errors import CredError
+
+_PINENTRIES = ("pinentry-mac", "pinentry")
+_MAX_ANSWER = 1 << 16
+# The low 16 bits of one of GnuPG's error numbers: "cancelled", and "fully cancelled".
+_CANCELLED = (99, 198)
+_ELSE = "or run this at a terminal: omnigraph-cred unlock"
+
+
+class Dialog(Protocol):
+    async def ask(self, text: str, complaint: str | None) -> Secret | None:
+        """None if the person cancels. `complaint` is about their last answer."""
+
+
+def for_caller(caller: Caller) -> Dialog:
+    """It gets all of the caller's variables: an IDE's own askpass finds its window by them."""
+    env = caller.environment()
+    askpass = caller.variable("SSH_ASKPASS")
+    if askpass:
+        program = process.find_program(askpass, env)
+        if program is None:
+            raise _cannot_ask("SSH_ASKPASS names no program that can be run", "correct it")
+        return _Askpass(program, env)
+    for name in _PINENTRIES:
+        program = process.find_program(name, env)
+        if program:
+            return _Pinentry(program, env)
+    raise _cannot_ask("there is no pinentry", "install pinentry-gnome3 or pinentry-qt")
+
+
+def _cannot_ask(cause: str, fix: str) -> CredError:
+    message = f"the vault is locked, and no dialog can ask for its passphrase: {cause}"
+    return CredError("locked", message, f"{fix}, {_ELSE}")
+
+
+@dataclass(frozen=True, slots=True)
+class _Askpass:
+    program: str
+    env: dict[str, str] = field(repr=False)
+
+    async def ask(self, text: str, complaint: str | None) -> Secret | None:
+        prompt = f"{complaint} {text}" if complaint else text
+        # With this set, ssh's askpass programs show a yes and a no in place of a field.
+        env = {name: value for name, value in self.env.items() if name != "SSH_ASKPASS_PROMPT"}
+        status, output = await _run([self.program, prompt], env, b"")
+        return _secret(output.split(b"\n")[0].removesuffix(b"\r")) if status == 0 else None
+
+
+@dataclass(frozen=True, slots=True)
+class _Pinentry:
+    """It speaks Assuan: a command a line, each answered by any `D` lines and `OK` or `ERR`."""
+
+    program: str
+    env: dict[str, str] = field(repr=False)
+
+    async def ask(self, text: str, complaint: str | None) -> Secret | None:
+        texts = {"TITLE": "OmniGraph", "DESC": text, "PROMPT": "Passphrase:", "ERROR": complaint}
+        commands = [f"SET{key} {quote(value, ' ')}\n" for key, value in texts.items() if value]
+        script = "".join(commands) + "GETPIN\nBYE\n"
+        _, output = await _run([self.program], self.env, script.encode())
+        lines = output.split(b"\n")
+        # The first of these is the greeting, and the one after the texts is GETPIN's.
+        verdicts = [line.split() for line in lines if line.startswith((b"OK", b"ERR "))]
+        match verdicts[len(commands) + 1 :]:
+            case [[b"OK", *_], *_]:
+                data = b"".join(line[2:] for line in lines if line.startswith(b"D "))
+                return _secret(unquote_to_bytes(data))
+            case [[_, number, *_], *_] if number.isdigit() and int(number) & 0xFFFF in _CANCELLED:
+                return None
+        fix = "install one for your desktop, such as pinentry-gnome3 or pinentry-qt"
+        raise _cannot_ask(f"{self.program} could not open a window", fix)
+
+
+def _secret(answer: bytes) -> Secret | None:
+    return Secret(answer.decode(errors="surrogateescape")) if answer else None
+
+
+async def _run(argv: list[str], env: dict[str, str], script: bytes) -> tuple[int, bytes]:
+    """Its exit status and output. If the wait is cancelled, its window closes."""
+    try:
+        child = await process.start_group(argv, Path("/"), env, subprocess.PIPE)
+    except (OSError, ValueError):
+        raise _cannot_ask(f"{argv[0]} cannot be run", "check that program") from None
+    assert child.stdin is not None and child.stdout is not None
+    output = b""
+    try:
+        with contextlib.suppress(trio.BrokenResourceError):
+            await child.stdin.send_all(script)
+        await child.stdin.aclose()
+        async for data in child.stdout:
+            output += data
+            if len(output) > _MAX_ANSWER:
+                raise _cannot_ask(f"{argv[0]} printed too much", "check that program")
+        return await child.wait(), output
+    finally:
+        await process.end_group(child)

@@ -1,0 +1,78 @@
+"""A change to the user's config that takes effect together with a change to the stores."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import trio
+
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.host import files
+from omnigraph_credd.host.caller import Caller
+
+if TYPE_CHECKING:
+    from omnigraph_credd.config.operator_files import OperatorFiles
+
+
+@dataclass(frozen=True, slots=True)
+class ConfigChange:
+    loader: Loader
+    caller: Caller
+    edit: Callable[[OperatorFiles, Caller], None]
+    """Runs in a thread, and more than once."""
+    with_stock: bool
+    """Whether `omnigraph`'s own lock on the file is taken too."""
+
+    async def check(self) -> None:
+        """Raises if the change could not be made."""
+        async with self.loader.editing(with_stock=self.with_stock):
+            await trio.to_thread.run_sync(self._check_files)
+
+    @contextlib.asynccontextmanager
+    async def committed_afterwards(self) -> AsyncIterator[None]:
+        """The new text is on the disk before the body runs, and takes effect only after it."""
+        drafts: list[files.Draft] = []
+
+        def discard_drafts() -> None:
+            while drafts:
+                drafts.pop().discard()
+
+        def make_drafts() -> OperatorFiles:
+            discard_drafts()
+            edited = self._edited(self.caller)
+            for path, text in edited.changes().items():
+                drafts.append(files.Draft(path, text.encode(), files.mode_of(path)))
+            return edited
+
+        async with self.loader.editing(with_stock=self.with_stock):
+            try:
+                await trio.to_thread.run_sync(self._check_files)
+                seen = self._stamps()
+                edited = await trio.to_thread.run_sync(make_drafts)
+                yield
+                if self._stamps() != seen:
+                    # Someone edited a file while a keychain dialog was open.
+                    edited = await trio.to_thread.run_sync(make_drafts)
+                for draft in drafts:
+                    await trio.to_thread.run_sync(draft.commit)
+                edited.note_fallback(self.caller)
+            finally:
+                discard_drafts()
+
+    def _stamps(self) -> tuple[files.Stamp, ...]:
+        stock_file = self.loader.operator_source(self.caller)
+        return files.stamp(stock_file), files.stamp(self.loader.own_path)
+
+    def _check_files(self) -> None:
+        for path in self._edited(replace(self.caller, warnings=[])).changes():
+            files.check_can_write(path)
+
+    def _edited(self, caller: Caller) -> OperatorFiles:
+        from omnigraph_credd.config.operator_files import OperatorFiles
+
+        edited = OperatorFiles(self.loader.home, self.loader.operator_source(caller))
+        self.edit(edited, caller)
+        return edited

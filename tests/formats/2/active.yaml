@@ -1,0 +1,3 @@
+version: 1
+defaults:
+  server: "staging"
