@@ -188,13 +188,15 @@ class KeychainStore:
     @contextlib.contextmanager
     def _told_of_dialogs(self, caller: Caller) -> Iterator[None]:
         """The child does one thing at a time, so a dialog for one caller holds up all."""
+        # Any other caller soon gets an error that tells of the dialog.
+        notices = caller.notices if caller.may_unlock and caller.is_on_desktop else Notices()
         if self._open_dialogs:
-            caller.notices.tell(_WAITING)
-        self._waiting.append(caller.notices)
+            notices.tell(_WAITING)
+        self._waiting.append(notices)
         try:
             yield
         finally:
-            self._waiting.remove(caller.notices)
+            self._waiting.remove(notices)
 
     async def _ask_with_dialog(self, caller: Caller, question: Question) -> Answer:
         for waiting in self._waiting:

@@ -77,7 +77,7 @@ def test_a_mistake_in_the_files_is_reported(home):
     home.ok("quickstart")
     write(home.cwd / "quickstart" / "schema.pg", "node {")
     error = home.error("quickstart")
-    assert "schema" in error["message"], error
+    assert "schema_parse_error" in error["message"] and is_alive(server_pid(home))
 
 
 def test_the_printed_steps_work(home):

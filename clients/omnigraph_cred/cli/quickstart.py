@@ -5,6 +5,7 @@ from __future__ import annotations
 import secrets
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import click
@@ -23,7 +24,7 @@ _FIRST_QUERY = {"people": "people", "memory": "notes", "tasks": "tasks"}
 _SERVER = "quickstart"
 # The commands that create a graph differ between releases, and only this one's have been run.
 _RELEASE = "0.8.0"
-_STEP_SECONDS = 600
+_MAX_QUOTED = 300
 
 
 @click.command(
@@ -121,12 +122,12 @@ def _things_to_try(graph: str) -> list[str]:
 def _serve(folder: Path, graph: str) -> str:
     """Returns the server's URL. If the login fails, nobody has the token, so the server stops."""
     earlier_url = _own_earlier_url()
+    _run_omnigraph(["cluster", "validate", "--config", "."], folder)
     local_server.stop()
     if not _report.Mode.json:
         _report.note("Setting up the graph…")
     for step in _creating(folder, graph):
-        env = local_server.environment()
-        run_tool("omnigraph", *step, cwd=folder, env=env, seconds=_STEP_SECONDS)
+        _run_omnigraph(step, folder)
     token = secrets.token_urlsafe()
     url = local_server.start("omnigraph-server", folder, token, earlier_url)
     try:
@@ -135,6 +136,23 @@ def _serve(folder: Path, graph: str) -> str:
         local_server.stop()
         raise
     return url
+
+
+def _run_omnigraph(arguments: list[str], folder: Path) -> None:
+    command = ["omnigraph", *arguments]
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        env=local_server.environment(),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        errors="replace",
+    )
+    if done.returncode:
+        said = " ".join(click.unstyle(done.stdout).split())[:_MAX_QUOTED]
+        hint = f"mend that, and then run this in {folder}: {shlex.join(command)}"
+        raise CredError("bad_config", f"omnigraph failed: {said}", hint)
 
 
 def _own_earlier_url() -> str | None:

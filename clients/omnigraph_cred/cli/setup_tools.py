@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import click
 
@@ -20,13 +19,7 @@ def program_path(name: str) -> str:
     return installed_program(name, os.path.dirname(os.path.abspath(sys.argv[0])))
 
 
-def run_tool(
-    *command: str,
-    fine: tuple[int, ...] = (0,),
-    cwd: Path | None = None,
-    env: dict[str, str] | None = None,
-    seconds: float = 60,
-) -> str:
+def run_tool(*command: str, fine: tuple[int, ...] = (0,)) -> str:
     try:
         done = subprocess.run(
             command,
@@ -34,9 +27,7 @@ def run_tool(
             capture_output=True,
             text=True,
             errors="replace",
-            cwd=cwd,
-            env=env,
-            timeout=seconds,
+            timeout=60,
         )
     except (OSError, subprocess.TimeoutExpired):
         raise CredError(
