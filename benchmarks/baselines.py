@@ -5,7 +5,7 @@ import functools
 import socket
 import sys
 
-import h11
+import httptools
 import msgpack
 import trio
 
@@ -27,30 +27,55 @@ async def serve_echo(path):
     await trio.serve_listeners(echo, [trio.SocketListener(listener)])
 
 
-async def relay(source, source_http, sink, sink_http):
-    """One message, written in one piece. False if the source has closed instead."""
-    data = b""
-    while True:
-        event = source_http.next_event()
-        if event is h11.NEED_DATA:
-            source_http.receive_data(await source.receive_some())
-        elif isinstance(event, h11.ConnectionClosed):
-            return False
-        else:
-            data += sink_http.send(event)
-            if isinstance(event, h11.EndOfMessage):
-                await sink.send_all(data)
-                return True
+class Messages:
+    """Parses what a stream sends, and writes each message out again."""
+
+    def __init__(self, stream, parser_class):
+        self.stream, self.parser = stream, parser_class(self)
+        self.on_message_begin()
+
+    def on_message_begin(self):
+        self.text, self.headers, self.body, self.is_whole = b"", [], b"", False
+
+    def on_url(self, piece):
+        self.text += piece
+
+    on_status = on_url
+
+    def on_header(self, name, value):
+        self.headers.append(b"%s: %s\r\n" % (name, value))
+
+    def on_body(self, piece):
+        self.body += piece
+
+    def on_message_complete(self):
+        self.is_whole = True
+
+    async def receive(self):
+        """False if the stream has closed instead."""
+        self.is_whole = False
+        while not self.is_whole:
+            data = await self.stream.receive_some()
+            if not data:
+                return False
+            self.parser.feed_data(data)
+        return True
+
+    def after(self, first_line):
+        return b"".join((first_line, *self.headers, b"\r\n", self.body))
 
 
 async def pass_through(upstream_port, caller):
-    front, back = h11.Connection(h11.SERVER), h11.Connection(h11.CLIENT)
-    with contextlib.suppress(trio.BrokenResourceError, h11.ProtocolError):
+    with contextlib.suppress(trio.BrokenResourceError):
         async with await trio.open_tcp_stream("127.0.0.1", upstream_port) as upstream:
-            while await relay(caller, front, upstream, back):
-                await relay(upstream, back, caller, front)
-                front.start_next_cycle()
-                back.start_next_cycle()
+            request = Messages(caller, httptools.HttpRequestParser)
+            answer = Messages(upstream, httptools.HttpResponseParser)
+            while await request.receive():
+                line = b"%s %s HTTP/1.1\r\n" % (request.parser.get_method(), request.text)
+                await upstream.send_all(request.after(line))
+                await answer.receive()
+                line = b"HTTP/1.1 %d %s\r\n" % (answer.parser.get_status_code(), answer.text)
+                await caller.send_all(answer.after(line))
 
 
 if sys.argv[1] == "echo":

@@ -263,6 +263,6 @@ def test_an_unset_variable_in_a_script_never_replaces_a_login(home):
 def test_the_gate_opens_no_token_list_or_policy(home):
     serve_kb(home, ada="read")
     opened = watch(home, BIN / "omnigraph-gate", "check", "--upstream", URL)
-    assert "h11" in opened and not [
+    assert "httptools" in opened and not [
         path for path in opened if path.endswith(("tokens.json", "policy.yaml"))
     ]

@@ -9,6 +9,7 @@ import trio
 import trio.testing
 
 from omnigraph_cred.relay import exchange
+from omnigraph_cred.relay.connection import Connection, patrol
 from tests.support.gate import ISSUER, Gate, Signer, head, serve_kb
 from tests.support.home import write
 
@@ -129,12 +130,12 @@ async def test_an_idle_connection_outlasts_every_common_load_balancers(autojump_
 
     async def converse():
         with connection.scope:
-            await connection.converse(answer)
+            await exchange.converse(connection, answer)
 
     balancer, ours = trio.testing.memory_stream_pair()
-    connection = exchange.Connection(ours, 0)
+    connection = Connection(ours, 0)
     nursery.start_soon(converse)
-    nursery.start_soon(exchange.patrol, {connection})
+    nursery.start_soon(patrol, {connection})
     for idle in (60, 350, 600, 900):
         await trio.sleep(idle)
         await balancer.send_all(b"GET / HTTP/1.1\r\nHost: gate\r\n\r\n")

@@ -13,7 +13,7 @@ import trustme
 
 from examples.upstream import Upstream
 from omnigraph_cred.relay import front
-from omnigraph_cred.relay.exchange import (
+from omnigraph_cred.relay.connection import (
     HEAD_SECONDS,
     IDLE_SECONDS,
     PATROL_SECONDS,
@@ -21,6 +21,7 @@ from omnigraph_cred.relay.exchange import (
     Connection,
     patrol,
 )
+from omnigraph_cred.relay.exchange import converse
 from tests.support.gate import Gate, head, serve_kb
 from tests.support.home import free_port, need, wait_for, write
 
@@ -300,7 +301,7 @@ async def test_slow_and_idle_callers_time_out(autojump_clock, nursery, sent, pau
     connection = Connection(ours, os.pipe()[0])
     nursery.start_soon(patrol, {connection})
     with connection.scope:
-        await connection.converse(handle)
+        await converse(connection, handle)
     assert trio.current_time() == pytest.approx(seconds, abs=1.5 * PATROL_SECONDS)
 
 
@@ -330,7 +331,7 @@ async def test_a_caller_that_only_shuts_its_sending_side_gets_a_quick_answer(
     nursery.start_soon(patrol, {connection})
     async with ours:
         with connection.scope:
-            await connection.converse(handle)
+            await converse(connection, handle)
     async with caller:
         assert await caller.receive_some(12) == (b"HTTP/1.1 200" if is_answered else b"")
 

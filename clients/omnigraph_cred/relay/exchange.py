@@ -1,40 +1,25 @@
-"""Talking to one caller: HTTP/1.1 through h11, within time limits."""
+"""One request of a caller's, and the means to answer it."""
 
 from __future__ import annotations
 
 import contextlib
 import json
 import math
-import select
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable
 from http import HTTPStatus
 
-import h11
 import trio
 
-from omnigraph_cred.relay import hops
+from omnigraph_cred.relay import hops, writer
+from omnigraph_cred.relay.connection import STALL_SECONDS, Connection
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import forwardable
+from omnigraph_cred.relay.reader import Malformed, RequestHead, has_body
 from omnigraph_cred.stock import contracts
 from omnigraph_cred.stock.errors import Refusal
 
-CHUNK = 65536
-# A load balancer must be the one to close an idle connection, or a request can meet our closing and
-# get 502. Their limits are 60 s at AWS, 300 s at Oracle, 600 s at Google and 900 s at Cloudflare.
-IDLE_SECONDS = 920
-HEAD_SECONDS = 10
-STALL_SECONDS = 30
 # A body may take STALL_SECONDS, plus what its size would take at this rate.
 _MIN_BYTES_A_SECOND = 16384
-_LINGER_SECONDS = 2
-PATROL_SECONDS = 0.2
-_HUNG_UP = getattr(select, "POLLRDHUP", select.POLLHUP)
-# Room for the longest token, and the other headers.
-_MAX_HEAD = 96 * 1024
-
-
-LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
-"""What a stream raises when its other end is gone."""
 
 ContractVersion = Callable[[], str | None]
 """Tells the upstream's contract. Our own answers must name it, or clients distrust them."""
@@ -53,20 +38,29 @@ def _too_large(limit: int) -> Refusal:
 
 
 class Exchange:
-    """One request, and the means to answer it."""
-
-    def __init__(self, connection: Connection, request: h11.Request) -> None:
+    def __init__(
+        self, connection: Connection, request: RequestHead, contract: ContractVersion
+    ) -> None:
         self._connection = connection
-        self._http = connection.http
-        self.request = request
+        self._reader = connection.reader
+        self._request = request
+        self._contract = contract
         self.method = request.method.decode()
-        self.target, self.headers = hops.in_origin_form(request.target, list(request.headers))
+        self.target, self.headers = hops.in_origin_form(request.target, request.headers)
+        self.declared_size = request.size
+        """The size of the body, unless it comes in chunks."""
+        self.is_chunked = request.is_chunked
+        self.token = self._bearer_token()
         self.status = 0
         self.rewritten_body: bytes | None = None
         """If set, it takes the place of the body, which has been read."""
         self.is_streaming = False
         """Whether the body is being passed on piece by piece, at the upstream's own pace."""
+        self.is_last = not request.keeps_alive
+        self.is_answered = False
         self._body_due = math.inf
+        self._unsent = b""
+        self._sends_chunks = False
 
     def values(self, name: bytes) -> list[bytes]:
         return [value for key, value in self.headers if key == name]
@@ -75,51 +69,35 @@ class Exchange:
     def is_tls(self) -> bool:
         return isinstance(self._connection.stream, trio.SSLStream)
 
-    def check_framing(self) -> None:
-        """Refuse the headers that the next hop might read otherwise than we do."""
-        names = [name for name, _ in self.headers]
-        if b"transfer-encoding" in names and (
-            b"content-length" in names or self.request.http_version != b"1.1"
-        ):
-            self._connection.reusable = False
-            raise Refusal(400, "the length headers conflict")
-        if not all(map(hops.is_host, self.values(b"host"))):
-            raise Refusal(400, "the Host header is not a host and port")
-        if names.count(b"authorization") > 1:
+    def check_headers(self) -> None:
+        """Refuse those that the next hop might read otherwise than we do."""
+        authorizations = 0
+        for name, value in self.headers:
+            if name == b"host" and not hops.is_host(value):
+                raise Refusal(400, "the Host header is not a host and port")
+            if name == b"content-encoding" and value.lower() != b"identity":
+                raise Refusal(400, "the body must not be encoded")
+            authorizations += name == b"authorization"
+        if authorizations > 1:
             raise Refusal(400, "there are two Authorization headers")
-        if b"content-encoding" in names and any(
-            v.lower() != b"identity" for v in self.values(b"content-encoding")
-        ):
-            raise Refusal(400, "the body must not be encoded")
 
-    @property
-    def token(self) -> str | None:
+    def _bearer_token(self) -> str | None:
         for value in self.values(b"authorization"):
             scheme, _, token = value.decode("latin-1").partition(" ")
             if scheme.lower() == "bearer":
                 return token.strip(" ") or None
         return None
 
-    @property
-    def declared_size(self) -> int | None:
-        """The size of the body, unless it comes in chunks."""
-        lengths = self.values(b"content-length")
-        return int(lengths[0]) if lengths else None
-
-    @property
-    def is_chunked(self) -> bool:
-        return bool(self.values(b"transfer-encoding"))
-
     def has_whole_body(self, limit: int) -> bool:
         """Whether a body of at most `limit` bytes has already arrived, with the head."""
         size = self.declared_size
-        return size is not None and size <= min(limit, len(self._http.trailing_data[0]))
+        return size is not None and size <= min(limit, self._reader.unread)
 
     def headers_to_forward(self) -> list[Header]:
-        return [*forwardable(self.headers), hops.via(self.request.http_version)]
+        return [*forwardable(self.headers), hops.via(self._request.version)]
 
     def refuse_a_body(self) -> None:
-        if not isinstance(self._http.next_event(), h11.EndOfMessage):
+        if self._reader.piece() != b"":
             raise Refusal(400, "this route takes no body")
 
     async def body(self, limit: int) -> bytes:
@@ -137,47 +115,64 @@ class Exchange:
 
     async def expect_body(self) -> None:
         """Call this once before `next_piece`."""
-        if self._http.they_are_waiting_for_100_continue:
-            await self.send(h11.InformationalResponse(status_code=100, headers=[]))
+        is_waiting = self._reader.is_in_body and not self._reader.unread
+        if is_waiting and self._request.version == b"1.1":
+            if b"100-continue" in b",".join(self.values(b"expect")).lower():
+                await self._connection.send(writer.CONTINUE)
         self._body_due = trio.current_time() + STALL_SECONDS
 
     async def next_piece(self) -> bytes:
         """Of the body. Empty at its end."""
-        while (event := self._http.next_event()) is h11.NEED_DATA:
+        while (piece := self._reader.piece()) is None:
             now = trio.current_time()
             overall = math.inf if self.is_streaming else self._body_due
             await self._connection.receive(min(overall, now + STALL_SECONDS))
-        if not isinstance(event, h11.Data):
-            return b""
-        self._body_due += len(event.data) / _MIN_BYTES_A_SECOND
-        return bytes(event.data)
+        self._body_due += len(piece) / _MIN_BYTES_A_SECOND
+        return piece
 
-    async def send(self, *events: h11.Event) -> None:
-        await self._connection.send(events)
-
-    def start(self, status: int, reason: bytes, headers: list[Header]) -> h11.Response:
-        """The head of the answer, for `send`."""
+    def start(self, status: int, reason: bytes, headers: list[Header]) -> None:
+        """The head of the answer, which goes out with the first `send`."""
         self.status = status
-        if not any(name == b"date" for name, _ in headers):
+        names = [name for name, _ in headers]
+        if b"date" not in names:
             headers.append(hops.date())
-        # The rest of a body that is still being passed on must not be skipped.
-        is_still_coming = self.is_streaming and self._http.their_state is h11.SEND_BODY
-        if is_still_coming or not self._connection.can_continue():
+        # To a caller of HTTP/1.0, whose every request is its last, the closing ends the body.
+        has_no_length = b"content-length" not in names and has_body(self.method, status)
+        self._sends_chunks = has_no_length and self._request.version == b"1.1"
+        if self._sends_chunks:
+            headers.append(writer.CHUNKED)
+        self.is_last = self.is_last or self._connection.is_parting or not self._skip_body()
+        if self.is_last:
             headers.append((b"connection", b"close"))
-        return h11.Response(status_code=status, reason=reason, headers=headers)
+        self._unsent = writer.response_head(status, reason, headers)
+
+    def _skip_body(self) -> bool:
+        """Whether another request can follow: what is left of this one must be at hand to skip."""
+        # The rest of a body that is still being passed on must not be skipped.
+        if self._reader.is_in_body and not self.is_streaming:
+            with contextlib.suppress(Malformed):
+                while self._reader.piece():
+                    pass
+        return not self._reader.is_in_body
+
+    async def send(self, piece: bytes, *, is_end: bool) -> None:
+        """A piece of the answer's body."""
+        if self._sends_chunks:
+            piece = writer.chunk(piece) + (writer.LAST_CHUNK if is_end else b"")
+        data, self._unsent = self._unsent + piece, b""
+        await self._connection.send(data)
+        self.is_answered = is_end
 
     async def reply(
         self, status: int, body: bytes, media: str, headers: Iterable[tuple[str, str]] = ()
     ) -> None:
         pairs = [("content-type", media), ("content-length", str(len(body))), *headers]
-        version = self._connection.contract()
+        version = self._contract()
         if version:
             pairs.append((contracts.HEADER, version))
-        head = self.start(
-            status, HTTPStatus(status).phrase.encode(), [(n.encode(), v.encode()) for n, v in pairs]
-        )
-        data = [] if self.method == "HEAD" else [h11.Data(data=body)]
-        await self.send(head, *data, h11.EndOfMessage())
+        reason = HTTPStatus(status).phrase.encode()
+        self.start(status, reason, [(name.encode(), value.encode()) for name, value in pairs])
+        await self.send(body if has_body(self.method, status) else b"", is_end=True)
 
     async def reply_json(
         self, status: int, value: object, headers: Iterable[tuple[str, str]] = ()
@@ -187,134 +182,44 @@ class Exchange:
         )
 
     async def refuse(self, refusal: Refusal) -> None:
-        if self._http.our_state not in (h11.IDLE, h11.SEND_RESPONSE):
+        has_begun_to_send = self.status and not self._unsent
+        if has_begun_to_send:
             raise Aborted
-        body = contracts.error_shape(self._connection.contract()).body(refusal)
+        body = contracts.error_shape(self._contract()).body(refusal)
         await self.reply_json(refusal.status, body, refusal.headers)
 
 
 Handler = Callable[[Exchange], Awaitable[None]]
 
-_UNREADABLE = h11.Request(method="GET", target="/", headers=[("host", "-")])
+_UNREADABLE = RequestHead(
+    method=b"GET",
+    target=b"/",
+    version=b"1.1",
+    headers=[],
+    size=None,
+    is_chunked=False,
+    keeps_alive=False,
+)
 
 
-def _new_parser() -> h11.Connection:
-    return h11.Connection(h11.SERVER, max_incomplete_event_size=_MAX_HEAD)
-
-
-class Connection:
-    def __init__(
-        self, stream: trio.abc.Stream, descriptor: int, contract: ContractVersion = no_contract
-    ) -> None:
-        self.stream = stream
-        self.contract = contract
-        self.descriptor = descriptor
-        self.http = _new_parser()
-        self.scope = trio.CancelScope()
-        self._receive_by = self._send_by = math.inf
-        self.reusable = True
-        self.is_idle = True
-
-    @property
-    def deadline(self) -> float:
-        """Set only around waits for the caller. Past it, `patrol` drops the connection."""
-        return min(self._receive_by, self._send_by)
-
-    async def receive(self, deadline: float) -> None:
-        self._receive_by = deadline
-        try:
-            self.http.receive_data(bytes(await self.stream.receive_some(CHUNK)))
-        finally:
-            self._receive_by = math.inf
-
-    async def send(self, events: Sequence[h11.Event]) -> None:
-        data = b"".join([self.http.send(event) or b"" for event in events])
-        if data:
-            self._send_by = trio.current_time() + STALL_SECONDS
-            await self.stream.send_all(data)
-            self._send_by = math.inf
-
-    def can_continue(self) -> bool:
-        """Whether another request can follow: what is left of this one must be at hand to skip."""
-        with contextlib.suppress(h11.RemoteProtocolError):
-            while (
-                self.http.their_state is h11.SEND_BODY
-                and self.http.next_event() is not h11.NEED_DATA
-            ):
-                pass
-        return self.reusable and self.http.their_state is h11.DONE
-
-    async def converse(self, handler: Handler) -> None:
-        while self.reusable:
-            exchange = None
-            try:
-                request = await self._next_request()
-                if request is None:
-                    return None
-                exchange = Exchange(self, request)
-                await handler(exchange)
-            except Refusal as refusal:
-                assert exchange is not None
-                await exchange.refuse(refusal)
-            except h11.RemoteProtocolError as error:
-                status = 431 if error.error_status_hint == 431 else 400
-                await (exchange or Exchange(self, _UNREADABLE)).refuse(
-                    Refusal(status, "the request is not valid HTTP/1.1")
-                )
-            if self.http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
-                return await self._linger()
-            self.http.start_next_cycle()
-        return None
-
-    async def _next_request(self) -> h11.Request | None:
-        self.is_idle, deadline = True, math.inf
-        while (event := self._next_head()) is h11.NEED_DATA:
-            now = trio.current_time()
-            deadline = min(deadline, now + HEAD_SECONDS) if self.http.trailing_data[0] else math.inf
-            await self.receive(min(deadline, now + IDLE_SECONDS))
-        self.is_idle = False
-        return event if isinstance(event, h11.Request) else None
-
-    def _next_head(self) -> object:
-        """Some clients send an empty line after a body. RFC 9112 skips it, and h11 does not."""
-        waiting, is_closed = self.http.trailing_data
-        if waiting.startswith((b"\r", b"\n")) and not is_closed:
-            self.http = _new_parser()
-            rest = waiting.lstrip(b"\r\n")
-            if rest:
-                self.http.receive_data(rest)
-        return self.http.next_event()
-
-    async def _linger(self) -> None:
-        """Closing with input unread resets the connection, which can destroy the answer."""
-        if self.http.their_state in (h11.SEND_BODY, h11.ERROR) or self.http.trailing_data[0]:
-            with trio.move_on_after(_LINGER_SECONDS):
-                if isinstance(self.stream, trio.SocketStream):
-                    await self.stream.send_eof()
-                while await self.stream.receive_some(CHUNK):
-                    pass
-        elif isinstance(self.stream, trio.SSLStream):
-            with trio.move_on_after(_LINGER_SECONDS):
-                await self.stream.aclose()
-
-
-async def patrol(connections: set[Connection]) -> None:
-    """Drop each caller that is too slow or has left, so that it holds no slot and no upstream.
-
-    Looking at all of them now and then costs a quick request nothing. A caller counts as gone only
-    if it is closed on two polls in a row. Some callers shut their sending side and then wait for
-    the answer, and that gives a quick request the time to finish.
-    """
-    closed_before: set[Connection] = set()
+async def converse(
+    connection: Connection, handler: Handler, contract: ContractVersion = no_contract
+) -> None:
+    """Has each of the connection's requests answered, until one is the last."""
     while True:
-        await trio.sleep(PATROL_SECONDS)
-        busy = {c.descriptor: c for c in connections if not c.is_idle}
-        poll = select.poll()
-        for descriptor in busy:
-            poll.register(descriptor, _HUNG_UP)
-        closed = {busy[descriptor] for descriptor, events in poll.poll(0) if events & _HUNG_UP}
-        now = trio.current_time()
-        too_slow = {connection for connection in connections if connection.deadline <= now}
-        for connection in (closed & closed_before) | too_slow:
-            connection.scope.cancel()
-        closed_before = closed
+        exchange = None
+        try:
+            request = await connection.next_request()
+            if request is None:
+                return None
+            exchange = Exchange(connection, request, contract)
+            await handler(exchange)
+        except Refusal as refusal:
+            assert exchange is not None
+            await exchange.refuse(refusal)
+        except Malformed as malformed:
+            exchange = exchange or Exchange(connection, _UNREADABLE, contract)
+            exchange.is_last = True
+            await exchange.refuse(Refusal(malformed.status, "the request is not valid HTTP/1.1"))
+        if exchange.is_last or not exchange.is_answered:
+            return await connection.linger()

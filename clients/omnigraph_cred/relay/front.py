@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import socket
 import ssl
+from collections.abc import Callable
 
-import h11
 import trio
 
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.exchange import (
-    LOST,
-    Aborted,
-    Connection,
-    ContractVersion,
-    Handler,
-    no_contract,
-    patrol,
-)
+from omnigraph_cred.relay.connection import LOST, Connection, patrol
+from omnigraph_cred.relay.exchange import Aborted, ContractVersion, Handler, converse, no_contract
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 GRACE_SECONDS = 30
-_MAX_CONNECTIONS = 4096
+MAX_CONNECTIONS = 4096
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -33,26 +27,38 @@ def split_address(address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-class Front:
-    """A listening socket and its connections."""
+def listen(address: str) -> socket.socket:
+    host, port = split_address(address)
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family, backlog=socket.SOMAXCONN)
+    except (OSError, UnicodeError) as error:
+        cause = str(getattr(error, "strerror", "") or "invalid host").partition(" (")[0]
+        raise CredError(
+            "unavailable", f"cannot listen on {address}: {cause}", "choose another address or port"
+        ) from None
 
-    def __init__(self, address: str, tls: ssl.SSLContext | None = None) -> None:
-        host, port = split_address(address)
-        try:
-            family = socket.AF_INET6 if ":" in host else socket.AF_INET
-            self._socket = socket.create_server(
-                (host, port), family=family, backlog=socket.SOMAXCONN
-            )
-        except (OSError, UnicodeError) as error:
-            cause = str(getattr(error, "strerror", "") or "invalid host").partition(" (")[0]
-            raise CredError(
-                "unavailable",
-                f"cannot listen on {address}: {cause}",
-                "choose another address or port",
-            ) from None
-        self._tls = tls
+
+class Front:
+    """A listening socket and its connections. Several processes may have a front on one socket."""
+
+    def __init__(
+        self,
+        address: str,
+        tls: ssl.SSLContext | None = None,
+        *,
+        listening: socket.socket | None = None,
+        max_connections: int = MAX_CONNECTIONS,
+    ) -> None:
+        """`listening` is the socket at `address`, if another process has opened it."""
+        self.socket = listening or listen(address)
+        self.socket.setblocking(False)
+        self.tls = tls
+        """For the connections that come from now on."""
+        self._max_connections = max_connections
         self._connections: set[Connection] = set()
-        self.port: int = self._socket.getsockname()[1]
+        host, _ = split_address(address)
+        self.port: int = self.socket.getsockname()[1]
         self.url = (
             f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
         )
@@ -60,46 +66,51 @@ class Front:
     async def serve(
         self, handler: Handler, stop: trio.Event, contract: ContractVersion = no_contract
     ) -> None:
-        """Serve until `stop`, then give running requests time to finish."""
-        listener = trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))
+        """Serve until `stop`, then give the callers that are connected time to finish."""
         async with trio.open_nursery() as patrolling:
             patrolling.start_soon(patrol, self._connections)
             async with trio.open_nursery() as talking:
-                async with listener, trio.open_nursery() as accepting:
-                    accepting.start_soon(self._accept, listener, talking, handler, contract)
-                    await stop.wait()
-                    accepting.cancel_scope.cancel()
+
+                def talk(connection: Connection) -> None:
+                    talking.start_soon(self._talk, connection, handler, contract)
+
+                with self.socket:
+                    async with trio.open_nursery() as accepting:
+                        accepting.start_soon(self._keep_accepting, talk)
+                        await stop.wait()
+                        accepting.cancel_scope.cancel()
+                    # Closing the socket would reset those that the kernel has accepted for us.
+                    with contextlib.suppress(OSError):
+                        for _ in range(socket.SOMAXCONN):
+                            talk(self._accept())
                 for connection in self._connections:
-                    connection.reusable = False
-                    if connection.is_idle:
-                        connection.scope.cancel()
+                    connection.part()
                 talking.cancel_scope.deadline = trio.current_time() + GRACE_SECONDS
             patrolling.cancel_scope.cancel()
 
-    async def _accept(
-        self,
-        listener: trio.SocketListener,
-        talking: trio.Nursery,
-        handler: Handler,
-        contract: ContractVersion,
-    ) -> None:
+    async def _keep_accepting(self, talk: Callable[[Connection], None]) -> None:
         while True:
-            if len(self._connections) >= _MAX_CONNECTIONS:
+            await trio.lowlevel.wait_readable(self.socket)
+            if len(self._connections) >= self._max_connections:
                 self._evict()
                 await trio.sleep(0.01)
                 continue
             try:
-                plain = await listener.accept()
+                talk(self._accept())
+            except (BlockingIOError, ConnectionError):
+                pass  # Another process took it, or its caller has left.
             except OSError:  # Out of descriptors.
                 self._evict()
                 await trio.sleep(0.05)
-                continue
-            stream: trio.abc.Stream = plain
-            if self._tls:
-                stream = trio.SSLStream(plain, self._tls, server_side=True, https_compatible=True)
-            connection = Connection(stream, plain.socket.fileno(), contract)
-            self._connections.add(connection)
-            talking.start_soon(self._talk, handler, connection)
+
+    def _accept(self) -> Connection:
+        accepted, _ = self.socket.accept()
+        stream: trio.abc.Stream = trio.SocketStream(trio.socket.from_stdlib_socket(accepted))
+        if self.tls:
+            stream = trio.SSLStream(stream, self.tls, server_side=True, https_compatible=True)
+        connection = Connection(stream, accepted.fileno())
+        self._connections.add(connection)
+        return connection
 
     def _evict(self) -> None:
         """Idle connections give way, so that holding many open keeps nobody out."""
@@ -107,11 +118,13 @@ class Front:
         if idle:
             min(idle, key=lambda connection: connection.deadline).scope.cancel()
 
-    async def _talk(self, handler: Handler, connection: Connection) -> None:
+    async def _talk(
+        self, connection: Connection, handler: Handler, contract: ContractVersion
+    ) -> None:
         try:
             with connection.scope:
-                await connection.converse(handler)
-        except* (Aborted, h11.ProtocolError, *LOST):
+                await converse(connection, handler, contract)
+        except* (Aborted, *LOST):
             pass
         except* Exception as errors:
             logs.write("error", message=describe_bug(errors))

@@ -1,13 +1,11 @@
-"""One connection to the upstream: HTTP/1.1 through h11, within a time limit."""
+"""One connection to the upstream, within a time limit."""
 
 from __future__ import annotations
 
-import contextlib
-
-import h11
 import trio
 
-from omnigraph_cred.relay.exchange import CHUNK
+from omnigraph_cred.relay.connection import CHUNK
+from omnigraph_cred.relay.reader import Malformed, Reader, ResponseHead
 from omnigraph_cred.stock.errors import Refusal
 
 SILENCE_SECONDS = 600
@@ -18,9 +16,19 @@ class Line:
         self.stream = stream
         self._socket = plain.socket
         self.identity = identity
-        self.http = h11.Connection(h11.CLIENT)
         self.kept_at = 0.0
+        self._reader = Reader()
+        self._may_be_kept = False
         self._listening = trio.CancelScope()
+
+    @property
+    def is_answered(self) -> bool:
+        """Whether the whole body of the answer has been taken."""
+        return not self._reader.is_in_body
+
+    @property
+    def is_reusable(self) -> bool:
+        return self._may_be_kept and self.is_answered and not self._reader.unread
 
     def is_quiet(self) -> bool:
         """Whether the upstream has neither sent anything nor closed."""
@@ -29,45 +37,43 @@ class Line:
     def close(self) -> None:
         self._socket.close()
 
-    async def receive(self) -> None:
-        with trio.move_on_after(SILENCE_SECONDS) as self._listening:
-            return self.http.receive_data(bytes(await self.stream.receive_some(CHUNK)))
-        raise Refusal(504, "the upstream did not answer in time")
-
-    async def send(self, *events: h11.Event) -> bool:
+    async def send(self, data: bytes) -> bool:
         """Whether the upstream took it. One may answer 401 or 413, and close without reading."""
-        data = b"".join([self.http.send(event) or b"" for event in events])
-        with contextlib.suppress(trio.BrokenResourceError), trio.move_on_after(SILENCE_SECONDS):
-            await self.stream.send_all(data)
+        with trio.move_on_after(SILENCE_SECONDS):
+            try:
+                await self.stream.send_all(data)
+            except trio.BrokenResourceError:
+                return False
             # An upstream that is still taking a body is not silent.
             self._listening.deadline = trio.current_time() + SILENCE_SECONDS
             return True
         return False
 
-    async def ask(self, request: h11.Request, body: bytes) -> h11.Response:
-        await self.send(request, *([h11.Data(data=body)] if body else []), h11.EndOfMessage())
-        return await self.response()
+    async def ask(self, method: str, request: bytes) -> ResponseHead:
+        is_sent = await self.send(request)
+        response = await self.response(method)
+        self._may_be_kept &= is_sent
+        return response
 
-    async def response(self) -> h11.Response:
+    async def response(self, method: str) -> ResponseHead:
+        self._may_be_kept = False
         while True:
-            event = self.http.next_event()
-            if isinstance(event, h11.Response):
-                return event
-            if event is h11.NEED_DATA:
-                await self.receive()
-            elif not isinstance(event, h11.InformationalResponse):
-                raise trio.BrokenResourceError
+            response = self._reader.response(method)
+            if response and response.status >= 200:
+                self._may_be_kept = response.keeps_alive
+                return response
+            if response is None and self._reader.is_closed:
+                raise Malformed
+            if response is None:
+                await self._receive()
 
-    async def next_events(self, *, wait: bool) -> list[h11.Event]:
-        """As much of the answer as has arrived. The last is `EndOfMessage` when that is all."""
-        events: list[h11.Event] = []
-        while True:
-            event = self.http.next_event()
-            if isinstance(event, h11.Data):
-                events.append(event)
-            elif event is not h11.NEED_DATA:
-                return [*events, h11.EndOfMessage()]
-            elif events or not wait:
-                return events
-            else:
-                await self.receive()
+    async def next_piece(self, *, wait: bool) -> bytes:
+        """As much of the answer's body as has arrived. Without `wait`, that may be nothing."""
+        while (piece := self._reader.piece()) is None and wait:
+            await self._receive()
+        return piece or b""
+
+    async def _receive(self) -> None:
+        with trio.move_on_after(SILENCE_SECONDS) as self._listening:
+            return self._reader.feed(bytes(await self.stream.receive_some(CHUNK)))
+        raise Refusal(504, "the upstream did not answer in time")

@@ -36,7 +36,7 @@ class Relay:
     async def answer(self, exchange: Exchange, route: Router) -> None:
         """A request that could be read in two ways is refused before any router sees it."""
         try:
-            exchange.check_framing()
+            exchange.check_headers()
             if exchange.method == "OPTIONS" and _ends_here(exchange):
                 await exchange.reply(200, b"", "text/plain")
                 return

@@ -11,19 +11,20 @@ import ssl
 from collections.abc import Iterator, Sequence
 from urllib.parse import urlsplit
 
-import h11
 import trio
 
 from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential
-from omnigraph_cred.relay import hops
+from omnigraph_cred.relay import hops, writer
+from omnigraph_cred.relay.connection import LOST
 from omnigraph_cred.relay.contract import UpstreamContract
 from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.duplex import both_ways
-from omnigraph_cred.relay.exchange import LOST, Aborted, Exchange
+from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.line import Line
 from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Permit, without
+from omnigraph_cred.relay.reader import Malformed, ResponseHead
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 
@@ -36,7 +37,7 @@ _KEEP_SECONDS = 4
 _MAX_KEPT = 256
 _MAX_FETCHED = 8 << 20
 
-_FAILURES = (h11.RemoteProtocolError, *LOST)
+_FAILURES = (Malformed, *LOST)
 _NO_ANSWER = "the upstream closed the connection without an answer"
 
 
@@ -87,7 +88,7 @@ class Upstream:
         credential = await self._credentials.get(request.base)
         line = self._take(_tls.identity(credential)) or await self._connect(credential)
         size = exchange.declared_size
-        framing = (b"content-length", b"%d" % size) if size else (b"transfer-encoding", b"chunked")
+        framing = (b"content-length", b"%d" % size) if size else writer.CHUNKED
         head = self._head(request, credential, [framing])
         exchange.is_streaming = request.was_sent = True
         is_all_sent = False
@@ -95,14 +96,14 @@ class Upstream:
         async def send_body() -> None:
             nonlocal is_all_sent
             while piece := await exchange.next_piece():
-                if not await line.send(h11.Data(data=piece)):
+                if not await line.send(piece if size else writer.chunk(piece)):
                     return
-            is_all_sent = await line.send(h11.EndOfMessage())
+            is_all_sent = bool(size) or await line.send(writer.LAST_CHUNK)
 
         async def pass_answer_back() -> None:
             with _noting_the_outcome(request):
                 try:
-                    response = await line.response()
+                    response = await line.response(request.method)
                 except _FAILURES:
                     raise Refusal(502, _NO_ANSWER) from None
             self.contract.observe(response.headers, is_health_check=False)
@@ -123,35 +124,29 @@ class Upstream:
         exchange: Exchange,
         request: Outbound,
         line: Line,
-        response: h11.Response,
+        response: ResponseHead,
         extra: Sequence[Header] = (),
     ) -> None:
         caller = request.caller
-        if response.status_code == 401 and caller and caller.is_token_lent:
+        if response.status == 401 and caller and caller.is_token_lent:
             # Passed on, it would send the person to sign in again, which cannot help.
             raise Refusal(
                 502,
                 f"the upstream does not know the token that --actor-tokens has for "
                 f"'{caller.actor}'; give it the same list, and restart it",
             )
-        headers = list(response.headers)
-        names = {name for name, _ in headers}
-        # With both, the chunks say how long it is; h11 frames it afresh.
-        dropped = self._not_passed_back
-        if b"transfer-encoding" in names:
-            dropped |= {b"content-length"}
-        headers = without(headers, dropped) + [h for h in extra if h[0] not in names]
-        headers.append(hops.via(response.http_version))
-        events: list[h11.Event] = [exchange.start(response.status_code, response.reason, headers)]
-        while True:
+        headers = without(response.headers, self._not_passed_back)
+        headers += [header for header in extra if header[0] not in dict(response.headers)]
+        headers.append(hops.via(response.version))
+        exchange.start(response.status, response.reason, headers)
+        is_first = True  # The head does not wait for a body that is slow to begin.
+        while not exchange.is_answered:
             try:
-                events += await line.next_events(wait=not events)
+                piece = await line.next_piece(wait=not is_first)
             except (Refusal, *_FAILURES):
                 raise Aborted from None
-            await exchange.send(*events)
-            if isinstance(events[-1], h11.EndOfMessage):
-                return
-            events = []
+            await exchange.send(piece, is_end=line.is_answered)
+            is_first = False
 
     async def forward_public(self, exchange: Exchange, path: str) -> None:
         """For a route that needs no token. It goes without ours."""
@@ -198,27 +193,26 @@ class Upstream:
         credential = await self._credentials.get(self._own_url) if self._is_tls else NO_CREDENTIAL
         await self._read_whole(*await self._ask(request, credential))
 
-    async def _read_whole(self, line: Line, response: h11.Response) -> tuple[int, bytes]:
+    async def _read_whole(self, line: Line, response: ResponseHead) -> tuple[int, bytes]:
         body = bytearray()
         try:
             while len(body) <= _MAX_FETCHED:
-                for event in await line.next_events(wait=True):
-                    if not isinstance(event, h11.Data):
-                        return response.status_code, bytes(body)
-                    body += event.data
+                if line.is_answered:
+                    return response.status, bytes(body)
+                body += await line.next_piece(wait=True)
         except _FAILURES:
             pass
         finally:
             self._put_back(line)
         raise Refusal(502, "the upstream's answer is broken or too large")
 
-    async def _open(self, request: Outbound) -> tuple[Line, h11.Response]:
+    async def _open(self, request: Outbound) -> tuple[Line, ResponseHead]:
         credential = await self._credentials.get(
             self._own_url if request.anonymous else request.base
         )
         line, response = await self._ask(request, credential)
         carried_our_token = not (request.anonymous or request.own_token)
-        if not (carried_our_token and _resending.wants_refresh(response.status_code, credential)):
+        if not (carried_our_token and _resending.wants_refresh(response.status, credential)):
             return line, response
         try:
             fresh = await self._credentials.after_401(
@@ -232,17 +226,15 @@ class Upstream:
         line.close()
         return await self._ask(request, fresh)
 
-    def _head(
-        self, request: Outbound, credential: Credential, framing: Sequence[Header]
-    ) -> h11.Request:
+    def _head(self, request: Outbound, credential: Credential, framing: Sequence[Header]) -> bytes:
         headers = [(b"host", self._authority), *request.headers, *framing]
         token = None if request.anonymous else request.own_token or credential.token
         if token:
             headers.append((b"authorization", f"Bearer {token}".encode("latin-1")))
         target = request.base.removeprefix(self._origin) + request.rest
-        return h11.Request(method=request.method, target=target or "/", headers=headers)
+        return writer.request_head(request.method, target or "/", headers)
 
-    async def _ask(self, request: Outbound, credential: Credential) -> tuple[Line, h11.Response]:
+    async def _ask(self, request: Outbound, credential: Credential) -> tuple[Line, ResponseHead]:
         has_body = request.body or request.method in ("POST", "PUT")
         framing = [(b"content-length", b"%d" % len(request.body))] if has_body else []
         head = self._head(request, credential, framing)
@@ -251,7 +243,7 @@ class Upstream:
             line = kept or await self._connect(credential)
             request.was_sent = True
             try:
-                response = await line.ask(head, request.body)
+                response = await line.ask(request.method, head + request.body)
             except BaseException as error:
                 line.close()
                 if not isinstance(error, _FAILURES):
@@ -274,19 +266,17 @@ class Upstream:
         return None
 
     def _put_back(self, line: Line) -> None:
-        http = line.http
-        if (
-            http.our_state is http.their_state is h11.DONE
-            and not http.trailing_data[0]
-            and len(self._kept) < _MAX_KEPT
-        ):
-            http.start_next_cycle()
+        if line.is_reusable and len(self._kept) < _MAX_KEPT:
             line.kept_at = trio.current_time()
             self._kept.append(line)
             while line.kept_at - self._kept[0].kept_at >= _KEEP_SECONDS:
                 self._kept.pop(0).close()
         else:
             line.close()
+
+    def close(self) -> None:
+        while self._kept:
+            self._kept.pop().close()
 
     async def _connect(self, credential: Credential) -> Line:
         identity, plain = _tls.identity(credential), None
