@@ -146,7 +146,7 @@ class Connection:
         env: dict[str, str | None] = {n: self._env[n] for n in self._env if sent_unasked(n)}
         consents: list[str] = []
         context: dict[str, object] = {"cwd": working_directory(), "env": env, "more_env": True}
-        if self._waiting:
+        if self._interactive or self._waiting:
             context.update(interactive=self._interactive, notices=True)
         if self._confirm:
             context["consents"] = consents

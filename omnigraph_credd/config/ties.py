@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 
-from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Settings
+from omnigraph_credd.config.model import KEYED_PREFIXES, Settings
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
@@ -24,9 +24,12 @@ class Ties:
     """The names with a stored login. None if that is not known, and any server may have one."""
     caller: Caller = field(default_factory=Caller)
 
-    def choose(self, servers: Sequence[Server], own: Settings, hint: str) -> Server:
+    def choose(self, servers: Sequence[Server], own: Settings) -> Server:
         by_name = {server.name: server for server in servers}
-        for name in (self.used_server, own.defaults.server, self._server_of_used_graph(own)):
+        variable = (self.caller.variable("OMNIGRAPH_SERVER") or "").strip()
+        # Programs rely on `defaults.server` winning over the variable, so only `use` changes that.
+        first = (variable, self.used_server) if self.used_server else ()
+        for name in (*first, own.defaults.server, variable, self._server_of_used_graph(own)):
             if name in by_name:
                 return by_name[name]
         with_credential = [server for server in servers if self._may_have_credential(server)]
@@ -36,7 +39,7 @@ class Ties:
         raise CredError(
             "ambiguous",
             f"the servers {names} all have the URL {servers[0].endpoint}",
-            hint,
+            "ask by name, or choose one with: omnigraph-cred use NAME",
         )
 
     def _server_of_used_graph(self, own: Settings) -> str | None:
@@ -57,7 +60,4 @@ class Ties:
         return self.logins is None or server.name in self.logins
 
     def _has_variable(self, server: Server) -> bool:
-        names = [prefix + server.suffix for prefix in KEYED_PREFIXES]
-        if (self.caller.variable("OMNIGRAPH_SERVER") or "").strip() == server.name:
-            names.append(BEARER_VARIABLE)
-        return bool(self.caller.variables(*names))
+        return bool(self.caller.variables(*(prefix + server.suffix for prefix in KEYED_PREFIXES)))

@@ -16,6 +16,8 @@ _TEXT = """\
 /credentials*
 /.credentials*
 /vault*
+/.env*
+/*.key
 /stores.json
 /state/
 /run/

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypedDict
 
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.variables import is_on, sent_unasked
+from omnigraph_credd.wire.variables import NO_UNLOCK, is_on, sent_unasked
 
 
 class NeedVariables(Exception):
@@ -126,7 +126,7 @@ class Caller:
     @property
     def may_unlock(self) -> bool:
         """Whether a person may be asked to unlock a store for it."""
-        return not (self.agent_mode or is_on(self.env.get("OMNIGRAPH_CREDD_NO_UNLOCK")))
+        return not (self.agent_mode or is_on(self.env.get(NO_UNLOCK)))
 
     @property
     def sees_dialogs(self) -> bool:

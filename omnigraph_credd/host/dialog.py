@@ -19,7 +19,8 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.wire.errors import CredError
 
-_PINENTRIES = ("pinentry-mac", "pinentry")
+# The system's choice comes first. It is often GNOME's, which has no window without a session bus.
+_PINENTRIES = ("pinentry-mac", "pinentry", "pinentry-qt", "pinentry-gtk-2", "pinentry-x11")
 _MAX_ANSWER = 1 << 16
 # The low 16 bits of one of GnuPG's error numbers: "cancelled", and "fully cancelled".
 _CANCELLED = (99, 198)
@@ -40,10 +41,9 @@ def for_caller(caller: Caller) -> Dialog:
         if program is None:
             raise _cannot_ask("SSH_ASKPASS names no program that can be run", "correct it")
         return _Askpass(program, env)
-    for name in _PINENTRIES:
-        program = process.find_program(name, env)
-        if program:
-            return _Pinentry(program, env)
+    programs = [found for name in _PINENTRIES if (found := process.find_program(name, env))]
+    if programs:
+        return _Pinentry(programs, env)
     raise _cannot_ask("there is no pinentry", "install pinentry-gnome3 or pinentry-qt")
 
 
@@ -69,25 +69,38 @@ class _Askpass:
 class _Pinentry:
     """It speaks Assuan: a command a line, each answered by any `D` lines and `OK` or `ERR`."""
 
-    program: str
+    programs: list[str]
+    """They are tried in turn, until one opens a window."""
     env: dict[str, str] = field(repr=False)
 
     async def ask(self, text: str, complaint: str | None) -> Secret | None:
         texts = {"TITLE": "OmniGraph", "DESC": text, "PROMPT": "Passphrase:", "ERROR": complaint}
         commands = [f"SET{key} {quote(value, ' ')}\n" for key, value in texts.items() if value]
         script = "".join(commands) + "GETPIN\nBYE\n"
-        _, output = await _run([self.program], self.env, script.encode())
-        lines = output.split(b"\n")
-        # The first of these is the greeting, and the one after the texts is GETPIN's.
-        verdicts = [line.split() for line in lines if line.startswith((b"OK", b"ERR "))]
-        match verdicts[len(commands) + 1 :]:
-            case [[b"OK", *_], *_]:
-                data = b"".join(line[2:] for line in lines if line.startswith(b"D "))
-                return _secret(unquote_to_bytes(data))
-            case [[_, number, *_], *_] if number.isdigit() and int(number) & 0xFFFF in _CANCELLED:
-                return None
-        fix = "install one for your desktop, such as pinentry-gnome3 or pinentry-qt"
-        raise _cannot_ask(f"{self.program} could not open a window", fix)
+        for program in self.programs:
+            _, output = await _run([program], self.env, script.encode())
+            with contextlib.suppress(NoWindowError):
+                return read_pinentry(output, len(commands))
+        fix = "install pinentry-qt or pinentry-gtk2, which need only a display, or set SSH_ASKPASS"
+        raise _cannot_ask(f"{self.programs[0]} could not open a window", fix)
+
+
+class NoWindowError(Exception):
+    """A pinentry neither took a passphrase nor was cancelled."""
+
+
+def read_pinentry(output: bytes, texts: int) -> Secret | None:
+    """The answer to a GETPIN that came after `texts` other commands. None if it was cancelled."""
+    lines = output.split(b"\n")
+    # The first of these is the greeting.
+    verdicts = [line.split() for line in lines if line.startswith((b"OK", b"ERR "))]
+    match verdicts[texts + 1 :]:
+        case [[b"OK", *_], *_]:
+            data = b"".join(line[2:] for line in lines if line.startswith(b"D "))
+            return _secret(unquote_to_bytes(data))
+        case [[_, number, *_], *_] if number.isdigit() and int(number[:20]) & 0xFFFF in _CANCELLED:
+            return None
+    raise NoWindowError
 
 
 def _secret(answer: bytes) -> Secret | None:

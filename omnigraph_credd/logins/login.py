@@ -157,10 +157,10 @@ class Login:
 
     def _warn_of_new_url(self, url: Endpoint, caller: Caller) -> None:
         name = shlex.quote(self.name)
-        root, graph = url.split_graph()
-        if graph:
+        root = naming.root_above(url)
+        if root:
             caller.warn(
-                f"{url} is the URL of one graph, so this login serves only '{graph}'; for the "
+                f"{url} looks like the URL of one graph, and this login serves only that; for the "
                 f"whole server, run: omnigraph-cred login {name} --url {shlex.quote(str(root))}"
             )
         twins = naming.servers_at(self.config, url)

@@ -37,7 +37,7 @@ async def move(names: Sequence[str], to: StoreName, stores: Stores, caller: Call
         caller.warn(f"{stores.file.path} is plain text")
     elif any(item["from"] == "file" for item in moved):
         caller.warn(
-            "stock omnigraph reads only the file, so from now on it gets its token through: "
+            "the `omnigraph` command reads only the file, so from now on run it through: "
             "omnigraph-cred exec --server NAME -- omnigraph …"
         )
     if conflicts:

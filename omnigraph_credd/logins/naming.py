@@ -6,37 +6,39 @@ token.
 
 from __future__ import annotations
 
-import difflib
 import itertools
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import replace
 
 from omnigraph_credd.config.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import Settings, variable_suffix
+from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.scalars import MAX_NAME, check_name
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import NameLogin, NameLoginReply
+from omnigraph_credd.wire.text import listing, near_miss
 
-# `prdo` is 0.75 like `prod`, and `dve` is 0.67 like `dev`.
-_ALIKE = 0.65
 _ROOM_FOR_A_NUMBER = 16
 
 
-def propose(request: NameLogin, config: Config, logins: Collection[str]) -> NameLoginReply:
+def propose(
+    request: NameLogin, config: Config, logins: Collection[str], caller: Caller
+) -> NameLoginReply:
     """`config` has no project file, which has no say in a login."""
     url = None if request.url is None else read_endpoint(request.url, "the URL")
     declared = config.operator.servers.by_name
     if request.server is None and url:
-        server = server_at(config, url)
+        server = _server_at(config, url, logins if request.to_log_out else None)
+        if server and server.endpoint != url:
+            caller.warn(f"that URL is part of the server '{server.name}', which has one login")
         name = server.name if server else _free_name(url, config, logins)
         url = None if server else url
     else:
         name = check_name(request.server or "")
     is_new = name not in declared and name not in logins
-    root, graph = url.split_graph() if url else (None, None)
     is_declared_so = name in declared and declared[name].endpoint == url
+    root = root_above(url) if url and not is_declared_so else None
     # With another URL it is another server, however like its name is.
     rivals = [server.name for server in servers_at(config, url)] if url else declared
     return {
@@ -44,23 +46,34 @@ def propose(request: NameLogin, config: Config, logins: Collection[str]) -> Name
         "url": url and str(url),
         "is_new": is_new,
         "near_miss": near_miss(name, rivals) if is_new else None,
-        "graph": None if is_declared_so else graph,
         "root": root and str(root),
     }
+
+
+def root_above(url: Endpoint) -> Endpoint | None:
+    """The server's own URL, if `url` looks like that of its graphs, of one, or of a route there."""
+    if "graphs" not in url.path:
+        return None
+    last = len(url.path) - 1 - url.path[::-1].index("graphs")
+    return url._replace(path=url.path[:last])
 
 
 def servers_at(config: Config, url: Endpoint) -> list[Server]:
     return [server for server in config.operator.servers.match(url) if server.endpoint == url]
 
 
-def server_at(config: Config, url: Endpoint) -> Server | None:
-    """The one at `url` or, if that is a graph's, the one that has the graph.
+def _server_at(config: Config, url: Endpoint, logins: Collection[str] | None) -> Server | None:
+    """The one at `url` or above it. With `logins`, those that have one come first.
 
-    A default breaks no tie here, since the wrong account's token would be replaced or erased.
+    Nothing else chooses between two accounts, or the wrong one's token would be lost.
     """
-    servers = servers_at(config, url) or servers_at(config, url.split_graph()[0])
-    ties = replace(config.ties, used_server=None, used_graph=None)
-    return ties.choose(servers, Settings(), "give its name") if servers else None
+    servers = servers_at(config, url) or servers_at(config, root_above(url) or url)
+    servers = [server for server in servers if server.name in (logins or ())] or servers
+    if len(servers) > 1:
+        names = listing(server.name for server in servers)
+        message = f"the servers {names} all have the URL {servers[0].endpoint}"
+        raise CredError("ambiguous", message, "give the name of the one that you mean")
+    return servers[0] if servers else None
 
 
 def _free_name(url: Endpoint, config: Config, logins: Collection[str]) -> str:
@@ -82,12 +95,6 @@ def _names_for(url: Endpoint) -> Iterator[str]:
         host = f"{host}-{url.port}"
         yield host
     yield from (f"{host}-{number}" for number in itertools.count(2))
-
-
-def near_miss(typed: str, names: Iterable[str]) -> str | None:
-    by_folded = {name.casefold(): name for name in names if name != typed}
-    nearest = difflib.get_close_matches(typed.casefold(), by_folded, 1, _ALIKE)
-    return by_folded[nearest[0]] if nearest else None
 
 
 def warn_of_near_miss(typed: str, names: Iterable[str], caller: Caller) -> None:

@@ -37,7 +37,9 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
     caller.noted["url"] = str(server.endpoint)
     network = trial.network_to(server, caller)
     try:
-        is_accepted = await trial.is_accepted(server, Credential("bearer", "login", token), network)
+        is_accepted = await trial.is_accepted(
+            server.endpoint, Credential("bearer", "login", token), network
+        )
     except CredError as error:
         caller.warn(f"the token could not be tried: {error}")
         return False

@@ -127,4 +127,6 @@ def _no_credential(target: Target) -> CredError:
     else:
         cause = f"no token for {target.url}: it matches no declared server"
         hint = "run: omnigraph-cred login NAME --url URL"
+        if target.allowance.variables:
+            hint = f"set {target.allowance.variables[0].name}, or {hint}"
     return CredError("no_credential", cause, hint)

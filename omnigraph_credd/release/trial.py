@@ -9,6 +9,7 @@ from __future__ import annotations
 import shlex
 from dataclasses import replace
 
+from omnigraph_credd.config.endpoint import Endpoint
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
@@ -17,26 +18,29 @@ from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.methods.base import Credential
 from omnigraph_credd.release.chain import Chain
 from omnigraph_credd.resolve import places, ways
+from omnigraph_credd.resolve.target import Choice, Target
 from omnigraph_credd.wire.errors import CredError
 
 _SECONDS = 5
 _NO_SUCH_ROUTE = (404, 405)
 
 
-def network_to(server: Server, caller: Caller) -> Network:
+def network_to(server: Server | None, caller: Caller) -> Network:
+    if server is None:
+        return replace(Network.of(caller, None), may_be_plain=True)
     return replace(Network.of(caller, server.ca_file), ca_only=server.ca_only, may_be_plain=True)
 
 
-async def is_accepted(server: Server, credential: Credential, network: Network) -> bool:
+async def is_accepted(endpoint: Endpoint, credential: Credential, network: Network) -> bool:
     """Raises if the server does not say."""
     if credential.cert and credential.key:
-        certificate = ClientCertificate(server.name, credential.cert, credential.key)
+        certificate = ClientCertificate(str(endpoint), credential.cert, credential.key)
         network = replace(network, certificate=certificate)
     header = credential.token and Secret(f"Bearer {credential.token.value}")
     # One graph's URL has no list of graphs, and nor has a server from before 0.7.
-    routes = ("branches",) if server.endpoint.split_graph()[1] else ("graphs", "branches")
+    routes = ("branches",) if endpoint.split_graph()[1] else ("graphs", "branches")
     for route in routes:
-        url = str(server.endpoint.child(route))
+        url = str(endpoint.child(route))
         answer = await network.request(url, authorization=header, seconds=_SECONDS)
         if answer.status not in _NO_SUCH_ROUTE:
             break
@@ -46,7 +50,7 @@ async def is_accepted(server: Server, credential: Credential, network: Network) 
         return True
     raise CredError(
         "unavailable",
-        f"{server.endpoint} answered {answer.status}, which does not show that it knows the token",
+        f"{endpoint} answered {answer.status}, which does not show that it knows the token",
         "check that this is the URL of an OmniGraph server, and that the server is up",
     )
 
@@ -57,20 +61,33 @@ def _is_past_authentication(answer: Answer) -> bool:
     return bool(body) if answer.status == 200 else answer.status in (400, 403) and "error" in body
 
 
-async def try_server(name: str, config: Config, chain: Chain, caller: Caller) -> None:
-    """Raises unless the server takes the credential that `get` gives for it."""
-    server = places.by_server(config, name).server
-    if server is None:
-        raise CredError("unknown_server", "no server has that URL", "see: omnigraph-cred status")
-    target, network = ways.by_server(config, server, caller), network_to(server, caller)
+async def try_server(name: str | None, config: Config, chain: Chain, caller: Caller) -> None:
+    """Raises unless the server, or else the default, takes the credential that `get` gives."""
+    target = _target(name, config, caller)
+    server = target.server
+    endpoint = server.endpoint if server else target.url
+    network = network_to(server, caller)
     credential = await chain.release(target, config, caller)
-    if await is_accepted(server, credential, network):
+    if await is_accepted(endpoint, credential, network):
         return
     if credential.method == "oauth":
         credential = await chain.release(target, config, caller, rejected=credential.token)
-        if await is_accepted(server, credential, network):
+        if await is_accepted(endpoint, credential, network):
             return
-    hint = f"run: omnigraph-cred login {shlex.quote(server.name)}"
-    if credential.variable or (server.auth and not server.auth.oauth):
-        hint = f"correct {credential.variable or 'its `auth:` block, or what that names'}"
-    raise CredError("remote_error", f"'{server.name}' refused its credential (401)", hint)
+    if credential.variable or server is None:
+        hint = f"correct {credential.variable}"
+    elif server.auth and not server.auth.oauth:
+        hint = "correct its `auth:` block, or what that names"
+    else:
+        hint = f"run: omnigraph-cred login {shlex.quote(server.name)}"
+    who = f"'{server.name}'" if server else endpoint
+    raise CredError("remote_error", f"{who} refused its credential (401)", hint)
+
+
+def _target(name: str | None, config: Config, caller: Caller) -> Target:
+    if name is None:
+        return ways.by_flags(config, Choice(or_only_server=True), caller)
+    server = places.by_server(config, name).server
+    if server is None:
+        raise CredError("unknown_server", "no server has that URL", "see: omnigraph-cred status")
+    return ways.by_server(config, server, caller)

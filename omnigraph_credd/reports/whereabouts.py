@@ -8,6 +8,7 @@ import trio
 
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
+from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.stores.base import shown_key
 from omnigraph_credd.stores.combined import Stores
@@ -43,7 +44,8 @@ async def stored(stores: Stores) -> list[Whereabouts]:
 
 async def _configured(loader: Loader, caller: Caller) -> list[Whereabouts]:
     found: list[Whereabouts] = []
-    for server in (await loader.load_operator(caller)).operator.servers.by_name.values():
+    config = await loader.load_for(caller, None, with_project=True)
+    for server in config.operator.servers.by_name.values():
         if server.auth:
             # A person's sign-in is in a store, whatever its client's secret comes from.
             is_stored = server.auth.oauth is not None and not server.auth.oauth.is_job
@@ -53,6 +55,14 @@ async def _configured(loader: Loader, caller: Caller) -> list[Whereabouts]:
                 )
         elif caller.variables(*(prefix + server.suffix for prefix in KEYED_PREFIXES)):
             found.append({"name": server.name, "source": "env"})
+    legacy = {name: graph for name, graph in config.settings.graphs.items() if graph.uri}
+    in_env = caller.variables(*filter(None, (g.bearer_token_env for g in legacy.values())))
+    for name, graph in legacy.items():
+        env_file = config.env_file_of(graph).env_file
+        if graph.bearer_token_env in in_env:
+            found.append({"name": name, "source": "env"})
+        elif env_file and files.stamp(env_file):
+            found.append({"name": name, "source": "env_file"})
     if caller.variable(BEARER_VARIABLE):
         found.append({"name": BEARER_VARIABLE, "source": "env"})
     return found

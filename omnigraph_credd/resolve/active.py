@@ -20,6 +20,7 @@ from omnigraph_credd.resolve import places
 from omnigraph_credd.resolve.target import Choice, Embedded, Place
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import DefaultFields, DefaultSource, UseReply
+from omnigraph_credd.wire.text import near_miss
 
 _SOURCES: dict[str | None, DefaultSource] = {
     "project": "project",
@@ -56,15 +57,28 @@ def _name_for_url(url: str, config: Config) -> str:
 def _use_server(name: str, config: Config, caller: Caller) -> UseReply | None:
     """A bare word that can be a graph is one. With a slash after it, it is always a server."""
     server = name.removesuffix("/")
-    if server not in config.operator.servers.by_name or name in config.settings.graphs:
+    if name in config.settings.graphs:
+        return None
+    if server not in config.operator.servers.by_name:
+        meant = near_miss(server, config.operator.servers.by_name)
+        if meant is None or "/" in server:
+            return None
+        if not _has_default_server(config, caller):
+            hint = f"did you mean '{meant}'? For a graph of that name, write SERVER/GRAPH"
+            raise CredError("unknown_graph", "no server or graph entry has that name", hint)
+        _warn_taken_as_graph(name, meant, caller)
         return None
     if name == server and _has_default_server(config, caller):
-        caller.warn(
-            f"'{name}' is taken as a graph on your default server; for the server of that name, "
-            f"run: omnigraph-cred use {shlex.quote(name + '/')}"
-        )
+        _warn_taken_as_graph(name, server, caller)
         return None
     return {"graph": None, "server": server}
+
+
+def _warn_taken_as_graph(name: str, server: str, caller: Caller) -> None:
+    caller.warn(
+        f"'{name}' is taken as a graph on your default server; for the server '{server}', "
+        f"run: omnigraph-cred use {shlex.quote(server + '/')}"
+    )
 
 
 def _has_default_server(config: Config, caller: Caller) -> bool:

@@ -47,8 +47,7 @@ def trusted_server(config: Config, url: Endpoint) -> Server | None:
     servers = config.operator.servers.match(url)
     if len(servers) < 2:
         return servers[0] if servers else None
-    hint = "ask by name, or choose one with: omnigraph-cred use NAME"
-    return config.ties.choose(servers, config.operator.settings, hint)
+    return config.ties.choose(servers, config.operator.settings)
 
 
 def by_url(config: Config, url: Endpoint, url_by: Chooser) -> Place:

@@ -243,14 +243,14 @@ class NameLoginReply(TypedDict):
     """The one to log in with. None if the server keeps the one that it has, or has none."""
     is_new: bool
     near_miss: str | None
-    graph: str | None
-    """Set if `url` is that of one graph, on the server at `root`."""
     root: str | None
+    """The server's own URL, if `url` goes on to its graphs."""
 
 
 class NameLogin(Request[NameLoginReply], kw_only=True):
     server: str | None = None
     url: str | None = None
+    to_log_out: bool = False
 
 
 class EraseReply(TypedDict):
@@ -380,7 +380,7 @@ class ServerRename(Request[ServerRenameReply], kw_only=True):
 
 
 class TryServer(Request[Empty], kw_only=True):
-    server: str
+    server: str | None = None
 
 
 # Git.
@@ -447,7 +447,7 @@ class SetupOmnigraphReply(TypedDict):
 class SetupOmnigraph(Request[SetupOmnigraphReply], kw_only=True):
     remove: bool = False
     only_if_set_up: bool = False
-    """With `remove`: leave the files alone unless a target uses our helper."""
+    """With `remove`: leave the files alone unless we have changed their form."""
 
 
 class ServerContractReply(TypedDict):

@@ -93,6 +93,8 @@ class NetworkSettings:
         cause, proxy = cause_of(error), self.proxy_for(url)
         if "CERTIFICATE_VERIFY_FAILED" in cause:
             return cause + (f", through {proxy!r}" if proxy else ""), self._roots_hint()
+        if proxy is None and "WRONG_VERSION_NUMBER" in cause:
+            return cause, "that port does not speak TLS; its URL may begin with http://"
         if proxy is None:
             return cause, None
         if isinstance(error, httpx.ProxyError):

@@ -65,3 +65,12 @@ def bare_token(text: str) -> str:
     if token[:7].lower() in ("bearer ", "bearer"):
         token = token[7:]
     return token.strip()
+
+
+def near_miss(typed: str, names: Iterable[str]) -> str | None:
+    """The name that `typed` may be a slip for. `prdo` is 0.75 like `prod`, and `dve` 0.67."""
+    import difflib
+
+    by_folded = {name.casefold(): name for name in names if name != typed}
+    nearest = difflib.get_close_matches(typed.casefold(), by_folded, 1, 0.65)
+    return by_folded[nearest[0]] if nearest else None

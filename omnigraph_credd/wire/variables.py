@@ -3,6 +3,7 @@
 # A shorter secret could turn up in another variable by chance.
 SHORTEST_SOUGHT = 8
 GATE_TOKENS_PREFIX = "OMNIGRAPH_SERVER_BEARER_"
+NO_UNLOCK = "OMNIGRAPH_CREDD_NO_UNLOCK"
 BUS_VARIABLES = ("DBUS_SESSION_BUS_ADDRESS", "XDG_RUNTIME_DIR")
 
 # What it takes to find the caller's keychain and fallback config, and to know if a prompt is seen.

@@ -141,7 +141,7 @@ def test_a_folder_that_would_let_it_out_is_not_made_writable(home):
     for folder, what in protected_folders(home).items():
         done = home.cred(*LENT, "test", "-w", ".", cwd=folder)
         assert done.returncode == 1 and what in done.stderr, (folder, done.stderr)
-        assert "warning: the command cannot change the working directory" in done.stderr
+        assert "warning: the working directory is read-only for the command" in done.stderr
     for folder, what in ((home.user, "your home"), ("/tmp", "the sandbox"), ("/", "your home")):
         refused = home.cred(*LENT, "--allow-write", folder, "touch", "ran")
         assert refused.returncode == 2 and what in refused.stderr, refused.stderr

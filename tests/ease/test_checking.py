@@ -127,7 +127,7 @@ def test_status_check_tries_the_credential_that_would_be_sent(home, server):
 def test_status_check_sends_nothing_to_a_projects_server(home, server):
     write(home.credentials, "[theirs]\ntoken = good\n")
     home.project(json.dumps({"servers": {"theirs": {"url": server.url}}}))
-    home.ok("status", "--check")
+    assert home.error("status", "--check")["message"] == "there is no credential to try"
     assert home.error("status", "theirs", "--check")["code"] == "untrusted"
     assert server.requests == []
 
@@ -138,3 +138,13 @@ def test_status_check_refreshes_a_sign_in_that_the_server_refuses(home, server):
         home.ok("login", "prod", "--url", server.url, "--issuer", provider.url, "--client-id", "c")
         assert "accepted" in home.ok("status", "--check")
     assert [seen.token for seen in server.requests] == ["access-1", "access-2"]
+
+
+def test_status_check_tries_a_default_that_is_only_a_url(home, server):
+    assert home.error("status", "--check")["message"] == "there is no credential to try"
+    ci = {"OMNIGRAPH_SERVER": server.url}
+    assert "accepted" in home.ok("status", "--check", env=ci | {"OMNIGRAPH_BEARER_TOKEN": "good"})
+    for token, status in (("bad", 8), ("", 3)):
+        done = home.cred("status", "--check", "--json", env=ci | {"OMNIGRAPH_BEARER_TOKEN": token})
+        assert done.returncode == status
+        assert "OMNIGRAPH_BEARER_TOKEN" in json.loads(done.stdout)["default_check"]["error"]["hint"]

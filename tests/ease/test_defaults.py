@@ -76,12 +76,14 @@ async def test_use_switches_between_servers_and_their_graphs(local, two):
         await local.ok("use", graph=typed)
         assert await default_url(local) == url
     assert await default_url(local, graph="kb") == "https://prod.test/graphs/kb"
+    assert "did you mean 'staging'?" in (await local.error("use", graph="stagign"))["hint"]
 
 
 async def test_a_word_that_was_a_graph_stays_one_and_a_slash_makes_it_the_server(local, home, two):
     home.config(TWO + "defaults: {server: prod}")
     reply = await local.ok("use", graph="staging")
     assert reply["graph"] == "prod/staging" and "use staging/" in reply["warnings"][0]
+    assert "use staging/" in (await local.ok("use", graph="stagng"))["warnings"][0]
     await local.ok("use", graph="staging/")
     assert await local.token() == "S"
     home.config(TWO + "graphs: {prod: {server: staging}}")
@@ -108,6 +110,8 @@ def test_use_breaks_a_tie_for_git_too_and_a_project_does_not(home):
     for used, token in (("reader/", "R"), ("admin/kb", "A")):
         home.ok("use", used)
         assert home.token(URL) == home.git("get", url=URL)["password"] == token
+    home.ok("use", "admin/")
+    assert home.token(URL, env={"OMNIGRAPH_SERVER": "reader"}) == "R"
 
 
 def test_bare_use_and_status_say_when_there_is_no_default(home, two):

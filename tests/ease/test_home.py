@@ -32,6 +32,7 @@ def test_a_dotfiles_repository_takes_the_config_and_nothing_else(home):
     home.ok("use", "prod")
     home.ok("setup", "omnigraph")
     write(home.path / "credentials~", "an editor's backup")
+    write(home.path / ".env.omni", "TOKEN=T")
     git(home, "add", "-A")
     assert git(home, "ls-files") == [".omnigraph/.gitignore", ".omnigraph/config.yaml"]
     assert dotfiles_findings(home) == []
@@ -69,6 +70,10 @@ def test_quickstart_writes_over_nothing(home):
     mine = write(home.cwd / "AGENTS.md", "mine")
     assert "AGENTS.md already exists" in home.error("quickstart", ".")["message"]
     assert list(home.cwd.iterdir()) == [mine]
+    mine.rename(home.cwd / "server.log")
+    assert "server.log already exists" in home.error("quickstart", ".")["message"]
+    write(home.cwd / "z" / "cluster.yaml", "{a: 2020-13-45}")
+    assert "cluster.yaml already exists" in home.error("quickstart", "z")["message"]
     home.ok("quickstart")
     schema = write(home.cwd / "quickstart" / "schema.pg", "edited")
     assert home.json("quickstart")["files"] == [] and schema.read_text() == "edited"
@@ -110,6 +115,14 @@ def test_uninstall_leaves_alone_a_config_that_never_had_the_helper_and_makes_no_
     assert path.read_text() == text
     home.ok("uninstall", env={"OMNIGRAPH_HOME": home.root / "none"})
     assert not (home.root / "none").exists()
+
+
+def test_uninstall_undoes_a_conversion_in_which_no_server_became_a_target(home):
+    home.login(url="http://127.0.0.1:1")
+    config = (home.path / "config.yaml").read_text()
+    home.ok("setup", "omnigraph")
+    home.ok("uninstall")
+    assert (home.path / "config.yaml").read_text() == config
 
 
 def test_a_step_that_fails_stops_no_other(home):

@@ -29,6 +29,8 @@ def test_a_url_logs_in_under_the_name_of_its_host(home):
     [
         ("https://H.test:443/", "prod", None),
         ("https://h.test/graphs/kb", "prod", None),
+        ("https://h.test/graphs", "prod", None),
+        ("https://h.test/graphs/kb/queries", "prod", None),
         ("https://h.test/team", "h.test", "https://h.test/team"),
         ("https://taken.test", "taken.test-2", "https://taken.test"),
         ("https://taken.test:8443", "taken.test-8443", "https://taken.test:8443"),
@@ -56,7 +58,10 @@ def test_a_url_of_two_accounts_replaces_and_erases_neither(home):
     home.ok("use", "admin")
     for command in ("login", "logout"):
         assert home.error(command, URL, input="new\n")["code"] == "ambiguous"
-    assert (home.token("reader"), home.token("admin")) == ("R", "A")
+    home.ok("logout", "reader")
+    assert home.error("login", URL, input="the reader's\n")["code"] == "ambiguous"
+    assert home.token("admin") == "A"
+    assert home.json("logout", URL)["server"] == "admin"
 
 
 def test_a_url_with_a_password_is_refused_and_not_repeated(home):
@@ -77,7 +82,7 @@ def test_a_graphs_url_gets_a_warning_in_a_script_and_a_question_at_a_terminal(ho
 
 def test_bare_login_asks_for_a_url_a_name_and_the_token(home, server):
     answers = [
-        ("The server's URL: ", "http://not a url\n"),
+        ("The server's URL: ", "sk-a.pasted-token\n"),
         ("The server's URL: ", f"{server.url}\n"),
         ("A name for it [127.0.0.1]: ", "a/b\n"),
         ("A name for it [127.0.0.1]: ", "prod\n"),
@@ -127,17 +132,25 @@ def test_with_no_terminal_or_in_agent_mode_nothing_is_asked_or_guessed(home, com
 @pytest.mark.parametrize("typed", ["prdo", "Prod", "prodd"])
 def test_a_near_miss_is_questioned_before_the_token_is_asked_for(home, server, typed):
     home.login(token="old", url=server.url)
-    for flags in ((), ("--url", server.url)):
-        answers = [("Did you mean 'prod'?", "\n"), GOOD]
+    for flags, yes in (((), "\n"), (("--url", server.url), "y\n")):
+        answers = [("Did you mean 'prod'", yes), GOOD]
         assert converse(home, "login", typed, *flags, answers=answers)[0] == 0
         assert servers(home) == {"prod": server.url} and home.token("prod") == "good"
 
 
 def test_a_name_that_was_meant_is_asked_for_its_url(home, server, other):
     home.login(url=other.url)
-    answers = [("Did you mean 'prod'?", "n\n"), ("URL: ", f"{server.url}\n"), GOOD]
+    answers = [("Did you mean 'prod'", "n\n"), ("URL: ", f"{server.url}\n"), GOOD]
     assert converse(home, "login", "prod2", answers=answers)[0] == 0
     assert (home.token("prod"), home.token("prod2")) == ("T", "good")
+
+
+def test_a_second_account_with_a_like_name_does_not_replace_the_first(home, server):
+    home.login(url=server.url)
+    answers = [("to replace its login? [y/N]", "\n"), GOOD]
+    assert converse(home, "login", "prod-ro", "--url", server.url, answers=answers)[0] == 0
+    assert converse(home, "login", "prod-rw", "--url", server.url, "--token", "good")[0] == 0
+    assert [home.token(name) for name in ("prod", "prod-ro", "prod-rw")] == ["T", "good", "good"]
 
 
 def test_a_like_name_with_a_url_of_its_own_is_not_questioned(home, server):

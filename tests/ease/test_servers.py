@@ -62,7 +62,8 @@ def test_a_server_with_no_credential_never_makes_a_url_ambiguous(home, store):
     ("auth", "env", "expected"),
     [
         (None, {"OMNIGRAPH_TOKEN_TWIN": "x"}, "!ambiguous"),
-        (None, {"OMNIGRAPH_SERVER": "twin", "OMNIGRAPH_BEARER_TOKEN": "x"}, "!ambiguous"),
+        (None, {"OMNIGRAPH_SERVER": "twin", "OMNIGRAPH_BEARER_TOKEN": "x"}, "x"),
+        (None, {"OMNIGRAPH_SERVER": "twin"}, "!no_credential"),
         (None, {"OMNIGRAPH_BEARER_TOKEN": "x"}, "T"),
         ({"bearer": {"token": {"command": ["true"]}}}, {}, "!ambiguous"),
         ({"none": {}}, {}, "T"),

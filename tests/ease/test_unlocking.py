@@ -109,6 +109,7 @@ def test_no_dialog_opens_over_ssh_with_no_display_or_for_what_works_without(home
         assert home.token("prod", env=askpass.env | change) == "!locked"
     for command in ("status", "doctor", "config view --resolved", "server list", "logout prod"):
         home.ok(*command.split(), env=askpass.env)
+    home.git("store", env=askpass.env, url="https://git.test", username="me", password="another's")
     assert askpass.asked == []
 
 
@@ -200,8 +201,16 @@ def test_without_askpass_pinentry_is_asked(home, reply, expected):
         done
         """
     folder = write(home.root / "bin" / "pinentry", script, 0o700).parent
-    done = home.cred("token", env=DESKTOP | {"PATH": f"{folder}:{home.env['PATH']}"})
+    done = home.cred("token", env=DESKTOP | {"PATH": f"{folder}:{os.path.dirname(sys.executable)}"})
     assert expected in done.stdout + done.stderr
+
+
+def test_if_one_pinentry_has_no_window_the_next_is_asked(home):
+    folder = write(home.root / "bin" / "pinentry", "#!/bin/sh\nexit 2\n", 0o700).parent
+    answers = "printf '%s\\n' OK OK OK OK 'D pä ss%2541' OK"
+    write(folder / "pinentry-qt", f"#!/bin/sh\n{answers}\n", 0o700)
+    path = f"{folder}:{os.path.dirname(sys.executable)}"
+    assert home.ok("token", env=DESKTOP | {"PATH": path}) == "the-token\n"
 
 
 def test_a_checkouts_program_is_never_the_dialog(home):
@@ -230,6 +239,23 @@ def test_lock_says_what_stays_readable(home, keychain):
     listed = {item["name"] for item in home.json("lock")["readable"]}
     names = ("prod", "plain", "kept", "minted")
     assert listed == {name for name in names if not home.token(name).startswith("!")}
+
+
+def test_status_check_asks_once_however_many_servers_are_in_the_vault(home, askpass):
+    home.ok("unlock", input=RIGHT[1])
+    home.login("other", "O", "https://other.test")
+    home.ok("lock")
+    askpass.will_answer("")
+    assert home.cred("status", "--check", env=askpass.env).returncode == 5
+    assert len(askpass.asked) == 1
+
+
+def test_lock_lists_a_legacy_graphs_token(home):
+    graph = {"uri": "https://old.test", "bearer_token_env": "OLD"}
+    home.project(json.dumps({"graphs": {"old": graph}, "auth": {"env_file": ".env"}}))
+    assert "old: in a variable" in home.ok("lock", env={"OLD": "T"})
+    write(home.cwd / ".env", "OLD=T")
+    assert "old: in the dotenv file" in home.ok("lock")
 
 
 def test_lock_locks_even_if_it_cannot_tell_what_stays_readable(home):

@@ -276,7 +276,7 @@ def test_a_signal_lets_running_requests_finish(home, upstream, held, number):
     ("sent", "pause", "seconds"),
     [
         pytest.param([], 0, IDLE_SECONDS, id="idle"),
-        pytest.param([b"G"] * 9, 3, HEAD_SECONDS, id="a head that trickles"),
+        pytest.param([b"GET /", *[b"a"] * 8], 3, HEAD_SECONDS, id="a head that trickles"),
         pytest.param(
             [head("POST /", "a", "Content-Length: 99"), *[b"x"] * 9],
             7,

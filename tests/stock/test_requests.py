@@ -107,7 +107,7 @@ def test_a_404_with_no_graph_says_to_pass_one(home, server):
     for command in (["query", "people"], ["api", "/branches"]):
         hint = home.error(*command, "--server", "prod")["hint"]
         assert hint.endswith("pass --graph ID (the server has: hr, kb)")
-    assert home.error("query", "nothing", *KB)["hint"] == "check the request"
+    assert home.error("query", "nothing", *KB)["hint"].startswith("see the names with")
     server.script = lambda seen: (403, {}) if seen.path == "/graphs" else None
     assert home.error("query", "people", "--server", "prod")["hint"].endswith("pass --graph ID")
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import click
 
 from omnigraph_cred.console import base
+from omnigraph_credd.wire.text import near_miss
 
 
 class _Entry(NamedTuple):
@@ -75,11 +76,9 @@ class _LazyGroup(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         if args[0] not in _COMMANDS and not ctx.resilient_parsing:
-            import difflib
-
-            nearest = difflib.get_close_matches(args[0], _COMMANDS, 1)
+            nearest = near_miss(args[0], _COMMANDS)
             if nearest:
-                ctx.fail(f"No such command {args[0]!r}. Did you mean {nearest[0]!r}?")
+                ctx.fail(f"No such command {args[0]!r}. Did you mean {nearest!r}?")
         return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -6,7 +6,6 @@ It never prompts, prints or fails, and it waits for a server only briefly.
 from __future__ import annotations
 
 import contextlib
-import os
 import signal
 from typing import NoReturn
 
@@ -46,7 +45,7 @@ def servers_and_graphs(context: click.Context, parameter: click.Parameter, typed
 
 def _own_servers() -> list[str]:
     Mode.json = True  # Warnings are then held back, and nothing prints them.
-    os.environ["OMNIGRAPH_CREDD_NO_UNLOCK"] = "1"
+    base.stop_unlocking()
     try:
         return [row["name"] for row in base.daemon().call(op.ServerList)["servers"] if row["url"]]
     except CredError:

@@ -71,6 +71,15 @@ def _hint(
         return "nothing was changed; read again, and decide with the commit that you then get"
     if status == 404 and answer.url.path.endswith(CONDITIONAL):
         return "check the request; a server before 0.10 has no conditional mutations"
+    if status == 404 and "stored query not found" in said:
+        return (
+            "see the names with `omnigraph-cred queries`; if it is listed, the server's policy "
+            "does not give you `invoke_query`, so ask its operator"
+        )
+    if status == 404 and re.fullmatch("graph .* not found", said):
+        return "see the names with `omnigraph-cred graphs`"
+    if status == 400 and "/queries/" in answer.url.path:
+        return "see its kind and its parameters with `omnigraph-cred queries`"
     if status == 429:
         wait = answer.headers.get("retry-after", "")[:40]
         when = f"in {wait} s" if wait.isdigit() else f"after {wait}" if wait else "later"
@@ -100,6 +109,8 @@ def _after_401(said: str, credential: Credential) -> str:
                 f"`{login} --audience AUD` or, for a person, add --send id_token"
             )
         return f"a fresh token was refused too; check `issuer`, `audience` and `send`; {_EXPLAIN}"
+    if credential.source == "env":
+        return "the token in a variable was refused; `omnigraph-cred status --check` names it"
     if credential.source not in ("keychain", "vault", "file"):
         return f"the credential from {credential.source} was refused; correct it, or log in"
     return f"unless its `auth:` block names a source, log in again: {login}"

@@ -82,7 +82,7 @@ def login(
     if (with_token or token is not None) and options.are_given:
         flag = "--with-token" if with_token else "--token"
         raise click.UsageError(f"{flag} cannot be combined with the options for signing in")
-    name, url = which_server.for_login(name, url)
+    name, url = which_server.for_login(name, url, has_token=token not in (None, "-"))
     who: LoginFields = {"server": name, "url": url, "store": store}
     if with_token or token == "-":
         token = base.read_secret("Token")

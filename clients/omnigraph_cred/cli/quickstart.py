@@ -123,9 +123,9 @@ def _serve(folder: Path, graph: str) -> str:
     """Returns the server's URL. If the login fails, nobody has the token, so the server stops."""
     earlier_url = _own_earlier_url()
     _run_omnigraph(["cluster", "validate", "--config", "."], folder)
-    local_server.stop()
+    has_stopped = local_server.stop()
     if not _report.Mode.json:
-        _report.note("Setting up the graph…")
+        _report.note(f"{'Stopped the earlier server. ' * has_stopped}Setting up the graph…")
     for step in _creating(folder, graph):
         _run_omnigraph(step, folder)
     token = secrets.token_urlsafe()

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import yaml
 
+from omnigraph_cred.cli.local_server import LOG
 from omnigraph_credd.wire.errors import CredError
 
+_MADE_LATER = ("queries", "graphs", "__cluster", LOG)
 _MARK = "quickstart"
 """The name in `cluster.yaml` by which a folder is known to be one of ours."""
 
@@ -34,7 +36,7 @@ def files_of(template: str) -> dict[str, str]:
 def write(folder: Path, template: str) -> list[str]:
     """Returns the names of the files."""
     texts = files_of(template)
-    in_the_way = [name for name in (*texts, "queries") if os.path.lexists(folder / name)]
+    in_the_way = [name for name in (*texts, *_MADE_LATER) if os.path.lexists(folder / name)]
     if in_the_way:
         raise CredError(
             "usage",
@@ -52,7 +54,7 @@ def graph_in(folder: Path) -> str | None:
     """The id of the graph that an earlier run wrote there, if one did."""
     path = folder / "cluster.yaml"
     try:
-        cluster = yaml.safe_load(path.read_bytes()) if path.is_file() else None
+        cluster = yaml.load(path.read_bytes(), yaml.BaseLoader) if path.is_file() else None
     except yaml.YAMLError:
         hint = f"to see why, run: omnigraph cluster validate --config {folder}"
         raise CredError("bad_config", f"{path} is not valid YAML", hint) from None

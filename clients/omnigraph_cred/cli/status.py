@@ -43,7 +43,10 @@ def _about_sign_in(row: ServerStatus) -> list[str]:
 def _state(row: ServerStatus, trials: _Trials) -> str:
     if row["state"] != "ok" or row["name"] not in trials:
         return _STATES.get(row["state"], row["state"].replace("_", " "))
-    failure = trials[row["name"]]
+    return _outcome(trials[row["name"]])
+
+
+def _outcome(failure: CredError | None) -> str:
     if failure is None:
         return "accepted"
     return "refused" if failure.code == "remote_error" else "could not be tried"
@@ -78,6 +81,9 @@ def status(name: str | None, check: bool, config: str | None) -> None:
     trials: _Trials = {}
     if check:
         trials = _try_each(result["servers"], config, is_named=name is not None)
+        url = None if name else _undeclared_default(result)
+        if url:
+            trials[url] = _try(None, config)
         # A trial may have unlocked a store, or refreshed a token.
         result = daemon().call(op.Status, server=name, config=config)
     if Mode.json:
@@ -85,6 +91,24 @@ def status(name: str | None, check: bool, config: str | None) -> None:
     else:
         _show(result, trials)
     base.raise_first(list(filter(None, trials.values())))
+    if check and not trials:
+        raise CredError("no_credential", "there is no credential to try", "log in, or set one")
+
+
+def _undeclared_default(result: StatusReply) -> str | None:
+    """The default, if it is only a URL, as it is when OMNIGRAPH_SERVER holds one in CI."""
+    default = result.get("default")
+    return default["url"] if default and default["server"] is None else None
+
+
+def _try(server: str | None, config: str | None) -> CredError | None:
+    try:
+        daemon().call(op.TryServer, server=server, config=config)
+    except CredError as error:
+        if error.code == "locked":
+            base.stop_unlocking()  # Whoever gave up is not asked again for each server.
+        return error
+    return None
 
 
 def _try_each(rows: list[ServerStatus], config: str | None, *, is_named: bool) -> _Trials:
@@ -93,11 +117,7 @@ def _try_each(rows: list[ServerStatus], config: str | None, *, is_named: bool) -
     for row in rows:
         is_logged_out = row["state"] == "login_required" and not row["store"]
         if is_named or not (is_logged_out or row["state"] in _NOTHING_TO_TRY):
-            try:
-                daemon().call(op.TryServer, server=row["name"], config=config)
-                trials[row["name"]] = None
-            except CredError as error:
-                trials[row["name"]] = error
+            trials[row["name"]] = _try(row["name"], config)
     return trials
 
 
@@ -107,7 +127,8 @@ def _with_trials(result: StatusReply, trials: _Trials) -> dict[str, object]:
         for name, error in trials.items()
     }
     servers = [{**row, "check": checks.get(row["name"])} for row in result["servers"]]
-    return {**result, "servers": servers}
+    default_check = checks.get(_undeclared_default(result) or "")
+    return {**result, "servers": servers, "default_check": default_check}
 
 
 def _show(result: StatusReply, trials: _Trials) -> None:
@@ -134,6 +155,9 @@ def _show(result: StatusReply, trials: _Trials) -> None:
         )
         for host in result["git"]
     ]
+    url = _undeclared_default(result)
+    if url and url in trials:
+        rows.append(("(default)", url, "bearer", None, _outcome(trials[url])))
     if rows:
         base.print_table(("SERVER", "ENDPOINT", "METHOD", "SOURCE", "STATE"), rows)
     else:

@@ -21,6 +21,7 @@ _READABLE = {
     "file": "in the credentials file, as plain text",
     "keychain": "in the keychain, until you lock that on your desktop",
     "env": "in a variable",
+    "env_file": "in the dotenv file that the config names",
     "auth.env": "in the variable that the config names",
     "auth.file": "in the file that the config names",
     "auth.command": "from the command that the config names",

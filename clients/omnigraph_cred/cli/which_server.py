@@ -19,12 +19,15 @@ if TYPE_CHECKING:
 _ANOTHER = "another server"
 
 
-def for_login(typed: str | None, url: str | None) -> tuple[str, str | None]:
-    """The server's name, and the URL to declare it with, if any."""
+def for_login(typed: str | None, url: str | None, *, has_token: bool) -> tuple[str, str | None]:
+    """The server's name, and the URL to declare it with, if any.
+
+    A command with a name and a token is complete, and is often a script's: it is not questioned.
+    """
     name = typed
     if typed and "://" in typed:
         name, url = None, base.one_of(typed, url, "the argument and --url")
-    if not questions.can_ask():
+    if (has_token and name is not None) or not questions.can_ask():
         if name is not None:
             return name, url
         if url is None:
@@ -44,26 +47,28 @@ def _propose(name: str | None, url: str | None) -> NameLoginReply:
 def _settle(name: str | None, url: str | None) -> NameLoginReply:
     proposal = _without_graph(name, _propose(name, url))
     meant = proposal["near_miss"]
-    if meant and questions.confirm(f"There is no server '{name}'. Did you mean '{meant}'?", True):
+    question = f"There is no server '{name}'. Did you mean '{meant}', and to replace its login?"
+    # With a URL it may well be a second account, whose token the server would accept too.
+    if meant and questions.confirm(question, default=url is None):
         return _propose(meant, None)
     if proposal["is_new"] and proposal["url"] is None:
-        _report.note(f"'{name}' is a new server. With no URL, its token is stored but not used.")
+        _report.note(f"'{name}' is a new server, so its token needs a URL to be sent to.")
         guess = f"https://{name}" if "." in proposal["server"] else ""
         return _ask_url(name, guess) or proposal
     return proposal
 
 
 def _without_graph(name: str | None, proposal: NameLoginReply) -> NameLoginReply:
-    graph, root = proposal["graph"], proposal["root"]
-    question = f"That is the URL of the graph '{graph}'. Log in to its server, {root}?"
-    return _propose(name, root) if graph and questions.confirm(question, True) else proposal
+    root = proposal["root"]
+    question = f"That looks like the URL of a graph. Log in to its server, {root}?"
+    return _propose(name, root) if root and questions.confirm(question, True) else proposal
 
 
 def _ask_url(name: str | None, guess: str = "") -> NameLoginReply | None:
     """None for an empty answer."""
     while url := questions.ask("The server's URL", guess):
         try:
-            return _without_graph(name, _propose(name, url if "://" in url else f"https://{url}"))
+            return _without_graph(name, _propose(name, url))
         except UsageError as error:
             _report.note(str(error))
     return None
@@ -101,7 +106,7 @@ def _labels(servers: Sequence[ServerRow]) -> list[str]:
 def for_logout(typed: str | None) -> str | None:
     """None if there is nothing to log out of, or the person thinks better of it."""
     if typed is not None and "://" in typed:
-        proposal = _propose(None, typed)
+        proposal = daemon().call(op.NameLogin, url=typed, to_log_out=True)
         if proposal["is_new"]:
             hint = "see: omnigraph-cred server list"
             raise CredError("unknown_server", "none of your servers has that URL", hint)

@@ -16,6 +16,7 @@ from omnigraph_cred._report import Mode
 from omnigraph_credd.wire import VERSION, op, text
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import MAX_FRAME
+from omnigraph_credd.wire.variables import NO_UNLOCK
 
 STORES = ("keychain", "vault", "file")
 PLACES = {"keychain": "the keychain", "vault": "the vault", "file": "the credentials file"}
@@ -63,6 +64,11 @@ def invoke(group: click.Group, name: str) -> int | None:
 @functools.cache
 def daemon() -> Connection:
     return _report.connection_for_person()
+
+
+def stop_unlocking() -> None:
+    """From now on a locked store is an error, and nobody is asked to unlock it."""
+    os.environ[NO_UNLOCK] = "1"
 
 
 def _set_json(_context: click.Context, _option: click.Parameter, value: bool) -> None:

@@ -88,9 +88,16 @@ def _act(action: str, options: list[str]) -> None:
     attributes, capabilities = read_request(sys.stdin.buffer)
     may_prompt = _report.can_ask() and os.environ.get("GIT_TERMINAL_PROMPT") != "0"
     warnings: list[str] = []
-    unlock = _report.unlock_at_terminal if may_prompt else None
+    # Git stores again after every fetch, also what another helper gave. That is worth no question.
+    is_needed = action == "get"
+    unlock = _report.unlock_at_terminal if is_needed and may_prompt else None
+    waiting = _say if is_needed else None
     daemon = Connection(
-        warnings.append, interactive=may_prompt, waiting=_say, unlock=unlock, warn_of_release=_say
+        warnings.append,
+        interactive=may_prompt,
+        waiting=waiting,
+        unlock=unlock,
+        warn_of_release=_say,
     )
     announced = tuple(capabilities)
     if action == "get":

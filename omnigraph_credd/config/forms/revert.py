@@ -47,6 +47,14 @@ def revert(files: OperatorFiles, *, has_older_release: bool) -> None:
         _write_older_form(stock, files.own)
 
 
+def was_converted(files: OperatorFiles) -> bool:
+    """Whether the newer form is our doing. If no server could be a target, only a backup tells."""
+    stock = files.stock
+    if any(_helper_of(stock, name) for name in stock.keys("targets")):
+        return True
+    return any(_is_older_form(text, files) for text in backups_of(files.stock_path))
+
+
 def _helper_of(stock: Editor, name: str) -> str | None:
     return newer_targets.our_helper_in(stock.get("targets", name))
 

@@ -6,9 +6,8 @@ import trio
 
 from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.forms.convert import Conversion
-from omnigraph_credd.config.forms.revert import revert
+from omnigraph_credd.config.forms.revert import revert, was_converted
 from omnigraph_credd.config.loader import Loader, parse_layer
-from omnigraph_credd.config.newer_targets import our_helper_in
 from omnigraph_credd.config.operator_files import OperatorFiles, write_with_backups
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
@@ -18,7 +17,7 @@ from omnigraph_credd.wire.messages import SetupOmnigraph, SetupOmnigraphReply
 async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupOmnigraphReply:
     remove = request.remove
     if remove and request.only_if_set_up:
-        if not await trio.to_thread.run_sync(_uses_our_helper, loader, caller):
+        if not await trio.to_thread.run_sync(_is_set_up, loader, caller):
             return {"targets": [], "left": {}, "written": [], "backups": []}
     release = await installed.installed_release(caller)
 
@@ -44,9 +43,8 @@ async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupO
     return reply
 
 
-def _uses_our_helper(loader: Loader, caller: Caller) -> bool:
-    stock = OperatorFiles(loader.home, loader.operator_source(caller)).stock
-    return any(our_helper_in(stock.get("targets", name)) for name in stock.keys("targets"))
+def _is_set_up(loader: Loader, caller: Caller) -> bool:
+    return was_converted(OperatorFiles(loader.home, loader.operator_source(caller)))
 
 
 def _check_own_file_takes_them(files: OperatorFiles) -> None:

@@ -33,7 +33,7 @@ async def try_token(call: Call, request: messages.TryToken) -> messages.TryToken
 @operation(messages.NameLogin, audited=False)
 async def name_login(call: Call, request: messages.NameLogin) -> messages.NameLoginReply:
     config = await call.services.loader.load_operator(call.caller)
-    return naming.propose(request, config, await call.services.stores.places())
+    return naming.propose(request, config, await call.services.stores.places(), call.caller)
 
 
 @operation(messages.LoginPlan, audited=False)

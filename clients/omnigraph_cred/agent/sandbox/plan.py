@@ -124,7 +124,7 @@ def _writable(
     if layout.folder == real(Path("/tmp")):
         warn("the command works in an empty /tmp of its own, and what it writes there is lost")
     else:
-        warn(f"the command cannot change the working directory: {why_not}")
+        warn(f"the working directory is read-only for the command: {why_not}")
     return list(layout.writable)
 
 
