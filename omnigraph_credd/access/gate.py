@@ -1,33 +1,20 @@
-"""The daemon's side of one gate: its guard, the way to its upstream, and its admitted writes."""
+"""One connection's use of a gate: its verdicts, and the writes that it has had admitted."""
 
 from __future__ import annotations
 
 import itertools
-import logging
 
-import trio
-
-from omnigraph_credd.access import static
-from omnigraph_credd.access.admission import Admission, Limits, Slot
-from omnigraph_credd.access.aws import Aws
+from omnigraph_credd.access.admission import Admission, Slot
 from omnigraph_credd.access.base import Rejected
 from omnigraph_credd.access.explain import explain
-from omnigraph_credd.access.graph_urls import GraphUrls
-from omnigraph_credd.access.guard import Guard
+from omnigraph_credd.access.open_gate import OpenGate, served_graphs
 from omnigraph_credd.access.policy import check_action
-from omnigraph_credd.access.starting import check_flags, live_guard
-from omnigraph_credd.config.loader import Loader
-from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.secret import Secret, clean_token
-from omnigraph_credd.resolve import ways
-from omnigraph_credd.wire.errors import CredError, describe_bug
+from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import (
     Decided,
     GateHealthReply,
-    GateOpen,
     GateOpenReply,
-    GateUpstream,
     KeyHealth,
     ServedGraph,
     ServedGraphs,
@@ -37,82 +24,33 @@ from omnigraph_credd.wire.messages import (
     Verify,
 )
 from omnigraph_credd.wire.needs import NO_ACTOR_TOKEN, Need
-from omnigraph_credd.wire.network import NETWORK_VARIABLES
-from omnigraph_credd.wire.releases import CATALOG_GRAPH, SERVER_ACTIONS
+from omnigraph_credd.wire.releases import SERVER_ACTIONS
 from omnigraph_credd.wire.text import listing
-
-log = logging.getLogger(__name__)
-
-_DEFAULT_BIND = "127.0.0.1:8080"
 
 
 class Gate:
-    """Run `keep_current` for as long as it is used, then close it."""
+    """Close it when its connection ends."""
 
-    def __init__(
-        self, guard: Guard, routes: GraphUrls, limits: Limits, admission: Admission, aws: Aws
-    ) -> None:
-        self.is_current = True
-        """False once its lists are no longer kept current. It must not go on deciding then."""
-        self._guard = guard
-        self._routes = routes
-        self._limits = limits
+    def __init__(self, shared: OpenGate, admission: Admission) -> None:
+        self._shared = shared
+        self._guard = shared.guard
+        self._routes = shared.routes
         self._admission = admission
-        self._aws = aws
         self._slots: dict[int, Slot] = {}
         self._slot_numbers = itertools.count(1)
-        self._background = trio.CancelScope()
         self._told: dict[str, ServedGraph] = {}
         self._told_for: tuple[object, object] = (None, None)
+        shared.enter()
 
-    @classmethod
-    async def open(
-        cls, request: GateOpen, loader: Loader, admission: Admission, clock: Clock, caller: Caller
-    ) -> tuple[Gate, GateOpenReply]:
-        check_flags(request)
-        caller.need(*static.SOURCES, *NETWORK_VARIABLES)
-        uses_project = request.project and not request.cluster
-        config = await loader.load_for(caller, request.config, with_project=uses_project)
-        upstream = ways.for_gate(config, request.upstream, caller) if request.upstream else None
-        if request.upstream_decides and upstream and upstream.graph_id:
-            raise CredError(
-                "usage",
-                "--upstream-decides passes on every graph, but the upstream is one graph's URL",
-                "give the server's own URL",
-            )
-        routes = GraphUrls(upstream, is_flat=request.flat_upstream)
-        limits = Limits.of(caller)
-        aws = Aws(caller)
-        try:
-            guard = await live_guard(request, config, routes, loader, aws, clock, caller)
-        finally:
-            await aws.close()
-        gate = cls(guard, routes, limits, admission, aws)
-        for notice in guard.health.take_notices():
-            caller.warn(notice)
-        bind = caller.variable("OMNIGRAPH_BIND") or config.settings.serve.bind or _DEFAULT_BIND
-        reply = gate._description(bind)
-        if request.earlier:
-            reply["no_looser"] = True
-        if request.actor_tokens:
-            reply["actor_tokens"] = str(caller.path(request.actor_tokens))
-            reply["upstream_decides"] = request.upstream_decides
-        return gate, reply
+    @property
+    def is_current(self) -> bool:
+        return self._shared.is_current
 
-    async def keep_current(self) -> None:
-        try:
-            with self._background:
-                async with trio.open_nursery() as nursery:
-                    for job in self._guard.health.jobs:
-                        nursery.start_soon(job)
-        except Exception as error:
-            log.error("a gate's background work failed: %s", describe_bug(error))
-            self.is_current = False
-        finally:
-            await self._aws.close()
+    def describe(self) -> GateOpenReply:
+        return {**self._shared.description, **self._tell_graphs()}
 
     def close(self) -> None:
-        self._background.cancel()
+        self._shared.leave()
         for number in list(self._slots):
             self.release(number)
 
@@ -168,7 +106,7 @@ class Gate:
         }
 
     def _admit(self, actor: str, size: int, reply: Decided) -> None:
-        slot = self._admission.admit(actor, size, self._limits)
+        slot = self._admission.admit(actor, size, self._shared.limits)
         if slot is None:
             reply["outcome"] = "throttled"
             return
@@ -188,12 +126,10 @@ class Gate:
 
     def _tell_graphs(self) -> ServedGraphs:
         """The client hands these back if it has to connect again, so it must know the latest."""
-        guard = self._guard
-        urls = self._routes.urls(guard.served)
-        self._told = {name: {"url": url, "state": guard.state(name)} for name, url in urls.items()}
-        self._told_for = (guard.served, guard.bundle)
-        catalog = self._routes.catalog_url() if guard.serves(CATALOG_GRAPH) else None
-        return {"graphs": self._told, "catalog": catalog}
+        served = served_graphs(self._guard, self._routes)
+        self._told = served["graphs"]
+        self._told_for = (self._guard.served, self._guard.bundle)
+        return served
 
     def _graphs_have_changed(self) -> bool:
         served, bundle = self._told_for
@@ -209,24 +145,6 @@ class Gate:
         return {
             name: {"age": issuer.keys.age(), "usable": oidc.keys_of(issuer) is not None}
             for name, issuer in oidc.issuers.items()
-        }
-
-    def _description(self, bind: str) -> GateOpenReply:
-        guard, target = self._guard, self._routes.upstream
-        upstream: GateUpstream | None = None
-        if target:
-            server = target.server.name if target.server else None
-            upstream = {"server": server, "root": str(target.root)}
-        served = self._tell_graphs()
-        return {
-            "graphs": served["graphs"],
-            "catalog": served["catalog"],
-            "upstream": upstream,
-            "source": guard.served.source,
-            "open": not guard.verifiers,
-            "tokens": guard.static.source if guard.static else None,
-            "issuers": list(guard.oidc.issuers) if guard.oidc else [],
-            "bind": bind,
         }
 
 

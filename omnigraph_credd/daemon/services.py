@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -28,6 +29,9 @@ from omnigraph_credd.stores.keychain import bus_of
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EraseReply
 from omnigraph_credd.wire.releases import CONTRACT_SECONDS
+
+if TYPE_CHECKING:
+    from omnigraph_credd.access.open_gate import OpenGate
 
 
 class Services:
@@ -61,6 +65,7 @@ class Services:
         self.chain = Chain(home, self.stores, self.sources, oauth)
         self.git = GitCredentials(self.loader, self.stores, self.chain, clock)
         self.admission = Admission()
+        self.gates: dict[str, OpenGate] = {}
         self.contracts = Recent(clock, CONTRACT_SECONDS)
         self.leases = Leases(home / "state" / "leases", clock, self._audit_end)
 

@@ -758,6 +758,8 @@ class GateOpenReply(ServedGraphs):
     actor_tokens: NotRequired[str]
     """Their file. It confirms that they are in force, as `no_looser` does."""
     upstream_decides: NotRequired[bool]
+    gate: NotRequired[str]
+    """What `GateJoin` takes. A daemon of release 0.1.0 has no such operation."""
 
 
 class EarlierGate(TypedDict):
@@ -789,6 +791,10 @@ class GateOpen(Request[GateOpenReply], kw_only=True):
     actor_tokens: str | None = None
     upstream_decides: bool = False
     earlier: EarlierGate | None = None
+
+
+class GateJoin(Request[GateOpenReply], kw_only=True):
+    gate: str
 
 
 class NeedFields(TypedDict):

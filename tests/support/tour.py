@@ -175,7 +175,9 @@ class Tour:
         }
         self.home.project(json.dumps(project))
         earlier = {"source": str(self.home.cwd / "omnigraph.yaml"), "graphs": {}}
-        self.call("gate_open", upstream="prod", earlier=earlier, actor_tokens=str(tokens))
+        opened = self.call("gate_open", upstream="prod", earlier=earlier, actor_tokens=str(tokens))
+        with self.home.raw() as raw:
+            self.call("gate_join", gate=opened["gate"], over=raw)
         self.call("verify", token=signer.token(aud="another"))
         self.call("verify", token=signer.token(hasgroups=True), needs=[{"action": "export"}])
         for token in ("token-of-ada", "a stranger's"):

@@ -1,9 +1,9 @@
-"""The gate's life: it listens, keeps its link to the daemon, and stops on a signal."""
+"""Serves requests in one of a gate's processes, and keeps that process linked to the daemon."""
 
 from __future__ import annotations
 
+import abc
 import functools
-import signal
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -13,19 +13,20 @@ import trio
 from omnigraph_cred.gate.judge import Judge
 from omnigraph_cred.gate.link import Link
 from omnigraph_cred.gate.passing import PassingRouter
+from omnigraph_cred.gate.plan import Plan
 from omnigraph_cred.gate.router import Router
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import Credentials, ForTarget
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.front import Front
 from omnigraph_cred.relay.relay import Relay
+from omnigraph_cred.relay.turns import Turns
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.service import notify
 
 if TYPE_CHECKING:
-    from omnigraph_cred.gate.metrics import Metrics
+    from omnigraph_cred.gate.metrics import Recorder
     from omnigraph_credd.wire.messages import (
         GateHealthReply,
         GateOpenReply,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 _CREDENTIAL_SECONDS = 1
 _RECONNECT_SECONDS = 0.25
 _MAX_RECONNECT_SECONDS = 2
+_RETIRE_SECONDS = 0.2
 
 
 def upstream_credentials(
@@ -61,116 +63,112 @@ def first_graph_url(opened: GateOpenReply) -> str:
     return str(next(iter(opened["graphs"].values()))["url"])
 
 
-class Gate:
-    def __init__(
-        self,
-        settings: GateSettings,
-        link: Link,
-        warn_once: Callable[[str], None],
-        *,
-        forward_static: bool,
-        metrics: Metrics | None,
-    ) -> None:
-        self._warn_once = warn_once
-        self._settings = settings
-        self._forward_static = forward_static
-        self._metrics = metrics
-        self._serial: int | None = None
-        self._adopt(link, None)
+class _Generation:
+    """All that hangs on one link. A request ends in the generation that it began in."""
 
-    def _adopt(self, link: Link, known_contract: str | None) -> None:
-        self._link, self._opened = link, link.opened
-        credentials = upstream_credentials(self._settings, link.opened, self._warn_once)
+    def __init__(self, gate: Gate, link: Link) -> None:
+        settings = gate.plan["settings"]
+        credentials = upstream_credentials(settings, link.opened, gate.warn_once)
         root = upstream_of(link.opened)["root"]
-        self._upstream = Upstream(root, credentials, first_graph_url(link.opened))
-        self._upstream.contract.version = known_contract
-        judge = Judge(link, forward_static=self._forward_static, metrics=self._metrics)
-        self._relay = Relay(self._upstream)
-        router = PassingRouter if self._settings["upstream_decides"] else Router
-        self._route = router(link, judge, self._relay).route
+        judge = Judge(link, forward_static=gate.plan["forward_static"], metrics=gate.recorder)
+        router = PassingRouter if settings["upstream_decides"] else Router
+        self.link = link
+        self.upstream = Upstream(root, credentials, first_graph_url(link.opened))
+        self.relay = Relay(self.upstream, gate.turns)
+        self.route = router(link, judge, self.relay).route
+        self.requests = 0
+        self.linked = trio.CancelScope()
 
-    async def run(self, front: Front, metrics_front: Front | None) -> None:
-        stop = trio.Event()
-        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-            async with trio.open_nursery() as nursery:
 
-                async def stop_on_signal() -> None:
-                    async for _ in signals:
-                        if stop.is_set():
-                            nursery.cancel_scope.cancel()  # A second signal does not wait.
-                        notify("STOPPING=1")
-                        logs.write("stopping")
-                        stop.set()
+class Gate(abc.ABC):
+    def __init__(self, plan: Plan, link: Link, turns: Turns, recorder: Recorder | None) -> None:
+        self.plan = plan
+        self.turns = turns
+        self.recorder = recorder
+        self.warn_once = functools.lru_cache(64)(logs.warn)
+        self._current = _Generation(self, link)
+        self._relinking = trio.Lock()
+        self._links: trio.Nursery
 
-                nursery.start_soon(stop_on_signal)
-                nursery.start_soon(self._stay_linked)
-                # Learned now, since with the daemon away it could not be, and a 503 must name it.
-                nursery.start_soon(self._upstream.contract.current)
-                if metrics_front and self._metrics:
-                    nursery.start_soon(metrics_front.serve, self._metrics.serve, trio.Event())
-                logs.write(
-                    "listening",
-                    url=front.url,
-                    metrics=metrics_front and metrics_front.url,
-                    **self._summary(),
-                )
-                notify("READY=1")
-                await front.serve(self._serve, stop, lambda: self._upstream.contract.version)
-                nursery.cancel_scope.cancel()
+    @property
+    def link(self) -> Link:
+        return self._current.link
 
-    async def _stay_linked(self) -> None:
+    @abc.abstractmethod
+    def next_link(self, warn: Callable[[str], None]) -> Link:
+        """Blocks, and raises `CredError`."""
+
+    @abc.abstractmethod
+    def on_linked(self, *, was_away: bool) -> None: ...
+
+    @abc.abstractmethod
+    def on_away(self) -> None: ...
+
+    @abc.abstractmethod
+    def on_health(self, health: GateHealthReply, *, has_changed: bool) -> None: ...
+
+    def start(self, nursery: trio.Nursery) -> None:
+        """Its tasks run until that nursery is cancelled."""
+        self._links = nursery
+        nursery.start_soon(self._keep, self._current)
+        # Learned now, since with the daemon away it could not be, and a 503 must name it.
+        nursery.start_soon(self._current.upstream.contract.current)
+
+    async def serve(self, front: Front, stop: trio.Event) -> None:
+        await front.serve(self._answer, stop, lambda: self._current.upstream.contract.version)
+
+    async def relink(self, warn: Callable[[str], None]) -> None:
+        """New requests go to a new link. Those that are under way finish on the old one."""
+        async with self._relinking:
+            link = await trio.to_thread.run_sync(self.next_link, warn, abandon_on_cancel=True)
+            old, self._current = self._current, _Generation(self, link)
+            self._current.upstream.contract.version = old.upstream.contract.version
+            self._links.start_soon(self._keep, self._current)
+            self._links.start_soon(self._retire, old)
+            self.on_linked(was_away=not old.link.is_up)
+
+    def unlink(self) -> None:
+        """Requests get 503 until there is a new link."""
+        self._current.linked.cancel()
+
+    async def _retire(self, old: _Generation) -> None:
+        while old.requests:
+            await trio.sleep(_RETIRE_SECONDS)
+        old.linked.cancel()
+        old.upstream.close()
+
+    async def _keep(self, generation: _Generation) -> None:
+        with generation.linked:
+            await generation.link.run(functools.partial(self._take_health, generation))
+        if generation is self._current:
+            self.on_away()
+        warn_once, delay = functools.lru_cache(8)(logs.warn), _RECONNECT_SECONDS
         while True:
-            await self._link.run(self._on_health)
-            logs.warn("the daemon is away; requests get 503 until it is back")
-            if self._metrics:
-                self._metrics.daemon_away()
-            warn_once, delay = functools.lru_cache(8)(logs.warn), _RECONNECT_SECONDS
-            while not self._link.is_up:
-                await trio.sleep(delay)
-                delay = min(2 * delay, _MAX_RECONNECT_SECONDS)
-                try:
-                    link = await trio.to_thread.run_sync(
-                        Link,
-                        self._settings,
-                        warn_once,
-                        self._link.as_earlier,
-                        abandon_on_cancel=True,
-                    )
-                    self._adopt(link, self._upstream.contract.version)
-                except CredError as error:
-                    warn_once(str(error))
-            logs.write("reconnected", **self._summary())
+            await trio.sleep(delay)
+            if generation is not self._current:
+                return
+            delay = min(2 * delay, _MAX_RECONNECT_SECONDS)
+            try:
+                await self.relink(warn_once)
+            except CredError as error:
+                warn_once(str(error))
 
-    def _summary(self) -> dict[str, object]:
-        states = {name: graph["state"] for name, graph in self._opened["graphs"].items()}
-        return {
-            "upstream": self._upstream.root,
-            "config": self._opened["source"],
-            "tokens": self._opened["tokens"],
-            "issuers": self._opened["issuers"],
-            "graphs": {} if self._settings["upstream_decides"] else states,
-            "actor_tokens": self._opened.get("actor_tokens"),
-            "upstream_decides": self._settings["upstream_decides"],
-        }
-
-    def _on_health(self, health: GateHealthReply) -> None:
+    def _take_health(self, generation: _Generation, health: GateHealthReply) -> None:
         for notice in health["notices"]:
             logs.warn(notice)
-        has_changed = health["graphs"] != self._opened["graphs"]
-        self._opened["graphs"] = self._link.last_graphs = health["graphs"]
-        self._opened["catalog"] = health["catalog"]
-        if has_changed:
-            logs.write("graphs", **self._summary())
-        if health["bundle_serial"] != self._serial:
-            self._serial = health["bundle_serial"]
-            logs.write("bundle", serial=self._serial)
-        if self._metrics:
-            self._metrics.health(health)
+        link = generation.link
+        has_changed = health["graphs"] != link.opened["graphs"]
+        link.opened["graphs"] = link.last_graphs = health["graphs"]
+        link.opened["catalog"] = health["catalog"]
+        if generation is self._current:
+            self.on_health(health, has_changed=has_changed)
 
-    async def _serve(self, exchange: Exchange) -> None:
+    async def _answer(self, exchange: Exchange) -> None:
         began, status = time.perf_counter(), 0
+        generation = self._current
+        generation.requests += 1
         try:
-            await self._relay.answer(exchange, self._route)
+            await generation.relay.answer(exchange, generation.route)
             status = exchange.status
             if status == 401:
                 logs.warn("the upstream refused the token that the gate sent")
@@ -183,5 +181,6 @@ class Gate:
             logs.warn("the upstream broke off its answer")
             raise
         finally:
-            if self._metrics:
-                self._metrics.request(status, time.perf_counter() - began)
+            generation.requests -= 1
+            if self.recorder:
+                self.recorder.request(status, time.perf_counter() - began)

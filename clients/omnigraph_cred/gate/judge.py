@@ -20,7 +20,7 @@ from omnigraph_credd.wire import op
 from omnigraph_credd.wire.needs import NO_ACTOR_TOKEN, Need
 
 if TYPE_CHECKING:
-    from omnigraph_cred.gate.metrics import Metrics
+    from omnigraph_cred.gate.metrics import Recorder
     from omnigraph_credd.wire.messages import Decided, Unauthenticated
 
 METADATA_PATH = [".well-known", "oauth-protected-resource"]
@@ -49,7 +49,7 @@ def _came_by_https(exchange: Exchange) -> bool:
 class Judge:
     """It serves one link. After a restart of the daemon, a slot's number is someone else's."""
 
-    def __init__(self, link: Link, *, forward_static: bool, metrics: Metrics | None) -> None:
+    def __init__(self, link: Link, *, forward_static: bool, metrics: Recorder | None) -> None:
         self._link = link
         self._forward_static = forward_static
         self._metrics = metrics

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
         EarlierGate,
         GateHealthReply,
+        GateOpenReply,
         GateSettings,
         Reply,
         Request,
@@ -39,27 +40,42 @@ def away() -> Refusal:
     )
 
 
+def open_gate(
+    settings: GateSettings,
+    workers: int,
+    warn: Callable[[str], None],
+    earlier: EarlierGate | None = None,
+) -> Link:
+    """Blocks, and raises `CredError`."""
+    with contextlib.closing(Connection(warn)) as connection:
+        opened = connection.call(op.GateOpen, earlier=earlier, **settings)
+        check_no_looser(opened, earlier)
+        if settings["actor_tokens"] and not opened.get("actor_tokens"):
+            raise _too_old_for("--actor-tokens")
+        if workers > 1 and "gate" not in opened:
+            raise _too_old_for("--workers")
+        return Link(connection, opened)
+
+
+def join_gate(gate_id: str, warn: Callable[[str], None]) -> Link:
+    """A link to the gate that another process has opened. Blocks, and raises `CredError`."""
+    with contextlib.closing(Connection(warn)) as connection:
+        return Link(connection, connection.call_bare(op.GateJoin, gate=gate_id))
+
+
+def _too_old_for(flag: str) -> CredError:
+    return CredError(
+        "unavailable",
+        f"the running daemon is too old for {flag}",
+        "upgrade it, then run: omnigraph-cred daemon restart",
+    )
+
+
 class Link:
-    def __init__(
-        self,
-        settings: GateSettings,
-        warn: Callable[[str], None],
-        earlier: EarlierGate | None = None,
-    ) -> None:
-        """Connect and open the gate. Blocks, and raises `CredError`."""
-        connection = Connection(warn)
-        try:
-            self.opened = connection.call(op.GateOpen, earlier=earlier, **settings)
-            check_no_looser(self.opened, earlier)
-            if settings["actor_tokens"] and not self.opened.get("actor_tokens"):
-                raise CredError(
-                    "unavailable",
-                    "the running daemon is too old for --actor-tokens",
-                    "upgrade it, then run: omnigraph-cred daemon restart",
-                )
-            self._pipeline = Pipeline(connection, self._give_back)
-        finally:
-            connection.close()
+    def __init__(self, connection: Connection, opened: GateOpenReply) -> None:
+        """Takes over the connection's socket."""
+        self.opened = opened
+        self._pipeline = Pipeline(connection, self._give_back)
         self.last_graphs = self.opened["graphs"]
         """As the daemon last told of them, whether in a verdict or in a health report."""
 
@@ -84,9 +100,6 @@ class Link:
             # It stopped being served a moment ago, and the next health report will say so.
             raise Refusal(404, "graph not found")
         raise away()
-
-    def close(self) -> None:
-        self._pipeline.close()
 
     def release(self, slot: int) -> None:
         self._pipeline.tell(request_for(op.Release, {"slot": slot}))

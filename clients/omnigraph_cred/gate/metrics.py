@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -20,6 +20,14 @@ if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import GateHealthReply
 
 _NAME = "omnigraph_gate_"
+
+
+class Recorder(Protocol):
+    """What each of a gate's processes counts."""
+
+    def request(self, status: int, seconds: float) -> None: ...
+
+    def decision(self, action: str | None, outcome: str) -> None: ...
 
 
 class Metrics:
@@ -84,6 +92,9 @@ class Metrics:
 
     def daemon_away(self) -> None:
         self._up.set(0)
+
+    def gate_opened(self) -> None:
+        """The daemon counts a new gate's failures from nothing."""
         self._counted = {}
 
     async def serve(self, exchange: Exchange) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypedDict
 
 import click
 
@@ -12,6 +13,23 @@ Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
 _FILE = click.Path(readable=False)
+
+
+class GateOptions(TypedDict):
+    upstream: str
+    bind: str | None
+    config: str | None
+    graph: str | None
+    cluster: str | None
+    unauthenticated: bool
+    flat_upstream: bool
+    forward_static_tokens: bool
+    actor_tokens: str | None
+    upstream_decides: bool
+    tls_cert: str | None
+    tls_key: str | None
+    metrics_bind: str | None
+    workers: int
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -74,5 +92,12 @@ of_a_gate = _together(
         "--metrics-bind",
         metavar="HOST:PORT",
         help="Serve Prometheus metrics there, at /metrics.",
+    ),
+    click.option(
+        "--workers",
+        metavar="N",
+        type=click.IntRange(1, 64),
+        default=1,
+        help="Serve with this many processes, to use that many cores. Default: 1.",
     ),
 )

@@ -8,11 +8,9 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 from urllib.parse import quote
-from weakref import WeakValueDictionary
 
 import trio
 
@@ -20,6 +18,7 @@ from omnigraph_cred.relay.catalog import Catalogs
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import Outbound, Permit
+from omnigraph_cred.relay.turns import Turns
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import needs, reading
 from omnigraph_cred.stock.errors import Refusal
@@ -27,12 +26,9 @@ from omnigraph_cred.stock.reading import Reading
 from omnigraph_cred.stock.requests import Match
 from omnigraph_cred.stock.routes import MAX_BODY
 from omnigraph_credd.wire.needs import Need
-from omnigraph_credd.wire.turns import Patience
 
 T = TypeVar("T")
 
-_TURNS = 4
-_TURN_SECONDS = 10
 _CAME_WITH_HEAD = 4096
 # A larger body is parsed in a thread. Many of those at once would leave the event loop no turn.
 _PARSED_AT_ONCE = 8192
@@ -75,36 +71,11 @@ async def read_body(
     return body, parse(body)
 
 
-class _Turns:
-    """One actor's turns at sending a body that has no slot yet."""
-
-    def __init__(self) -> None:
-        self._free = trio.Semaphore(_TURNS)
-        self._patience = Patience()
-
-    @contextlib.asynccontextmanager
-    async def take(self) -> AsyncIterator[None]:
-        has_turn = False
-        with self._patience.move_on_after(_TURN_SECONDS):
-            await self._free.acquire()
-            has_turn = True
-        if not has_turn:
-            raise Refusal(429, "this actor is already sending several loads", ("retry-after", "1"))
-        try:
-            yield
-        finally:
-            self._free.release()
-            self._patience.note_progress()
-
-
 class Checkpoint:
-    def __init__(self, upstream: Upstream) -> None:
+    def __init__(self, upstream: Upstream, turns: Turns) -> None:
         self.upstream = upstream
         self.catalogs = Catalogs(upstream)
-        self._turns: WeakValueDictionary[str | None, _Turns] = WeakValueDictionary()
-
-    def turns_of(self, actor: str | None) -> _Turns:
-        return self._turns.setdefault(actor, _Turns())
+        self.turns = turns
 
     async def run(
         self, authority: Authority, exchange: Exchange, match: Match, graph: str | None, base: str
@@ -191,7 +162,7 @@ class _Passage:
         caller = await self._judge(known_needs, admit=self._size_of_large_write())
         if route.max_body == MAX_BODY and route.kind != "stored":
             return await self._read_body()
-        async with self._checkpoint.turns_of(caller.actor).take():
+        async with self._checkpoint.turns.take(caller.actor):
             return await self._completed(*await self._read_body())
 
     def _size_of_large_write(self) -> int | None:

@@ -6,11 +6,14 @@ cannot be written at all, `record` refuses the request.
 
 from __future__ import annotations
 
+import contextlib
+import fcntl
 import json
 import os
 import select
 import sys
 import time
+from collections.abc import Iterator
 
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.text import timestamp
@@ -22,13 +25,34 @@ class _Log:
     has_failed = False
     """Whether the last line could not be written."""
     is_mid_line = False
+    lock: int | None = None
+
+
+@contextlib.contextmanager
+def shared(lock: int) -> Iterator[None]:
+    """Other processes write to this log too. Each holds a lock on that file for a whole line."""
+    _Log.lock = lock
+    try:
+        yield
+    finally:
+        _Log.lock = None
 
 
 def write(event: str, **fields: object) -> bool:
     """Returns whether the line was written."""
     line = json.dumps({"time": timestamp(time.time()), "event": event, **fields}) + "\n"
+    if _Log.lock is None:
+        return _write_line(line.encode())
+    fcntl.lockf(_Log.lock, fcntl.LOCK_EX)
+    try:
+        return _write_line(line.encode())
+    finally:
+        fcntl.lockf(_Log.lock, fcntl.LOCK_UN)
+
+
+def _write_line(line: bytes) -> bool:
     # A line that a full disk cut short must not swallow the next.
-    rest = (b"\n" if _Log.is_mid_line else b"") + line.encode()
+    rest = b"\n" + line if _Log.is_mid_line else line
     # If it was closed when we started, its descriptor now belongs to something else.
     is_open = sys.stderr is not None
     while rest and is_open:

@@ -12,6 +12,7 @@ from omnigraph_cred.relay import hops
 from omnigraph_cred.relay.checkpoint import Authority, Checkpoint, read_body
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Outbound, Permit
+from omnigraph_cred.relay.turns import OwnTurns, Turns
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_cred.stock import pins, requests
 from omnigraph_cred.stock.contracts import Contract
@@ -26,9 +27,9 @@ _PASSED_METHODS = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
 
 
 class Relay:
-    def __init__(self, upstream: Upstream) -> None:
+    def __init__(self, upstream: Upstream, turns: Turns | None = None) -> None:
         self.upstream = upstream
-        self._checkpoint = Checkpoint(upstream)
+        self._checkpoint = Checkpoint(upstream, turns or OwnTurns())
 
     def contract_version(self) -> str | None:
         return self.upstream.contract.version

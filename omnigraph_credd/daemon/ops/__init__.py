@@ -21,7 +21,7 @@ _BY_MODULE = {
     ),
     "queries": ("prepare_query",),
     "control": ("hello", "info", "stop", "audit"),
-    "gate": ("gate_open", "verify", "release", "gate_health", "gate_explain"),
+    "gate": ("gate_open", "gate_join", "verify", "release", "gate_health", "gate_explain"),
     "leases": (
         *("lease_open", "lease_judge", "lease_refused", "lease_credential", "lease_wait"),
         *("lease_close", "lease_revoke", "leases", "lease_log"),

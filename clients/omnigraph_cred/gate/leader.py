@@ -1,0 +1,119 @@
+"""The gate's first process. It serves, takes the signals, and speaks for the whole gate."""
+
+from __future__ import annotations
+
+import os
+import signal
+from collections.abc import AsyncIterator, Callable
+from typing import TYPE_CHECKING
+
+import trio
+
+from omnigraph_cred.gate import server_tls
+from omnigraph_cred.gate.crew import Crew
+from omnigraph_cred.gate.gate import Gate, upstream_of
+from omnigraph_cred.gate.link import Link, open_gate
+from omnigraph_cred.gate.plan import Plan
+from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.front import Front
+from omnigraph_cred.relay.turns import OwnTurns
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.service import notify
+
+if TYPE_CHECKING:
+    from omnigraph_cred.gate.metrics import Metrics
+    from omnigraph_credd.wire.messages import GateHealthReply
+
+_STDERR = 2
+
+
+class Leader(Gate):
+    def __init__(self, plan: Plan, link: Link, front: Front, metrics: Metrics | None) -> None:
+        super().__init__(plan, link, OwnTurns(), metrics)
+        self._front = front
+        self._metrics = metrics
+        self._crew = Crew(plan, front.socket, self.turns, metrics)
+        self._crew.join(link.opened.get("gate"))
+        self._serial: int | None = None
+        self._stop = trio.Event()
+        self._had_terminal = os.isatty(_STDERR)
+
+    def next_link(self, warn: Callable[[str], None]) -> Link:
+        return open_gate(self.plan["settings"], self.plan["workers"], warn, self.link.as_earlier)
+
+    def on_linked(self, *, was_away: bool) -> None:
+        self._crew.join(self.link.opened.get("gate"))
+        if self._metrics:
+            self._metrics.gate_opened()
+        if was_away:
+            logs.write("reconnected", **self._summary())
+
+    def on_away(self) -> None:
+        logs.warn("the daemon is away; requests get 503 until it is back")
+        if self._metrics:
+            self._metrics.daemon_away()
+
+    def on_health(self, health: GateHealthReply, *, has_changed: bool) -> None:
+        if has_changed:
+            logs.write("graphs", **self._summary())
+        if health["bundle_serial"] != self._serial:
+            self._serial = health["bundle_serial"]
+            logs.write("bundle", serial=self._serial)
+        if self._metrics:
+            self._metrics.health(health)
+
+    async def run(self, metrics_front: Front | None) -> None:
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+            async with trio.open_nursery() as nursery:
+                self.start(nursery)
+                nursery.start_soon(self._take_signals, signals, nursery)
+                if metrics_front and self._metrics:
+                    nursery.start_soon(metrics_front.serve, self._metrics.serve, trio.Event())
+                async with trio.open_nursery() as serving:
+                    serving.start_soon(self._crew.run)
+                    await self._crew.settle()
+                    metrics = metrics_front and metrics_front.url
+                    logs.write("listening", url=self._front.url, metrics=metrics, **self._summary())
+                    notify("READY=1")
+                    await self.serve(self._front, self._stop)
+                nursery.cancel_scope.cancel()
+
+    async def _take_signals(self, signals: AsyncIterator[int], nursery: trio.Nursery) -> None:
+        async for number in signals:
+            # SIGHUP also comes when a terminal closes, and a gate that ran in it then stops.
+            has_lost_terminal = self._had_terminal and not os.isatty(_STDERR)
+            if number == signal.SIGHUP and not has_lost_terminal:
+                nursery.start_soon(self._reload)
+            elif not self._stop.is_set():
+                notify("STOPPING=1")
+                logs.write("stopping")
+                self._stop.set()
+                self._crew.stop()
+            elif number != signal.SIGHUP:
+                nursery.cancel_scope.cancel()  # A second signal does not wait.
+
+    async def _reload(self) -> None:
+        """Either all of the new config and certificate is in force, or none of it."""
+        try:
+            tls = server_tls.load(self.plan["tls_cert"], self.plan["tls_key"])
+            await self.relink(logs.warn)
+        except CredError as error:
+            logs.warn(f"the reload failed, so nothing has changed: {error}")
+            return
+        self._front.tls = tls
+        await self._crew.settle()
+        logs.write("reloaded", **self._summary())
+
+    def _summary(self) -> dict[str, object]:
+        opened, passes_all = self.link.opened, self.plan["settings"]["upstream_decides"]
+        states = {name: graph["state"] for name, graph in opened["graphs"].items()}
+        return {
+            "upstream": upstream_of(opened)["root"],
+            "config": opened["source"],
+            "tokens": opened["tokens"],
+            "issuers": opened["issuers"],
+            "graphs": {} if passes_all else states,
+            "actor_tokens": opened.get("actor_tokens"),
+            "upstream_decides": passes_all,
+            "pids": [os.getpid(), *self._crew.pids],
+        }

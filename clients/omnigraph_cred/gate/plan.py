@@ -1,0 +1,25 @@
+"""What every process of one gate is told at its start."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypedDict
+
+from omnigraph_cred.relay.front import MAX_CONNECTIONS
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import GateSettings
+
+
+class Plan(TypedDict):
+    settings: GateSettings
+    bind: str
+    tls_cert: str | None
+    tls_key: str | None
+    forward_static: bool
+    has_metrics: bool
+    workers: int
+
+
+def connections_each(plan: Plan) -> int:
+    """The limit is the whole gate's."""
+    return MAX_CONNECTIONS // plan["workers"]

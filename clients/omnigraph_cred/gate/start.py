@@ -1,0 +1,83 @@
+"""All that is checked before a gate listens."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import click
+
+from omnigraph_cred import _tls
+from omnigraph_cred.gate import server_tls
+from omnigraph_cred.gate.gate import first_graph_url, upstream_credentials, upstream_of
+from omnigraph_cred.gate.link import open_gate
+from omnigraph_cred.gate.options import GateOptions
+from omnigraph_cred.gate.plan import Plan
+from omnigraph_cred.relay.front import split_address
+from omnigraph_cred.stock.errors import Refusal
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.network import is_loopback
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import GateSettings
+
+
+class Start:
+    def __init__(self, options: GateOptions, warn: Callable[[str], None]) -> None:
+        _check_options(options)
+        self.tls = server_tls.load(options["tls_cert"], options["tls_key"])
+        settings: GateSettings = {
+            "upstream": options["upstream"],
+            "config": options["config"],
+            "graph": options["graph"],
+            "cluster": options["cluster"],
+            "unauthenticated": options["unauthenticated"],
+            "flat_upstream": options["flat_upstream"],
+            "actor_tokens": options["actor_tokens"],
+            "upstream_decides": options["upstream_decides"],
+        }
+        self.link = open_gate(settings, options["workers"], warn)
+        self.plan: Plan = {
+            "settings": settings,
+            "bind": options["bind"] or self.link.opened["bind"],
+            "tls_cert": options["tls_cert"],
+            "tls_key": options["tls_key"],
+            "forward_static": options["forward_static_tokens"],
+            "has_metrics": options["metrics_bind"] is not None,
+            "workers": options["workers"],
+        }
+        self._check_addresses(options["metrics_bind"], warn)
+        self._check_credential(warn)
+
+    def _check_addresses(self, metrics_bind: str | None, warn: Callable[[str], None]) -> None:
+        bind = self.plan["bind"]
+        host, _ = split_address(bind)
+        if metrics_bind:
+            split_address(metrics_bind)
+        upstream_address = upstream_of(self.link.opened)["root"].split("/")[2]
+        if bind in (metrics_bind, upstream_address) and not bind.endswith(":0"):
+            raise click.UsageError(f"{bind} is also the upstream's or the metrics' address")
+        if not (self.tls or is_loopback(host)):
+            warn(f"{bind} is served without TLS; put a proxy that adds it in front")
+
+    def _check_credential(self, warn: Callable[[str], None]) -> None:
+        opened = self.link.opened
+        url = first_graph_url(opened)
+        try:
+            credential = upstream_credentials(self.plan["settings"], opened, warn).fetch(url)
+        except Refusal:
+            raise CredError(
+                "ambiguous",
+                f"{url} belongs to another declared server",
+                "name that one as --upstream",
+            ) from None
+        _tls.context_for(credential)
+
+
+def _check_options(options: GateOptions) -> None:
+    if "" in options.values():
+        raise click.UsageError("an option's value is empty")
+    if options["actor_tokens"] and options["forward_static_tokens"]:
+        raise click.UsageError("--actor-tokens takes the place of --forward-static-tokens")
+    if (options["tls_cert"] is None) != (options["tls_key"] is None):
+        raise click.UsageError("--tls-cert and --tls-key go together")

@@ -1,0 +1,195 @@
+"""One more process on a gate's port. Its standard input is its channel to the gate's leader."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import gc
+import itertools
+import signal
+import socket
+import sys
+from collections.abc import AsyncIterator, Callable
+from typing import TYPE_CHECKING
+
+import trio
+
+from omnigraph_cred.gate import server_tls
+from omnigraph_cred.gate.channel import Channel
+from omnigraph_cred.gate.gate import Gate
+from omnigraph_cred.gate.link import Link, join_gate
+from omnigraph_cred.gate.plan import Plan, connections_each
+from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.front import Front
+from omnigraph_cred.relay.turns import no_turn
+from omnigraph_credd.wire import VERSION
+from omnigraph_credd.wire.errors import CredError, describe_bug
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.frames import Unpacked
+    from omnigraph_credd.wire.messages import GateHealthReply
+
+_REPORT_SECONDS = 0.1
+
+
+class _Counts:
+    """What the leader has yet to be told, for its metrics."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._requests: list[tuple[int, float]] = []
+        self._decisions: list[tuple[str | None, str]] = []
+
+    def request(self, status: int, seconds: float) -> None:
+        self._requests.append((status, seconds))
+
+    def decision(self, action: str | None, outcome: str) -> None:
+        self._decisions.append((action, outcome))
+
+    def report(self) -> None:
+        if self._requests or self._decisions:
+            self._channel.send("counts", requests=self._requests, decisions=self._decisions)
+            self._requests, self._decisions = [], []
+
+    async def keep_reporting(self) -> None:
+        while True:
+            await trio.sleep(_REPORT_SECONDS)
+            self.report()
+
+
+class _LeadersTurns:
+    """The leader counts the turns of the whole gate."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._numbers = itertools.count()
+        self._waiting: dict[int, trio.MemorySendChannel[bool]] = {}
+        self._is_leader_gone = False
+
+    @contextlib.asynccontextmanager
+    async def take(self, actor: str | None) -> AsyncIterator[None]:
+        number = next(self._numbers)
+        self._waiting[number], answer = trio.open_memory_channel[bool](1)
+        self._channel.send("take", number=number, actor=actor)
+        try:
+            if self._is_leader_gone or not await answer.receive():
+                raise no_turn()
+            yield
+        finally:
+            self._waiting.pop(number, None)
+            self._channel.send("done", number=number)
+
+    def answer(self, number: int, is_granted: bool) -> None:
+        waiting = self._waiting.pop(number, None)
+        if waiting:
+            waiting.send_nowait(is_granted)
+
+    def refuse_all(self) -> None:
+        self._is_leader_gone = True
+        for number in list(self._waiting):
+            self.answer(number, is_granted=False)
+
+
+class _Worker(Gate):
+    """The leader logs what happens to the gate as a whole, so a worker keeps quiet about that."""
+
+    def __init__(self, plan: Plan, gate_id: str, listening: int, channel: Channel) -> None:
+        self._gate_id = gate_id
+        self._channel = channel
+        self._counts = _Counts(channel)
+        self._leaders_turns = _LeadersTurns(channel)
+        self._stop = trio.Event()
+        self._front = Front(
+            plan["bind"],
+            server_tls.load(plan["tls_cert"], plan["tls_key"]),
+            listening=socket.socket(fileno=listening),
+            max_connections=connections_each(plan),
+        )
+        recorder = self._counts if plan["has_metrics"] else None
+        super().__init__(plan, self.next_link(logs.warn), self._leaders_turns, recorder)
+
+    def next_link(self, warn: Callable[[str], None]) -> Link:
+        return join_gate(self._gate_id, warn)
+
+    def on_linked(self, *, was_away: bool) -> None:
+        self._channel.send("joined", gate=self.link.opened["gate"])
+
+    def on_away(self) -> None:
+        pass
+
+    def on_health(self, health: GateHealthReply, *, has_changed: bool) -> None:
+        pass
+
+    async def run(self) -> None:
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+            async with trio.open_nursery() as talking, trio.open_nursery() as nursery:
+                self.start(nursery)
+                talking.start_soon(self._follow_leader, nursery)
+                nursery.start_soon(self._stop_on, signals)
+                if self.recorder:
+                    nursery.start_soon(self._counts.keep_reporting)
+                self.on_linked(was_away=False)
+                await self.serve(self._front, self._stop)
+                self._counts.report()
+                self._channel.finish()
+                nursery.cancel_scope.cancel()
+
+    async def _stop_on(self, signals: AsyncIterator[int]) -> None:
+        """systemd signals every process of a unit. A reload is the leader's to begin."""
+        async for number in signals:
+            if number != signal.SIGHUP:
+                self._stop.set()
+
+    async def _follow_leader(self, nursery: trio.Nursery) -> None:
+        await self._channel.run(functools.partial(self._obey, nursery))
+        self._leaders_turns.refuse_all()
+        self._stop.set()
+
+    def _obey(self, nursery: trio.Nursery, message: Unpacked) -> None:
+        if message["kind"] == "turn":
+            self._leaders_turns.answer(message["number"], message["is_granted"])
+        elif message["kind"] == "stop":
+            self._stop.set()
+        elif not nursery.cancel_scope.cancel_called:
+            self._gate_id = message["gate"]
+            nursery.start_soon(self._join)
+
+    async def _join(self) -> None:
+        try:
+            self._front.tls = server_tls.load(self.plan["tls_cert"], self.plan["tls_key"])
+        except CredError as error:
+            logs.warn(f"a worker keeps its certificate: {error}")
+        try:
+            await self.relink(self.warn_once)
+        except CredError as error:
+            logs.warn(str(error))
+            self.unlink()  # It must not go on with rules that the leader has given up.
+
+
+async def _work() -> None:
+    channel = Channel(socket.socket(fileno=0))
+    start = await channel.receive()
+    if start is None:
+        return
+    if start["version"] != VERSION:
+        raise CredError("unavailable", "another release has been installed", "restart the gate")
+    with logs.shared(start["log_lock"]):
+        worker = _Worker(start["plan"], start["gate"], start["listening"], channel)
+        gc.freeze()
+        await worker.run()
+
+
+def main() -> int:
+    try:
+        trio.run(_work)
+    except CredError as error:
+        logs.warn(f"a worker cannot serve: {error}")
+        return 1
+    except Exception as error:
+        logs.write("error", message=describe_bug(error))
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
