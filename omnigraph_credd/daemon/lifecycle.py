@@ -18,9 +18,10 @@ from omnigraph_credd.daemon import gitignore, home_lock, listener
 from omnigraph_credd.daemon.connections import MAX_CONNECTIONS, Connections
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.daemon.upgrade import Install
-from omnigraph_credd.host import files, process
+from omnigraph_credd.host import process
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.logins import config_change
 from omnigraph_credd.wire import VERSION, address, frames, owners, service
 from omnigraph_credd.wire.errors import CredError, as_told
 
@@ -95,8 +96,7 @@ async def _serve(
         async with trio.open_nursery() as nursery:
             services = Services(home, socket.path, Clock(), nursery, passphrase, install)
             services.stores.sweep()
-            files.sweep(services.loader.operator_path)
-            files.sweep(services.loader.own_path)
+            config_change.recover(services.loader)
             connections = Connections(services, nursery)
 
             async def stop_on_signal() -> None:

@@ -22,6 +22,7 @@ from omnigraph_credd.wire.errors import CredError
 
 MAX_FILE = 8 << 20
 _TEMPORARY = ".credd-tmp-"
+_DUE = f"{_TEMPORARY}due"
 
 Stamp = tuple[int, int, int, int, int] | None
 """Changes whenever a file's content, mode or owner does. None stands for no file."""
@@ -145,6 +146,15 @@ class Draft:
             self._temporary = None
             _sync_folder(self._target.parent)
 
+    def mark_as_due(self) -> None:
+        """For the second of a pair, just before the first is committed. See `finish_pair`."""
+        assert self._temporary is not None
+        with self._or_discard():
+            due = _due_draft_of(self._target)
+            os.replace(self._temporary, due)
+            self._temporary = str(due)
+            _sync_folder(self._target.parent)
+
     def discard(self) -> None:
         if self._temporary is not None:
             with contextlib.suppress(OSError):
@@ -193,12 +203,36 @@ def remove(path: Path) -> bool:
     return True
 
 
+def finish_pair(first: Path, second: Path) -> None:
+    """If a daemon was killed between two files that change together, change the second now.
+
+    It stays as it is if someone has edited it since.
+    """
+    target = Path(os.path.realpath(second))
+    due = _due_draft_of(target)
+    with contextlib.suppress(OSError):
+        drafted_at = due.stat().st_mtime_ns
+        is_edited = target.exists() and target.stat().st_mtime_ns > drafted_at
+        if not (_drafts_of(first) or is_edited):
+            os.replace(due, target)
+            _sync_folder(target.parent)
+
+
 def sweep(path: Path) -> None:
-    """Remove the drafts of `path` that a killed daemon left behind."""
-    target = Path(os.path.realpath(path))
-    for draft in target.parent.glob(f".{glob.escape(target.name)}{_TEMPORARY}*"):
+    """Remove the drafts of `path`, and of its backups, that a killed daemon left behind."""
+    of_backups = path.parent.glob(f".{glob.escape(path.name)}.bak*{_TEMPORARY}*")
+    for draft in (*_drafts_of(path), *of_backups):
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _drafts_of(path: Path) -> list[Path]:
+    target = Path(os.path.realpath(path))
+    return list(target.parent.glob(f".{glob.escape(target.name)}{_TEMPORARY}*"))
+
+
+def _due_draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name}{_DUE}")
 
 
 def _sync_folder(folder: Path) -> None:

@@ -56,8 +56,7 @@ class ConfigChange:
                 if self._stamps() != seen:
                     # Someone edited a file while a keychain dialog was open.
                     edited = await trio.to_thread.run_sync(make_drafts)
-                for draft in drafts:
-                    await trio.to_thread.run_sync(draft.commit)
+                await trio.to_thread.run_sync(_commit_together, drafts)
                 edited.note_fallback(self.caller)
             finally:
                 discard_drafts()
@@ -76,3 +75,19 @@ class ConfigChange:
         edited = OperatorFiles(self.loader.home, self.loader.operator_source(caller))
         self.edit(edited, caller)
         return edited
+
+
+def _commit_together(drafts: list[files.Draft]) -> None:
+    """The drafts are of `config.yaml`, of `credd.yaml`, or of both in that order."""
+    if len(drafts) == 2:
+        drafts[1].mark_as_due()
+    for draft in drafts:
+        draft.commit()
+
+
+def recover(loader: Loader) -> None:
+    """Finish or drop the change that a killed daemon was making. Blocks."""
+    files.finish_pair(loader.operator_path, loader.own_path)
+    # The second of the pair goes first. Left alone, it would be taken as due.
+    for path in (loader.own_path, loader.operator_path, loader.state_path):
+        files.sweep(path)

@@ -3,20 +3,29 @@
 import contextlib
 import io
 import itertools
+import json
 import re
 from pathlib import Path
 from urllib.parse import unquote
 
 from omnigraph_cred.helpers import git
-from omnigraph_cred.stock import gq, pins, reading, requests
+from omnigraph_cred.relay import writer
+from omnigraph_cred.relay.reader import Malformed, Reader
+from omnigraph_cred.stock import blobs, gq, pins, reading, requests
 from omnigraph_cred.stock.contracts import CONTRACTS
 from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.config import endpoint, loader, merge
+from omnigraph_credd.access import token_list
+from omnigraph_credd.config import endpoint, loader, mentions, merge
+from omnigraph_credd.config.document import Origin
+from omnigraph_credd.config.edit import Editor
+from omnigraph_credd.host import dialog
 from omnigraph_credd.release import git_entries, helper
+from omnigraph_credd.stores import keychain_item
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.ini import BadLine, Ini
-from omnigraph_credd.wire import frames, text
+from omnigraph_credd.wire import frames, proxies, text
 from omnigraph_credd.wire.errors import CredError
+from tests.support.readings import check_same_reading
 
 
 def read_frames(data):
@@ -137,6 +146,87 @@ def read_config(data):
     )
 
 
+def read_answer(data):
+    """However an upstream's answer is cut into pieces, it is the same answer or none."""
+
+    def read(pieces):
+        reader, head, body = Reader(), None, b""
+        with contextlib.suppress(Malformed):
+            for piece in pieces:
+                reader.feed(piece)
+                head = head or reader.response("GET")
+                while head and (part := reader.piece()):
+                    body += part
+                if head and not reader.is_in_body:
+                    writer.response_head(head.status, head.reason, head.headers)
+                    return head, body
+        return None
+
+    if data:
+        assert read([data]) == read(data[at : at + 3] for at in range(0, len(data), 3))
+
+
+def read_pinentry(data):
+    with contextlib.suppress(dialog.NoWindowError):
+        passphrase = dialog.read_pinentry(data, 1)
+        assert passphrase is None or (passphrase.value and b"\nD " in b"\n" + data)
+
+
+def read_keychain_item(data):
+    item = data.decode(errors="surrogateescape")
+    stored = keychain_item.encode(Entry(token=item, git=item))
+    assert stored.isascii() and "\\" not in stored
+    assert keychain_item.decode("s", stored) == Entry.of({"token": item, "git": item})
+    with contextlib.suppress(CredError):
+        # What is left of an item of ours never goes out as a token.
+        assert keychain_item.decode("s", item).token != item or not item.startswith('{"v"')
+
+
+def read_proxy_variables(data):
+    proxy, _, exceptions = data.decode(errors="surrogateescape").partition("\n")
+    for host in ("a.test", "10.0.0.1", "::1"):
+        with contextlib.suppress(CredError):
+            found = proxies.proxy_for(
+                "https", host, 443, {"https_proxy": proxy, "no_proxy": exceptions}
+            )
+            assert found is None or ("@" not in found.address and found.url.isprintable())
+        listed = {"https_proxy": proxy, "no_proxy": f"{exceptions},{host}"}
+        assert proxies.proxy_for("https", host, 443, listed) is None
+
+
+def read_blobs(data):
+    """Whatever else a load holds, a record that gives a Blob a URI is noticed or refused."""
+    source = data.decode(errors="replace")
+    with contextlib.suppress(Refusal):
+        blobs.properties_in(source)
+    schema = blobs.Properties(frozenset(["photo"]), frozenset(["name"]))
+    with_uri = source + '\n{"type": "P", "data": {"photo": "file:///x"}}'
+    for path, fields in ((b"/mutate", {"query": source}), (b"/load", {"data": with_uri})):
+        match = requests.match(next(iter(CONTRACTS.values())), "POST", requests.split(path))
+        for known in (schema, None):
+            with contextlib.suppress(Refusal):
+                has_uri = blobs.may_name_uri(match, json.dumps(fields).encode(), known)
+                assert has_uri or path == b"/mutate"
+
+
+def edit_config(data):
+    """An edit is refused, or gives a file that says what was meant."""
+    origin = Origin("operator", Path("/home/config.yaml"))
+    with contextlib.suppress(CredError):
+        editor = Editor(data.decode(errors="replace"), origin)
+        if isinstance(editor.get("servers"), dict) and not editor.has("servers", "live"):
+            mentions.rename(editor, "prod", "live")
+            editor.set(("servers", "new"), {"url": "https://n.test"})
+            assert Editor(editor.text(), origin).get() == editor.get()
+
+
+def read_token_list(data):
+    with contextlib.suppress(CredError):
+        tokens = token_list.parse(data.decode(errors="replace"), "list")
+        assert len({token.value for token in tokens.values()}) == len(tokens)
+        assert all(actor and token.value.isprintable() for actor, token in tokens.items())
+
+
 SAMPLE_CONFIG = b"""servers:
   prod: {url: 'https://h.test', auth: {bearer: {token: {command: [a], cache: 5m}}}}
 graphs: {a: &a {uri: 'http://h/graphs/a', bearer_token_env: A}, b: {<<: *a, branch: x}, c: {storage: s}}
@@ -213,4 +303,49 @@ aliases: {q: {target: a, graph: g, query: q, params: {a: [1]}}}
         ],
     ),
     "config": (read_config, [SAMPLE_CONFIG]),
+    "edit": (
+        edit_config,
+        [
+            SAMPLE_CONFIG,
+            b"# c\r\nservers:\r\n  prod:\r\n    url: >\r\n      h\r\ndefaults:\r\n  graph: 'prod/kb' # d\r\n",
+        ],
+    ),
+    "request": (
+        check_same_reading,
+        [
+            b"POST /a?b HTTP/1.1\r\nHost: h\r\nContent-Length: 2\r\n\r\n{}GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n",
+            b"PUT / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n2;x=y\r\nab\r\n0\r\nT: v\r\n\r\n"
+            b"GET http://h/ HTTP/1.1\r\nHost: h\r\nConnection: upgrade, close\r\nUpgrade: a\r\n\r\n",
+        ],
+    ),
+    "answer": (
+        read_answer,
+        [
+            b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nA: b\r\n\r\n{}",
+            b"HTTP/1.1 404 \r\nTransfer-Encoding: chunked\r\nConnection: close\r\n\r\n2\r\nab\r\n0\r\n\r\n",
+        ],
+    ),
+    "pinentry": (
+        read_pinentry,
+        [b"OK hello\nOK\nS x\nD a%25b\nOK\nOK closing\n", b"OK\nOK\nERR 83886179 cancelled\n"],
+    ),
+    "keychain item": (
+        read_keychain_item,
+        [
+            b'{"v": 2, "token": "a%7Bb", "endpoint": "https://h"}',
+            b'{"v": 1, "git": "[{\\"a\\": \\"b\\\\\\"\\"}]"}',
+        ],
+    ),
+    "proxy": (
+        read_proxy_variables,
+        [b"http://u:p%40@proxy.test:3128\n.b.test, 10.1.0.0/16;[::2]:443 *.c.test:80"],
+    ),
+    "blobs": (
+        read_blobs,
+        [
+            b'{"type": "P", "data": {"name": "a", "photo": "base64:AA=="}}',
+            b'node P { photo: Blob? name: [String] } query a($u: String) { insert P { photo: $u, name: "x" } }',
+        ],
+    ),
+    "token list": (read_token_list, [b'{"ada": "one", " bob": "t\\u0077o"}']),
 }
