@@ -34,8 +34,10 @@ lint: $(VENV)/.tools
 # The commands are timed as a user has them: from a wheel, with no development tools beside them.
 bench: $(VENV)/.tools
 	$(PYTHON) -m venv $(VENV)/bench
+	$(VENV)/bench/bin/python $(INSTALL) --upgrade pip
 	$(VENV)/bench/bin/python $(INSTALL) .
-	$(BIN)/python -m benchmarks --commands $(VENV)/bench/bin $(ARGS)
+	OMNIGRAPH_INTEROP_BIN="$(OMNIGRAPH)/bin" \
+	  $(BIN)/python -m benchmarks --commands $(VENV)/bench/bin $(ARGS)
 
 soak: $(VENV)/.tools
 	SOAK=1 $(BIN)/python -m pytest -q -n 3 --timeout 1800 tests/faults

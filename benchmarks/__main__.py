@@ -5,7 +5,7 @@ import contextlib
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, gate, report, requests, scale
+from benchmarks import commands, gate, real_server, report, requests, scale
 from tests.support.home import BIN, Home
 
 GROUPS = {
@@ -13,9 +13,11 @@ GROUPS = {
     "keychain": requests.keychain,
     "verify": requests.verify,
     "commands": commands.whole_process,
+    "everyday": commands.everyday,
     "start": commands.first_call,
     "agent": commands.lending,
     "gate": gate.throughput,
+    "real": real_server.added_time,
     "stream": gate.streaming,
     "scale": scale.growth,
 }

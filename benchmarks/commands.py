@@ -11,6 +11,11 @@ REQUEST = "protocol=https\nhost=s1.test\n"
 HELPER_REQUEST = '{"version":1,"purpose":"data","endpoint":"https://s1.test/"}\n'
 TOKEN = f"{1:040}"
 PASS = "`python -c pass`"
+QUICK = {
+    "token": "`omnigraph-cred token NAME`",
+    "git": "`git-credential-omnigraph get`",
+    "helper": "`omnigraph-cred helper NAME`",
+}
 
 
 def runner(home, name, *arguments, prints=TOKEN, request=REQUEST):
@@ -51,14 +56,36 @@ def whole_process(home):
             times = {name: 1e3 * taken for name, taken in medians(ours | peers, 100).items()}
         finally:
             home.run(*cache, "exit")
-    yield Row("`omnigraph-cred token NAME`", times["token"], "ms", PASS, times[PASS], at_most=2)
-    yield Row("`git-credential-omnigraph get`", times["git"], "ms", PASS, times[PASS], at_most=2)
-    yield Row("`omnigraph-cred helper NAME`", times["helper"], "ms", PASS, times[PASS], at_most=2)
+    for name, command in QUICK.items():
+        yield Row(command, times[name], "ms", PASS, times[PASS], at_most=1.4)
     for name in peers:
         goal = 1 if name in ("`gh auth token`", "`keyring get`") else None
         own = "git" if "credential-cache" in name else "token"
         label = "the git helper" if own == "git" else "`token`"
         yield Row(f"{label} beside {name}", times[own], "ms", "the peer", times[name], goal)
+
+
+def everyday(home):
+    """With no keychain. Each login is the first to look for one, as a person's would be."""
+    fill(home, 10)
+    login = ("omnigraph-cred", "login", "s1", "--url", "https://s1.test")
+    contenders = {
+        PASS: runner(home, "python", "-c", "pass", prints=""),
+        "`omnigraph-cred --help`": runner(home, "omnigraph-cred", "--help", prints="Usage"),
+        "`omnigraph-cred status`": runner(home, "omnigraph-cred", "status", prints="s9"),
+        "`omnigraph-cred login`": runner(home, *login, prints="Logged in", request=TOKEN),
+    }
+    peer = runner(home, "gh", "--help", prints="USAGE")
+    rounds = []
+    for _ in range(60):
+        assert home.call("lock")["ok"]  # This ends any process that looked for a keychain.
+        rounds.append(medians(contenders | ({"peer": peer} if peer else {}), 1))
+    times = {name: 1e3 * statistics.median(r[name] for r in rounds) for name in rounds[0]}
+    for name in list(contenders)[1:]:
+        yield Row(name, times[name], "ms", PASS, times[PASS], at_most=4.5)
+    if peer:
+        ours = times["`omnigraph-cred --help`"]
+        yield Row("`--help` beside `gh --help`", ours, "ms", "the peer", times["peer"])
 
 
 def first_call(home):

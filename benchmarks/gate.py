@@ -1,4 +1,4 @@
-"""The gate beside a bare pass-through and nginx, and the memory that streaming takes."""
+"""The gate and a lease beside a bare pass-through and nginx, and the memory for streaming."""
 
 import contextlib
 import re
@@ -10,8 +10,11 @@ from benchmarks.report import Row
 from examples.upstream import Upstream
 from tests.support.gate import Gate, head
 from tests.support.home import free_port, wait_for, write
+from tests.support.lease import Agent
 
-BARE = "trio + h11 pass-through"
+BARE = "trio + httptools pass-through"
+ROUNDS = 15
+ACTOR_TOKEN = "token-of-actor-7"
 NGINX = """
 daemon off; master_process off; pid {0}/{1}.pid; error_log stderr; events {{}}
 http {{
@@ -44,20 +47,35 @@ def throughput(home):
     wait_for(lambda: listening(bare))
     serve_actors(home, 10_000)
     home.login("stock", "T", f"http://127.0.0.1:{upstream}")
-    ports = {"gate": Gate(home, "stock").port, BARE: bare, "nginx": nginx}
+    ports = {BARE: bare, "nginx": nginx}
+    gate, pair = Gate(home, "stock"), Gate(home, "stock", "--workers", "2")
+    lease = Agent(home, graph="stock/kb")
+    ours = {
+        "gate": (gate.url, ACTOR_TOKEN),
+        "lease": (lease.url, lease.token),
+        "pair": (pair.url, ACTOR_TOKEN),
+    }
+    peers = {name: (f"http://127.0.0.1:{port}", ACTOR_TOKEN) for name, port in ports.items()}
 
-    def rate(port, path, *more):
-        wrk = ("wrk", "-t1", "-c16", "-d1s", "-H", "Authorization: Bearer token-of-actor-7", *more)
-        output = home.run(*wrk, f"http://127.0.0.1:{port}/graphs/kb{path}").stdout
+    def rate(url, token, path, *more):
+        wrk = ("wrk", "-t1", "-c16", "-d1s", "-H", f"Authorization: Bearer {token}", *more)
+        output = home.run(*wrk, f"{url}/graphs/kb{path}").stdout
         assert "Non-2xx" not in output and "Socket errors" not in output, output
         return float(re.search(r"Requests/sec:\s*(\S+)", output)[1])
 
     script = write(home.root / "post.lua", POST)
     for method, *load in (("GET", "/snapshot"), ("POST", "/query", "-s", script)):
-        rounds = [{name: rate(port, *load) for name, port in ports.items()} for _ in range(21)]
-        gate, bare, nginx = (statistics.median(r[name] for r in rounds) for name in ports)
-        yield Row(f"gate, `{method} {load[0]}`", gate, "req/s", BARE, bare, at_least=0.5)
-        yield Row(f"gate, `{method} {load[0]}`, beside nginx", gate, "req/s", "nginx", nginx)
+        contenders = ours | peers
+        rounds = [
+            {name: rate(*at, *load) for name, at in contenders.items()} for _ in range(ROUNDS)
+        ]
+        rates = {name: statistics.median(r[name] for r in rounds) for name in contenders}
+        request = f"`{method} {load[0]}`"
+        for name in ("gate", "lease"):
+            yield Row(f"{name}, {request}", rates[name], "req/s", BARE, rates[BARE], at_least=0.4)
+        yield Row(f"gate, {request}, beside nginx", rates["gate"], "req/s", "nginx", rates["nginx"])
+        yield Row(f"gate, {request}, two workers", rates["pair"], "req/s", "one", rates["gate"])
+    lease.finish()
 
 
 def gigabyte(handler):

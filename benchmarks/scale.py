@@ -47,6 +47,7 @@ def growth(home):
         with contextlib.closing(Home(home.root / str(count))) as own:
             own.env["PATH"] = home.env["PATH"]
             sizes.append(at_size(own, count))
-    names = (("reading the files", "ms"), ("one login", "ms"), ("memory", "MB"))
-    for (name, unit), small, large in zip(names, *sizes, strict=True):
-        yield Row(f"10,000 credentials: {name}", large, unit, "with 1,000", small)
+    names = (("reading the files", "ms", None), ("one login", "ms", 10), ("memory", "MB", None))
+    for (name, unit, goal), small, large in zip(names, *sizes, strict=True):
+        yield Row(f"10,000 credentials: {name}", large, unit, "with 1,000", small, goal)
+    yield Row("10,000 credentials: the time of one login", sizes[1][1], "ms", at_most=167)

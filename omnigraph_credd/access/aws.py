@@ -9,7 +9,7 @@ import os
 import re
 from typing import Any, TypedDict
 
-from omnigraph_credd.host import files, worker
+from omnigraph_credd.host import files, worker, worker_child
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.wire.errors import CredError
@@ -133,4 +133,4 @@ def _failure(error: Exception) -> CredError:
 
 
 if __name__ == "__main__":
-    worker.serve(_handle)
+    worker_child.serve(_handle)

@@ -18,7 +18,6 @@ from omnigraph_credd.daemon import gitignore, home_lock, listener
 from omnigraph_credd.daemon.connections import MAX_CONNECTIONS, Connections
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.daemon.upgrade import Install
-from omnigraph_credd.host import process
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.logins import config_change
@@ -78,7 +77,7 @@ def _prepare(home: Path, *, detached: bool) -> None:
     ours = logging.getLogger("omnigraph_credd")
     ours.addHandler(handler)
     ours.setLevel(logging.INFO)
-    process.harden()
+    service.harden()
     os.chdir("/")
     service.allow_descriptors(4 * MAX_CONNECTIONS)
     # While a thread parses a large file, the event loop waits this long after each system call.

@@ -1,10 +1,9 @@
-"""Hardening, starting and ending of processes."""
+"""Starting and ending of processes."""
 
 from __future__ import annotations
 
 import contextlib
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -12,14 +11,6 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import trio
-
-from omnigraph_credd.wire.service import forbid_tracing
-
-
-def harden() -> None:
-    """Dump no core, and let no other process of this user trace this one or read its memory."""
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    forbid_tracing()
 
 
 async def start_group(

@@ -76,6 +76,13 @@ class Watched(Generic[T]):
             raise parsed.result.copy()
         return parsed.result
 
+    def result_for(self, data: bytes | None) -> T:
+        """Blocks. These bytes are parsed only if they are not the ones that were parsed last."""
+        last = self._parsed
+        if last is None or last.digest != _digest(data) or isinstance(last.result, CredError):
+            return self._parse(data)
+        return last.result
+
     def expect(self, data: bytes, result: T) -> None:
         """We have just written `data`. The next `load` reads the file, but need not parse it."""
         self._parsed = _Parsed(_digest(data), result)

@@ -8,8 +8,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
-import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Generic, TypeVar, cast
 
 import trio
@@ -103,30 +102,3 @@ class Worker(Generic[Question, Answer]):
         child, self._child = self._child, None
         if child is not None:
             await process.end_group(child)
-
-
-def serve(handle: Callable[[Question], Mapping[str, object]]) -> None:
-    """The child's end."""
-    process.harden()
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # A library that prints must not corrupt a reply.
-
-    def answer(request: Question) -> None:
-        try:
-            reply = handle(request)
-        except CredError as error:
-            reply = {"error": error.as_dict()}
-        except BaseException:
-            os._exit(1)
-        replies.write(frames.encode_reply(reply))
-        replies.flush()
-
-    # This thread keeps reading while a call runs, so the child ends the moment the daemon does
-    # and cannot finish a write behind the back of the next daemon.
-    decoder = frames.Decoder()
-    while data := os.read(0, _CHUNK):
-        decoder.feed(data)
-        request = decoder.next_frame()
-        if request is not None:
-            threading.Thread(target=answer, args=(request,)).start()
-    os._exit(0)

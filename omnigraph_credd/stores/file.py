@@ -12,8 +12,8 @@ import trio
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
+from omnigraph_credd.stores import ini
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.stores.ini import BadLine, BadValue, Ini
 from omnigraph_credd.wire.errors import CredError
 
 _DAMAGED = "damaged_store"
@@ -31,9 +31,7 @@ class _Content(NamedTuple):
 class FileStore:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._file = Watched(
-            path, lambda data: self._parse(data).entries, private=True, code=_DAMAGED
-        )
+        self._file = Watched(path, self._parse, private=True, code=_DAMAGED)
         self._writing = trio.Lock()
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
@@ -78,10 +76,13 @@ class FileStore:
                     "as part of it; put the comment on a line of its own"
                 )
 
-    def _parse(self, data: bytes | None) -> Ini:
+    def _decode(self, data: bytes | None) -> str:
+        return files.decode(self.path, data or b"", _DAMAGED)
+
+    def _parse(self, data: bytes | None) -> dict[str, Entry]:
         try:
-            return Ini(files.decode(self.path, data or b"", _DAMAGED))
-        except BadLine as problem:
+            return ini.entries_in(self._decode(data))
+        except ini.BadLine as problem:
             raise CredError(
                 _DAMAGED,
                 f"{self.path}:{problem.line}: {problem}",
@@ -99,18 +100,20 @@ class FileStore:
                 self._file.expect(written.data, written.entries)
         return written is not None
 
-    def _edited(self, ini: Ini, key: str, new: Entry | None) -> _Content:
+    def _edited(self, before: _Content, key: str, new: Entry | None) -> _Content:
         try:
-            text = ini.with_entry(key, new)
-        except BadValue as problem:
+            text = ini.with_entry(self._decode(before.data), key, new)
+        except ini.BadValue as problem:
             raise CredError(
                 "bad_request",
                 f"{self.path} cannot hold this credential: {problem}",
                 "correct that value, and log in again; nothing was changed",
             ) from None
         # Only this section has changed, so only this section is parsed again.
-        others = {name: entry for name, entry in ini.entries.items() if name != key}
-        return _Content(text.encode(), others | Ini(Ini("").with_entry(key, new)).entries)
+        entries = dict(before.entries)
+        entries.pop(key, None)
+        entries.update(ini.entries_in(ini.with_entry("", key, new)))
+        return _Content(text.encode(), entries)
 
     def _rewrite(self, key: str, new: Entry | None, may_replace: _Condition) -> _Content | None:
         """What was written, or None if the key may not be replaced."""
@@ -118,10 +121,10 @@ class FileStore:
         # before the rename in which to make a write that we would miss.
         for _ in range(_ATTEMPTS):
             before = self._read()
-            ini = self._parse(before)
-            if not may_replace(ini.entries.get(key)):
+            entries = self._file.result_for(before)
+            if not may_replace(entries.get(key)):
                 return None
-            content = self._edited(ini, key, new)
+            content = self._edited(_Content(before or b"", entries), key, new)
             draft = files.Draft(self.path, content.data)
             try:
                 if self._read() == before:

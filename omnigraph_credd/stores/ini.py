@@ -7,7 +7,7 @@ comments on writing.
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from omnigraph_credd.stores.base import FIELDS, Entry
 
@@ -22,18 +22,6 @@ class BadLine(ValueError):
 
 class BadValue(ValueError):
     """A name or a value that would not read back as it was written."""
-
-
-class _Line(NamedTuple):
-    text: str
-    section: str | None
-    key: str | None = None
-    is_header: bool = False
-
-    @property
-    def value(self) -> str:
-        value = self.text.partition("=")[2].strip()
-        return value[1:-1] if _is_quoted(value) else value
 
 
 def _is_quoted(value: str) -> bool:
@@ -51,61 +39,86 @@ def _assignment(key: str, value: str) -> str:
     return f'{key} = "{value}"' if guarded else f"{key} = {value}"
 
 
-class Ini:
-    def __init__(self, text: str) -> None:
-        """Raises `BadLine`."""
-        self._newline = "\r\n" if "\r\n" in text else "\n"
-        self._lines: list[_Line] = []
-        sections: dict[str, dict[str, str]] = {}
-        section = None
-        texts = re.split("\r\n|\r|\n", text)
-        for number, raw in enumerate(texts if texts[-1] else texts[:-1], 1):
-            bare = raw.strip()
-            if not bare or bare[0] in "#;":
-                line = _Line(raw, section)
-            elif bare[0] == "[" and bare[-1] == "]":
-                section = bare[1:-1].strip()
-                line = _Line(raw, section, is_header=True)
-            elif "=" in bare and bare[0] not in "[=":
-                key = bare.partition("=")[0].strip().lower()
-                line = _Line(raw, section, key)
-                if section is not None:
-                    sections.setdefault(section, {}).setdefault(key, line.value)
-            else:
+def _lines_of(text: str) -> list[str]:
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return lines if lines[-1] else lines[:-1]
+
+
+def _section_begun_by(line: str) -> str | None:
+    bare = line.strip()
+    return bare[1:-1].strip() if bare[:1] == "[" and bare[-1] == "]" else None
+
+
+def _key_of(line: str) -> str | None:
+    bare = line.strip()
+    if "=" not in bare or bare[0] in "#;[=":
+        return None
+    return bare.partition("=")[0].strip().lower()
+
+
+def _value_of(line: str) -> str:
+    value = line.partition("=")[2].strip()
+    return value[1:-1] if _is_quoted(value) else value
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", ";"))
+
+
+def entries_in(text: str) -> dict[str, Entry]:
+    """Raises `BadLine`."""
+    sections: dict[str, dict[str, str]] = {}
+    values: dict[str, str] = {}  # Keys above the first section belong to none.
+    for number, line in enumerate(_lines_of(text), 1):
+        key = _key_of(line)
+        if key is not None:
+            values.setdefault(key, _value_of(line))
+        elif line.strip() and not _is_comment(line):
+            name = _section_begun_by(line)
+            if name is None:
                 raise BadLine(number)
-            self._lines.append(line)
-        self.entries = {
-            name: Entry.of(values)
-            for name, values in sections.items()
-            if values.get("token") or values.get("git") or values.get("client_secret")
-        }
+            values = sections.setdefault(name, {})
+    return {
+        name: Entry.of(values)
+        for name, values in sections.items()
+        if values.get("token") or values.get("git") or values.get("client_secret")
+    }
 
-    def with_entry(self, name: str, entry: Entry | None) -> str:
-        """The text with our keys of one section replaced or removed, and all else as it was.
 
-        Raises `BadValue`.
-        """
-        if entry:
-            _check_fits_a_line("name", name)
-        new = [_assignment(*pair) for pair in entry.as_dict().items()] if entry else []
-        own = [line for line in self._lines if line.section == name]
-        keep_header = bool(new) or any(line.key and line.key not in FIELDS for line in own)
+def with_entry(text: str, name: str, entry: Entry | None) -> str:
+    """`text` with our keys of one section replaced or removed, and all else as it was.
+
+    `entries_in` must have accepted the text. Raises `BadValue`.
+    """
+    if entry:
+        _check_fits_a_line("name", name)
+    new = [_assignment(*pair) for pair in entry.as_dict().items()] if entry else []
+    lines = _lines_of(text)
+    keys = {at: _key_of(lines[at]) for at in _places_of_section(lines, name)}
+    ours = [at for at, key in keys.items() if key in FIELDS]
+    keeps_header = bool(new) or any(key and key not in FIELDS for key in keys.values())
+    dropped = ours if keeps_header else [at for at in keys if not _is_comment(lines[at])]
+    # From the end, so that the places before stay as they are.
+    for at in reversed(dropped):
+        del lines[at]
+    if keys:
         # The new keys go where the old ones began, under any comment that speaks of them.
-        anchor = next((line for line in own if line.key in FIELDS), own[0] if own else None)
-        texts = []
-        for line in self._lines:
-            if line.section != name:
-                texts.append(line.text)
-                continue
-            if keep_header:
-                if line.key not in FIELDS:
-                    texts.append(line.text)
-            elif line.text.strip() and not line.is_header and line.key is None:
-                texts.append(line.text)
-            if line is anchor:
-                texts += new
-        if new and anchor is None:
-            texts += [""] * bool(texts and texts[-1].strip()) + [f"[{name}]", *new]
-        while not keep_header and texts and not texts[-1].strip():
-            texts.pop()
-        return "".join(text + self._newline for text in texts)
+        start = ours[0] if ours else min(keys) + 1
+        lines[start:start] = new
+    elif new:
+        lines += [""] * bool(lines and lines[-1].strip()) + [f"[{name}]", *new]
+    while not keeps_header and lines and not lines[-1].strip():
+        lines.pop()
+    newline = "\r\n" if "\r\n" in text else "\n"
+    return newline.join([*lines, ""])
+
+
+def _places_of_section(lines: list[str], name: str) -> Iterator[int]:
+    """A section may be there several times."""
+    for start, line in enumerate(lines):
+        if name in line and _section_begun_by(line) == name:
+            yield start
+            for at in range(start + 1, len(lines)):
+                if _section_begun_by(lines[at]) is not None:
+                    break
+                yield at

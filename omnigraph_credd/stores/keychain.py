@@ -8,7 +8,8 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, NotRequired, TypedDict
+
+import trio
 
 from omnigraph_credd.host.caller import Caller, Notices
 from omnigraph_credd.host.clock import Clock
@@ -16,38 +17,17 @@ from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.host.worker import Worker
 from omnigraph_credd.stores import keychain_item
 from omnigraph_credd.stores.base import Entry
+from omnigraph_credd.stores.keychains import installed
+from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX, Action, Answer, Question
 from omnigraph_credd.wire import DIALOG_SECONDS
 from omnigraph_credd.wire.errors import CredError
 
 SERVICE_PREFIX = "omnigraph:"
-ACCOUNT_PREFIX = "omnigraph-credd-"
 CACHE_SECONDS = 60
 # Leaves the client time to start, and the daemon too, within the five seconds that we promise.
 _DEADLINE = 4
 _BUSES_KEPT = 4
 _WAITING = "Waiting for the keychain: answer its dialog on your desktop."
-
-
-class Action(TypedDict):
-    action: Literal["probe", "get", "find", "check_can_set", "set", "delete"]
-    service: NotRequired[str]
-    value: NotRequired[str]
-    only_over: NotRequired[str]
-    """With `set`: change the item only if it still has this value."""
-
-
-class Question(Action):
-    """What `keychain_worker` is asked."""
-
-    account: str
-    buses: list[str]
-    backend: str | None
-    prompt: bool
-
-
-class Answer(TypedDict):
-    present: bool
-    value: str | None
 
 
 def bus_of(caller: Caller) -> str | None:
@@ -177,6 +157,9 @@ class KeychainStore:
             "backend": caller.variable("PYTHON_KEYRING_BACKEND"),
             "prompt": False,
         }
+        # Starting the child to learn that there is no keychain would be most of a login's time.
+        if not (self._buses or await trio.to_thread.run_sync(installed.has_others, question)):
+            return {"present": False, "value": None}
         with self._told_of_dialogs(caller):
             try:
                 return await self._within(_DEADLINE, question)

@@ -9,25 +9,10 @@ from __future__ import annotations
 import os
 import sys
 
-import keyring.backend
-import keyring.core
-import keyring.errors
-from keyring.backend import KeyringBackend
-from keyring.backends import SecretService, macOS
-
-from omnigraph_credd.host import worker
-from omnigraph_credd.stores.keychain import Answer, Question
-from omnigraph_credd.stores.keychains.base import Keychain, locked
-from omnigraph_credd.stores.keychains.macos import MacKeychain
-from omnigraph_credd.stores.keychains.other import OtherKeychain
+from omnigraph_credd.host import worker_child
+from omnigraph_credd.stores.keychains import installed
+from omnigraph_credd.stores.keychains.base import Answer, Keychain, Question, locked
 from omnigraph_credd.wire.errors import CredError
-
-_NOT_KEYCHAINS = ("backends.null", "backends.fail", "backends.chainer", "keyrings.alt", "plaintext")
-
-
-def _is_keychain(kind: type) -> bool:
-    name = f"{kind.__module__}.{kind.__name__}".lower()
-    return not any(mark in name for mark in _NOT_KEYCHAINS)
 
 
 def _secret_service(request: Question) -> Keychain | None:
@@ -43,37 +28,20 @@ def _secret_service(request: Question) -> Keychain | None:
     return connection and secret_service.SecretService(connection, may_prompt=request["prompt"])
 
 
-def _chosen_by_user(name: str | None) -> KeyringBackend | None:
-    """None also if that is the Secret Service, which we speak to ourselves."""
-    if name and "SecretService" in name:
-        return None
-    chosen = keyring.core.load_keyring(name) if name else keyring.core.load_config()
-    return None if isinstance(chosen, SecretService.Keyring) else chosen
-
-
-def _best_installed() -> KeyringBackend | None:
-    keyring.backend.get_all_keyring()  # Loads the plug-ins.
-    viable = filter(_is_keychain, KeyringBackend.get_viable_backends())
-    best = max(viable, key=lambda kind: kind.priority, default=None)
-    return best() if best and best.priority >= 1 else None
-
-
-def _keychain(request: Question) -> Keychain | None:
-    service, chosen = _secret_service(request), _chosen_by_user(request["backend"])
-    if service and chosen is None:
-        return service
-    backend = chosen or _best_installed()
-    if backend is None or not _is_keychain(type(backend)):
-        return None
-    if isinstance(backend, macOS.Keyring):
-        from keyring.backends.macOS import api
-
-        return MacKeychain(api, may_prompt=request["prompt"])
-    return OtherKeychain(backend)
-
-
 def _act(request: Question) -> Answer:
-    keychain = _keychain(request)
+    service = _secret_service(request)
+    needs_library = installed.may_be_chosen(request) if service else installed.has_others(request)
+    if not needs_library:
+        return _act_on(service, request)
+    from omnigraph_credd.stores.keychains import library
+
+    try:
+        return _act_on(library.choose(request, service), request)
+    except library.LOCKED:
+        raise locked() from None
+
+
+def _act_on(keychain: Keychain | None, request: Question) -> Answer:
     if keychain is None:
         return {"present": False, "value": None}
     service, account, value = request.get("service", ""), request["account"], None
@@ -99,8 +67,6 @@ def _handle(request: Question) -> Answer:
         return _act(request)
     except CredError:
         raise
-    except (keyring.errors.KeyringLocked, keyring.errors.InitError):
-        raise locked() from None
     except Exception as error:
         raise CredError(
             "unavailable",
@@ -110,4 +76,4 @@ def _handle(request: Question) -> Answer:
 
 
 if __name__ == "__main__":
-    worker.serve(_handle)
+    worker_child.serve(_handle)

@@ -34,3 +34,9 @@ def forbid_tracing() -> None:
 
     if sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0) != 0:
         raise OSError("prctl(PR_SET_DUMPABLE) failed")
+
+
+def harden() -> None:
+    """As `forbid_tracing`, and on any system this process and its children dump no core."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    forbid_tracing()

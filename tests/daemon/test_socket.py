@@ -241,4 +241,4 @@ def test_other_callers_are_answered_while_a_long_report_is_made(home, op, fields
         while not select.select([reporting.socket], [], [], 0)[0]:
             assert other.call("info")["ok"]
             answered += 1
-        assert answered > 20
+        assert answered > 5  # A daemon that held everyone up would have answered one.

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from scripts import man_pages
-from tests.support.home import URL, need, write
+from tests.support.home import ROOT, URL, need, write
 from tests.support.providers import ScriptedProvider
 from tests.support.stock import install_newer_cli, install_version
 from tests.support.terminal import converse
@@ -156,9 +156,11 @@ def test_erase_asks_first_and_then_leaves_no_secret_in_any_store(home, keychain)
     assert home.holders("marked") == []
 
 
-def test_the_man_pages_are_those_of_todays_commands():
+def test_the_man_pages_are_those_of_todays_commands(home):
     shipped = {path.name: path.read_text() for path in man_pages.FOLDER.iterdir()}
-    assert shipped == man_pages.pages(), "run: make man"
+    # In a process of its own, since click keeps the help option of a command's first use.
+    script = "import json, scripts.man_pages as m; print(json.dumps(m.pages()))"
+    assert shipped == json.loads(home.run("python", "-c", script, cwd=ROOT).stdout), "run: make man"
     assert "\\-\\-with\\-token" in shipped["omnigraph-cred-login.1"]
 
 

@@ -20,9 +20,8 @@ from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.edit import Editor
 from omnigraph_credd.host import dialog
 from omnigraph_credd.release import git_entries, helper
-from omnigraph_credd.stores import keychain_item
+from omnigraph_credd.stores import ini, keychain_item
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.stores.ini import BadLine, Ini
 from omnigraph_credd.wire import frames, proxies, text
 from omnigraph_credd.wire.errors import CredError
 from tests.support.readings import check_same_reading
@@ -51,7 +50,7 @@ def read_git(data):
         entry.answer(0, True)
         assert entry.url is None or entry.url.scheme == entry.protocol
         if entry.key:
-            stored = Ini(Ini("").with_entry(entry.key, git_entries.pack([entry]))).entries[
+            stored = ini.entries_in(ini.with_entry("", entry.key, git_entries.pack([entry])))[
                 entry.key
             ]
             assert git_entries.unpack(entry.key, stored) == [entry]
@@ -59,12 +58,13 @@ def read_git(data):
 
 def read_ini(data):
     try:
-        ini = Ini(text.decode(data))
-    except (BadLine, text.NotText):
+        entries = ini.entries_in(text.decode(data))
+    except (ini.BadLine, text.NotText):
         return
-    others = {name: entry for name, entry in ini.entries.items() if name != "a"}
+    others = {name: entry for name, entry in entries.items() if name != "a"}
     for entry in (Entry(token="'t'"), None):
-        assert Ini(text.decode(ini.with_entry("a", entry).encode())).entries == others | (
+        edited = ini.with_entry(text.decode(data), "a", entry)
+        assert ini.entries_in(text.decode(edited.encode())) == others | (
             {"a": entry} if entry else {}
         )
 

@@ -5,10 +5,10 @@ import re
 
 import pytest
 
-from tests.interop.conftest import RealServer, with_omnigraph
 from tests.support.docs import blocks
 from tests.support.home import write
 from tests.support.lease import Agent, home_outside_tmp
+from tests.support.real_server import RealServer, with_omnigraph
 
 TOKEN = "token-of-ada"
 

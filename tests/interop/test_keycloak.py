@@ -7,12 +7,12 @@ import uuid
 import httpx
 import pytest
 
-from omnigraph_credd.stores.ini import Ini
+from omnigraph_credd.stores.ini import entries_in
 from tests.interop import keycloak as real_keycloak
-from tests.interop.conftest import TOKENS
 from tests.interop.keycloak import DEVICE_FLOW, audience_mapper, groups_mapper
 from tests.support.gate import Gate, policy
 from tests.support.home import URL, free_port, write
+from tests.support.real_server import TOKENS
 from tests.support.recipes import Recipe, claims_of, expire, follow_login
 
 # Keycloak takes a minute or more to start, which counts against the first test.
@@ -49,7 +49,7 @@ def set_up(home, keycloak, upstream):
 
 
 def stored(home):
-    return Ini(home.credentials.read_text()).entries["work"]
+    return entries_in(home.credentials.read_text())["work"]
 
 
 def is_alive(realm, refresh_token):

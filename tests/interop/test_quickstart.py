@@ -7,10 +7,10 @@ import httpx
 import pytest
 
 from scripts import picture
-from tests.interop.conftest import BUILT, with_omnigraph
 from tests.support.docs import sessions
 from tests.support.home import ROOT, URL, free_port, is_alive, wait_for, write
 from tests.support.lease import home_outside_tmp
+from tests.support.real_server import BUILT, with_omnigraph
 from tests.support.terminal import converse
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from omnigraph_credd.stores.ini import Ini
+from omnigraph_credd.stores.ini import entries_in
 from tests.support.home import URL, Raw, wait_for, write
 from tests.support.providers import RealProvider
 from tests.support.recipes import expire
@@ -25,7 +25,7 @@ def provider(home):
 
 
 def stored(home):
-    return Ini(home.credentials.read_text()).entries["prod"]
+    return entries_in(home.credentials.read_text())["prod"]
 
 
 @pytest.mark.parametrize("flow", [[], ["--web"]], ids=["device", "web"])

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.stores.ini import BadLine, Ini
+from omnigraph_credd.stores.ini import BadLine, entries_in, with_entry
 from tests.support.home import URL, write
 
 
@@ -28,9 +28,9 @@ names = st.sampled_from(["prod", "Prod", "a b", "é", "DEFAULT", "#x", "a=b"])
 def test_any_series_of_writes_reads_back_for_us_and_for_stock(changes):
     text, expected = "# mine\n[kept]\ntoken = k\nnote = stays\n", {"kept": "k"}
     for name, token in changes:
-        text = Ini(text).with_entry(name, token and Entry(token=token, endpoint=URL))
+        text = with_entry(text, name, token and Entry(token=token, endpoint=URL))
         expected[name] = token
-    assert {n: e.token for n, e in Ini(text).entries.items()} == {
+    assert {n: e.token for n, e in entries_in(text).items()} == {
         n: t for n, t in expected.items() if t
     }
     assert {name: as_stock_reads(text, name) for name in expected} == expected
@@ -39,17 +39,17 @@ def test_any_series_of_writes_reads_back_for_us_and_for_stock(changes):
 
 def test_a_rewrite_keeps_comments_and_unknown_keys_and_drops_every_older_token():
     text = "; top\r\n[prod]\r\n# why\r\nToken = a\r\nteam = x\r\n\r\n[b]\r\ntoken=b\r\n[prod]\r\ntoken = c"
-    assert Ini(text).entries["prod"].token == "a"
-    assert Ini(text).with_entry("prod", Entry(token="new")) == (
+    assert entries_in(text)["prod"].token == "a"
+    assert with_entry(text, "prod", Entry(token="new")) == (
         "; top\r\n[prod]\r\n# why\r\ntoken = new\r\nteam = x\r\n\r\n[b]\r\ntoken=b\r\n[prod]\r\n"
     )
-    assert "prod" not in Ini(Ini(text).with_entry("prod", None)).entries
+    assert "prod" not in entries_in(with_entry(text, "prod", None))
 
 
 @pytest.mark.parametrize("line", ["[prod", "just words", "= x", "[a] token = b"])
 def test_a_line_that_is_not_ini_is_named(line):
     with pytest.raises(BadLine) as caught:
-        Ini(f"[a]\n\n{line}\n")
+        entries_in(f"[a]\n\n{line}\n")
     assert caught.value.line == 3
 
 

@@ -71,6 +71,32 @@ def test_a_plain_text_back_end_counts_as_none(home):
     assert "plain text" in home.login(env=env).stderr
 
 
+@pytest.mark.parametrize("way", ["a plug-in", "keyring's config file"])
+def test_with_no_bus_another_keychain_is_still_found(home, way):
+    source = """
+        import keyring.backend
+        class Keyring(keyring.backend.KeyringBackend):
+            priority, items = 9, {}
+            def get_password(self, service, account): return self.items.get((service, account))
+            def set_password(self, service, account, value): self.items[service, account] = value
+    """
+    site = write(home.root / "site" / "safe.py", source).parent
+    if way == "a plug-in":
+        write(site / "safe-1.dist-info" / "METADATA", "Name: safe\n")
+        write(site / "safe-1.dist-info" / "entry_points.txt", "[keyring.backends]\nsafe = safe\n")
+    else:
+        config = home.user / ".config" / "python_keyring" / "keyringrc.cfg"
+        write(config, "[backend]\ndefault-keyring = safe.Keyring\n")
+    assert home.login(env={"PYTHONPATH": site}).returncode == 0
+    assert home.json("token", "prod")["source"] == "keychain"
+
+
+def test_with_no_keychain_a_login_starts_no_process_to_look_for_one(home):
+    assert "no keychain was found" in home.login().stderr
+    children = Path(f"/proc/{home.pid}/task").glob("*/children")
+    assert {path.read_text() for path in children} == {""}
+
+
 def test_a_locked_keychain_is_an_error_and_blocks_only_what_it_holds(home, keychain):
     home.login()
     home.login("plain", "P", "https://plain.test", "--store", "file")

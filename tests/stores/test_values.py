@@ -25,11 +25,11 @@ awkward = st.text(
 def test_a_value_reads_back_from_the_file_as_it_was_or_is_refused(field, value):
     entry = Entry(**{"token": "T", field: value})
     try:
-        written = ini.Ini(OTHER).with_entry("ours", entry)
+        written = ini.with_entry(OTHER, "ours", entry)
     except ini.BadValue:
         assert set(value) & set("\n\r\0\udcff")
         return
-    entries = ini.Ini(text.decode(written.encode())).entries
+    entries = ini.entries_in(text.decode(written.encode()))
     assert entries == {"other": Entry(token="theirs"), "ours": entry}
 
 

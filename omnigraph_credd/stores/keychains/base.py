@@ -1,10 +1,34 @@
-"""What the worker asks of a keychain."""
+"""What the daemon asks of its worker, and the worker of a keychain."""
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Literal, NotRequired, Protocol, TypedDict
 
 from omnigraph_credd.wire.errors import CredError
+
+ACCOUNT_PREFIX = "omnigraph-credd-"
+
+
+class Action(TypedDict):
+    action: Literal["probe", "get", "find", "check_can_set", "set", "delete"]
+    service: NotRequired[str]
+    value: NotRequired[str]
+    only_over: NotRequired[str]
+    """With `set`: change the item only if it still has this value."""
+
+
+class Question(Action):
+    """What `keychain_worker` is asked."""
+
+    account: str
+    buses: list[str]
+    backend: str | None
+    prompt: bool
+
+
+class Answer(TypedDict):
+    present: bool
+    value: str | None
 
 
 class Keychain(Protocol):

@@ -13,8 +13,7 @@ import subprocess
 from collections.abc import Iterator
 from typing import Any
 
-from omnigraph_credd.stores.keychain import ACCOUNT_PREFIX
-from omnigraph_credd.stores.keychains.base import locked
+from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX, locked
 
 SECURITY = "/usr/bin/security"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from keyring.backend import KeyringBackend
 
-from omnigraph_credd.stores.keychain import ACCOUNT_PREFIX
+from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX
 
 
 class OtherKeychain:

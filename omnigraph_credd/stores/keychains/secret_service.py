@@ -15,9 +15,8 @@ from jeepney.io.blocking import DBusConnection, open_dbus_connection
 from secretstorage.defines import SS_PATH, SS_PREFIX
 from secretstorage.util import SERVICE_IFACE, DBusAddressWrapper, add_match_rules, exec_prompt
 
-from omnigraph_credd.stores.keychain import ACCOUNT_PREFIX
 from omnigraph_credd.stores.keychains import kwallet
-from omnigraph_credd.stores.keychains.base import locked, needs_approval
+from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX, locked, needs_approval
 
 _NO_PROMPT = "/"
 # As the keyring library writes it, which made the items of release 0.1.0.
