@@ -28,6 +28,19 @@ http {{
 ANSWER = """return 200 '{"rows": []}';"""
 FORWARD = 'proxy_pass http://behind; proxy_http_version 1.1; proxy_set_header Connection "";'
 POST = """wrk.method = "POST"\nwrk.body = '{"query": "query q() {}", "branch": "main"}'\n"""
+CROWD = """
+local requests, next = {}, 0
+function init()
+  for n = 0, 9999 do
+    wrk.headers["Authorization"] = "Bearer token-of-actor-" .. n
+    requests[n] = wrk.format()
+  end
+end
+function request()
+  next = (next + 1) % 10000
+  return requests[next]
+end
+"""
 
 
 def listening(port):
@@ -76,6 +89,12 @@ def throughput(home):
         yield Row(f"gate, {request}, beside nginx", rates["gate"], "req/s", "nginx", rates["nginx"])
         yield Row(f"gate, {request}, two workers", rates["pair"], "req/s", "one", rates["gate"])
     lease.finish()
+    # No verdict can be reused here, since each request comes from another actor.
+    crowd = ("/snapshot", "-s", write(home.root / "crowd.lua", CROWD))
+    both = {"gate": ours["gate"], BARE: peers[BARE]}
+    rounds = [{name: rate(*at, *crowd) for name, at in both.items()} for _ in range(ROUNDS)]
+    crowded, bare = (statistics.median(r[name] for r in rounds) for name in both)
+    yield Row("gate, `GET /snapshot`, 10,000 actors in turn", crowded, "req/s", BARE, bare)
 
 
 def gigabyte(handler):

@@ -113,6 +113,7 @@ class Connection:
         *,
         env: Mapping[str, str] = os.environ,
         start: bool = True,
+        is_brief: bool = False,
         interactive: bool = False,
         waiting: Callable[[str], None] | None = None,
         confirm: Callable[[str], bool] | None = None,
@@ -124,7 +125,9 @@ class Connection:
         With `interactive`, a person is watching, so one may also open where it merely helps.
         `confirm` asks a person for a yes or a no, and `unlock` for the vault's passphrase.
         `warn_of_release` takes the place of `warn` for the news that the daemon is out of date.
+        `is_brief` is for a command that makes a few calls, and so counts its start-up.
         """
+        self._is_brief = is_brief
         self._warn_of_release = warn_of_release or warn
         self.home = address.home_path()
         self.path = address.socket_path(self.home)
@@ -190,7 +193,8 @@ class Connection:
             from omnigraph_cred._starter import start_daemon
 
             sock = start_daemon(self.home, self.path, try_connect, allowed=self._start)
-        self._socket, self._decoder, self._timeout = sock, frames.Decoder(), None
+        self._socket, self._timeout = sock, None
+        self._decoder = frames.Decoder(is_brief=self._is_brief)
         return sock
 
     def _daemon_is_leaving(self) -> bool:
@@ -200,7 +204,9 @@ class Connection:
         about_us = {"version": VERSION, "home": os.fsencode(self.home), "may_start": may_start}
         hello = request_for(op.Hello, {**about_us, "env": session})
         try:
-            envelope = self._exchange(frames.encode_request(hello), _PATIENCE)
+            envelope = self._exchange(
+                frames.encode_request(hello, is_brief=self._is_brief), _PATIENCE
+            )
         except ConnectionError:
             return True  # Another client has had it stop.
         if envelope.get("id") is not None and not envelope["ok"]:
@@ -244,7 +250,7 @@ class Connection:
 
     def _send_with_retries(self, request: Mapping[str, object]) -> Envelope:
         """A daemon that went away is started again, and asked again if that is safe."""
-        name, data = request["op"], frames.encode_request(request)
+        name, data = request["op"], frames.encode_request(request, is_brief=self._is_brief)
         for _ in range(1 if name in _ONCE_ONLY else _ATTEMPTS):
             try:
                 return self._exchange(data, None if name in _UNHURRIED else _PATIENCE)

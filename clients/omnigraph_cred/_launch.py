@@ -30,7 +30,9 @@ def main() -> int:
     is_plain = len(rest) < 2 and not any(word[:1] in ("-", "") for word in rest)
     name = rest[0] if rest else None
     if command == "token" and is_plain and not _report.Mode.agent:
-        _report.leave(_report.guarded(lambda: _plain_token(name)))
-    if command == "helper" and is_plain:
-        _report.leave(_report.guarded(lambda: _helper(name)))
-    return _report.guarded(_any_command)
+        status = _report.guarded(lambda: _plain_token(name))
+    elif command == "helper" and is_plain:
+        status = _report.guarded(lambda: _helper(name))
+    else:
+        status = _report.guarded(_any_command)
+    return _report.leave(status)

@@ -79,6 +79,7 @@ def connection_for_person(env: Mapping[str, str] = os.environ) -> Connection:
     return Connection(
         warn,
         env=env,
+        is_brief=True,
         interactive=can_prompt(),
         waiting=waiting,
         confirm=confirm if is_there else None,

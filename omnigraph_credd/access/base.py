@@ -23,6 +23,8 @@ T = TypeVar("T")
 POLL_SECONDS = 0.5
 # With the time that a call takes, this keeps a change within the two seconds that we promise.
 AWS_POLL_SECONDS = 1.5
+# How long a gate may reuse a verdict. It adds to both of those, and must fit the promise too.
+VERDICT_SECONDS = 0.1
 _MAX_ACTOR = 256
 
 
@@ -34,6 +36,8 @@ class Identity(NamedTuple):
     """Claimed by the issuer, on top of those that a policy lists the actor in."""
     why_no_groups: str | None = None
     """Set if the actor has groups that the token does not hold."""
+    is_expiring: bool = False
+    """Whether its token will have expired within `VERDICT_SECONDS`."""
 
 
 class Rejected(Exception):

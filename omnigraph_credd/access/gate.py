@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 
 from omnigraph_credd.access.admission import Admission, Slot
-from omnigraph_credd.access.base import Rejected
+from omnigraph_credd.access.base import VERDICT_SECONDS, Rejected
 from omnigraph_credd.access.explain import explain
 from omnigraph_credd.access.open_gate import OpenGate, served_graphs
 from omnigraph_credd.access.policy import check_action
@@ -81,6 +81,8 @@ class Gate:
             self._admit(who.actor, request.admit, reply)
         if reply["outcome"] == "allow" and lent and self._routes.upstream:
             reply["upstream_token"] = lent.value
+        if reply["outcome"] == "allow" and request.admit is None and not who.is_expiring:
+            reply["holds_for"] = VERDICT_SECONDS
         if self._graphs_have_changed():
             reply["graphs"] = self._told
         return reply

@@ -15,7 +15,7 @@ from joserfc import jws
 
 from omnigraph_credd.access import claims as rules
 from omnigraph_credd.access import keyset, strangers
-from omnigraph_credd.access.base import Identity, Live, Rejected
+from omnigraph_credd.access.base import VERDICT_SECONDS, Identity, Live, Rejected
 from omnigraph_credd.access.bundle import Bundle
 from omnigraph_credd.access.keycache import Keys
 from omnigraph_credd.access.keyset import KeySet
@@ -77,6 +77,8 @@ class OidcVerifier:
             self._verified[digest] = seen
         self._check_times(seen)
         self._check_is_let_in(seen)
+        if self._clock.wall() + VERDICT_SECONDS >= seen.expires + seen.issuer.settings.clock_skew:
+            return seen.identity._replace(is_expiring=True)
         return seen.identity
 
     def keys_of(self, issuer: Trusted) -> KeySet | None:

@@ -6,7 +6,6 @@ import contextlib
 import logging
 import os
 import socket
-from collections.abc import Iterator
 
 import trio
 
@@ -95,30 +94,30 @@ class Connections:
             message = await _next_frame(sock, decoder)
             if message is None or self._services.stopping.is_set():
                 return
-            with self._counted_as_answering():
-                try:
-                    reply = await answer(self._services, session, message)
-                except trio.Cancelled:
-                    # With no word at all, the client would start a new daemon and ask that one.
-                    stopped = CredError("unavailable", "the daemon was stopped", "try again")
-                    _say_goodbye(sock, stopped, message.get("id"))
-                    raise
-                await _send(sock, reply)
+            self._services.requests_running += 1
+            try:
+                await _send(sock, await self._answer(session, message))
+            finally:
+                self._services.requests_running -= 1
+                if self._none_answering is not None and not self._services.requests_running:
+                    self._none_answering.set()
 
-    @contextlib.contextmanager
-    def _counted_as_answering(self) -> Iterator[None]:
-        self._services.requests_running += 1
+    async def _answer(self, session: Session, message: frames.Unpacked) -> bytes:
         try:
-            yield
-        finally:
-            self._services.requests_running -= 1
-            if self._none_answering is not None and not self._services.requests_running:
-                self._none_answering.set()
+            return await answer(self._services, session, message)
+        except trio.Cancelled:
+            # With no word at all, the client would start a new daemon and ask that one.
+            stopped = CredError("unavailable", "the daemon was stopped", "try again")
+            _say_goodbye(session.socket, stopped, message.get("id"))
+            raise
 
 
 async def _next_frame(sock: socket.socket, decoder: frames.Decoder) -> frames.Unpacked | None:
     """None once the client has closed. An idle one may wait for ever, but not within a frame."""
-    if not decoder.in_frame and not await _receive(sock, decoder):
+    if decoder.in_frame:
+        # A client may have sent many requests at once. Others get their turn in between.
+        await trio.lowlevel.checkpoint()
+    elif not await _receive(sock, decoder):
         return None
     message = decoder.next_frame()
     if message is not None:
@@ -153,8 +152,7 @@ async def _send(sock: socket.socket, data: bytes) -> None:
         with contextlib.suppress(BlockingIOError):
             rest = rest[sock.send(rest) :]
         if not rest:
-            # A client may have sent many requests at once. Others get their turn in between.
-            return await trio.lowlevel.checkpoint()
+            return
         with trio.fail_after(FRAME_SECONDS):
             await trio.lowlevel.wait_writable(sock)
 

@@ -158,8 +158,10 @@ class KeychainStore:
             "prompt": False,
         }
         # Starting the child to learn that there is no keychain would be most of a login's time.
-        if not (self._buses or await trio.to_thread.run_sync(installed.has_others, question)):
-            return {"present": False, "value": None}
+        if not self._buses:
+            has_others = await trio.to_thread.run_sync(installed.has_others, question)
+            if not has_others:
+                return {"present": False, "value": None}
         with self._told_of_dialogs(caller):
             try:
                 return await self._within(_DEADLINE, question)

@@ -1,9 +1,12 @@
-"""A frame is a 4-byte big-endian length and one msgpack map. No I/O happens here."""
+"""A frame is a 4-byte big-endian length and one msgpack map. No I/O happens here.
+
+A process that `is_brief` sends a few messages and exits. It loads the msgpack library only for a
+message that `brief` cannot handle.
+"""
 
 from __future__ import annotations
 
-import msgpack
-
+from omnigraph_credd.wire import brief
 from omnigraph_credd.wire.errors import CredError
 
 TYPE_CHECKING = False
@@ -17,21 +20,40 @@ if TYPE_CHECKING:
 MAX_FRAME = 1 << 20
 # Leaves room in a frame for the map around a part.
 _PART = MAX_FRAME - 1024
-# Paths and variables are bytes on Unix; those that are not UTF-8 must survive the trip.
-_TEXT_ERRORS = "surrogateescape"
 _HINT = "a frame is a 4-byte big-endian length and one msgpack map"
 
 
 def _pack(value: object) -> bytes:
-    body: bytes = msgpack.packb(value, unicode_errors=_TEXT_ERRORS)
+    import msgpack
+
+    body: bytes = msgpack.packb(value, unicode_errors=brief.TEXT_ERRORS)
     return body
 
 
-def _unpack(body: bytes | bytearray) -> Unpacked:
+def _pack_briefly(value: object) -> bytes:
     try:
-        message = msgpack.unpackb(body, unicode_errors=_TEXT_ERRORS)
+        return brief.pack(value)
+    except brief.Unusual:
+        return _pack(value)
+
+
+def _unpack(body: bytearray) -> object:
+    import msgpack
+
+    try:
+        return msgpack.unpackb(body, unicode_errors=brief.TEXT_ERRORS)
     except (ValueError, TypeError, msgpack.UnpackException):
         raise CredError("bad_request", "the frame is not valid msgpack", _HINT) from None
+
+
+def _unpack_briefly(body: bytearray) -> object:
+    try:
+        return brief.unpack(bytes(body))
+    except brief.Unusual:
+        return _unpack(body)
+
+
+def _as_map(message: object) -> Unpacked:
     if not isinstance(message, dict):
         raise CredError("bad_request", "the frame does not hold a map", _HINT)
     return message
@@ -48,8 +70,8 @@ def _frame(body: bytes) -> bytes:
     return len(body).to_bytes(4, "big") + body
 
 
-def encode_request(message: Mapping[str, object]) -> bytes:
-    body = _pack(message)
+def encode_request(message: Mapping[str, object], *, is_brief: bool = False) -> bytes:
+    body = _pack_briefly(message) if is_brief else _pack(message)
     _check_size(len(body))
     return _frame(body)
 
@@ -68,7 +90,9 @@ def encode_long_reply(message: Mapping[str, object]) -> bytes:
 
 
 def _packed_pieces(message: Mapping[str, object]) -> Iterator[bytes]:
-    packer = msgpack.Packer(unicode_errors=_TEXT_ERRORS)
+    import msgpack
+
+    packer = msgpack.Packer(unicode_errors=brief.TEXT_ERRORS)
     yield packer.pack_map_header(len(message))
     for name, value in message.items():
         yield packer.pack(name)
@@ -94,7 +118,8 @@ def _framed_reply(body: bytes, request_id: object) -> bytes:
 class Decoder:
     """Turns the bytes of one connection into messages."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_brief: bool = False) -> None:
+        self._unpack = _unpack_briefly if is_brief else _unpack
         self._buffer = bytearray()
         self._parts = bytearray()
 
@@ -116,7 +141,7 @@ class Decoder:
             return None
         body = buffer[4 : size + 4]
         del buffer[: size + 4]
-        return _unpack(body)
+        return _as_map(self._unpack(body))
 
     def next_reply(self) -> Any:
         """Like `next_frame`, but joins a reply that came in parts. Its reader knows its type."""
@@ -127,4 +152,4 @@ class Decoder:
             self._parts += message["part"]
             if message["last"]:
                 whole, self._parts = self._parts, bytearray()
-                return _unpack(whole)
+                return _as_map(_unpack(whole))

@@ -823,6 +823,8 @@ class Decided(TypedDict):
     message: NotRequired[str]
     """With a denial: why the actor's groups are not known."""
     upstream_token: NotRequired[str]
+    holds_for: NotRequired[float]
+    """For that many seconds from when it was asked, the same question need not be asked again."""
     graphs: NotRequired[dict[str, ServedGraph]]
     """Only if they have changed since this connection was last told of them."""
 

@@ -101,8 +101,9 @@ def test_the_quick_paths_load_nothing_heavy(home, command):
     if "helper" in command:
         request = json.dumps({"version": 1, "purpose": "data", "endpoint": URL})
     loaded = watch(home, BIN / command[0], *command[1:], input=request)
-    assert "msgpack" in loaded
+    assert "omnigraph_credd.wire.frames" in loaded
     assert not loaded & {
+        "msgpack",
         "click",
         "rich",
         "trio",

@@ -8,6 +8,8 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
+import msgpack
+
 from omnigraph_cred.helpers import git
 from omnigraph_cred.relay import writer
 from omnigraph_cred.relay.reader import Malformed, Reader
@@ -22,7 +24,7 @@ from omnigraph_credd.host import dialog
 from omnigraph_credd.release import git_entries, helper
 from omnigraph_credd.stores import ini, keychain_item
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.wire import frames, proxies, text
+from omnigraph_credd.wire import brief, frames, proxies, text
 from omnigraph_credd.wire.errors import CredError
 from tests.support.readings import check_same_reading
 
@@ -38,6 +40,11 @@ def read_frames(data):
         return messages
 
     assert read([data]) == read(data[at : at + 3] for at in range(0, len(data), 3))
+
+
+def read_brief(data):
+    with contextlib.suppress(brief.Unusual):
+        assert brief.unpack(data) == msgpack.unpackb(data, unicode_errors="surrogateescape")
 
 
 def read_git(data):
@@ -242,6 +249,10 @@ PARSERS = {
     "frames": (
         read_frames,
         [frames.encode_request({"v": 1, "op": "get", "env": {"A": None}, "x": [b"", 1.5]}) * 2],
+    ),
+    "brief msgpack": (
+        read_brief,
+        [msgpack.packb({"id": 300, "ok": True, "a": [None, b"b", "c" * 40, {"d": 2**20}]})],
     ),
     "git": (
         read_git,

@@ -51,6 +51,7 @@ class LeaseRelay:
         async with trio.open_nursery() as nursery:
             front, never = self._door.front, trio.Event()
             nursery.start_soon(front.serve, self._answer, never, self._relay.contract_version)
+            nursery.start_soon(self._upstream.lines.patrol)
             await self._lease.is_over.wait()
             for scope in self._under_way:
                 scope.cancel()

@@ -44,7 +44,10 @@ class Proxy:
         self._relay = Relay(Upstream(self._root, credentials, place["url"]))
 
     async def serve(self, stop: trio.Event) -> None:
-        await self.door.front.serve(self._answer, stop, self._relay.contract_version)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._relay.upstream.lines.patrol)
+            await self.door.front.serve(self._answer, stop, self._relay.contract_version)
+            nursery.cancel_scope.cancel()
 
     async def _answer(self, exchange: Exchange) -> None:
         self.door.refuse_web_pages(exchange)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import os
-import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -215,6 +213,8 @@ def _involves_a_secret(given: Options, plan: SignInPlanReply) -> bool:
 
 def _instruct(begun: SignInBeginReply) -> None:
     if Mode.json:
+        import json
+
         _report.note(json.dumps({"sign_in": begun}))
         return
     _report.note(f"Signing in through {begun['issuer']}")
@@ -235,6 +235,8 @@ def _open_browser(url: str) -> None:
     if sys.platform == "darwin" or any(
         map(os.environ.get, ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY"))
     ):
+        import subprocess
+
         quiet = subprocess.DEVNULL
         command = [sys.executable, "-I", "-m", "webbrowser", "-t", url]
         subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -134,6 +133,8 @@ def say(line: str = "") -> None:
 
 
 def print_json(value: object) -> None:
+    import json
+
     # ASCII only, which also escapes the controls that a terminal would act on.
     print(json.dumps(value, indent=2 if sys.stdout.isatty() else None).replace("\x7f", "\\u007f"))
 

@@ -7,7 +7,6 @@ columns cannot fit without that, each row is shown as a block of `HEADER  value`
 from __future__ import annotations
 
 import os
-import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
@@ -34,14 +33,17 @@ def show(
     head = [[printable(header)] for header in headers]
     body = [[_cut(printable(cell), width, wrap) for cell in row] for row in rows]
     columns = [[line for cell in cells for line in cell] for cells in zip(head, *body, strict=True)]
-    widths: list[int] | None = [max(map(cell_len, column)) for column in columns]
-    room = shutil.get_terminal_size().columns
+    widths = [max(map(cell_len, column)) for column in columns]
     if sys.stdout.isatty():
-        widths = _fitted(columns, room)
-    if widths is None:
-        for line in _blocks(head, body, room):
-            print(line)
-        return
+        import shutil
+
+        room = shutil.get_terminal_size().columns
+        fitted = _fitted(columns, room)
+        if fitted is None:
+            for line in _blocks(head, body, room):
+                print(line)
+            return
+        widths = fitted
     for line in _lines(head, widths):
         print(_bold(line))
     for row in body:

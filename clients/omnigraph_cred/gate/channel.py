@@ -21,12 +21,13 @@ from collections.abc import Callable
 import trio
 
 from omnigraph_cred.relay.connection import LOST
+from omnigraph_cred.relay.socket_stream import SocketStream
 from omnigraph_credd.wire import frames
 
 
 class Channel:
     def __init__(self, end: socket.socket) -> None:
-        self._stream = trio.SocketStream(trio.socket.from_stdlib_socket(end))
+        self._stream = SocketStream(end)
         self._decoder = frames.Decoder()
         self._outbox, self._unsent = trio.open_memory_channel[bytes](float("inf"))
 
@@ -42,7 +43,7 @@ class Channel:
                 data = await self._stream.receive_some()
                 if not data:
                     return None
-                self._decoder.feed(bytes(data))
+                self._decoder.feed(data)
             return dict(message)
         return None
 

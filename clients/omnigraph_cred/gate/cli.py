@@ -93,4 +93,4 @@ for _command in (
 
 
 def main() -> int:
-    return _report.guarded(lambda: base.invoke(cli, "omnigraph-gate"))
+    return _report.leave(_report.guarded(lambda: base.invoke(cli, "omnigraph-gate")))

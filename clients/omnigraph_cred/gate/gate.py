@@ -135,9 +135,10 @@ class Gate(abc.ABC):
         while old.requests:
             await trio.sleep(_RETIRE_SECONDS)
         old.linked.cancel()
-        old.upstream.close()
+        old.upstream.lines.close()
 
     async def _keep(self, generation: _Generation) -> None:
+        self._links.start_soon(generation.upstream.lines.patrol)
         with generation.linked:
             await generation.link.run(functools.partial(self._take_health, generation))
         if generation is self._current:

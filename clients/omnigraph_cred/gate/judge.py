@@ -16,14 +16,13 @@ from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.stock.errors import ACTOR_MISMATCH, Refusal
 from omnigraph_cred.stock.requests import RequestPath
 from omnigraph_cred.stock.routes import IF_ACTOR_HEADER
-from omnigraph_credd.wire import op
 from omnigraph_credd.wire.needs import NO_ACTOR_TOKEN, Need
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Recorder
     from omnigraph_credd.wire.messages import Decided, Unauthenticated
 
-METADATA_PATH = [".well-known", "oauth-protected-resource"]
+METADATA_PATH = (".well-known", "oauth-protected-resource")
 _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
 _HTTPS = re.compile(rb'(?:^|;)\s*proto="?https\b')
 _ACTOR_SAFE = string.punctuation.replace("%", "") + " "
@@ -128,13 +127,7 @@ class Judge:
     async def _ask(
         self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None
     ) -> Unauthenticated | Decided:
-        asked = tuple(need.as_fields() for need in needs)
-        reply = await self._link.ask(
-            op.Verify, token=exchange.token, graph=graph, needs=asked, admit=admit
-        )
-        if reply["outcome"] != "unauthenticated" and "graphs" in reply:
-            self._link.last_graphs = reply["graphs"]
-        return reply
+        return await self._link.verify((exchange.token, graph, tuple(needs)), admit)
 
     def _permit(self, reply: Decided, exchange: Exchange) -> Permit:
         actor, kind = reply["actor"], reply["kind"]

@@ -13,6 +13,7 @@ import trio
 
 from omnigraph_cred._connection import Connection, request_for
 from omnigraph_cred._verifier import check_no_looser
+from omnigraph_cred.gate.verdicts import Question, Verdicts
 from omnigraph_cred.relay.pipeline import Pipeline
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import op
@@ -20,12 +21,14 @@ from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
+        Decided,
         EarlierGate,
         GateHealthReply,
         GateOpenReply,
         GateSettings,
         Reply,
         Request,
+        Unauthenticated,
     )
 
 Fields = ParamSpec("Fields")
@@ -76,6 +79,7 @@ class Link:
         """Takes over the connection's socket."""
         self.opened = opened
         self._pipeline = Pipeline(connection, self._give_back)
+        self._verdicts = Verdicts()
         self.last_graphs = self.opened["graphs"]
         """As the daemon last told of them, whether in a verdict or in a health report."""
 
@@ -101,6 +105,19 @@ class Link:
             raise Refusal(404, "graph not found")
         raise away()
 
+    async def verify(self, question: Question, admit: int | None) -> Unauthenticated | Decided:
+        """A write that is to be admitted is always put to the daemon."""
+        known = self._verdicts.find(question) if self.is_up and admit is None else None
+        if known:
+            return known
+        token, graph, needs = question
+        asked, asked_at = tuple(need.as_fields() for need in needs), trio.current_time()
+        reply = await self.ask(op.Verify, token=token, graph=graph, needs=asked, admit=admit)
+        if reply["outcome"] != "unauthenticated":
+            self.last_graphs = reply.get("graphs", self.last_graphs)
+            self._verdicts.keep(question, reply, asked_at)
+        return reply
+
     def release(self, slot: int) -> None:
         self._pipeline.tell(request_for(op.Release, {"slot": slot}))
 
@@ -112,6 +129,7 @@ class Link:
                 while True:
                     with trio.fail_after(_PATIENCE):
                         on_health(await self.ask(op.GateHealth))
+                    self._verdicts.forget()  # So that no caller's token lingers here.
                     await trio.sleep(_PULSE_SECONDS)
 
         await self._pipeline.run(take_pulse)

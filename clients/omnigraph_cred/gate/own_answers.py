@@ -83,10 +83,10 @@ class OwnAnswers:
                 return await exchange.reply_json(200, _without_security(body))
         return await self._upstream.forward_public(exchange, match.rest)
 
-    async def _describe(self, exchange: Exchange, path: list[str]) -> None:
+    async def _describe(self, exchange: Exchange, path: tuple[str, ...]) -> None:
         """RFC 9728, for the gate itself, for one graph's URL, or for `/mcp` if that is served."""
         is_graph = len(path) == 2 and path[0] == "graphs"
-        is_mcp = path == ["mcp"] and self._link.opened.get("upstream_decides")
+        is_mcp = path == ("mcp",) and self._link.opened.get("upstream_decides")
         if path and not (is_graph or is_mcp):
             raise Refusal(404, "not found")
         if exchange.method != "GET":

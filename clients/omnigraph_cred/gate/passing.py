@@ -22,7 +22,7 @@ class PassingRouter:
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         if await self._own.without_token(exchange, path):
             return
-        if (exchange.method, path.segments) == ("GET", ["openapi.json"]):
+        if (exchange.method, path.segments) == ("GET", ("openapi.json",)):
             await self._relay.upstream.forward_public(exchange, str(path))
             return
         caller = await self._judge.let_pass(exchange, path)

@@ -94,6 +94,7 @@ def _act(action: str, options: list[str]) -> None:
     waiting = _say if is_needed else None
     daemon = Connection(
         warnings.append,
+        is_brief=True,
         interactive=may_prompt,
         waiting=waiting,
         unlock=unlock,

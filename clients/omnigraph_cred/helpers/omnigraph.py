@@ -18,6 +18,6 @@ _MAX_REQUEST = 64 * 1024
 def answer(server: str | None) -> None:
     request = sys.stdin.buffer.read(_MAX_REQUEST) if sys.stdin else b""
     # `omnigraph` keeps the terminal to itself, so only a dialog can unlock a store.
-    daemon = Connection(_report.warn, waiting=_report.waiting)
+    daemon = Connection(_report.warn, is_brief=True, waiting=_report.waiting)
     reply = daemon.call(op.Helper, request=request, server=server, project=False)
     sys.stdout.write(reply["reply"])

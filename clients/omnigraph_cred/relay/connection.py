@@ -8,8 +8,8 @@ import select
 import trio
 
 from omnigraph_cred.relay.reader import Reader, RequestHead
+from omnigraph_cred.relay.socket_stream import CHUNK
 
-CHUNK = 65536
 # A load balancer must be the one to close an idle connection, or a request can meet our closing and
 # get 502. Their limits are 60 s at AWS, 300 s at Oracle, 600 s at Google and 900 s at Cloudflare.
 IDLE_SECONDS = 920
@@ -77,7 +77,7 @@ class Connection:
         """Closing with input unread resets the connection, which can destroy the answer."""
         if self.reader.is_in_body or self.reader.is_in_head:
             with trio.move_on_after(_LINGER_SECONDS):
-                if isinstance(self.stream, trio.SocketStream):
+                if isinstance(self.stream, trio.abc.HalfCloseableStream):
                     await self.stream.send_eof()
                 while await self.stream.receive_some(CHUNK):
                     pass

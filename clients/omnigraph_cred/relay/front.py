@@ -12,6 +12,7 @@ import trio
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.connection import LOST, Connection, patrol
 from omnigraph_cred.relay.exchange import Aborted, ContractVersion, Handler, converse, no_contract
+from omnigraph_cred.relay.socket_stream import SocketStream
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 GRACE_SECONDS = 30
@@ -105,7 +106,7 @@ class Front:
 
     def _accept(self) -> Connection:
         accepted, _ = self.socket.accept()
-        stream: trio.abc.Stream = trio.SocketStream(trio.socket.from_stdlib_socket(accepted))
+        stream: trio.abc.Stream = SocketStream(accepted)
         if self.tls:
             stream = trio.SSLStream(stream, self.tls, server_side=True, https_compatible=True)
         connection = Connection(stream, accepted.fileno())

@@ -1,25 +1,28 @@
-"""One connection to the upstream, within a time limit."""
+"""One connection to the upstream."""
 
 from __future__ import annotations
 
 import trio
 
-from omnigraph_cred.relay.connection import CHUNK
+from omnigraph_cred.relay.connection import LOST
 from omnigraph_cred.relay.reader import Malformed, Reader, ResponseHead
+from omnigraph_cred.relay.socket_stream import CHUNK, SocketStream
 from omnigraph_cred.stock.errors import Refusal
-
-SILENCE_SECONDS = 600
 
 
 class Line:
-    def __init__(self, stream: trio.abc.Stream, plain: trio.SocketStream, identity: object) -> None:
+    def __init__(self, stream: trio.abc.Stream, plain: SocketStream, identity: object) -> None:
         self.stream = stream
-        self._socket = plain.socket
+        self._plain = plain
         self.identity = identity
         self.kept_at = 0.0
         self._reader = Reader()
         self._may_be_kept = False
-        self._listening = trio.CancelScope()
+        self.has_moved = True
+        """Set whenever the upstream takes or sends something. `Lines.patrol` clears it."""
+        self.waits = 0
+        """How many tasks are waiting for the upstream."""
+        self._has_timed_out = False
 
     @property
     def is_answered(self) -> bool:
@@ -32,22 +35,26 @@ class Line:
 
     def is_quiet(self) -> bool:
         """Whether the upstream has neither sent anything nor closed."""
-        return not self._socket.is_readable()
+        return not self._plain.is_readable()
 
     def close(self) -> None:
-        self._socket.close()
+        self._plain.close()
+
+    def time_out(self) -> None:
+        self._has_timed_out = True
+        self.close()
 
     async def send(self, data: bytes) -> bool:
         """Whether the upstream took it. One may answer 401 or 413, and close without reading."""
-        with trio.move_on_after(SILENCE_SECONDS):
-            try:
-                await self.stream.send_all(data)
-            except trio.BrokenResourceError:
-                return False
-            # An upstream that is still taking a body is not silent.
-            self._listening.deadline = trio.current_time() + SILENCE_SECONDS
-            return True
-        return False
+        self.waits += 1
+        try:
+            await self.stream.send_all(data)
+        except LOST:
+            return False
+        finally:
+            self.waits -= 1
+        self.has_moved = True
+        return True
 
     async def ask(self, method: str, request: bytes) -> ResponseHead:
         is_sent = await self.send(request)
@@ -74,6 +81,13 @@ class Line:
         return piece or b""
 
     async def _receive(self) -> None:
-        with trio.move_on_after(SILENCE_SECONDS) as self._listening:
-            return self._reader.feed(bytes(await self.stream.receive_some(CHUNK)))
-        raise Refusal(504, "the upstream did not answer in time")
+        self.waits += 1
+        try:
+            self._reader.feed(bytes(await self.stream.receive_some(CHUNK)))
+        except LOST:
+            if self._has_timed_out:
+                raise Refusal(504, "the upstream did not answer in time") from None
+            raise
+        finally:
+            self.waits -= 1
+        self.has_moved = True

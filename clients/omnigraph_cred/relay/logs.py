@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import functools
 import json
 import os
 import select
@@ -19,6 +20,7 @@ from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.text import timestamp
 
 _STDERR = 2
+_timestamp = functools.lru_cache(1)(timestamp)
 
 
 class _Log:
@@ -40,7 +42,19 @@ def shared(lock: int) -> Iterator[None]:
 
 def write(event: str, **fields: object) -> bool:
     """Returns whether the line was written."""
-    line = json.dumps({"time": timestamp(time.time()), "event": event, **fields}) + "\n"
+    return _write_members(_members(event, **fields))
+
+
+def _members(event: str, **fields: object) -> str:
+    return json.dumps({"event": event, **fields})[1:-1]
+
+
+# A busy caller's decisions are the same, but for their time.
+_members_remembered = functools.lru_cache(16)(_members)
+
+
+def _write_members(members: str) -> bool:
+    line = f'{{"time": "{_timestamp(int(time.time()))}", {members}}}\n'
     if _Log.lock is None:
         return _write_line(line.encode())
     fcntl.lockf(_Log.lock, fcntl.LOCK_EX)
@@ -71,9 +85,9 @@ def warn(message: str) -> None:
     write("warning", message=message)
 
 
-def record(event: str, **fields: object) -> None:
+def record(event: str, **fields: str | None) -> None:
     """For a line without which the request must not go on."""
-    if not write(event, **fields):
+    if not _write_members(_members_remembered(event, **fields)):
         raise Refusal(503, "the gate cannot write its log", ("retry-after", "1"))
 
 

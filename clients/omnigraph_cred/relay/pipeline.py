@@ -14,6 +14,7 @@ from typing import Any
 import trio
 
 from omnigraph_cred._connection import Connection
+from omnigraph_cred.relay.socket_stream import SocketStream
 from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 
@@ -64,9 +65,9 @@ class Pipeline:
 
     async def run(self, beside: Callable[[], Awaitable[None]] = trio.sleep_forever) -> None:
         """Returns when the daemon is gone, or when `beside` returns."""
-        stream = trio.SocketStream(trio.socket.from_stdlib_socket(self._socket))
+        stream = SocketStream(self._socket)
 
-        async def until_failure(work: Callable[[trio.SocketStream], Awaitable[None]]) -> None:
+        async def until_failure(work: Callable[[SocketStream], Awaitable[None]]) -> None:
             with contextlib.suppress(trio.BrokenResourceError, CredError):
                 await work(stream)
             nursery.cancel_scope.cancel()
@@ -78,7 +79,7 @@ class Pipeline:
                 await beside()
                 nursery.cancel_scope.cancel()
         finally:
-            stream.socket.close()
+            stream.close()
             self.close()
             for question in self._waiting:
                 question.answered.set()
@@ -90,7 +91,7 @@ class Pipeline:
         self._has_unsent.set()
         return question
 
-    async def _write(self, stream: trio.SocketStream) -> None:
+    async def _write(self, stream: SocketStream) -> None:
         """The questions that have gathered since the last write go out together."""
         while True:
             await self._has_unsent.wait()
@@ -98,7 +99,7 @@ class Pipeline:
             unsent, self._unsent = self._unsent, bytearray()
             await stream.send_all(unsent)
 
-    async def _read(self, stream: trio.SocketStream) -> None:
+    async def _read(self, stream: SocketStream) -> None:
         decoder = frames.Decoder()
         async for data in stream:
             decoder.feed(bytes(data))

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import contextlib
 import json
+import socket
 import ssl
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 import trio
@@ -23,32 +24,26 @@ from omnigraph_cred.relay.duplex import both_ways
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.line import Line
+from omnigraph_cred.relay.lines import Lines
 from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Permit, without
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
+from omnigraph_cred.relay.socket_stream import SocketStream
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 
 _CONNECT_SECONDS = 10
 _LOOKUP_SECONDS = 30
 _HEALTH_CHECK = "/healthz"
-# Shorter than any common server's own idle limit, so that a write seldom meets a closing socket.
-_KEEP_SECONDS = 4
-
-_MAX_KEPT = 256
 _MAX_FETCHED = 8 << 20
 
 _FAILURES = (Malformed, *LOST)
 _NO_ANSWER = "the upstream closed the connection without an answer"
 
 
-@contextlib.contextmanager
-def _noting_the_outcome(request: Outbound) -> Iterator[None]:
+def _with_outcome(refusal: Refusal, request: Outbound) -> Refusal:
     """A refusal has to say whether the request may have run."""
-    try:
-        yield
-    except Refusal as refusal:
-        refusal.forwarded, refusal.was_write = request.was_sent, request.is_write
-        raise
+    refusal.forwarded, refusal.was_write = request.was_sent, request.is_write
+    return refusal
 
 
 class Upstream:
@@ -69,24 +64,27 @@ class Upstream:
         self._is_tls = parts.scheme == "https"
         self._address = parts.hostname or "", parts.port or (443 if self._is_tls else 80)
         self._credentials = credentials
-        self._kept: list[Line] = []
+        self.lines = Lines()
+        """Its owner runs their `patrol`."""
         self._tls: tuple[object, ssl.SSLContext] | None = None
 
     async def forward(
         self, exchange: Exchange, request: Outbound, extra: Sequence[Header] = ()
     ) -> None:
         """Send `request` and stream its answer back, adding `extra` where it lacks them."""
-        with _noting_the_outcome(request):
+        try:
             line, response = await self._open(request)
+        except Refusal as refusal:
+            raise _with_outcome(refusal, request) from None
         try:
             await self._pass_back(exchange, request, line, response, extra)
         finally:
-            self._put_back(line)
+            self.lines.put_back(line)
 
     async def forward_streaming(self, exchange: Exchange, request: Outbound) -> None:
         """As `forward`, but the caller's body goes up as it arrives, and so is never sent again."""
         credential = await self._credentials.get(request.base)
-        line = self._take(_tls.identity(credential)) or await self._connect(credential)
+        line = self.lines.take(_tls.identity(credential)) or await self._connect(credential)
         size = exchange.declared_size
         framing = (b"content-length", b"%d" % size) if size else writer.CHUNKED
         head = self._head(request, credential, [framing])
@@ -101,11 +99,12 @@ class Upstream:
             is_all_sent = bool(size) or await line.send(writer.LAST_CHUNK)
 
         async def pass_answer_back() -> None:
-            with _noting_the_outcome(request):
-                try:
-                    response = await line.response(request.method)
-                except _FAILURES:
-                    raise Refusal(502, _NO_ANSWER) from None
+            try:
+                response = await line.response(request.method)
+            except Refusal as refusal:
+                raise _with_outcome(refusal, request) from None
+            except _FAILURES:
+                raise _with_outcome(Refusal(502, _NO_ANSWER), request) from None
             self.contract.observe(response.headers, is_health_check=False)
             await self._pass_back(exchange, request, line, response)
 
@@ -115,7 +114,7 @@ class Upstream:
             await both_ways(send_body, pass_answer_back)
         finally:
             if is_all_sent:
-                self._put_back(line)
+                self.lines.put_back(line)
             else:
                 line.close()
 
@@ -136,7 +135,8 @@ class Upstream:
                 f"'{caller.actor}'; give it the same list, and restart it",
             )
         headers = without(response.headers, self._not_passed_back)
-        headers += [header for header in extra if header[0] not in dict(response.headers)]
+        if extra:
+            headers += [header for header in extra if header[0] not in dict(response.headers)]
         headers.append(hops.via(response.version))
         exchange.start(response.status, response.reason, headers)
         is_first = True  # The head does not wait for a body that is slow to begin.
@@ -203,7 +203,7 @@ class Upstream:
         except _FAILURES:
             pass
         finally:
-            self._put_back(line)
+            self.lines.put_back(line)
         raise Refusal(502, "the upstream's answer is broken or too large")
 
     async def _open(self, request: Outbound) -> tuple[Line, ResponseHead]:
@@ -238,7 +238,7 @@ class Upstream:
         has_body = request.body or request.method in ("POST", "PUT")
         framing = [(b"content-length", b"%d" % len(request.body))] if has_body else []
         head = self._head(request, credential, framing)
-        kept = self._take(_tls.identity(credential))
+        kept = self.lines.take(_tls.identity(credential))
         while True:
             line = kept or await self._connect(credential)
             request.was_sent = True
@@ -256,28 +256,6 @@ class Upstream:
                 self.contract.observe(response.headers, is_health_check=is_health_check)
                 return line, response
 
-    def _take(self, identity: object) -> Line | None:
-        while self._kept:
-            line = self._kept.pop()
-            is_recent = trio.current_time() - line.kept_at < _KEEP_SECONDS
-            if is_recent and line.identity == identity and line.is_quiet():
-                return line
-            line.close()
-        return None
-
-    def _put_back(self, line: Line) -> None:
-        if line.is_reusable and len(self._kept) < _MAX_KEPT:
-            line.kept_at = trio.current_time()
-            self._kept.append(line)
-            while line.kept_at - self._kept[0].kept_at >= _KEEP_SECONDS:
-                self._kept.pop(0).close()
-        else:
-            line.close()
-
-    def close(self) -> None:
-        while self._kept:
-            self._kept.pop().close()
-
     async def _connect(self, credential: Credential) -> Line:
         identity, plain = _tls.identity(credential), None
         try:
@@ -288,17 +266,18 @@ class Upstream:
                         await trio.to_thread.run_sync(_tls.context_for, credential),
                     )
                 tls = self._tls
-                plain = await trio.open_tcp_stream(*self._address)
+                opened = await trio.open_tcp_stream(*self._address)
+                plain = SocketStream(socket.socket(fileno=opened.socket.detach()))
                 if tls is None:
-                    return Line(plain, plain, identity)
+                    return self.lines.add(Line(plain, plain, identity))
                 secure = trio.SSLStream(
                     plain, tls[1], server_hostname=self._address[0], https_compatible=True
                 )
                 await secure.do_handshake()
-                return Line(secure, plain, identity)
+                return self.lines.add(Line(secure, plain, identity))
         except BaseException as error:
             if plain:
-                plain.socket.close()
+                plain.close()
             if not isinstance(error, (trio.TooSlowError, CredError, *LOST)):
                 raise
             is_tls = isinstance(error, CredError) or isinstance(error.__cause__, ssl.SSLError)

@@ -29,7 +29,7 @@ class Table:
             self.by_first_segment.setdefault(pattern[0], []).append((pattern, route))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Contract:
     version: str | None
     """None for the releases before 0.12, which name none."""

@@ -58,7 +58,7 @@ def pins_of(place: Located) -> list[Pin]:
 
 def pin_for(pins: Sequence[Pin], target: RequestPath) -> Pin | None:
     """The first that holds. A path that names no graph may act on any."""
-    if not pins or target.segments[:1] == [".well-known"]:
+    if not pins or target.segments[:1] == (".well-known",):
         return None
     graph = target.graph
     for pin in pins:

@@ -5,6 +5,7 @@ We and the upstream must never read one request in two ways, so whatever could b
 
 from __future__ import annotations
 
+import functools
 import json
 import re
 from collections.abc import Iterable
@@ -18,12 +19,14 @@ from omnigraph_cred.stock.routes import MAX_BODY, Route
 from omnigraph_credd.wire.releases import CATALOG_GRAPH
 
 _MAX_KEYS = 1024
+_REMEMBERED = 512
+_LONGEST_REMEMBERED = 512
 _SEGMENT = re.compile(r"(?:[\w.~!$&'()*+,=:@-]|%[0-9A-Fa-f]{2})+", re.ASCII)
 _BAD_ESCAPE = re.compile("%(?![0-9A-Fa-f]{2})")
 
 
 class RequestPath(NamedTuple):
-    segments: list[str]
+    segments: tuple[str, ...]
     """As they were sent."""
     query: str
 
@@ -52,6 +55,11 @@ class Match(NamedTuple):
 
 
 def split(target: bytes) -> RequestPath:
+    """Callers ask for the same few paths again and again, so short ones are remembered."""
+    return (_split_remembered if len(target) <= _LONGEST_REMEMBERED else _split)(target)
+
+
+def _split(target: bytes) -> RequestPath:
     text = target.decode("latin-1")
     path, _, query = text.partition("?")
     if not path.startswith("/") or "#" in query or not query.isascii():
@@ -64,7 +72,10 @@ def split(target: bytes) -> RequestPath:
             pieces = re.split(r"[/\\]", _decode(segment))
             if any(piece.partition(";")[0] in ("", ".", "..") for piece in pieces):
                 raise Refusal(400, "the path has a dot segment or an empty one")
-    return RequestPath(segments, query)
+    return RequestPath(tuple(segments), query)
+
+
+_split_remembered = functools.lru_cache(_REMEMBERED)(_split)
 
 
 def _decode(segment: str) -> str:
@@ -102,6 +113,11 @@ def health_check(method: str, target: RequestPath) -> str | None:
 
 def match(contract: Contract, method: str, target: RequestPath) -> Match:
     """Raises 404 or 405 for whatever the contract's table lacks."""
+    is_short = sum(map(len, target.segments)) + len(target.query) <= _LONGEST_REMEMBERED
+    return (_match_remembered if is_short else _match)(contract, method, target)
+
+
+def _match(contract: Contract, method: str, target: RequestPath) -> Match:
     graph = target.graph
     segments = target.segments if graph is None else target.segments[2:]
     first = segments[0] if segments else ""
@@ -118,9 +134,12 @@ def match(contract: Contract, method: str, target: RequestPath) -> Match:
         return Match(contract, route, graph, rest, _named(pattern, segments), parameters, at_root)
     if allowed:
         raise Refusal(405, "method not allowed", ("allow", ", ".join(allowed)))
-    if segments == ["mcp"]:
+    if segments == ("mcp",):
         raise Refusal(404, "not found: calls to /mcp cannot be judged; use `omnigraph mcp`")
     raise Refusal(404, "not found")
+
+
+_match_remembered = functools.lru_cache(_REMEMBERED)(_match)
 
 
 def _table(contract: Contract, graph: str | None, at_root: bool) -> Table:
@@ -131,14 +150,14 @@ def _table(contract: Contract, graph: str | None, at_root: bool) -> Table:
     return contract.graph
 
 
-def _fits(pattern: list[str], segments: list[str]) -> bool:
+def _fits(pattern: list[str], segments: tuple[str, ...]) -> bool:
     return len(pattern) == len(segments) and all(
         part == segment or part.startswith("{")
         for part, segment in zip(pattern, segments, strict=True)
     )
 
 
-def _named(pattern: list[str], segments: list[str]) -> Fields:
+def _named(pattern: list[str], segments: tuple[str, ...]) -> Fields:
     # Only a branch's name may hold a slash.
     return {
         part[1:-1]: _decode(segment) if part == "{branch}" else _one_segment(segment)
