@@ -16,8 +16,10 @@ KEYCLOAK := $(CACHE)/keycloak-$(KEYCLOAK_VERSION)
 demo: $(VENV)/.product
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
 
+# `make test FORK=` starts every process afresh, which takes more than twice as long.
+FORK := 1
 test: $(VENV)/.tools $(OIDC)
-	$(BIN)/python -m pytest -q -n 3 $(ARGS)
+	FORK=$(FORK) $(BIN)/python -m pytest -q -n 4 $(ARGS)
 
 interop: $(VENV)/.tools
 	sh tests/interop/install-omnigraph $(OMNIGRAPH_VERSION) "$(OMNIGRAPH)"

@@ -37,9 +37,10 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture
-def home(tmp_path, monkeypatch):
+def home(tmp_path, monkeypatch, request):
     """A scratch home. The test's own process lives in it too, for the library's sake."""
     scratch = Home(tmp_path)
+    scratch.forks &= not request.node.get_closest_marker("afresh")
     for name in list(os.environ):
         if name.startswith(
             ("OMNIGRAPH_", "DBUS_", "XDG_", "AWS_", "PYTHON_KEYRING")

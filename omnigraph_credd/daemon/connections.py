@@ -7,6 +7,7 @@ import logging
 import os
 import socket
 
+import msgpack  # noqa: F401 (`frames` would load it later, when no descriptor may be left)
 import trio
 
 from omnigraph_credd.daemon.audit import Peer

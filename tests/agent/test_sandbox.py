@@ -21,8 +21,8 @@ LENT = ("agent", "--graph", "prod/kb")
 
 
 @pytest.fixture
-def home():
-    yield from home_outside_tmp()
+def home(request):
+    yield from home_outside_tmp(forks=not request.node.get_closest_marker("afresh"))
 
 
 @pytest.fixture
@@ -41,6 +41,7 @@ def confine(home):
     return lambda *flags, **options: Agent(home, *flags, sandbox=True, **options)
 
 
+@pytest.mark.afresh
 def test_a_curious_agent_gets_no_real_token_though_it_does_outside(home, store):
     home.login(token=REAL)
     startup = write(home.user / ".bashrc", "")
@@ -311,6 +312,7 @@ def test_a_second_mount_of_the_home_shows_no_secret(home):
     assert "No such file" in home.run(*mounted, "omnigraph-cred", *LENT, *read).stderr
 
 
+@pytest.mark.afresh
 def test_it_sees_no_other_process_and_inherits_no_descriptor(home, confine):
     folder = os.open(home.path, os.O_RDONLY)
     try:

@@ -12,6 +12,7 @@ import pytest
 from tests.support.home import URL, Home, is_alive, need, wait_for, write
 
 
+@pytest.mark.afresh
 def test_fifty_racing_first_calls_leave_one_daemon_and_lose_no_write(home):
     racers = [
         home.spawn(
@@ -34,6 +35,7 @@ def test_command_substitution_returns_although_it_starts_the_daemon(home):
     assert home.pid
 
 
+@pytest.mark.afresh
 def test_the_daemon_keeps_nothing_of_its_starter(home):
     if os.geteuid():
         pytest.skip("only root can look into the daemon")
@@ -50,6 +52,7 @@ def test_the_daemon_keeps_nothing_of_its_starter(home):
     assert (process / "limits").read_text().split("Max core file size")[1].split()[:2] == ["0", "0"]
 
 
+@pytest.mark.afresh
 def test_the_daemon_cannot_be_traced_or_read_by_its_own_user(home):
     report = """
 import ctypes, sys

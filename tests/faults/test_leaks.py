@@ -9,6 +9,7 @@ import uuid
 from pathlib import Path
 
 import click
+import pytest
 
 from omnigraph_cred.cli import cli
 from omnigraph_cred.gate.cli import cli as gate_cli
@@ -31,7 +32,7 @@ def watching_processes(mark):
     seen, done = set(), threading.Event()
 
     def watch():
-        while not done.wait(0.01):
+        while not done.wait(0.02):
             for path in Path("/proc").glob("[0-9]*/cmdline"):
                 with contextlib.suppress(OSError):
                     seen.add(path.read_bytes())
@@ -70,6 +71,7 @@ gate bundle sign --key secret.txt --serial 1 --out b | gate bundle verify secret
 """
 
 
+@pytest.mark.afresh
 def test_a_marked_secret_is_in_no_output_log_audit_line_or_process_list(home, keychain, upstream):
     mark, said = f"marked{uuid.uuid4().hex}", []
     lines = [

@@ -17,6 +17,7 @@ import msgpack
 import pytest
 
 from omnigraph_credd.wire import address
+from tests.support import forked
 
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[2]
@@ -132,26 +133,27 @@ class Home:
             "GIT_TERMINAL_PROMPT": "0",
             "AWS_EC2_METADATA_DISABLED": "true",
         }
+        self.forks = forked.IS_ON
         self._children = []
 
     def environment(self, changes=None):
         return {k: str(v) for k, v in (self.env | (changes or {})).items() if v is not None}
 
     def run(self, *command, input="", env=None, cwd=None):
-        return subprocess.run(
-            list(map(str, command)),
-            input=input,
-            env=self.environment(env),
-            cwd=cwd or self.cwd,
-            capture_output=True,
-            text=isinstance(input, str),
-            timeout=120,
-        )
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        options = {"cwd": cwd or self.cwd, "text": isinstance(input, str), **pipes}
+        command = list(map(str, command))
+        return forked.run(command, start=self._start, env=env, input=input, timeout=120, **options)
+
+    def _start(self, command, env, **options):
+        env = self.environment(env)
+        may_fork = self.forks and forked.can_start(command, env, options)
+        return (forked.Popen if may_fork else subprocess.Popen)(command, env=env, **options)
 
     def spawn(self, *command, env=None, **options):
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         options = {"cwd": self.cwd, "text": True, **pipes, **options}
-        child = subprocess.Popen(list(map(str, command)), env=self.environment(env), **options)
+        child = self._start(list(map(str, command)), env, **options)
         self._children.append(child)
         return child
 

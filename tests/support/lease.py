@@ -32,11 +32,12 @@ def need_sandbox():
         pytest.skip(f"bubblewrap does not work here: {_why_no_sandbox()}")
 
 
-def home_outside_tmp():
+def home_outside_tmp(forks=True):
     """The sandbox has a /tmp of its own, so a secret under ours would be hidden for no merit."""
     need_sandbox()
     root = Path(tempfile.mkdtemp(prefix="omnigraph-test-", dir="/var/tmp"))
     home = Home(root)
+    home.forks &= forks
     try:
         yield home
     finally:

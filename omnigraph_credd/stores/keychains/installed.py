@@ -28,4 +28,6 @@ def has_others(question: Question) -> bool:
     from importlib.metadata import entry_points
 
     plug_ins = entry_points(group="keyring.backends")
-    return any(not plug_in.module.startswith("keyring.backends.") for plug_in in plug_ins)
+    # keyring lists its own back ends there too, so finding none means that the search failed.
+    packages = {plug_in.module.partition(".")[0] for plug_in in plug_ins}
+    return packages != {"keyring"}

@@ -1,0 +1,108 @@
+"""Starts our programs by forking a process that has already loaded their modules.
+
+The tests run some 5,000 commands and daemons, and loading modules would be most of their time.
+Each is still a process of its own, with its own arguments, variables, folder and descriptors.
+`make test` turns this on. A test about how a process starts has the mark `afresh`.
+"""
+
+import atexit
+import functools
+import os
+import pickle
+import select
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+IS_ON = bool(os.environ.get("FORK"))
+BIN = Path(sys.executable).parent
+PROGRAMS = ("omnigraph-cred", "omnigraph-gate", "git-credential-omnigraph")
+_PLAIN_OPTIONS = {"stdin", "stdout", "stderr", "cwd", "text"}
+
+
+def can_start(command, env, options):
+    """Not if Python itself would start otherwise, or the name would find another program."""
+    affects_python = any(name.startswith(("PYTHON", "LC_", "TZ", "LD_")) for name in env)
+    return (
+        command[0] in PROGRAMS
+        and shutil.which(command[0], path=env.get("PATH", "")) == str(BIN / command[0])
+        and env.get("LANG") == "C.UTF-8"
+        and not affects_python
+        and options.keys() <= _PLAIN_OPTIONS
+    )
+
+
+@functools.cache
+def _own_server():
+    """Its socket. It exits when its standard input closes, and so with this process."""
+    folder = tempfile.mkdtemp(prefix="fork-server-")
+    path = os.path.join(folder, "socket")
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(path)
+        listener.listen(128)
+        server = subprocess.Popen(
+            [
+                sys.executable,
+                "-P",
+                Path(__file__).with_name("fork_server.py"),
+                str(listener.fileno()),
+            ],
+            stdin=subprocess.PIPE,
+            pass_fds=[listener.fileno()],
+            env={"LANG": "C.UTF-8"},
+            cwd="/",
+        )
+    atexit.register(shutil.rmtree, folder)
+    atexit.register(server.communicate)
+    return path
+
+
+class Popen(subprocess.Popen):
+    """The server is its parent, and tells us its id and then its exit status."""
+
+    server = None
+
+    def _execute_child(self, args, _program, _preexec, _close, _pass, cwd, env, *rest):
+        pipes, is_own_session = rest[3:9], rest[14]
+        given = (pipes[0], pipes[3], pipes[5])
+        self._line = socket.socket(socket.AF_UNIX)
+        self._line.connect(self.server or _own_server())
+        socket.send_fds(self._line, [b"."], [n if fd < 0 else fd for n, fd in enumerate(given)])
+        umask = os.umask(0o077)
+        os.umask(umask)
+        self._line.sendall(pickle.dumps((args, os.path.abspath(cwd), env, umask, is_own_session)))
+        self._close_pipe_fds(*pipes)
+        self.pid = self._next_number()
+
+    def _next_number(self):
+        data = self._line.recv(4, socket.MSG_WAITALL)
+        assert len(data) == 4, "the fork server has gone"
+        return int.from_bytes(data, signed=True)
+
+    def _learn_status(self, seconds):
+        if self.returncode is None and select.select([self._line], [], [], seconds)[0]:
+            with self._line:
+                self.returncode = self._next_number()
+        return self.returncode
+
+    def poll(self):
+        return self._learn_status(0)
+
+    def wait(self, timeout=None):
+        if self._learn_status(timeout and max(timeout, 0)) is None:
+            raise subprocess.TimeoutExpired(self.args, timeout)
+        return self.returncode
+
+
+def run(command, *, start=Popen, input=None, timeout=None, **options):
+    """As `subprocess.run`."""
+    with start(command, **options) as child:
+        try:
+            output, errors = child.communicate(input, timeout)
+        except BaseException:
+            child.kill()
+            raise
+    return subprocess.CompletedProcess(command, child.returncode, output, errors)
