@@ -19,7 +19,7 @@ demo: $(VENV)/.product
 # `make test FORK=` starts every process afresh, which takes more than twice as long.
 FORK := 1
 test: $(VENV)/.tools $(OIDC)
-	FORK=$(FORK) $(BIN)/python -m pytest -q -n 4 $(ARGS)
+	FORK=$(FORK) $(BIN)/python -m pytest -q -n 5 $(ARGS)
 
 interop: $(VENV)/.tools
 	sh tests/interop/install-omnigraph $(OMNIGRAPH_VERSION) "$(OMNIGRAPH)"
@@ -42,7 +42,7 @@ bench: $(VENV)/.tools
 	  $(BIN)/python -m benchmarks --commands $(VENV)/bench/bin $(ARGS)
 
 soak: $(VENV)/.tools
-	SOAK=1 $(BIN)/python -m pytest -q -n 3 --timeout 1800 tests/faults
+	SOAK=1 FORK=$(FORK) $(BIN)/python -m pytest -q -n 3 --timeout 1800 tests/faults
 	$(BIN)/python -m benchmarks scale
 	$(BIN)/python $(INSTALL) atheris
 	$(BIN)/python -m tests.faults.fuzz

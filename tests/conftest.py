@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import socket
@@ -100,3 +101,8 @@ def store(request, home):
     elif request.param == "keychain":
         request.getfixturevalue("keychain")
     return request.param
+
+
+def pytest_collection_finish():
+    """What has been imported by now stays, so the garbage collector need not keep looking at it."""
+    gc.freeze()

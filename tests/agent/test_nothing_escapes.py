@@ -4,6 +4,8 @@ The upstream here accepts anything. What reached it is judged by this file's own
 each request would do to a real server, which shares nothing with the product's tables.
 """
 
+import http.client
+import json
 import random
 import re
 from typing import NamedTuple
@@ -188,6 +190,9 @@ def test_nothing_outside_the_scope_is_forwarded(upstream, lend, version, scope):
     routes = {(r.method, r.path): (root, r) for root, table in tables for r in table.routes}
     routes |= {(r.method, r.path): (False, r) for r in contract.graph.routes}
     sent, done = 0, set()
+    # httpx would take longer over each of these thousands of requests than the lease does.
+    caller = http.client.HTTPConnection(agent.url.removeprefix("http://"), timeout=60)
+    headers = {**agent.http.headers, **upstream.headers, "content-type": "application/json"}
     for at_root, route in routes.values():
         for text in (
             STATEMENTS if route.kind == "gq" else [None] * (20 if route.kind == "stored" else 3)
@@ -195,9 +200,13 @@ def test_nothing_outside_the_scope_is_forwarded(upstream, lend, version, scope):
             for _ in range(ROUNDS):
                 path, body, statement = request_for(route, at_root, text, pick)
                 upstream.requests.clear()
-                answer = agent.http.request(route.method, path, json=body, headers=upstream.headers)
+                caller.request(
+                    route.method, path, json.dumps(body) if body is not None else None, headers
+                )
+                with caller.getresponse() as answer:
+                    answer.read()
                 sent += 1
-                assert answer.status_code < 500, (path, body)
+                assert answer.status < 500, (path, body)
                 for seen in upstream.requests:
                     if seen not in from_agent(upstream):
                         assert re.fullmatch("/graphs/kb/(queries|branches|schema)", seen.path)
@@ -206,6 +215,7 @@ def test_nothing_outside_the_scope_is_forwarded(upstream, lend, version, scope):
                     for action, place in effects(seen, statement, version):
                         assert is_within(scope, action, place), (seen.path, seen.body)
                         done.add(action)
+    caller.close()
     # A lease that refused everything would pass so far.
     assert ("change" in done) == bool(scope.writable) and "call" in done
     assert {"read", "inline", "route"} <= done or scope.queries

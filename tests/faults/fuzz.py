@@ -1,7 +1,9 @@
-"""atheris on each parser in turn: python -m tests.faults.fuzz [SECONDS [PARSER]]"""
+"""atheris on each parser: python -m tests.faults.fuzz [SECONDS [PARSER]]"""
 
+import concurrent.futures
 import contextlib
 import io
+import os
 import subprocess
 import sys
 import tempfile
@@ -26,21 +28,21 @@ if name:
     atheris.Setup([name, *limits, f"-artifact_prefix={corpus}/", str(corpus)], check)
     atheris.Fuzz()
 
-failed = False
-for name in PARSERS:
+
+def fuzz(name):
+    """Whether it passed. Each runs in a process of its own, since atheris ends its process."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "tests.faults.fuzz", seconds, name, folder]
         done = subprocess.run(
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace"
         )
         if done.returncode:
-            failed = True
-            print(
-                done.stdout[-2500:],
-                *(path.read_bytes() for path in Path(folder).glob("*-*")),
-                sep="\n",
-            )
-        print(
-            f"{name}: {'FAILED' if done.returncode else done.stdout.splitlines()[-1]}", flush=True
-        )
-sys.exit(failed)
+            inputs = (path.read_bytes() for path in Path(folder).glob("*-*"))
+            print(done.stdout[-2500:], *inputs, sep="\n")
+    print(f"{name}: {'FAILED' if done.returncode else done.stdout.splitlines()[-1]}", flush=True)
+    return done.returncode == 0
+
+
+with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
+    passed = list(pool.map(fuzz, PARSERS))
+sys.exit(not all(passed))

@@ -3,10 +3,10 @@
 import concurrent.futures
 import contextlib
 import json
+import os
 import re
 import threading
 import uuid
-from pathlib import Path
 
 import click
 import pytest
@@ -33,9 +33,9 @@ def watching_processes(mark):
 
     def watch():
         while not done.wait(0.02):
-            for path in Path("/proc").glob("[0-9]*/cmdline"):
-                with contextlib.suppress(OSError):
-                    seen.add(path.read_bytes())
+            for pid in filter(str.isdigit, os.listdir("/proc")):
+                with contextlib.suppress(OSError), open(f"/proc/{pid}/cmdline", "rb", 0) as line:
+                    seen.add(line.read())
 
     with concurrent.futures.ThreadPoolExecutor() as pool:
         pool.submit(watch)

@@ -1,5 +1,4 @@
 import itertools
-import sys
 
 import pytest
 
@@ -78,7 +77,7 @@ def killed_at_each_step(home, op, **fields):
     home.start()  # The first daemon of a home writes its .gitignore.
     for step in itertools.count(1):
         home.kill()
-        home.spawn(sys.executable, "-c", DOOMED, env={"STEP": step}).stderr.readline()
+        home.spawn("python", "-c", DOOMED, env={"STEP": step}).stderr.readline()
         with home.raw() as raw:
             raw.call("unlock", passphrase="pass")
             survived = raw.call(op, **fields)

@@ -70,7 +70,7 @@ def report_exit(handle, pid, line):
 
 
 def become_what_is_asked(line):
-    """Returns the name of the program."""
+    """Returns the function to run."""
     with line, line.makefile("rb") as stream:
         for number, descriptor in enumerate(socket.recv_fds(line, 1, 3)[1]):
             os.dup2(descriptor, number)
@@ -91,8 +91,11 @@ def become_what_is_asked(line):
     _report.Mode.agent = _report.Mode.json = is_on(env.get("OMNIGRAPH_AGENT_MODE"))
     program, *arguments = command
     libc.prctl(_PR_SET_NAME, program.encode(), 0, 0, 0)
+    if program == "python":
+        sys.argv = ["-c"]
+        return lambda: exec(arguments[1], {"__name__": "__main__"})
     sys.argv = [str(forked.BIN / program), *arguments]
-    return program
+    return mains[program]
 
 
 def run_daemon(command, **options):
@@ -106,4 +109,4 @@ with socket.socket(fileno=int(sys.argv[1])) as listening:
     forked.Popen.server = listening.getsockname()
     gc.freeze()
     asked_on = serve(listening)
-sys.exit(mains[become_what_is_asked(asked_on)]())
+sys.exit(become_what_is_asked(asked_on)())

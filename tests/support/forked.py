@@ -26,8 +26,9 @@ _PLAIN_OPTIONS = {"stdin", "stdout", "stderr", "cwd", "text"}
 def can_start(command, env, options):
     """Not if Python itself would start otherwise, or the name would find another program."""
     affects_python = any(name.startswith(("PYTHON", "LC_", "TZ", "LD_")) for name in env)
+    runs_daemon = command[:2] == ["python", "-c"] and "omnigraph_credd.__main__" in command[2]
     return (
-        command[0] in PROGRAMS
+        (command[0] in PROGRAMS or runs_daemon)
         and shutil.which(command[0], path=env.get("PATH", "")) == str(BIN / command[0])
         and env.get("LANG") == "C.UTF-8"
         and not affects_python
@@ -83,9 +84,12 @@ class Popen(subprocess.Popen):
         return int.from_bytes(data, signed=True)
 
     def _learn_status(self, seconds):
-        if self.returncode is None and select.select([self._line], [], [], seconds)[0]:
-            with self._line:
-                self.returncode = self._next_number()
+        if self.returncode is None:
+            poll = select.poll()
+            poll.register(self._line, select.POLLIN)
+            if poll.poll(seconds and seconds * 1000):
+                with self._line:
+                    self.returncode = self._next_number()
         return self.returncode
 
     def poll(self):
