@@ -107,6 +107,10 @@ class Caller:
             return None
         return value if value.strip() else None
 
+    def has_blank(self, name: str) -> bool:
+        value = self.env.get(name)
+        return value is not None and not value.strip()
+
     def variables(self, *names: str) -> dict[str, str]:
         """Those of `names` that are set."""
         self.need(*names)

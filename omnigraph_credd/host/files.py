@@ -212,7 +212,7 @@ def finish_pair(first: Path, second: Path) -> None:
     due = _due_draft_of(target)
     with contextlib.suppress(OSError):
         drafted_at = due.stat().st_mtime_ns
-        is_edited = target.exists() and target.stat().st_mtime_ns > drafted_at
+        is_edited = target.exists() and target.stat().st_ctime_ns > drafted_at
         if not (_drafts_of(first) or is_edited):
             os.replace(due, target)
             _sync_folder(target.parent)

@@ -13,6 +13,7 @@ import trio
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import KEYED_PREFIXES
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.secret import Secret, clean_token
 from omnigraph_credd.methods.base import Credential, Method, Wanted, method_of
@@ -77,7 +78,7 @@ class Chain:
                 assert target.legacy is not None
                 await self._consents.announce(variable.name, target.legacy, caller, dry_run)
             return credential
-        raise _no_credential(target)
+        raise _no_credential(target, caller)
 
     async def _read(self, variable: TokenVariable, caller: Caller) -> Credential | None:
         name, named = variable.name, variable.env_file
@@ -113,7 +114,7 @@ def packed(found: Credential, target: Target) -> CredentialFields:
     return fields
 
 
-def _no_credential(target: Target) -> CredError:
+def _no_credential(target: Target, caller: Caller) -> CredError:
     if target.server:
         name = target.server.name
         cause = f"no token for '{name}'"
@@ -129,4 +130,12 @@ def _no_credential(target: Target) -> CredError:
         hint = "run: omnigraph-cred login NAME --url URL"
         if target.allowance.variables:
             hint = f"set {target.allowance.variables[0].name}, or {hint}"
+    # A CI job gets an empty variable for a secret that is not defined, or not given to it.
+    allowance = target.allowance
+    names = [variable.name for variable in allowance.variables if variable.in_environment]
+    if allowance.server and allowance.server.auth is None:
+        names += [prefix + allowance.server.suffix for prefix in KEYED_PREFIXES]
+    empty = next((name for name in names if caller.has_blank(name)), None)
+    if empty:
+        hint = f"{empty} is set but empty; {hint}"
     return CredError("no_credential", cause, hint)

@@ -18,7 +18,7 @@ from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.resolve.target import Choice, Chooser, Embedded, Place
 from omnigraph_credd.wire.errors import CredError, NotFoundError
-from omnigraph_credd.wire.text import listing
+from omnigraph_credd.wire.text import listing, near_miss
 
 AnyPlace = TypeVar("AnyPlace", bound=Place | Embedded)
 
@@ -302,11 +302,17 @@ def _default_server(config: Config, choice: Choice) -> Place:
 
 
 def _unknown_graph(config: Config, graph: str) -> CredError:
+    server, slash, graph_id = graph.partition("/")
+    hint = "write it as SERVER/GRAPH, which `omnigraph-cred graphs SERVER` lists"
+    if slash and graph_id and config.server(server) is None:
+        nearest = near_miss(server, config.operator.servers.by_name)
+        hint = "the part before the slash must be one of your servers"
+        hint += f"; did you mean '{nearest}/{graph_id}'?" if nearest else ""
     return CredError(
         "unknown_graph",
         f"there is no graph '{graph}' (graphs: {listing(config.settings.graphs)}; "
         f"servers: {listing(config.operator.servers.by_name)})",
-        "write it as SERVER/GRAPH, which `omnigraph-cred graphs SERVER` lists",
+        hint,
     )
 
 

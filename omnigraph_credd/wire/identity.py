@@ -1,4 +1,4 @@
-"""A client's certificate and key, given to OpenSSL without touching a disk."""
+"""A certificate and its key, given to OpenSSL without touching a disk."""
 
 from __future__ import annotations
 
@@ -13,15 +13,20 @@ from omnigraph_credd.wire.errors import CredError
 
 def show_certificate(context: ssl.SSLContext, cert: str, key: str, server: str | None) -> None:
     try:
-        with _in_memory(cert) as cert_path, _in_memory(key) as key_path:
-            # With no password given, OpenSSL would ask for one on the terminal.
-            context.load_cert_chain(cert_path, key_path, password="")
+        load_certificate(context, cert, key)
     except ssl.SSLError:
         raise CredError(
             "bad_config",
             f"the client certificate and key of '{server}' cannot be loaded",
             "both must be PEM and belong together, and the key must not be encrypted",
         ) from None
+
+
+def load_certificate(context: ssl.SSLContext, cert: str, key: str) -> None:
+    """Raises `ssl.SSLError`."""
+    with _in_memory(cert) as cert_path, _in_memory(key) as key_path:
+        # With no password given, OpenSSL would ask for one on the terminal.
+        context.load_cert_chain(cert_path, key_path, password="")
 
 
 @contextlib.contextmanager

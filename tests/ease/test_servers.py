@@ -234,3 +234,21 @@ def test_at_a_terminal_remove_asks_before_it_erases_a_login(home):
     assert home.token("prod") == "T"
     assert converse(home, "server", "remove", "prod", "--yes")[0] == 0
     assert home.token("prod") == "!unknown_server"
+
+
+def test_a_mistyped_server_before_a_graph_is_pointed_out(home):
+    home.login("team")
+    for command in (("use", "taem/kb"), ("token", "--graph", "taem/kb")):
+        error = home.error(*command)
+        assert error["code"] == "unknown_graph" and "did you mean 'team/kb'?" in error["hint"]
+
+
+@pytest.mark.parametrize(
+    ("server", "variable"),
+    [("https://ci.test", "OMNIGRAPH_BEARER_TOKEN"), ("prod", "OMNIGRAPH_TOKEN_PROD")],
+)
+def test_a_variable_that_is_set_but_empty_is_named(home, server, variable):
+    home.config("servers: {prod: {url: 'https://prod.test'}}")
+    error = home.error("token", env={"OMNIGRAPH_SERVER": server, variable: ""})
+    assert error["code"] == "no_credential" and f"{variable} is set but empty" in error["hint"]
+    assert "empty" not in home.error("token", env={"OMNIGRAPH_SERVER": server})["hint"]

@@ -202,5 +202,6 @@ def test_an_edit_after_the_kill_is_not_overwritten(home):
     own = home.path / "credd.yaml"
     edited = own.read_text() + "# Mine.\n"
     own.write_text(edited)
+    os.utime(own, (0, 0))  # As a backup that is put back would have.
     home.start()
     assert own.read_text() == edited and not drafts_in(home.path)

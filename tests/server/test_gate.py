@@ -34,15 +34,6 @@ def served(home):
     serve_kb(home, ada="read export change", bob="read change")
 
 
-@pytest.fixture
-def held(upstream):
-    """Until it is set, the upstream holds each request that has the header X-Hold."""
-    release = threading.Event()
-    upstream.script = lambda seen: release.wait(60) and None if seen.headers["x-hold"] else None
-    yield release
-    release.set()
-
-
 def hold(gate, upstream, body=b"{}"):
     before = len(upstream.requests)
     connection = gate.open(head("POST /mutate", "ada", "X-Hold: 1", body=body))

@@ -10,6 +10,8 @@ import signal
 import socket
 import ssl
 import threading
+import time
+from pathlib import Path
 
 import pytest
 import trustme
@@ -26,15 +28,6 @@ READ = head("GET /snapshot", "ada")
 def served(home):
     serve_kb(home, ada="read change invoke_query", bob="read")
     home.env["OMNIGRAPH_BEARER_TOKEN"] = "the-gates-own"
-
-
-@pytest.fixture
-def held(upstream):
-    """Until it is set, the upstream holds each request that has the header X-Hold."""
-    release = threading.Event()
-    upstream.script = lambda seen: release.wait(60) and None if seen.headers["x-hold"] else None
-    yield release
-    release.set()
 
 
 def answer_on(connection):
@@ -104,6 +97,11 @@ def under_load(gate, until_refused=False):
         finally:
             done.set()
     assert [caller.result() for caller in callers] == [None] * 4
+
+
+def children_of(pid):
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    return [int(child) for path in lists for child in path.read_text().split()]
 
 
 def reload(gate):
@@ -254,9 +252,71 @@ def test_a_reload_gives_every_process_the_renewed_certificate(home, upstream):
     gate.process.send_signal(signal.SIGHUP)
     wait_for(lambda: "the reload failed, so nothing has changed: cannot load" in gate.text)
     check_each(first)
+    end(gate.listening["pids"][1])
+    wait_for(lambda: "a worker ended" in gate.text)
+    wait_for(lambda: children_of(gate.process.pid))
+    gate.listening["pids"][1:] = children_of(gate.process.pid)
+    check_each(first)  # The new worker has what the leader has, and not what is in the file.
     _, renewed = issue()
     reload(gate)
     check_each(renewed)
+
+
+def test_a_write_that_is_still_arriving_keeps_the_old_upstream_and_its_token(home, upstream, other):
+    del home.env["OMNIGRAPH_BEARER_TOKEN"]
+    home.login("stock", "OLD", upstream.url)
+    gate = Gate(home, "stock")
+    assert gate.status("GET", "/snapshot", "ada") == 200
+    with gate.open(
+        head("POST /mutate", "ada", "Expect: 100-continue", "Content-Length: 2")
+    ) as late:
+        assert late.recv(99).startswith(b"HTTP/1.1 100")
+        home.login("stock", "NEW", other.url)
+        reload(gate)
+        time.sleep(1.1)  # Longer than a gate otherwise keeps its own token.
+        assert ask_on(late, b"{}") == 200
+    assert gate.status("GET", "/snapshot", "ada") == 200
+    assert [{seen.token for seen in server.requests} for server in (upstream, other)] == [
+        {"OLD"},
+        {"NEW"},
+    ]
+
+
+def test_a_reload_makes_the_checks_of_a_start(home, upstream):
+    home.config(f"servers: {{stock: {{url: '{upstream.url}'}}}}")
+    gate = Gate(home, "stock")
+    for server, why in (
+        (f"url: '{gate.url}'", "is also the upstream's"),
+        (f"url: '{upstream.url}', ca_file: missing.pem", "missing.pem"),
+    ):
+        home.config(f"servers: {{stock: {{{server}}}}}")
+        gate.process.send_signal(signal.SIGHUP)
+        wait_for(lambda why=why: re.search(f"the reload failed.*{why}", gate.text))
+    assert gate.events("reloaded") == []
+
+
+def test_reloads_leave_no_connection_behind(home, upstream):
+    def descriptors_after_reloads(count):
+        for _ in range(count):
+            reload(gate)
+            assert gate.status("GET", "/snapshot", "ada") == 200
+        time.sleep(0.3)
+        return len(os.listdir(f"/proc/{gate.process.pid}/fd"))
+
+    gate = Gate(home, upstream.url)
+    before = descriptors_after_reloads(1)
+    assert descriptors_after_reloads(10) < before + 5
+
+
+def test_a_gate_stops_with_its_terminal_although_its_log_goes_elsewhere(home, upstream):
+    ours, theirs = os.openpty()
+    serve = ("omnigraph-gate", "serve", "--upstream", upstream.url, "--bind", "127.0.0.1:0")
+    gate = home.spawn(*serve, stdin=theirs)
+    os.close(theirs)
+    assert '"listening"' in gate.stderr.readline()
+    os.close(ours)
+    gate.send_signal(signal.SIGHUP)
+    assert gate.wait(30) == 0
 
 
 def test_a_revoked_token_and_a_changed_policy_reach_every_process(home, upstream):
@@ -309,9 +369,15 @@ def test_a_gate_is_joined_only_by_its_id_and_only_while_it_is_open(home):
     with home.raw() as second:
         with home.raw() as first:
             gate = first.call("gate_open", cwd=str(home.cwd), env=home.environment())["gate"]
-            assert second.call("gate_join", gate="0" * 32)["error"]["code"] == "unavailable"
+            assert (
+                second.call("gate_join", gate="0" * 32)["error"]["message"]
+                == "that gate is not open"
+            )
             assert second.call("gate_join", gate=gate)["gate"] == gate
-            assert second.call("gate_join", gate=gate)["error"]["code"] == "bad_request"
+            assert (
+                second.call("gate_join", gate=gate)["error"]["message"]
+                == "this connection already has a gate"
+            )
         assert second.call("verify", token="token-of-ada")["actor"] == "ada"
     wait_for(lambda: not home.call("gate_join", gate=gate)["ok"])
 

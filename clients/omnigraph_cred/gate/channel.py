@@ -1,13 +1,14 @@
 """The line between a gate's leader and one of its workers. Each message is a map with a `kind`.
 
 | from the leader | meaning |
-| `start` | The plan, and the descriptors of the listening socket and of the log's lock. |
-| `join` | Serve from now on with this gate of the daemon's, and read the certificate again. |
+| `start` | The plan, the certificate, the listening socket, and the log's lock. |
+| `join` | Serve from now on with this gate of the daemon's. |
+| `show` | Show this certificate from now on. |
 | `turn` | A turn that was asked for is granted, or refused. |
 | `stop` | Finish the requests that are under way, and exit. The end of the line means that too. |
 
 | from a worker | meaning |
-| `joined` | It serves with this gate. |
+| `joined`, `shown` | It serves with this gate, or with the certificate that it was sent. |
 | `counts` | Requests and decisions since its last such message, for the metrics. |
 | `take`, `done` | It wants a turn for an actor, or has no more use for one. |
 """

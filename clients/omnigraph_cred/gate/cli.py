@@ -42,6 +42,7 @@ def serve(**options: Unpack[GateOptions]) -> None:
     """
     import trio
 
+    from omnigraph_cred.gate import server_tls
     from omnigraph_cred.gate.leader import Leader
     from omnigraph_cred.gate.plan import connections_each
     from omnigraph_cred.gate.start import Start
@@ -55,8 +56,9 @@ def serve(**options: Unpack[GateOptions]) -> None:
 
         metrics, metrics_front = Metrics(), Front(options["metrics_bind"])
     allow_descriptors(_WANTED_DESCRIPTORS)
-    front = Front(start.plan["bind"], start.tls, max_connections=connections_each(start.plan))
-    leader = Leader(start.plan, start.link, front, metrics)
+    tls = server_tls.context_for(start.pems)
+    front = Front(start.plan["bind"], tls, max_connections=connections_each(start.plan))
+    leader = Leader(start, front, metrics)
     gc.freeze()
     trio.run(leader.run, metrics_front)
 

@@ -12,7 +12,9 @@ import trio
 
 from omnigraph_cred.gate.channel import Channel
 from omnigraph_cred.gate.plan import Plan
+from omnigraph_cred.gate.server_tls import Pems
 from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.front import GRACE_SECONDS
 from omnigraph_cred.relay.turns import Turns
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import VERSION
@@ -25,12 +27,15 @@ if TYPE_CHECKING:
 _COMMAND = (sys.executable, "-P", "-m", "omnigraph_cred.gate.worker")
 _RESTART_SECONDS = 1
 _JOIN_SECONDS = 30
+# A worker that has not exited by then is stuck.
+_STOP_SECONDS = GRACE_SECONDS + 5
 
 
 class _Worker:
     def __init__(self, channel: Channel, turns: Turns, recorder: Recorder | None) -> None:
         self.channel = channel
         self.joined: str | None = None
+        self.has_certificate = True
         self._turns = turns
         self._recorder = recorder
         self._wanted: dict[int, trio.CancelScope] = {}
@@ -41,6 +46,8 @@ class _Worker:
         def on_message(message: Unpacked) -> None:
             if message["kind"] == "joined":
                 self.joined = message["gate"]
+            elif message["kind"] == "shown":
+                self.has_certificate = True
             elif message["kind"] == "counts":
                 self._count(message)
             elif message["kind"] == "take":
@@ -81,7 +88,9 @@ class Crew:
         self._size = plan["workers"] - 1  # The leader serves too.
         self._workers: dict[int, _Worker] = {}
         self._gate_id: str | None = None
+        self._pems: Pems = []
         self._is_stopping = False
+        self._running = trio.CancelScope()
 
     @property
     def pids(self) -> list[int]:
@@ -91,7 +100,7 @@ class Crew:
         """Until all have exited after `stop`. If this is cancelled, they are killed."""
         if not self._size:
             return
-        with tempfile.TemporaryFile() as log_lock, logs.shared(log_lock.fileno()):
+        with tempfile.TemporaryFile() as log_lock, logs.shared(log_lock.fileno()), self._running:
             async with trio.open_nursery() as nursery:
                 for _ in range(self._size):
                     nursery.start_soon(self._keep_one, log_lock.fileno())
@@ -101,8 +110,14 @@ class Crew:
         for worker in self._workers.values():
             worker.channel.send("join", gate=gate_id)
 
+    def show(self, pems: Pems) -> None:
+        self._pems = pems
+        for worker in self._workers.values():
+            worker.has_certificate = False
+            worker.channel.send("show", pems=pems)
+
     async def settle(self) -> None:
-        """Wait until each has joined the newest gate."""
+        """Wait until each has joined the newest gate, and has the newest certificate."""
         with trio.move_on_after(_JOIN_SECONDS):
             while not (self._is_stopping or self._has_joined()):
                 await trio.sleep(0.02)
@@ -111,12 +126,13 @@ class Crew:
 
     def stop(self) -> None:
         self._is_stopping = True
+        self._running.deadline = trio.current_time() + _STOP_SECONDS
         for worker in self._workers.values():
             worker.channel.send("stop")
 
     def _has_joined(self) -> bool:
-        joined = [worker for worker in self._workers.values() if worker.joined == self._gate_id]
-        return len(joined) == self._size
+        ready = [w.joined == self._gate_id and w.has_certificate for w in self._workers.values()]
+        return ready.count(True) == self._size
 
     async def _keep_one(self, log_lock: int) -> None:
         while not self._is_stopping:
@@ -143,8 +159,9 @@ class Crew:
             theirs.close()
             worker = _Worker(Channel(ours), self._turns, self._recorder)
             worker.channel.send(
-                "start", version=VERSION, plan=self._plan, gate=self._gate_id, **descriptors
+                "start", version=VERSION, plan=self._plan, pems=self._pems, **descriptors
             )
+            worker.channel.send("join", gate=self._gate_id)
             if self._is_stopping:
                 worker.channel.send("stop")
             self._workers[process.pid] = worker

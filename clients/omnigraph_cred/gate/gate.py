@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING
 import trio
 
 from omnigraph_cred.gate.judge import Judge
-from omnigraph_cred.gate.link import Link
+from omnigraph_cred.gate.link import NOT_OPEN, Link
 from omnigraph_cred.gate.passing import PassingRouter
 from omnigraph_cred.gate.plan import Plan
 from omnigraph_cred.gate.router import Router
+from omnigraph_cred.gate.upstream_source import UpstreamSource, first_graph_url, upstream_of
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.credentials import Credentials, ForTarget
+from omnigraph_cred.relay.credentials import Credentials
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.front import Front
 from omnigraph_cred.relay.relay import Relay
@@ -29,10 +30,6 @@ if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Recorder
     from omnigraph_credd.wire.messages import (
         GateHealthReply,
-        GateOpenReply,
-        GateSettings,
-        GateUpstream,
-        TargetFields,
     )
 
 # How long the upstream's credential is used before the daemon is asked again.
@@ -42,38 +39,20 @@ _MAX_RECONNECT_SECONDS = 2
 _RETIRE_SECONDS = 0.2
 
 
-def upstream_credentials(
-    settings: GateSettings, opened: GateOpenReply, warn: Callable[[str], None]
-) -> Credentials:
-    """No project file has a say in it, so none that changes later can take the gate down."""
-    target: TargetFields = {"server": settings["upstream"], "project": False}
-    server = upstream_of(opened)["server"]
-    source = ForTarget(target, server, warn)
-    ask = source.ask_for_tls_alone if settings["actor_tokens"] else source.ask
-    return Credentials(ask, warn, patience=5, keep=_CREDENTIAL_SECONDS)
-
-
-def upstream_of(opened: GateOpenReply) -> GateUpstream:
-    """A gate that listens always has one. The library's, which only verifies, has none."""
-    assert opened["upstream"] is not None
-    return opened["upstream"]
-
-
-def first_graph_url(opened: GateOpenReply) -> str:
-    return str(next(iter(opened["graphs"].values()))["url"])
-
-
 class _Generation:
     """All that hangs on one link. A request ends in the generation that it began in."""
 
     def __init__(self, gate: Gate, link: Link) -> None:
         settings = gate.plan["settings"]
-        credentials = upstream_credentials(settings, link.opened, gate.warn_once)
+        self.source = UpstreamSource(settings, link.opened, gate.warn_once)
+        self.credentials = Credentials(
+            self.source.ask, gate.warn_once, patience=5, keep=_CREDENTIAL_SECONDS
+        )
         root = upstream_of(link.opened)["root"]
         judge = Judge(link, forward_static=gate.plan["forward_static"], metrics=gate.recorder)
         router = PassingRouter if settings["upstream_decides"] else Router
         self.link = link
-        self.upstream = Upstream(root, credentials, first_graph_url(link.opened))
+        self.upstream = Upstream(root, self.credentials, first_graph_url(link.opened))
         self.relay = Relay(self.upstream, gate.turns)
         self.route = router(link, judge, self.relay).route
         self.requests = 0
@@ -117,10 +96,10 @@ class Gate(abc.ABC):
     async def serve(self, front: Front, stop: trio.Event) -> None:
         await front.serve(self._answer, stop, lambda: self._current.upstream.contract.version)
 
-    async def relink(self, warn: Callable[[str], None]) -> None:
+    async def relink(self, next_link: Callable[[], Link]) -> None:
         """New requests go to a new link. Those that are under way finish on the old one."""
         async with self._relinking:
-            link = await trio.to_thread.run_sync(self.next_link, warn, abandon_on_cancel=True)
+            link = await trio.to_thread.run_sync(next_link, abandon_on_cancel=True)
             old, self._current = self._current, _Generation(self, link)
             self._current.upstream.contract.version = old.upstream.contract.version
             self._links.start_soon(self._keep, self._current)
@@ -132,10 +111,13 @@ class Gate(abc.ABC):
         self._current.linked.cancel()
 
     async def _retire(self, old: _Generation) -> None:
+        # The config may no longer have this upstream, so its last requests keep what it had.
+        old.credentials.stop_asking()
         while old.requests:
             await trio.sleep(_RETIRE_SECONDS)
         old.linked.cancel()
         old.upstream.lines.close()
+        old.source.close()
 
     async def _keep(self, generation: _Generation) -> None:
         self._links.start_soon(generation.upstream.lines.patrol)
@@ -150,9 +132,10 @@ class Gate(abc.ABC):
                 return
             delay = min(2 * delay, _MAX_RECONNECT_SECONDS)
             try:
-                await self.relink(warn_once)
+                await self.relink(lambda: self.next_link(warn_once))
             except CredError as error:
-                warn_once(str(error))
+                if error.code != NOT_OPEN:
+                    warn_once(str(error))
 
     def _take_health(self, generation: _Generation, health: GateHealthReply) -> None:
         for notice in health["notices"]:

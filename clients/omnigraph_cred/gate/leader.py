@@ -11,9 +11,10 @@ import trio
 
 from omnigraph_cred.gate import server_tls
 from omnigraph_cred.gate.crew import Crew
-from omnigraph_cred.gate.gate import Gate, upstream_of
+from omnigraph_cred.gate.gate import Gate
 from omnigraph_cred.gate.link import Link, open_gate
-from omnigraph_cred.gate.plan import Plan
+from omnigraph_cred.gate.start import Start, check_upstream
+from omnigraph_cred.gate.upstream_source import upstream_of
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.front import Front
 from omnigraph_cred.relay.turns import OwnTurns
@@ -24,19 +25,20 @@ if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Metrics
     from omnigraph_credd.wire.messages import GateHealthReply
 
-_STDERR = 2
+_STANDARD_STREAMS = (0, 1, 2)
 
 
 class Leader(Gate):
-    def __init__(self, plan: Plan, link: Link, front: Front, metrics: Metrics | None) -> None:
-        super().__init__(plan, link, OwnTurns(), metrics)
+    def __init__(self, start: Start, front: Front, metrics: Metrics | None) -> None:
+        super().__init__(start.plan, start.link, OwnTurns(), metrics)
         self._front = front
         self._metrics = metrics
-        self._crew = Crew(plan, front.socket, self.turns, metrics)
-        self._crew.join(link.opened.get("gate"))
+        self._crew = Crew(self.plan, front.socket, self.turns, metrics)
+        self._crew.show(start.pems)
+        self._crew.join(self.link.opened.get("gate"))
         self._serial: int | None = None
         self._stop = trio.Event()
-        self._had_terminal = os.isatty(_STDERR)
+        self._terminals = list(filter(os.isatty, _STANDARD_STREAMS))
 
     def next_link(self, warn: Callable[[str], None]) -> Link:
         return open_gate(self.plan["settings"], self.plan["workers"], warn, self.link.as_earlier)
@@ -81,7 +83,7 @@ class Leader(Gate):
     async def _take_signals(self, signals: AsyncIterator[int], nursery: trio.Nursery) -> None:
         async for number in signals:
             # SIGHUP also comes when a terminal closes, and a gate that ran in it then stops.
-            has_lost_terminal = self._had_terminal and not os.isatty(_STDERR)
+            has_lost_terminal = not all(map(os.isatty, self._terminals))
             if number == signal.SIGHUP and not has_lost_terminal:
                 nursery.start_soon(self._reload)
             elif not self._stop.is_set():
@@ -95,14 +97,24 @@ class Leader(Gate):
     async def _reload(self) -> None:
         """Either all of the new config and certificate is in force, or none of it."""
         try:
-            tls = server_tls.load(self.plan["tls_cert"], self.plan["tls_key"])
-            await self.relink(logs.warn)
+            pems = server_tls.read(self.plan["tls_cert"], self.plan["tls_key"])
+            await self.relink(self._checked_link)
         except CredError as error:
             logs.warn(f"the reload failed, so nothing has changed: {error}")
             return
-        self._front.tls = tls
+        self._front.tls = server_tls.context_for(pems)
+        self._crew.show(pems)
         await self._crew.settle()
         logs.write("reloaded", **self._summary())
+
+    def _checked_link(self) -> Link:
+        link = self.next_link(logs.warn)
+        try:
+            check_upstream({**self.plan, "bind": self._front.address}, link.opened, self.warn_once)
+        except CredError:
+            link.close()
+            raise
+        return link
 
     def _summary(self) -> dict[str, object]:
         opened, passes_all = self.link.opened, self.plan["settings"]["upstream_decides"]

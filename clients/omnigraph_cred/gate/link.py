@@ -35,6 +35,8 @@ Fields = ParamSpec("Fields")
 
 _PULSE_SECONDS = 1
 _PATIENCE = 5
+NOT_OPEN = "bad_request"
+"""The code with which `join_gate` fails if the leader has yet to tell of a newer gate."""
 
 
 def away() -> Refusal:
@@ -117,6 +119,10 @@ class Link:
             self.last_graphs = reply.get("graphs", self.last_graphs)
             self._verdicts.keep(question, reply, asked_at)
         return reply
+
+    def close(self) -> None:
+        """For one that is never run."""
+        self._pipeline.close()
 
     def release(self, slot: int) -> None:
         self._pipeline.tell(request_for(op.Release, {"slot": slot}))

@@ -94,8 +94,10 @@ class Metrics:
         self._up.set(0)
 
     def gate_opened(self) -> None:
-        """The daemon counts a new gate's failures from nothing."""
+        """The daemon counts a new gate's failures from nothing, and it may have other issuers."""
         self._counted = {}
+        self._age.clear()
+        self._usable.clear()
 
     async def serve(self, exchange: Exchange) -> None:
         if exchange.method != "GET" or exchange.target.partition(b"?")[0] != b"/metrics":

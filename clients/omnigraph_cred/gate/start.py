@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -9,23 +10,23 @@ import click
 
 from omnigraph_cred import _tls
 from omnigraph_cred.gate import server_tls
-from omnigraph_cred.gate.gate import first_graph_url, upstream_credentials, upstream_of
 from omnigraph_cred.gate.link import open_gate
 from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.plan import Plan
+from omnigraph_cred.gate.upstream_source import UpstreamSource, first_graph_url, upstream_of
 from omnigraph_cred.relay.front import split_address
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.network import is_loopback
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import GateSettings
+    from omnigraph_credd.wire.messages import GateOpenReply, GateSettings
 
 
 class Start:
     def __init__(self, options: GateOptions, warn: Callable[[str], None]) -> None:
         _check_options(options)
-        self.tls = server_tls.load(options["tls_cert"], options["tls_key"])
+        self.pems = server_tls.read(options["tls_cert"], options["tls_key"])
         settings: GateSettings = {
             "upstream": options["upstream"],
             "config": options["config"],
@@ -47,31 +48,39 @@ class Start:
             "workers": options["workers"],
         }
         self._check_addresses(options["metrics_bind"], warn)
-        self._check_credential(warn)
+        check_upstream(self.plan, self.link.opened, warn)
 
     def _check_addresses(self, metrics_bind: str | None, warn: Callable[[str], None]) -> None:
         bind = self.plan["bind"]
         host, _ = split_address(bind)
         if metrics_bind:
             split_address(metrics_bind)
-        upstream_address = upstream_of(self.link.opened)["root"].split("/")[2]
-        if bind in (metrics_bind, upstream_address) and not bind.endswith(":0"):
-            raise click.UsageError(f"{bind} is also the upstream's or the metrics' address")
-        if not (self.tls or is_loopback(host)):
+        if bind == metrics_bind and not bind.endswith(":0"):
+            raise _same_address(bind)
+        if not (self.pems or is_loopback(host)):
             warn(f"{bind} is served without TLS; put a proxy that adds it in front")
 
-    def _check_credential(self, warn: Callable[[str], None]) -> None:
-        opened = self.link.opened
-        url = first_graph_url(opened)
+
+def check_upstream(plan: Plan, opened: GateOpenReply, warn: Callable[[str], None]) -> None:
+    """At the start, and at each reload. Blocks."""
+    if upstream_of(opened)["root"].split("/")[2] == plan["bind"]:
+        raise _same_address(plan["bind"])
+    url = first_graph_url(opened)
+    with contextlib.closing(UpstreamSource(plan["settings"], opened, warn)) as source:
         try:
-            credential = upstream_credentials(self.plan["settings"], opened, warn).fetch(url)
+            credential = source.ask(url, None)
         except Refusal:
             raise CredError(
                 "ambiguous",
                 f"{url} belongs to another declared server",
                 "name that one as --upstream",
             ) from None
-        _tls.context_for(credential)
+    _tls.context_for(credential)
+
+
+def _same_address(bind: str) -> CredError:
+    message = f"{bind} is also the upstream's or the metrics' address"
+    return CredError("usage", message, "give each an address of its own")
 
 
 def _check_options(options: GateOptions) -> None:

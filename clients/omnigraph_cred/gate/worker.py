@@ -17,7 +17,7 @@ import trio
 from omnigraph_cred.gate import server_tls
 from omnigraph_cred.gate.channel import Channel
 from omnigraph_cred.gate.gate import Gate
-from omnigraph_cred.gate.link import Link, join_gate
+from omnigraph_cred.gate.link import NOT_OPEN, Link, join_gate
 from omnigraph_cred.gate.plan import Plan, connections_each
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.front import Front
@@ -93,20 +93,15 @@ class _LeadersTurns:
 class _Worker(Gate):
     """The leader logs what happens to the gate as a whole, so a worker keeps quiet about that."""
 
-    def __init__(self, plan: Plan, gate_id: str, listening: int, channel: Channel) -> None:
-        self._gate_id = gate_id
+    def __init__(self, plan: Plan, link: Link, front: Front, channel: Channel) -> None:
+        self._gate_id = link.opened["gate"]
         self._channel = channel
         self._counts = _Counts(channel)
         self._leaders_turns = _LeadersTurns(channel)
         self._stop = trio.Event()
-        self._front = Front(
-            plan["bind"],
-            server_tls.load(plan["tls_cert"], plan["tls_key"]),
-            listening=socket.socket(fileno=listening),
-            max_connections=connections_each(plan),
-        )
+        self._front = front
         recorder = self._counts if plan["has_metrics"] else None
-        super().__init__(plan, self.next_link(logs.warn), self._leaders_turns, recorder)
+        super().__init__(plan, link, self._leaders_turns, recorder)
 
     def next_link(self, warn: Callable[[str], None]) -> Link:
         return join_gate(self._gate_id, warn)
@@ -148,6 +143,9 @@ class _Worker(Gate):
     def _obey(self, nursery: trio.Nursery, message: Unpacked) -> None:
         if message["kind"] == "turn":
             self._leaders_turns.answer(message["number"], message["is_granted"])
+        elif message["kind"] == "show":
+            self._front.tls = server_tls.context_for(message["pems"])
+            self._channel.send("shown")
         elif message["kind"] == "stop":
             self._stop.set()
         elif not nursery.cancel_scope.cancel_called:
@@ -156,14 +154,26 @@ class _Worker(Gate):
 
     async def _join(self) -> None:
         try:
-            self._front.tls = server_tls.load(self.plan["tls_cert"], self.plan["tls_key"])
+            await self.relink(lambda: self.next_link(self.warn_once))
         except CredError as error:
-            logs.warn(f"a worker keeps its certificate: {error}")
-        try:
-            await self.relink(self.warn_once)
-        except CredError as error:
-            logs.warn(str(error))
+            if error.code != NOT_OPEN:
+                logs.warn(str(error))
             self.unlink()  # It must not go on with rules that the leader has given up.
+
+
+async def _first_link(channel: Channel, start: Unpacked) -> Link | None:
+    """None if it is told to stop first. The leader may replace its gate while this one starts."""
+    while (message := await channel.receive()) and message["kind"] != "stop":
+        if message["kind"] == "show":
+            start["pems"] = message["pems"]
+            channel.send("shown")
+            continue
+        try:
+            return join_gate(message["gate"], logs.warn)
+        except CredError as error:
+            if error.code != NOT_OPEN:
+                raise
+    return None
 
 
 async def _work() -> None:
@@ -174,7 +184,17 @@ async def _work() -> None:
     if start["version"] != VERSION:
         raise CredError("unavailable", "another release has been installed", "restart the gate")
     with logs.shared(start["log_lock"]):
-        worker = _Worker(start["plan"], start["gate"], start["listening"], channel)
+        link = await _first_link(channel, start)
+        if link is None:
+            return
+        plan: Plan = start["plan"]
+        front = Front(
+            plan["bind"],
+            server_tls.context_for(start["pems"]),
+            listening=socket.socket(fileno=start["listening"]),
+            max_connections=connections_each(plan),
+        )
+        worker = _Worker(plan, link, front, channel)
         gc.freeze()
         await worker.run()
 

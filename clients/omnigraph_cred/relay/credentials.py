@@ -68,6 +68,9 @@ class ForTarget:
         place = self._daemon.call(op.Locate, **self._target)["target"]
         return self.ask(url, None) if place["method"] == "mtls" else without_secret(place)
 
+    def close(self) -> None:
+        self._daemon.close()
+
 
 class Credentials:
     def __init__(
@@ -102,6 +105,10 @@ class Credentials:
     def remember(self, url: str, credential: Credential) -> None:
         if self._keep:
             self._known[url] = time.monotonic() + self._keep, credential
+
+    def stop_asking(self) -> None:
+        """The last answers are used from now on, however old they are."""
+        self._known = {url: (math.inf, known) for url, (_, known) in self._known.items()}
 
     def forget(self) -> None:
         self._known.clear()

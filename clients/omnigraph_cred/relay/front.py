@@ -12,7 +12,7 @@ import trio
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.connection import LOST, Connection, patrol
 from omnigraph_cred.relay.exchange import Aborted, ContractVersion, Handler, converse, no_contract
-from omnigraph_cred.relay.socket_stream import SocketStream
+from omnigraph_cred.relay.socket_stream import SocketStream, is_readable
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 GRACE_SECONDS = 30
@@ -60,9 +60,8 @@ class Front:
         self._connections: set[Connection] = set()
         host, _ = split_address(address)
         self.port: int = self.socket.getsockname()[1]
-        self.url = (
-            f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
-        )
+        self.address = f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}"
+        self.url = f"{'https' if tls else 'http'}://{self.address}"
 
     async def serve(
         self, handler: Handler, stop: trio.Event, contract: ContractVersion = no_contract
@@ -93,8 +92,9 @@ class Front:
         while True:
             await trio.lowlevel.wait_readable(self.socket)
             if len(self._connections) >= self._max_connections:
-                self._evict()
-                await trio.sleep(0.01)
+                await trio.sleep(0.01)  # Another process may have room for it.
+                if is_readable(self.socket):
+                    self._evict()
                 continue
             try:
                 talk(self._accept())

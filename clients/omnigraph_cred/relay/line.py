@@ -6,7 +6,7 @@ import trio
 
 from omnigraph_cred.relay.connection import LOST
 from omnigraph_cred.relay.reader import Malformed, Reader, ResponseHead
-from omnigraph_cred.relay.socket_stream import CHUNK, SocketStream
+from omnigraph_cred.relay.socket_stream import CHUNK, SocketStream, is_readable
 from omnigraph_cred.stock.errors import Refusal
 
 
@@ -35,7 +35,7 @@ class Line:
 
     def is_quiet(self) -> bool:
         """Whether the upstream has neither sent anything nor closed."""
-        return not self._plain.is_readable()
+        return not is_readable(self._plain.socket)
 
     def close(self) -> None:
         self._plain.close()

@@ -15,6 +15,12 @@ import trio
 CHUNK = 65536
 
 
+def is_readable(sock: socket.socket) -> bool:
+    poll = select.poll()
+    poll.register(sock, select.POLLIN)
+    return bool(poll.poll(0))
+
+
 class SocketStream(trio.abc.HalfCloseableStream):
     """One task may send while another receives."""
 
@@ -54,12 +60,6 @@ class SocketStream(trio.abc.HalfCloseableStream):
                 continue
             except OSError as error:
                 raise trio.BrokenResourceError from error
-
-    def is_readable(self) -> bool:
-        """Whether the other end has sent something, or closed."""
-        poll = select.poll()
-        poll.register(self.socket, select.POLLIN)
-        return bool(poll.poll(0))
 
     def close(self) -> None:
         if self.socket.fileno() >= 0:

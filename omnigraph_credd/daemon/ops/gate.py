@@ -33,7 +33,7 @@ async def gate_join(call: Call, request: messages.GateJoin) -> messages.GateOpen
     _refuse_a_second(call)
     shared = call.services.gates.get(request.gate)
     if shared is None or not shared.is_current:
-        raise CredError("unavailable", "that gate is not open", "send gate_open, or join another")
+        raise CredError("bad_request", "that gate is not open", "send gate_open, or join another")
     return _enter(call, shared)
 
 
