@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 
 from omnigraph_cred import _report
@@ -20,8 +21,12 @@ def _helper(server: str | None) -> None:
 
 
 def _any_command() -> int | None:
+    # Loading click makes many objects and no garbage, so looking for some would only cost time.
+    gc.disable()
     from omnigraph_cred.cli import main
 
+    gc.freeze()
+    gc.enable()
     return main()
 
 
