@@ -160,7 +160,10 @@ class Editor:
         with contextlib.suppress(CredError):
             if _read(text, self.origin) == self._data:
                 return text.replace("\n", self._newline)
-        raise self.origin.error(
+        raise self._refusal()
+
+    def _refusal(self) -> CredError:
+        return self.origin.error(
             "cannot be edited safely: it uses a YAML anchor, or an unusual layout",
             "make this change by hand",
         )
@@ -191,7 +194,12 @@ class Editor:
             yield start, end, new + "\n" * (old.endswith("\n") and new.startswith(": "))
 
     def _splices(self) -> Iterator[_Splice]:
-        root = yaml.compose(self._text, document.yaml_loader())
+        try:
+            # A `---` at the end starts a second, empty document, which stays as it is.
+            root = next(yaml.compose_all(self._text, document.yaml_loader()), None)
+        except yaml.YAMLError:
+            # YAML lets two anchors have one name, but PyYAML's composer does not.
+            raise self._refusal() from None
         if not isinstance(root, yaml.MappingNode):
             yield len(self._text), len(self._text), _dump(self._data, flow=False)
         elif root.flow_style:

@@ -28,6 +28,7 @@ NEW = f"  prod:\n    url: {URL}\n"
             "servers:\n  prod:\n    url: # why\n      >-\n      https://old.test\n",
             f"servers:\n  prod:\n    # why\n    url: {URL}\n",
         ),
+        ("servers:\n---\n# end\n", f"servers:\n{NEW}---\n# end\n"),
         ("servers: {}  # none\n", f"servers: {{prod: {{url: '{URL}'}}}}  # none\n"),
         (f"servers: {{prod: {{url: '{URL}:443/'}}}}", f"servers: {{prod: {{url: '{URL}:443/'}}}}"),
     ],
@@ -46,8 +47,15 @@ async def test_any_name_is_written_as_text(local, name):
     assert await local.token(name) == "T"
 
 
-async def test_an_edit_that_would_move_another_server_is_refused(local, home):
-    text = "servers:\n  prod: &same\n    url: https://old.test\n  twin: *same\n"
+@pytest.mark.parametrize(
+    "text",
+    [
+        "servers:\n  prod: &same\n    url: https://old.test\n  twin: *same\n",
+        "servers:\n  a: &twice {url: 'https://a.test'}\n  b: &twice {url: 'https://b.test'}\n",
+    ],
+    ids=["it would move another server", "two anchors have one name"],
+)
+async def test_an_edit_that_anchors_make_unsafe_is_refused(local, home, text):
     home.config(text)
     assert (
         "by hand"
