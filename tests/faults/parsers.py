@@ -319,6 +319,7 @@ aliases: {q: {target: a, graph: g, query: q, params: {a: [1]}}}
         [
             SAMPLE_CONFIG,
             b"# c\r\nservers:\r\n  prod:\r\n    url: >\r\n      h\r\ndefaults:\r\n  graph: 'prod/kb' # d\r\n",
+            b"---\nservers:\n  prod: &a {url: h}\n  b: &b\n    <<: *a\ngraphs:\n  ? g\n  : - prod\n...\n---\n",
         ],
     ),
     "request": (
