@@ -137,6 +137,8 @@ def test_client_credentials(home, internet, recipe, upstream, heading):
     home.env["GRAPH_CLIENT_SECRET"] = SECRET
     assert job.actor() == actor
     first = home.token("work")
+    # Auth0's tokens have no id, so two from the same second would otherwise be equal.
+    provider.life += 1
     home.ok("lock")
     assert job.actor() == actor and home.token("work") != first
     assert home.holders(SECRET) == home.holders(first) == []
