@@ -25,21 +25,11 @@ class Desktop(Keychain):
         super().__init__()
         self._programs = []
         told, telling = os.pipe()
+        # Without -noreset, Xvfb restarts when xdotool leaves, and drops a dialog that is connecting.
+        options = ["-noreset", "-nolisten", "tcp", "-screen", "0", "1024x768x24"]
+        command = ["Xvfb", "-displayfd", str(telling), *options]
         self._programs.append(
-            subprocess.Popen(
-                [
-                    "Xvfb",
-                    "-displayfd",
-                    str(telling),
-                    "-nolisten",
-                    "tcp",
-                    "-screen",
-                    "0",
-                    "1024x768x24",
-                ],
-                pass_fds=[telling],
-                stderr=subprocess.DEVNULL,
-            )
+            subprocess.Popen(command, pass_fds=[telling], stderr=subprocess.DEVNULL)
         )
         os.close(telling)
         with open(told) as number:
