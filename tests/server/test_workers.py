@@ -104,6 +104,14 @@ def children_of(pid):
     return [int(child) for path in lists for child in path.read_text().split()]
 
 
+def is_serving(worker):
+    """A worker begins to catch SIGHUP once it has all that it needs from the leader."""
+    if b"gate.worker" not in Path(f"/proc/{worker}/cmdline").read_bytes():
+        return False  # It is still a copy of the leader.
+    caught = re.search(r"SigCgt:\s*(\w+)", Path(f"/proc/{worker}/status").read_text())[1]
+    return bool(int(caught, 16) & 1 << (signal.SIGHUP - 1))
+
+
 def reload(gate):
     before = len(gate.events("reloaded"))
     gate.process.send_signal(signal.SIGHUP)
@@ -254,8 +262,9 @@ def test_a_reload_gives_every_process_the_renewed_certificate(home, upstream):
     check_each(first)
     end(gate.listening["pids"][1])
     wait_for(lambda: "a worker ended" in gate.text)
-    wait_for(lambda: children_of(gate.process.pid))
-    gate.listening["pids"][1:] = children_of(gate.process.pid)
+    (worker,) = wait_for(lambda: children_of(gate.process.pid))
+    wait_for(lambda: is_serving(worker))
+    gate.listening["pids"][1] = worker
     check_each(first)  # The new worker has what the leader has, and not what is in the file.
     _, renewed = issue()
     reload(gate)
