@@ -51,6 +51,9 @@ class Agent:
     def __init__(self, home, *flags, graph="prod/kb", sandbox=False, **options):
         flags = (*(["--graph", graph] if graph else []), *flags, *["--no-sandbox"] * (not sandbox))
         command = ("omnigraph-cred", "agent", *flags, "--", "sh", "-c", OBEYS)
+        if not sandbox:
+            # An agent that is killed at the test's end cannot remove its temporary home.
+            options["env"] = {"TMPDIR": home.root, **options.get("env", {})}
         self.process = home.spawn(*command, stdin=subprocess.PIPE, **options)
         told = self.process.stdout.readline().split()
         assert told, self.process.stderr.read()
