@@ -1,5 +1,6 @@
 """A GQ statement needs what the route that does the same needs, however it is written."""
 
+import itertools
 import json
 from urllib.parse import urlencode
 
@@ -97,7 +98,10 @@ DECOYS = [
     "//",
     "/*",
 ]
-decoys = st.lists(st.sampled_from(DECOYS), max_size=3).map(" ".join)
+# Every run of up to three. One draw from a long list is much quicker than drawing a list.
+decoys = st.sampled_from(
+    [" ".join(run) for length in range(4) for run in itertools.product(DECOYS, repeat=length)]
+)
 gaps = st.lists(
     st.sampled_from([" ", "\n", "\t", "\r\n"])
     | decoys.map('/* {} " */'.format)
@@ -132,6 +136,14 @@ BRANCHES = [
 ]
 
 
+def in_mixed_case(word, capitals):
+    """Each bit of `capitals` is for one letter."""
+    return "".join(
+        letter.upper() if capitals >> place & 1 else letter for place, letter in enumerate(word)
+    )
+
+
+@st.composite
 def dressed(draw, template, branches):
     words = " ".join([*draw(st.lists(st.sampled_from(SETTINGS), max_size=2)), template]).split()
     text = draw(st.just("") | gaps)
@@ -149,7 +161,7 @@ def dressed(draw, template, branches):
         elif "`" in word or word[0] in '$"' or word == "q":
             text += word.replace("`", "")
         else:
-            text += "".join(draw(st.sampled_from([letter, letter.upper()])) for letter in word)
+            text += in_mixed_case(word, draw(st.integers(0, 2 ** len(word) - 1)))
         text += draw(gaps)
     return text
 
@@ -161,7 +173,7 @@ def dressed(draw, template, branches):
 @given(data=st.data())
 def test_no_dress_makes_a_statement_weaker_than_its_twin(template, route, twin, fields, data):
     branches = {key: data.draw(st.sampled_from(BRANCHES)) for key in ("<a>", "<b>")}
-    text = dressed(data.draw, template, branches)
+    text = data.draw(dressed(template, branches))
     in_path = "".join(f"%{byte:02X}" for byte in branches["<a>"].encode())
     twins_needs = needs_of(
         twin.replace("<a>", in_path),
