@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from examples.upstream import Upstream
+from omnigraph_credd.stores import sealed
+from tests.support import cheap_vault
 from tests.support.home import NO_OMNIGRAPH, Home, need
 from tests.support.keychain import Keychain
 from tests.support.local import Local
@@ -24,7 +26,7 @@ settings.load_profile("repeatable")
 # A background job starts with some signals ignored, and so would the commands that tests send them
 # to. A handler, even one that does nothing, is not inherited.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-for number in (signal.SIGHUP, signal.SIGQUIT):
+for number in (signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2):
     if signal.getsignal(number) is signal.SIG_IGN:
         signal.signal(number, lambda *_: None)
 
@@ -56,7 +58,9 @@ def home(tmp_path, monkeypatch, request):
 
 
 @pytest.fixture
-async def local(home, nursery):
+async def local(home, nursery, monkeypatch):
+    if home.forks:
+        monkeypatch.setattr(sealed.Recipe, "fresh", cheap_vault.recipe)
     ours, theirs = socket.socketpair()
     with ours, theirs:
         daemon = Local(home, nursery, ours)

@@ -15,6 +15,19 @@ def vault(home):
     return home.path / "vault"
 
 
+@pytest.mark.afresh
+def test_each_passphrase_gets_the_cost_that_rfc_9106_recommends_and_a_new_salt(home, vault):
+    first = sealed.recipe_of(vault.read_bytes())
+    home.ok("vault", "passwd", input="pass\nnew\n")
+    second = sealed.recipe_of(vault.read_bytes())
+    for recipe in (first, second):
+        assert (recipe.memory_kib, recipe.iterations, recipe.lanes) == (64 * 1024, 3, 4)
+    assert first.salt != second.salt
+    home.ok("lock")
+    home.ok("unlock", input="new\n")
+    assert home.token("prod") == "T"
+
+
 def test_a_locked_vault_blocks_only_what_it_holds(home, vault):
     home.login("plain", "P", "https://plain.test", "--store", "file")
     home.ok("lock")

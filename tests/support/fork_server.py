@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import fcntl
 import gc
 import importlib
 import importlib.metadata
@@ -12,6 +13,7 @@ import select
 import socket
 import subprocess
 import sys
+import termios
 import types
 from pathlib import Path
 
@@ -20,15 +22,19 @@ sys.path.append(str(Path(__file__).parents[2]))
 import omnigraph_cred
 import omnigraph_credd
 from omnigraph_cred import _report, _starter
+from omnigraph_credd.stores import sealed
 from omnigraph_credd.wire.variables import is_on
-from tests.support import forked
+from tests.support import cheap_vault, forked
 
 del sys.path[-1]
 
 _PR_SET_NAME = 15
 # These run only in children that are started in the usual way, or only on macOS.
 _NOT_LOADED = (".keychain_worker", ".keychains.", ".gate.worker", ".first_process")
-_LOADED_ON_DEMAND = ("httpx", "httpcore", "h11", "anyio", "yaml", "cedarpy", "difflib", "dotenv")
+_LOADED_ON_DEMAND = (
+    *("httpx", "httpcore", "h11", "anyio", "yaml", "cedarpy", "difflib", "dotenv"),
+    "encodings.idna",
+)
 
 
 def load_modules():
@@ -78,6 +84,10 @@ def become_what_is_asked(line):
         command, cwd, env, umask, is_own_session = pickle.load(stream)
         if is_own_session:
             os.setsid()
+        if command[:2] == forked.ON_TERMINAL:
+            os.setsid()
+            fcntl.ioctl(0, termios.TIOCSCTTY)
+            del command[:2]
         line.sendall(os.getpid().to_bytes(4))
     os.chdir(cwd)
     os.umask(umask)
@@ -105,6 +115,7 @@ def run_daemon(command, **options):
 
 mains, libc = load_modules(), ctypes.CDLL(None)
 _starter.subprocess = types.SimpleNamespace(**vars(subprocess) | {"run": run_daemon})
+sealed.Recipe.fresh = cheap_vault.recipe
 with socket.socket(fileno=int(sys.argv[1])) as listening:
     forked.Popen.server = listening.getsockname()
     gc.freeze()

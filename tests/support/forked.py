@@ -2,6 +2,7 @@
 
 The tests run some 5,000 commands and daemons, and loading modules would be most of their time.
 Each is still a process of its own, with its own arguments, variables, folder and descriptors.
+A forked daemon makes its vaults with a cheap key: see `cheap_vault`.
 `make test` turns this on. A test about how a process starts has the mark `afresh`.
 """
 
@@ -20,11 +21,15 @@ from pathlib import Path
 IS_ON = bool(os.environ.get("FORK"))
 BIN = Path(sys.executable).parent
 PROGRAMS = ("omnigraph-cred", "omnigraph-gate", "git-credential-omnigraph")
+ON_TERMINAL = ["setsid", "--ctty"]
+"""Put before a command, this makes its standard input its controlling terminal."""
 _PLAIN_OPTIONS = {"stdin", "stdout", "stderr", "cwd", "text"}
 
 
 def can_start(command, env, options):
     """Not if Python itself would start otherwise, or the name would find another program."""
+    if command[:2] == ON_TERMINAL:
+        command = command[2:]
     affects_python = any(name.startswith(("PYTHON", "LC_", "TZ", "LD_")) for name in env)
     runs_daemon = command[:2] == ["python", "-c"] and "omnigraph_credd.__main__" in command[2]
     return (

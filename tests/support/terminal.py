@@ -7,6 +7,8 @@ import select
 import struct
 import termios
 
+from tests.support.forked import ON_TERMINAL
+
 
 class Terminal:
     def __init__(self, home, *command, env=None, columns=160):
@@ -14,7 +16,7 @@ class Terminal:
         self.resize(50, columns)
         streams = dict.fromkeys(("stdin", "stdout", "stderr"), slave)
         self.child = home.spawn(
-            "setsid", "--ctty", *command, env={"TERM": "xterm"} | (env or {}), **streams
+            *ON_TERMINAL, *command, env={"TERM": "xterm"} | (env or {}), **streams
         )
         os.close(slave)
         self.screen = ""
