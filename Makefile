@@ -19,7 +19,7 @@ demo: $(VENV)/.product
 # `make test FORK=` starts every process afresh, which takes more than twice as long.
 FORK := 1
 test: $(VENV)/.tools $(OIDC)
-	FORK=$(FORK) $(BIN)/python -m pytest -q -n 5 $(ARGS)
+	FORK=$(FORK) $(BIN)/python -m pytest -q -n 5 --dist worksteal $(ARGS)
 
 interop: $(VENV)/.tools
 	sh tests/interop/install-omnigraph $(OMNIGRAPH_VERSION) "$(OMNIGRAPH)"

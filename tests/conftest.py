@@ -7,8 +7,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from examples.upstream import Upstream
+from omnigraph_cred import _starter
 from omnigraph_credd.stores import sealed
-from tests.support import cheap_vault
+from tests.support import cheap_vault, forked
 from tests.support.home import NO_OMNIGRAPH, Home, need
 from tests.support.keychain import Keychain
 from tests.support.local import Local
@@ -44,6 +45,8 @@ def home(tmp_path, monkeypatch, request):
     """A scratch home. The test's own process lives in it too, for the library's sake."""
     scratch = Home(tmp_path)
     scratch.forks &= not request.node.get_closest_marker("afresh")
+    if scratch.forks:
+        monkeypatch.setattr(_starter, "subprocess", forked.SUBPROCESS_FOR_STARTER)
     for name in list(os.environ):
         if name.startswith(
             ("OMNIGRAPH_", "DBUS_", "XDG_", "AWS_", "PYTHON_KEYRING")

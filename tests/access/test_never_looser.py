@@ -159,7 +159,7 @@ class LoggedGate:
         method, path = line.split()
         headers = {"authorization": f"Bearer token-of-{actor}"}
         body = {} if method == "POST" else None
-        return httpx.request(method, self._url + path, headers=headers, json=body)
+        return httpx.request(method, self._url + path, headers=headers, json=body, verify=False)
 
 
 def test_while_its_log_has_no_reader_the_gate_answers_503(home, upstream):

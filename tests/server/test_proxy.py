@@ -16,7 +16,7 @@ def start(home, upstream):
             home.spawn("omnigraph-cred", "proxy", "prod", "--json", *flags).stdout.readline()
         )
         return httpx.Client(
-            base_url=told["url"], headers={"authorization": f"Bearer {told['token']}"}
+            base_url=told["url"], headers={"authorization": f"Bearer {told['token']}"}, verify=False
         )
 
     return run

@@ -138,7 +138,7 @@ def send(request, home, server):
             else told["url"]
         )
         headers = {"authorization": f"Bearer {told['token']}"} | server.headers
-        answer = httpx.request(method, base + path, headers=headers, content=body)
+        answer = httpx.request(method, base + path, headers=headers, content=body, verify=False)
         assert answer.status_code in (200, 400, 403)
         return None if answer.status_code == 200 else answer.json()["error"]
 

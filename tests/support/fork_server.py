@@ -9,12 +9,11 @@ import importlib.metadata
 import os
 import pickle
 import pkgutil
+import runpy
 import select
 import socket
-import subprocess
 import sys
 import termios
-import types
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[2]))
@@ -98,6 +97,8 @@ def become_what_is_asked(line):
         mode, errors = "w" if number else "r", getattr(sys, name).errors
         stream = open(number, mode, buffering, errors=errors, newline="\n", closefd=False)  # noqa: SIM115
         setattr(sys, name, stream)
+    if "PYTHONPATH" in env:
+        runpy.run_path(str(Path(env["PYTHONPATH"], "sitecustomize.py")))
     _report.Mode.agent = _report.Mode.json = is_on(env.get("OMNIGRAPH_AGENT_MODE"))
     program, *arguments = command
     libc.prctl(_PR_SET_NAME, program.encode(), 0, 0, 0)
@@ -108,13 +109,8 @@ def become_what_is_asked(line):
     return mains[program]
 
 
-def run_daemon(command, **options):
-    assert command[1:] == ["-P", "-m", "omnigraph_credd", "--detach"]
-    return forked.run(["omnigraph-credd", "--detach"], **options)
-
-
 mains, libc = load_modules(), ctypes.CDLL(None)
-_starter.subprocess = types.SimpleNamespace(**vars(subprocess) | {"run": run_daemon})
+_starter.subprocess = forked.SUBPROCESS_FOR_STARTER
 sealed.Recipe.fresh = cheap_vault.recipe
 with socket.socket(fileno=int(sys.argv[1])) as listening:
     forked.Popen.server = listening.getsockname()

@@ -16,11 +16,12 @@ import socket
 import subprocess
 import sys
 import tempfile
+import types
 from pathlib import Path
 
 IS_ON = bool(os.environ.get("FORK"))
 BIN = Path(sys.executable).parent
-PROGRAMS = ("omnigraph-cred", "omnigraph-gate", "git-credential-omnigraph")
+PROGRAMS = ("omnigraph-cred", "omnigraph-credd", "omnigraph-gate", "git-credential-omnigraph")
 ON_TERMINAL = ["setsid", "--ctty"]
 """Put before a command, this makes its standard input its controlling terminal."""
 _PLAIN_OPTIONS = {"stdin", "stdout", "stderr", "cwd", "text"}
@@ -30,7 +31,10 @@ def can_start(command, env, options):
     """Not if Python itself would start otherwise, or the name would find another program."""
     if command[:2] == ON_TERMINAL:
         command = command[2:]
-    affects_python = any(name.startswith(("PYTHON", "LC_", "TZ", "LD_")) for name in env)
+    names = set(env)
+    if "PYTHONPATH" in env and _modules_in(env["PYTHONPATH"]) == {"sitecustomize.py"}:
+        names.remove("PYTHONPATH")  # The child runs that file, as Python would.
+    affects_python = any(name.startswith(("PYTHON", "LC_", "TZ", "LD_")) for name in names)
     runs_daemon = command[:2] == ["python", "-c"] and "omnigraph_credd.__main__" in command[2]
     return (
         (command[0] in PROGRAMS or runs_daemon)
@@ -39,6 +43,10 @@ def can_start(command, env, options):
         and not affects_python
         and options.keys() <= _PLAIN_OPTIONS
     )
+
+
+def _modules_in(folder):
+    return {path.name for path in Path(folder).glob("*")} - {"__pycache__"}
 
 
 @functools.cache
@@ -115,3 +123,12 @@ def run(command, *, start=Popen, input=None, timeout=None, **options):
             child.kill()
             raise
     return subprocess.CompletedProcess(command, child.returncode, output, errors)
+
+
+def _run_daemon(command, **options):
+    assert command[1:] == ["-P", "-m", "omnigraph_credd", "--detach"]
+    return run(["omnigraph-credd", "--detach"], **options)
+
+
+SUBPROCESS_FOR_STARTER = types.SimpleNamespace(**vars(subprocess) | {"run": _run_daemon})
+"""In place of `subprocess` in `omnigraph_cred._starter`, it has a client fork its daemon too."""

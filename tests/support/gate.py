@@ -1,5 +1,6 @@
 """A running `omnigraph-gate`, and what its tests need."""
 
+import functools
 import hashlib
 import json
 import socket
@@ -118,7 +119,7 @@ class Gate:
             return int(connection.recv(4096).split()[1])
 
     def metrics(self):
-        return httpx.get(self.listening["metrics"] + "/metrics").text
+        return self._client.get(self.listening["metrics"] + "/metrics").text
 
 
 def head(request, actor, *headers, body=b""):
@@ -133,13 +134,19 @@ def head(request, actor, *headers, body=b""):
     return "\r\n".join([*lines, "", ""]).encode("latin-1") + body
 
 
+@functools.cache
+def _rsa_key(issuer, kid):
+    """RSA keys are slow to make, so tests that name the same issuer and key id share one."""
+    return jwk.generate_key("RSA", 2048)
+
+
 class Signer:
     """An issuer's key, and the tokens that it signs."""
 
     def __init__(self, issuer, kid="k1", alg="ES256"):
         self.issuer, self.kid, self.alg = issuer, kid, alg
-        kind = {"ES256": ("EC", "P-256"), "EdDSA": ("OKP", "Ed25519")}.get(alg, ("RSA", 2048))
-        self.key = jwk.generate_key(*kind)
+        curve = {"ES256": ("EC", "P-256"), "EdDSA": ("OKP", "Ed25519")}.get(alg)
+        self.key = jwk.generate_key(*curve) if curve else _rsa_key(issuer, kid)
         self.public = self.key.as_dict(private=False) | {"kid": kid}
 
     def token(self, header=None, **claims):

@@ -40,7 +40,7 @@ class RealProvider:
 
     def act_as_person(self, begun, who="ada", deny=False):
         """Fill in the provider's own pages, as a browser would."""
-        with httpx.Client(follow_redirects=True) as browser:
+        with httpx.Client(follow_redirects=True, verify=False) as browser:
             page = browser.get(begun["url"])
             while form := re.search(r'<form[^>]* action="([^"]+)"', page.text):
                 if deny and (abort := re.search(r'href="([^"]+/abort)"', page.text)):

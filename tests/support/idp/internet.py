@@ -84,4 +84,6 @@ class Internet(contextlib.ExitStack):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         (authority or self._authority).configure_trust(context)
         proxied = httpx.HTTPTransport(proxy=self._url, verify=context)
-        return httpx.Client(mounts={"https://": proxied}, follow_redirects=True, trust_env=False)
+        return httpx.Client(
+            mounts={"https://": proxied}, verify=context, follow_redirects=True, trust_env=False
+        )
