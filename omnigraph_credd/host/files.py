@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import glob
 import os
 import shlex
 import stat
@@ -220,7 +219,8 @@ def finish_pair(first: Path, second: Path) -> None:
 
 def sweep(path: Path) -> None:
     """Remove the drafts of `path`, and of its backups, that a killed daemon left behind."""
-    of_backups = path.parent.glob(f".{glob.escape(path.name)}.bak*{_TEMPORARY}*")
+    like_backups = _starting_with(f".{path.name}.bak", path.parent)
+    of_backups = [found for found in like_backups if _TEMPORARY in found.name]
     for draft in (*_drafts_of(path), *of_backups):
         with contextlib.suppress(OSError):
             draft.unlink()
@@ -228,7 +228,16 @@ def sweep(path: Path) -> None:
 
 def _drafts_of(path: Path) -> list[Path]:
     target = Path(os.path.realpath(path))
-    return list(target.parent.glob(f".{glob.escape(target.name)}{_TEMPORARY}*"))
+    return _starting_with(f".{target.name}{_TEMPORARY}", target.parent)
+
+
+def _starting_with(prefix: str, folder: Path) -> list[Path]:
+    # `glob` would compile a pattern for each file that is swept, and so slow every daemon's start.
+    try:
+        names = os.listdir(folder)
+    except OSError:
+        return []
+    return [folder / name for name in names if name.startswith(prefix)]
 
 
 def _due_draft_of(target: Path) -> Path:

@@ -89,6 +89,17 @@ def test_a_write_is_synced_renamed_and_synced_again(tmp_path, monkeypatch):
     assert steps == ["-rw-------", str(tmp_path), "drwx------"]
 
 
+def test_a_sweep_removes_the_drafts_of_a_file_and_its_backups_and_nothing_else(tmp_path):
+    kept = {"f[1]", "f[1].bak", ".f[1].bak", ".f[1].swp", ".f1.credd-tmp-x", ".f[1]2.credd-tmp-x"}
+    for name in kept:
+        write(tmp_path / name, "x")
+    for name in ("f[1]", "f[1].bak", "f[1].bak.2"):
+        files.Draft(tmp_path / name, b"x")
+    files.sweep(tmp_path / "f[1]")
+    files.sweep(tmp_path / "no such folder" / "f[1]")
+    assert set(os.listdir(tmp_path)) == kept
+
+
 def test_a_write_that_does_not_fit_changes_nothing(home):
     daemon = home.spawn(
         "omnigraph-credd",
