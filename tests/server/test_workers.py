@@ -175,6 +175,27 @@ def test_a_stop_under_load_drops_no_request_and_leaves_no_process(home, upstream
     assert not any(map(is_alive, gate.listening["pids"]))
 
 
+def test_no_process_listens_once_a_caller_has_been_told_to_leave(home, upstream):
+    """That caller connects again at once, and would be reset by a worker that is just closing."""
+    gate = Gate(home, upstream.url, *TWO)
+    pids = gate.listening["pids"]
+    with one_connection_each(gate) as (to_leader, to_worker):
+        with only(pids[0], pids):
+            gate.process.terminate()
+            assert to_leader.recv(1) == b""
+            with pytest.raises(ConnectionRefusedError):
+                gate.open(READ)
+            to_worker.sendall(READ)
+        assert answer_on(to_worker) == 200
+    assert gate.process.wait(40) == 0 and gate.events("warning") == []
+
+
+def test_a_worker_that_stops_alone_leaves_the_port_open(home, upstream):
+    gate = Gate(home, upstream.url, *TWO)
+    end(gate.listening["pids"][1], signal.SIGTERM)
+    assert gate.raw_status(READ) == 200
+
+
 def test_a_stop_waits_for_a_workers_request_and_a_second_signal_does_not(home, upstream, held):
     gate = Gate(home, upstream.url, *TWO)
     with one_connection_each(gate) as (_, worker):

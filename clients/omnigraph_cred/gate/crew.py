@@ -124,9 +124,15 @@ class Crew:
             return
         logs.warn("not every worker is serving yet")
 
-    def stop(self) -> None:
+    async def stop(self, port_closed: trio.Event) -> None:
+        """The workers are told only once the port is closed.
+
+        A caller who is sent away connects again at once. That must be refused, and not be accepted
+        by the kernel and then reset.
+        """
         self._is_stopping = True
         self._running.deadline = trio.current_time() + _STOP_SECONDS
+        await port_closed.wait()
         for worker in self._workers.values():
             worker.channel.send("stop")
 

@@ -90,7 +90,7 @@ class Leader(Gate):
                 notify("STOPPING=1")
                 logs.write("stopping")
                 self._stop.set()
-                self._crew.stop()
+                nursery.start_soon(self._crew.stop, self._front.has_closed)
             elif number != signal.SIGHUP:
                 nursery.cancel_scope.cancel()  # A second signal does not wait.
 

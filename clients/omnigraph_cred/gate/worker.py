@@ -130,7 +130,7 @@ class _Worker(Gate):
                 nursery.cancel_scope.cancel()
 
     async def _stop_on(self, signals: AsyncIterator[int]) -> None:
-        """systemd signals every process of a unit. A reload is the leader's to begin."""
+        """systemd may signal every process of a unit. A reload is the leader's to begin."""
         async for number in signals:
             if number != signal.SIGHUP:
                 self._stop.set()

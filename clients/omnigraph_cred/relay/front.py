@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import socket
 import ssl
 from collections.abc import Callable
@@ -54,6 +55,9 @@ class Front:
         """`listening` is the socket at `address`, if another process has opened it."""
         self.socket = listening or listen(address)
         self.socket.setblocking(False)
+        self._owns_port = listening is None
+        self.has_closed = trio.Event()
+        """Set once it accepts no more. If it opened the port, no other front does then either."""
         self.tls = tls
         """For the connections that come from now on."""
         self._max_connections = max_connections
@@ -79,10 +83,8 @@ class Front:
                         accepting.start_soon(self._keep_accepting, talk)
                         await stop.wait()
                         accepting.cancel_scope.cancel()
-                    # Closing the socket would reset those that the kernel has accepted for us.
-                    with contextlib.suppress(OSError):
-                        for _ in range(socket.SOMAXCONN):
-                            talk(self._accept())
+                    self._accept_the_last(talk)
+                self.has_closed.set()
                 for connection in self._connections:
                     connection.part()
                 talking.cancel_scope.deadline = trio.current_time() + GRACE_SECONDS
@@ -100,9 +102,21 @@ class Front:
                 talk(self._accept())
             except (BlockingIOError, ConnectionError):
                 pass  # Another process took it, or its caller has left.
-            except OSError:  # Out of descriptors.
-                self._evict()
+            except OSError as error:
+                if error.errno == errno.EINVAL:
+                    return  # The front that opened the port has closed it.
+                self._evict()  # We are out of descriptors.
                 await trio.sleep(0.05)
+
+    def _accept_the_last(self, talk: Callable[[Connection], None]) -> None:
+        # Closing the socket would reset those that the kernel has accepted for us.
+        with contextlib.suppress(OSError):
+            for _ in range(socket.SOMAXCONN):
+                talk(self._accept())
+        if self._owns_port:
+            # Unlike `close`, this ends the listening in every process. Only Linux allows it.
+            with contextlib.suppress(OSError):
+                self.socket.shutdown(socket.SHUT_RD)
 
     def _accept(self) -> Connection:
         accepted, _ = self.socket.accept()
