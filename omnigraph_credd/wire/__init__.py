@@ -4,7 +4,7 @@
 `variables` on every run. So those import nothing slow: not `typing`, `socket`, `pathlib` or `re`.
 """
 
-VERSION = "0.2.0"
+VERSION = "0.3.0.dev0"
 PROTOCOL = 1
 
 PASSPHRASE_TRIES = 3
