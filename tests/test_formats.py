@@ -98,7 +98,6 @@ async def test_a_sign_in_with_a_client_secret_and_a_refusal(home, local):
         assert "the secret has expired" in row["message"] and "--client-secret" in row["hint"]
         provider.answers["/token"] = [provider.tokens(id_token="the-next-id-token")]
         assert await local.token("sso") == "the-next-id-token"
-    assert provider.forms("/token")[0]["scope"] == "openid email"
     assert provider.requests[-1].headers["authorization"] == "Basic Y2xpOmEtY2xpZW50LXNlY3JldA=="
 
 

@@ -18,7 +18,8 @@ import trio
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.wire import VERSION
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, UnavailableError
+from omnigraph_credd.wire.identity import show_certificate
 from omnigraph_credd.wire.network import (
     NETWORK_VARIABLES,
     NetworkSettings,
@@ -133,8 +134,6 @@ class Network:
         return client, target
 
     def _tls_context(self) -> ssl.SSLContext:
-        from omnigraph_credd.wire.identity import show_certificate
-
         ca_file = str(self.ca_file) if self.ca_file else None
         context = self.settings.tls_context(ca_file, self.ca_only)
         shown = self.certificate
@@ -143,8 +142,15 @@ class Network:
         return context
 
 
-def _failed(url: httpx.URL, cause: str, hint: str | None = None) -> CredError:
-    return CredError(
+class NoAnswer(UnavailableError):
+    """A request that timed out, or failed in some other way before it had a whole answer."""
+
+    def __new__(cls, *arguments: str) -> NoAnswer:
+        return Exception.__new__(cls, *arguments)
+
+
+def _failed(url: httpx.URL, cause: str, hint: str | None = None) -> NoAnswer:
+    return NoAnswer(
         "unavailable",
         f"the request to {url.scheme}://{url.netloc.decode()} failed: {cause}",
         hint or "check the network and the address, then try again",

@@ -35,7 +35,7 @@ class Entry:
     subject_id: str | None = None
     """The ID token's `sub`, which outlasts a change of name."""
     scope: str | None = None
-    """The scopes that were granted."""
+    """The scopes that were granted. Only release 0.2.0 wrote them, and nothing reads them."""
     token_kind: str | None = None
     """`id_token`, if `token` is one."""
     client_secret: str | None = field(default=None, repr=False)

@@ -22,6 +22,10 @@ HTML_502 = (502, b"<html>Bad Gateway</html>", {"content-type": "text/html"})
 DISCOVERY = "/.well-known/openid-configuration"
 
 
+def hang_up():
+    return lambda handler: None
+
+
 def configure(home, issuer, url=URL, client="c", **more):
     oauth = {"issuer": issuer, "client_id": client, "scopes": ["a", "b"], "audience": "og"}
     home.config(json.dumps({"servers": {"prod": {"url": url, "auth": {"oauth": oauth}, **more}}}))
@@ -59,6 +63,14 @@ def sign_in(local, provider, waits):
         pytest.param({}, [(400, {"error": "slow_down"}), PENDING], [1, 6, 6], id="slow_down"),
         pytest.param({}, [(429, b"")], [1, 6], id="429"),
         pytest.param({}, [HTML_502, (200, b"<html>")], [1, 1, 1], id="an HTML page"),
+        pytest.param(
+            {},
+            [(400, b"<html>"), (401, b""), (403, b"<html>")],
+            [1, 1, 1, 1],
+            id="a proxy's refusal",
+        ),
+        pytest.param({}, [hang_up, hang_up, PENDING], [1, 2, 4, 4], id="no answer"),
+        pytest.param({"interval": 45}, [hang_up] * 2, [45, 60, 60], id="no answer for long"),
     ],
 )
 async def test_the_device_flow_copes_with(

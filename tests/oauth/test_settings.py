@@ -308,17 +308,11 @@ async def test_a_sign_in_without_a_refresh_token_says_so(provider, sign_in):
     )
 
 
-@pytest.mark.parametrize(
-    ("granted", "repeated"), [("a  extra", "a extra"), (None, "a b"), ("a\0", "a b")]
-)
-async def test_a_refresh_repeats_the_scopes_that_were_granted(
-    local, provider, sign_in, granted, repeated
-):
-    await sign_in(provider.tokens(scope=granted), scopes=["a", "b"])
-    for _ in range(2):
-        local.clock.jumped += 3601
-        await local.token("prod")
-    assert [form["scope"] for form in provider.forms("/token")[1:]] == [repeated] * 2
+async def test_a_refresh_asks_for_no_scope(local, provider, sign_in):
+    await sign_in(provider.tokens(scope="a extra"), scopes=["a", "b"])
+    local.clock.jumped += 3601
+    assert await local.token("prod") == "access-2"
+    assert "scope" not in provider.forms("/token")[1]
 
 
 @pytest.mark.parametrize("row", [name for name in ROWS if name != "entra"])

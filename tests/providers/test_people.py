@@ -1,7 +1,5 @@
 """Each recipe for people, against a stand-in of its provider and a real gate."""
 
-import re
-
 import httpx
 import pytest
 
@@ -213,19 +211,23 @@ def test_entras_v1_tokens_work_if_the_gate_names_their_issuer(home, internet, re
     works_and_refreshes(home, provider, followed, ADA_IN_ENTRA)
 
 
-@pytest.mark.parametrize("is_stored", [True, False], ids=["stored scopes", "as 0.1.0 stored it"])
-def test_entra_gets_a_scope_with_every_refresh(home, internet, recipe, upstream, is_stored):
+def test_entra_gets_a_scope_with_every_refresh(home, internet, recipe, upstream):
     provider, followed = an_entra(internet), recipe("Entra ID", **ENTRA)
     followed.start_gate(upstream)
     scopes = ("--scope", f"api://{entra.CLIENT}/access", "--scope", "offline_access")
     followed.log_in(provider.act_as_person, *scopes, "--audience", URL)
-    if not is_stored:
-        write(
-            home.credentials,
-            re.sub("(?m)^(scope|subject_id) = .*\n", "", home.credentials.read_text()),
-        )
     works_and_refreshes(home, provider, followed, ADA_IN_ENTRA)
     assert len(provider.refresh_tokens) == 3
+
+
+def test_a_sign_in_that_entra_refused_under_0_2_0_works_again(home, internet, recipe, upstream):
+    provider, followed = an_entra(internet), recipe("Entra ID", **ENTRA)
+    followed.start_gate(upstream)
+    followed.log_in(provider.act_as_person)
+    left = f"scope = {entra.CLIENT}/access {entra.CLIENT}/.default\n"
+    left += "refusal = invalid_scope: AADSTS70011\nrefused_at = 1\n"
+    write(home.credentials, home.credentials.read_text().rstrip() + "\n" + left)
+    assert followed.actor() == ADA_IN_ENTRA and provider.refreshes == 1
 
 
 def test_entras_pointer_to_many_groups_is_explained(home, internet, recipe, upstream):

@@ -8,6 +8,7 @@ from typing import Any
 import trio
 
 from omnigraph_credd.config.endpoint import BadUrl, parse_url
+from omnigraph_credd.host.http import NoAnswer
 from omnigraph_credd.methods.oauth.pkce import Pkce
 from omnigraph_credd.methods.oauth.provider import Provider, successful
 from omnigraph_credd.methods.oauth.refusals import OAuthError
@@ -18,6 +19,8 @@ from omnigraph_credd.wire.errors import CredError
 _GRANT = "urn:ietf:params:oauth:grant-type:device_code"
 _DEFAULT_INTERVAL = 5
 _SLOW_DOWN = 5
+# RFC 8628, 3.5: after each request that gets no answer, the interval doubles.
+_LONGEST_BACK_OFF = 60
 _DEFAULT_LIFE = 600
 _NOT_FOR_THIS_CLIENT = (
     *("unauthorized_client", "invalid_client", "unsupported_grant_type"),
@@ -71,6 +74,7 @@ class DeviceFlow:
         )
 
     async def finish(self, binding: Entry) -> Entry:
+        """A passing fault, even a proxy's, must not cost the person a half-finished sign-in."""
         interval = self.interval
         form = {"grant_type": _GRANT, **self.proof_of_start}
         with trio.move_on_after(self.life):
@@ -81,10 +85,11 @@ class DeviceFlow:
                 except OAuthError as refusal:
                     if refusal.error == "slow_down":
                         interval += _SLOW_DOWN
-                    elif refusal.error != "authorization_pending":
+                    elif refusal.names_error and refusal.error != "authorization_pending":
                         raise refusal.as_failure(self.provider.terms) from None
+                except NoAnswer:
+                    interval = min(2 * interval, max(interval, _LONGEST_BACK_OFF))
                 except CredError as error:
-                    # A passing outage must not cost the person their half-finished sign-in.
                     if error.code != "unavailable":
                         raise
         raise OAuthError("expired_token").as_failure(self.provider.terms)

@@ -78,16 +78,16 @@ class Provider:
         return successful(*await self.ask(url, form))
 
     async def redeem(self, form: Mapping[str, str], binding: Entry) -> Entry:
-        """Trade a new grant for tokens. An answer that names no scopes has granted those asked."""
+        """Trade a new grant for tokens."""
         now = self.clock.wall()
         body = await self.post(self.endpoint("token_endpoint"), {**form, **self.terms.resource})
-        asked = replace(binding, scope=" ".join(self.terms.scopes) or None)
-        return tokens.with_token(body, self.terms.send, tokens.with_refresh_token(body, asked), now)
+        renewable = tokens.with_refresh_token(body, binding)
+        return tokens.with_token(body, self.terms.send, renewable, now)
 
     async def refresh(self, old: Entry) -> Entry:
         now, terms = self.clock.wall(), self.terms
         form = {"grant_type": "refresh_token", "refresh_token": old.refresh_token or ""}
-        form |= terms.refresh_scope(old) | terms.resource
+        form |= terms.refresh_scope | terms.resource
         try:
             body = await self.post(self.endpoint("token_endpoint"), form)
         except OAuthError as refusal:

@@ -11,8 +11,6 @@ from omnigraph_credd.methods.oauth.discovery import Metadata
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.messages import TokenKind
 
-_OPENID_SCOPES = ("openid", "profile", "email", "offline_access")
-
 
 def kind_stored(entry: Entry) -> TokenKind:
     return "id_token" if entry.token_kind == "id_token" else "access_token"
@@ -66,13 +64,15 @@ class Terms:
         fields |= self.settings.params
         return {name: value for name, value in fields.items() if value}
 
-    def refresh_scope(self, entry: Entry) -> dict[str, str]:
-        scopes = (entry.scope or "").split()
-        if self.row.names_api_by_scope:
-            # Its answers leave OpenID's scopes out, although a refresh needs them as well.
-            asked = self.scopes
-            scopes = [*scopes, *(s for s in asked if s in _OPENID_SCOPES)] if scopes else [*asked]
-        return {"scope": " ".join(dict.fromkeys(scopes))} if scopes else {}
+    @property
+    def refresh_scope(self) -> dict[str, str]:
+        """With no `scope`, a refresh gets what the sign-in got, and some providers refuse any.
+
+        Entra ID needs one. It refuses the list in its own answers, where `.default` stands beside
+        the scopes that it stood for, so it is asked what the sign-in asked.
+        """
+        is_needed = self.row.names_api_by_scope and self.scopes
+        return {"scope": " ".join(self.scopes)} if is_needed else {}
 
     @property
     def _audience(self) -> str | None:

@@ -74,13 +74,10 @@ def with_token(body: Mapping[str, object], kind: TokenKind, previous: Entry, now
         life = ASSUMED_LIFE
     claims = _claims(body.get("access_token")) | _claims(body.get("id_token"))
     name = next(filter(None, (_label(claims.get(claim)) for claim in _NAMING_CLAIMS)), None)
-    scope = body.get("scope")
-    granted = " ".join(scope.split()) if isinstance(scope, str) else ""
     return replace(
         previous,
         token=token,
         token_kind=kind if kind == "id_token" else None,
-        scope=granted if granted and granted.isprintable() else previous.scope,
         subject=previous.subject or name,
         subject_id=previous.subject_id or _label(_claims(body.get("id_token")).get("sub")),
         issued_at=str(int(now)),

@@ -223,9 +223,13 @@ class Entra(Standin):
         # Reported: the answer omits `offline_access`, and beside an API's scope `openid` too.
         # https://github.com/AzureAD/microsoft-authentication-library-for-go/pull/445
         # https://github.com/AzureAD/microsoft-authentication-library-common-for-android/pull/527
-        body["scope"] = " ".join(
-            self._of_api(scopes) or (s for s in scopes if s != "offline_access")
-        )
+        # Reported: `.default` comes back beside each scope that it stood for, and a request for
+        # that list is refused with 70011.
+        # https://github.com/AzureAD/microsoft-authentication-library-for-js/issues/4071
+        of_api = self._of_api(scopes)
+        stood_for = [s.replace("/.default", "/access") for s in of_api if s.endswith("/.default")]
+        body["scope"] = " ".join(stood_for + of_api or (s for s in scopes if s != "offline_access"))
+        body["ext_expires_in"] = self.life
         if not grant.person:
             del body["scope"]  # v2-oauth2-client-creds-grant-flow.md
         return body
