@@ -63,6 +63,8 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
     choice = ways.choice_of(request)
     target = ways.by_flags(config, choice, caller)
     variables = mcp_variables(places.on_own_default(config, target), request.proxy_url)
+    for name in _chosen_by_variable(request, target, caller):
+        variables.pop(name, None)
     if request.proxy_url is None or request.proxy_token is None:
         carriers = _token_variables(config, target, caller)
         return {"variables": variables, "token_variables": carriers, "config": None, "withheld": []}
@@ -76,6 +78,18 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
     )
     text = await config_for(await _release_run_by(request.program, caller), lent, config)
     return {"variables": variables, "token_variables": [], "config": text, "withheld": withheld}
+
+
+def _chosen_by_variable(request: PrepareExec, target: Target, caller: Caller) -> list[str]:
+    """A graph or branch that the caller has exported beats the config, though not a flag."""
+    exported = caller.variables(releases.MCP_URL, releases.MCP_GRAPH, releases.MCP_BRANCH)
+    if exported.get(releases.MCP_URL, str(target.root)).rstrip("/") != str(target.root):
+        return []  # They were meant for another server.
+    flags = {
+        releases.MCP_GRAPH: request.graph or request.profile,
+        releases.MCP_BRANCH: request.branch or request.snapshot,
+    }
+    return [name for name, flag in flags.items() if name in exported and not flag]
 
 
 def graph_path(place: Place) -> str:

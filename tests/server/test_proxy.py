@@ -126,7 +126,7 @@ def test_a_child_sees_no_graphs_token_however_it_is_written(home, upstream, how)
     shown = home.ok("exec", *target, *how, "--", "env")
     assert "marked" not in shown and "UNRELATED=kept" in shown
     assert "GIT_CONFIG_VALUE_0=" in shown.splitlines()
-    assert how or "ANOTHER" not in shown
+    assert how or "ANOTHER" in shown, "it gets that token anyway"
 
 
 @pytest.mark.parametrize(

@@ -255,3 +255,26 @@ def test_only_a_plain_proxy_forwards_to_an_unknown_contract(proxy):
             == status
         )
     assert len(server.requests) == 1
+
+
+@pytest.mark.parametrize("proxy", [[], ["--proxy"]])
+def test_the_callers_graph_and_branch_beat_the_config_but_not_a_flag(home, proxy):
+    home.login()
+    home.project("defaults: {graph: prod/kb, branch: dev}")
+    names = ("OMNIGRAPH_GRAPH_ID", "OMNIGRAPH_DEFAULT_BRANCH")
+
+    def given(*flags, url):
+        found = variables(home, *proxy, *flags, env=CALLERS | {"OMNIGRAPH_BASE_URL": url})
+        return [found[name] for name in names]
+
+    assert given(url=None) == given(url=f"{URL}/") == ["their-graph", "their-branch"]
+    assert given(url="https://theirs.test") == ["kb", "dev"]
+    assert given("--graph", "prod/hr", "--branch", "x", url=URL) == ["hr", "x"]
+
+
+def test_a_command_that_gets_the_token_keeps_a_text_that_quotes_it(home):
+    home.login(token="own-token")
+    env = {"OMNIGRAPH_TOKEN_OTHER": "other-token", "THEIRS": "Authorization: Bearer other-token"}
+    env |= {"OURS": "Authorization: Bearer own-token", "BARE": "Bearer own-token"}
+    assert env.keys() & variables(home, env=env).keys() == {"OURS", "BARE"}
+    assert not env.keys() & variables(home, "--proxy", env=env).keys()

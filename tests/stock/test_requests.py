@@ -187,26 +187,62 @@ def test_a_pin_leaves_a_named_branch_and_another_graph_alone(send):
     assert [send(pin, line) for line in ("GET /queries", "GET /schema", "GET /graphs")] == [""] * 3
 
 
-def test_a_request_that_would_drop_the_pin_is_refused(send):
-    for line, body in (
-        ("POST /branches/merge", {"source": "dev"}),
-        ("GET /branches/diff?source=main", None),
-        ("POST /mutate", {"query": "branch merge dev"}),
-        ("POST /mutate", {"query": "branch create x"}),
-        ("POST /operations/optimize", {"operation_id": "o"}),
-        ("POST /a/later/route", {}),
-        ("POST /mcp", {}),
-    ):
-        assert send("--graph review", line, body) is None
+WITH_NO_PLACE_FOR_A_PIN = (
+    ("POST /branches/merge", {"source": "dev"}),
+    ("GET /branches/diff?source=main", None),
+    ("POST /mutate", {"query": "branch merge dev"}),
+    ("POST /mutate", {"query": "branch create x"}),
+    ("POST /operations/optimize", {"operation_id": "o"}),
+    ("POST /a/later/route", {}),
+    ("GET /statistics", None),
+    ("POST /mcp", {}),
+)
+# A server from before contracts ignores a field that it does not know.
+ONLY_FOR_OLDER_SERVERS = (
+    ("POST /branches/merge", {"source": "dev", "branch": "main"}),
+    ("POST /schema/apply", {"schema_source": "node A {}"}),
+    ("POST /export", {"snapshot": "s1"}),
+)
+UNPINNABLE = [("0.14", WITH_NO_PLACE_FOR_A_PIN), (None, ONLY_FOR_OLDER_SERVERS)]
+
+
+@pytest.mark.parametrize(("contract", "requests"), UNPINNABLE)
+def test_a_request_that_would_drop_a_flags_pin_is_refused(send, server, contract, requests):
+    server.contract = contract
+    for line, body in requests:
+        assert send("--graph prod/kb --branch review", line, body) is None
+
+
+@pytest.mark.parametrize(("contract", "requests"), UNPINNABLE)
+def test_under_the_configs_pin_it_goes_as_it_was_written(home, send, server, contract, requests):
+    server.contract = contract
+    server.script = lambda seen: server.ran.append(seen) or (200, {})
+    for line, body in requests:
+        written = line.partition("?")[2] if body is None else json.dumps(body)
+        assert send("--graph review", line, body) == written
+
+
+def test_it_then_earns_a_warning(home, server):
+    server.script = lambda _: (200, {})
+    merge = home.cred("api", "/branches/merge", "-d", '{"source": "dev"}', "--graph", "review")
+    assert "'review' is pinned, but a request uses main without naming it" in merge.stderr
+    assert "sent without it" in home.cred("api", "/statistics", "--graph", "review").stderr
+
+
+def test_a_write_that_should_carry_the_pin_and_cannot_be_read_is_refused(send, server):
     for body, because in (({"query": INSERT, "onto": "main"}, "'onto'"), ("not JSON", "JSON")):
         assert send("--graph review", "POST /mutate", body, because) is None
 
 
-def test_a_field_that_the_server_ignores_names_no_branch(send, server):
+def test_a_field_that_the_server_ignores_does_not_take_the_pin_off_a_write(send, server):
     server.contract = None
-    assert (
-        send("--graph review", "POST /branches/merge", {"source": "dev", "branch": "main"}) is None
-    )
+    ignored = {"query": INSERT, "snapshot": "s1"}
+    assert send("--graph review", "POST /mutate", ignored, "not both") is None
+
+
+@pytest.mark.parametrize("send", ["proxy"], indirect=True)
+def test_a_read_only_proxy_passes_no_unknown_route_for_a_pins_sake(send):
+    assert send("--graph review --read-only", "POST /later", {}, "read-only") is None
 
 
 def test_a_pin_from_a_flag_refuses_a_write_elsewhere(send):
@@ -233,9 +269,10 @@ def test_a_snapshot_is_filled_in_and_never_written_to(send):
         ("POST /queries/add_person", {"branch": "dev"}),
         ("POST /queries/add_person", {"expect_mutation": True}),
         ("DELETE /branches/dev", None),
-        ("POST /export", {}),
+        ("POST /a/later/route", {}),
     ):
         assert send(pin, line, body) is None
+    assert send("--graph prod/kb --snapshot s1", "POST /export", {}) is None
 
 
 def test_a_flag_or_the_default_branch_pins_every_graph(home, send):
@@ -250,10 +287,11 @@ def test_the_default_graphs_pin_holds_when_only_its_server_is_named(home, send):
     assert send("--server prod", "GET /graphs/kb/snapshot") == "branch=review"
 
 
-def test_under_a_pin_a_server_with_an_unknown_contract_gets_nothing(home, server):
+def test_under_a_pin_a_server_with_an_unknown_contract_gets_no_write(home, server):
     server.contract = "0.15"
-    message = home.error("api", "/snapshot", "--graph", "review")["message"]
+    message = home.error("api", "/mutate", "-d", "{}", "--graph", "review")["message"]
     assert "0.15" in message and "0.14" in message and server.requests == []
+    assert "sent without it" in home.cred("api", "/snapshot", "--graph", "review").stderr
 
 
 def test_a_branch_statement_is_sent_without_the_pin_that_it_would_refuse(home, server):

@@ -19,9 +19,16 @@ _WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
 
 
 def without_tokens(
-    place: Located | LeaseOpenReply, withheld: list[str], credential: CredentialFields
+    place: Located | LeaseOpenReply,
+    withheld: list[str],
+    credential: CredentialFields,
+    *,
+    gets_token: bool = False,
 ) -> dict[str, str]:
-    """The daemon names the variables that hold tokens. Copies are found here, by their values."""
+    """The daemon names the variables that hold tokens. Copies are found here, by their values.
+
+    A command that `gets_token` anyway keeps a text that quotes it, such as a header.
+    """
     names, prefixes = place["token_variables"], tuple(place["token_prefixes"])
     named = {name for name in os.environ if name in names or name.startswith(prefixes)}
     # A dotenv file's value is a checkout's choice, and must not pick what is removed.
@@ -29,6 +36,8 @@ def without_tokens(
     values = (bare_token(os.environ[name]) for name in named)
     # Some of those variables have the path of a file of tokens, and a path is no secret.
     secrets = {own_token or "", *(value for value in values if not value.startswith("/"))}
+    if gets_token:
+        secrets.discard(credential["token"] or "")
     sought = [secret for secret in secrets if len(secret) >= SHORTEST_SOUGHT]
 
     inherited = {}
@@ -36,10 +45,11 @@ def without_tokens(
         if name in named:
             continue
         has_secret = name in withheld or any(secret in value for secret in sought)
+        is_copy = own_token == (value.strip() if gets_token else bare_token(value))
         if is_setting(name):
             # It is blanked, since a program may insist on it, as git does on GIT_CONFIG_VALUE_0.
             inherited[name] = "" if has_secret else value
-        elif not has_secret and bare_token(value) != own_token:
+        elif not (has_secret or is_copy):
             inherited[name] = value
     return inherited
 

@@ -1,7 +1,7 @@
 """The proxy: one server on loopback, behind a random token, with its credential added.
 
 A plain proxy forwards whatever it is sent. With `read_only`, or for a graph that has a pin, it
-judges each request, and forwards none that it does not understand.
+judges each request. Only a pin from the config lets through one that it does not understand.
 """
 
 from __future__ import annotations
@@ -72,28 +72,40 @@ class Proxy:
         await self._relay.forward_unjudged(exchange, url, f"?{path.query}" if path.query else "")
 
     async def _judge(self, exchange: Exchange, path: RequestPath, pin: Pin | None) -> None:
-        match = await self._match(exchange, path)
+        try:
+            contract = await self._relay.contract_for(exchange)
+            match = requests.match(contract, exchange.method, path)
+        except Refusal as refusal:
+            return await self._pass_unknown(exchange, path, pin, refusal)
+        if self._read_only and _is_more_than_read(match):
+            raise Refusal(403, _READ_ONLY)
         if pin:
-            match, _, warning = await self._relay.fill_in(pin, exchange, match)
-            if warning:
-                _report.warn(f"{warning}; if that was not meant, tell the command the pin too")
+            pinned = await self._relay.fill_in(pin, exchange, match)
+            match = pinned.match
+            if pinned.warning:
+                _report.warn(
+                    f"{pinned.warning}; if that was not meant, tell the command the pin too"
+                )
         base = "/".join((self._root, *(path.segments[:2] if match.graph else ())))
         # Whether a stored query writes, only the checkpoint can find out.
         if self._read_only or (pin and pin.snapshot and match.route.kind == "stored"):
             return await self._relay.forward_judged(self._authority, exchange, match, None, base)
         return await self._relay.forward_unjudged(exchange, base, match.rest)
 
-    async def _match(self, exchange: Exchange, path: RequestPath) -> Match:
-        contract = await self._relay.contract_for(exchange)
-        try:
-            match = requests.match(contract, exchange.method, path)
-        except Refusal as refusal:
-            if refusal.status == 400:
-                raise
-            why = _READ_ONLY if self._read_only else "a branch or a snapshot is pinned"
-            raise Refusal(403, f"{why}, and it cannot tell what this route does") from None
-        route = match.route
-        always_writes = route.writes and "dry_run" not in route.takes
-        if self._read_only and (always_writes or (match.at_root and route.kind != "public")):
-            raise Refusal(403, _READ_ONLY)
-        return match
+    async def _pass_unknown(
+        self, exchange: Exchange, path: RequestPath, pin: Pin | None, refusal: Refusal
+    ) -> None:
+        excuse = pin and not self._read_only and pins.excuse_unknown(pin, exchange.method, refusal)
+        if excuse:
+            _report.warn(excuse)
+            return await self._forward(exchange, path)
+        if refusal.status not in (404, 405):
+            raise refusal
+        why = _READ_ONLY if self._read_only else "a branch or a snapshot is pinned"
+        raise Refusal(403, f"{why}, and it cannot tell what this route does")
+
+
+def _is_more_than_read(match: Match) -> bool:
+    route = match.route
+    always_writes = route.writes and "dry_run" not in route.takes
+    return always_writes or (match.at_root and route.kind != "public")

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 
 import httpx
 
+from omnigraph_cred import _report
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.stock import contracts, pins, requests
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_cred.stock.pins import Pin
+from omnigraph_cred.stock.requests import Match, RequestPath
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.releases import MAIN
@@ -104,15 +106,18 @@ def _pinned(
     pin = pins.pin_for(destination.pins, target)
     if pin is None or requests.health_check(request.method, target):
         return request
-    contract = contracts.contract_for(own_version, version)
-    if contract.version != version:
-        raise contracts.mismatch(own_version, version)
     try:
-        match = requests.match(contract, request.method, target)
+        match = _match(request.method, target, own_version, version)
     except Refusal as refusal:
-        raise Refusal(400, f"{pin} is pinned, and this route is unknown ({refusal})") from None
+        excuse = pins.excuse_unknown(pin, request.method, refusal)
+        if excuse is None:
+            raise Refusal(400, f"{pin} is pinned, and this route is unknown ({refusal})") from None
+        _report.warn(excuse)
+        return request
     body = _whole_body(request, match.route.max_body) if match.route.reads == "body" else b""
     pinned = pins.apply(pin, match, body)
+    if pinned.warning and pinned.is_dropped:
+        _report.warn(pinned.warning)
     url = str(httpx.URL(request.url).copy_with(fragment=None)).removesuffix("?")
     request = replace(request, url=url + pinned.match.rest.removeprefix(match.rest))
     if pinned.body == body:
@@ -121,6 +126,13 @@ def _pinned(
     headers["content-length"] = str(len(pinned.body))
     headers.setdefault("content-type", "application/json")
     return replace(request, headers=headers.multi_items(), body=lambda: pinned.body)
+
+
+def _match(method: str, target: RequestPath, own_version: str | None, version: str | None) -> Match:
+    contract = contracts.contract_for(own_version, version)
+    if contract.version != version:
+        raise contracts.mismatch(own_version, version)
+    return requests.match(contract, method, target)
 
 
 def _whole_body(request: Outgoing, limit: int) -> bytes:

@@ -64,7 +64,7 @@ def exec_(
         return as_own(_run_with_proxy(command, target, place, read_only))
     plan = daemon().call(op.PrepareExec, **target)
     credential = daemon().call(op.Get, **target)["credential"]
-    env = without_tokens(place, plan["withheld"], credential) | plan["variables"]
+    env = without_tokens(place, plan["withheld"], credential, gets_token=True) | plan["variables"]
     if env.pop(address.PROXY_HOME, None):
         # We are inside another `exec --proxy`, whose temporary home knows no real server.
         env["OMNIGRAPH_HOME"] = address.home_path()

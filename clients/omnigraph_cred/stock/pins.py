@@ -1,8 +1,11 @@
-"""A pinned branch or snapshot is never dropped: it is filled into a request, or that is refused.
+"""A pinned branch or snapshot is filled into a request, and is never dropped in silence.
 
 A server takes a request that names no branch to mean `main`. A pin is a default and no boundary,
 so a request that names a branch keeps it. But `omnigraph` names `main` by itself when it is given
 no branch, so that earns a warning, and a pin from a flag refuses a write elsewhere.
+
+A request that has no place for the pin is refused if the pin came from a flag. If it came from the
+config, where it was not chosen for this request, the request goes as it is, with a warning.
 """
 
 from __future__ import annotations
@@ -20,7 +23,6 @@ from omnigraph_cred.stock.needs import name_in
 from omnigraph_cred.stock.reading import Reading
 from omnigraph_cred.stock.requests import Match, RequestPath
 from omnigraph_cred.stock.routes import CONDITIONAL
-from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.releases import MAIN
 
 if TYPE_CHECKING:
@@ -33,6 +35,7 @@ class Pin(NamedTuple):
     branch: str | None = None
     snapshot: str | None = None
     by_flag: bool = False
+    by_config: bool = False
 
     def __str__(self) -> str:
         return f"snapshot '{self.snapshot}'" if self.snapshot else f"branch '{self.branch}'"
@@ -42,18 +45,17 @@ class Pinned(NamedTuple):
     match: Match
     body: bytes
     warning: str | None
-    """Set if it names a branch that its sender may not have meant."""
+    """Set if it uses a branch that its sender may not have meant."""
+    is_dropped: bool = False
+    """Whether it goes to main only because it has no place for the pin."""
 
 
 def pins_of(place: Located) -> list[Pin]:
     """From the daemon's answer to `locate`."""
-    if "pins" not in place:
-        raise CredError(
-            "unavailable",
-            "the running daemon is too old to tell whether a branch is pinned",
-            "after an upgrade, run: omnigraph-cred daemon restart",
-        )
-    return [Pin(p["graph"], p["branch"], p["snapshot"], p["by_flag"]) for p in place["pins"]]
+    return [
+        Pin(pin["graph"], pin["branch"], pin["snapshot"], pin["by_flag"], not pin["by_flag"])
+        for pin in place["pins"]
+    ]
 
 
 def pin_for(pins: Sequence[Pin], target: RequestPath) -> Pin | None:
@@ -75,6 +77,9 @@ def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
         raise Refusal(403, f"{pin} is pinned, and a snapshot cannot be changed")
     match, body, read = _with_default(pin, match, body, read)
     if _assumes_main(match, read):
+        if pin.by_config:
+            warning = f"{pin} is pinned, but a request uses main without naming it"
+            return Pinned(match, body, warning, is_dropped=True)
         raise Refusal(
             400,
             f"{pin} is pinned, but this request would use main without naming it; "
@@ -88,6 +93,19 @@ def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
     if pin.by_flag and (is_changed or pin.snapshot):
         raise Refusal(400, f"{conflict}, and is refused")
     return Pinned(match, body, conflict if is_changed or named == MAIN else None)
+
+
+def excuse_unknown(pin: Pin, method: str, why: Refusal) -> str | None:
+    """The warning with which a request may go unchanged although no route was found for it.
+
+    None if it must be refused. A write for a server of an unknown contract is, since its route
+    probably takes a branch, and without one it would change main.
+    """
+    is_read = method in ("GET", "HEAD")
+    is_new_route = why.status in (404, 405)
+    if pin.by_config and (is_read or (is_new_route and not pin.snapshot)):
+        return f"{pin} is pinned, but a request of an unknown kind is sent without it"
+    return None
 
 
 def fill_default(pin: Pin, match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
@@ -143,7 +161,9 @@ def _field_to_fill(pin: Pin, match: Match, read: Reading) -> str | None:
         field, rivals = "branch", ("branch", "snapshot")
     else:
         field, rivals = "from", ("from", "from_commit")
-    is_named = any(read.fields.get(rival) is not None for rival in rivals if rival in takes)
+    # A server ignores a field that the route does not take, so a write with one still needs a pin.
+    heeded = [rival for rival in rivals if rival in takes or not read.is_write]
+    is_named = any(read.fields.get(rival) is not None for rival in heeded)
     return field if field in takes and not is_named else None
 
 
