@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections import Counter, deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from pathlib import Path
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -26,6 +27,8 @@ AWS_POLL_SECONDS = 1.5
 # How long a gate may reuse a verdict. It adds to both of those, and must fit the promise too.
 VERDICT_SECONDS = 0.1
 _MAX_ACTOR = 256
+# A space or a comma, or a quotation mark of any kind at the start.
+_ODD_IN_ACTOR = re.compile("[ ,]|^[\"'\u2018-\u201f]")
 
 
 class Identity(NamedTuple):
@@ -68,6 +71,15 @@ class Verifier(Protocol):
 
 
 Job = Callable[[], Awaitable[None]]
+
+
+def mistyped_actors(actors: Iterable[str]) -> list[str]:
+    """A warning for the first few names that are allowed, but are more likely to be slips."""
+    odd = sorted(name for name in actors if _ODD_IN_ACTOR.search(name) or not is_actor(name))
+    return [
+        f"{name[:80]!a} is read as one actor's whole name; if it is not, that actor is shut out"
+        for name in odd[:3]
+    ]
 
 
 def is_actor(name: object) -> bool:

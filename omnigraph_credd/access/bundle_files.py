@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from omnigraph_credd.access import bundle
+from omnigraph_credd.access.base import mistyped_actors
 from omnigraph_credd.access.keyset import KeySet
 from omnigraph_credd.access.oidc import read_allowlist
 from omnigraph_credd.host import files
@@ -44,7 +45,12 @@ def sign(request: BundleSign, caller: Caller) -> BundleSignReply:
         scope: files.read_text(caller.path(file)) for scope, file in request.policies.items()
     }
     payload = bundle.Payload(request.serial, jwks, policies or None, allowlist)
-    summary = _summary(bundle.Bundle(payload))
+    checked = bundle.Bundle(payload)
+    for policy in checked.policies.values():
+        if policy.slip:
+            raise policy.slip
+    for slip in mistyped_actors(allowlist or ()):
+        caller.warn(f"{request.allowlist}: {slip}")
 
     key_path, out = caller.path(request.key), caller.path(request.out)
     pem = files.decode(key_path, files.require(key_path, files.read(key_path, private=True)))
@@ -55,7 +61,7 @@ def sign(request: BundleSign, caller: Caller) -> BundleSignReply:
         )
     signed = bundle.sign(payload, bundle.read_key(pem, key_path, private=True))
     files.write(out, signed + b"\n", _PUBLIC)
-    return {"file": str(out), **summary}
+    return {"file": str(out), **_summary(checked)}
 
 
 def verify(request: BundleVerify, caller: Caller) -> BundleSummary:

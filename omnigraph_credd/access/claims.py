@@ -12,6 +12,7 @@ Claims = Mapping[str, object]
 
 _MAX_SHOWN = 300
 _MAX_TIME = 2**53
+_YES, _NO = ("true", "yes", "on"), ("false", "no", "off")
 
 
 def find(claims: Claims, name: str) -> object:
@@ -117,9 +118,15 @@ def _strings(value: object) -> list[str]:
 
 
 def _as_written(value: object) -> list[str]:
-    """A number or a boolean matches the way in which YAML writes it."""
-    items = value if isinstance(value, list) else [value]
-    return _strings(items) + [json.dumps(item) for item in items if isinstance(item, int)]
+    """Each way in which YAML writes the claim's value. Cognito sends its booleans as text."""
+    spellings = _strings(value)
+    for item in value if isinstance(value, list) else [value]:
+        if isinstance(item, bool) or item in ("true", "false"):
+            words = _YES if item in (True, "true") else _NO
+            spellings += [case(word) for word in words for case in (str, str.title, str.upper)]
+        elif isinstance(item, int):
+            spellings.append(str(item))
+    return spellings
 
 
 def _audience_hint(settings: Issuer, claims: Claims) -> str:

@@ -6,6 +6,7 @@ key set's standing and the allowlist are looked at afresh for each request.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -30,8 +31,9 @@ _CHECK_CLOCK = "get a new token; if it is new, check the gate's clock and `clock
 
 
 def read_allowlist(text: str) -> frozenset[str]:
-    lines = (line.strip() for line in text.splitlines())
-    return frozenset(line for line in lines if line and not line.startswith("#"))
+    """A `#` inside a word starts no comment: Entra ID has one in the name of every guest."""
+    lines = (re.sub(r"(^|\s)#.*", "", line).strip() for line in text.splitlines())
+    return frozenset(filter(None, lines))
 
 
 @dataclass(frozen=True, slots=True)

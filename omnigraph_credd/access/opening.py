@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from omnigraph_credd.access import static, strangers, token_list
 from omnigraph_credd.access.aws import Aws
-from omnigraph_credd.access.base import Health, Live
+from omnigraph_credd.access.base import Health, Live, mistyped_actors
 from omnigraph_credd.access.guard import Guard
+from omnigraph_credd.access.keycache import FetchedKeys, Keys, OfflineKeys
+from omnigraph_credd.access.oidc import OidcVerifier, Trusted, read_allowlist
 from omnigraph_credd.access.served import Served, scopes_of
+from omnigraph_credd.access.sync import BundleSync
 from omnigraph_credd.config.model import ServeAuth
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.access.oidc import OidcVerifier
 
 
 def _mode_of(auth: ServeAuth) -> str | None:
@@ -68,8 +67,6 @@ async def open_guard(
         guard.actor_tokens = await token_list.follow(asked.actor_tokens, dict, health)
         token_list.check_not_empty(guard.actor_tokens.value, asked.actor_tokens)
     if auth.control_plane:
-        from omnigraph_credd.access.sync import BundleSync
-
         issuers = [issuer.issuer for issuer in auth.oidc]
         guard.sync = BundleSync(auth.control_plane, issuers, guard.live, state, network, health)
         await guard.sync.start()
@@ -94,6 +91,8 @@ def _check_public_issuers(guard: Guard, auth: ServeAuth) -> None:
 def _warn_of_policies(guard: Guard) -> None:
     served, health = guard.served, guard.health
     if not guard.upstream_decides:
+        for warning in {each for policy in served.policies.values() for each in policy.warnings}:
+            health.warn(warning)
         for graph in served.graphs:
             if guard.state(graph) == "default-deny":
                 health.warn(f"default-deny: '{graph}' has no policy, so only reads are allowed")
@@ -125,9 +124,6 @@ def _check_open(has_policy: bool, asked: Mode) -> None:
 async def _open_oidc(
     guard: Guard, auth: ServeAuth, state: Path, network: Network, clock: Clock
 ) -> OidcVerifier:
-    from omnigraph_credd.access.keycache import FetchedKeys, Keys, OfflineKeys
-    from omnigraph_credd.access.oidc import OidcVerifier, Trusted, read_allowlist
-
     health, trusted = guard.health, []
     for issuer in auth.oidc:
         keys: Keys
@@ -141,6 +137,16 @@ async def _open_oidc(
             keys = FetchedKeys(issuer, state, network, clock, health)
             await keys.start(needed)
         listed = issuer.allowed_actors_path
-        allowlist = await Live.file(listed, read_allowlist, "allowlist", health) if listed else None
+        allowlist = await _follow_allowlist(listed, health) if listed else None
         trusted.append(Trusted(issuer, keys, allowlist))
     return OidcVerifier(trusted, lambda: guard.bundle, guard.keeps_strangers_out, clock)
+
+
+async def _follow_allowlist(path: Path, health: Health) -> Live[frozenset[str]]:
+    def read(text: str) -> frozenset[str]:
+        actors = read_allowlist(text)
+        for slip in mistyped_actors(actors):
+            health.warn(f"{path}: {slip}")
+        return actors
+
+    return await Live.file(path, read, "allowlist", health)

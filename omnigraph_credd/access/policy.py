@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import functools
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, NamedTuple
 
 import cedarpy
 
-from omnigraph_credd.access.base import Identity
+from omnigraph_credd.access.base import Identity, mistyped_actors
 from omnigraph_credd.config import document, schema
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.schema import NOWHERE, Invalid
@@ -21,6 +22,9 @@ from omnigraph_credd.wire.needs import Need
 from omnigraph_credd.wire.releases import SCOPE_OF, SERVER_ACTIONS
 
 _REMEMBERED = 32768
+_PROTECTED = "protected_branches"
+# OmniGraph keeps a branch in Lance, which allows only these characters in its name.
+_BRANCH_NAME = re.compile(r"[\w.][\w./-]*|-[\w./-]+")
 
 Scope = Literal["any", "protected", "unprotected"]
 
@@ -127,12 +131,16 @@ class Policy:
         self.groups = frozenset(file.groups)
         self.actors = frozenset(actor for members in file.groups.values() for actor in members)
         self.actions = {action for rule in file.rules for action in rule.allow.actions}
-        self.remarks = [
+        self.warnings = [origin.say(slip) for slip in mistyped_actors(self.actors)]
+        self.remarks = self.warnings + [
             origin.say(f"omnigraph refuses this policy, because the group '{group}' is empty")
             for group, members in file.groups.items()
             if not members
         ]
-        self._protected = frozenset(file.protected_branches)
+        self.slip = _slip_in_protected(root)
+        """Why a file with this text is refused. One in a signed bundle is read as it was meant."""
+        written = (*file.protected_branches, *file.groups.get(_PROTECTED, ()))
+        self._protected = frozenset((*written, *_BRANCH_NAME.findall(" ".join(written))))
         compiled = {str(number): _compile(rule.allow) for number, rule in enumerate(file.rules)}
         self._policies = cedarpy.PolicySet.from_json_str(
             json.dumps({"staticPolicies": compiled, "templates": {}, "templateLinks": []})
@@ -189,6 +197,24 @@ def _ask(
     }
     result = cedarpy.is_authorized(request, policies, entities)
     return min(map(int, result.diagnostics.reasons)) if result.allowed else None
+
+
+def _slip_in_protected(root: Node) -> CredError | None:
+    """Any of these is valid YAML, and would leave a branch open that was meant to be protected."""
+    misplaced = root.find("groups", _PROTECTED)
+    if misplaced:
+        return misplaced.origin.error(
+            "is read as a group, so no branch would be protected by it",
+            "remove the spaces before it",
+        )
+    listed = root.find(_PROTECTED)
+    for name in listed.walk() if listed else ():
+        if isinstance(name.value, str) and not _BRANCH_NAME.fullmatch(name.value):
+            return name.origin.error(
+                f"no branch can be named {name.value[:80]!a}, so nothing would be protected",
+                "list whole names, with commas between them and with no curly quotes or patterns",
+            )
+    return None
 
 
 def _validate(file: _File, for_server: bool) -> None:

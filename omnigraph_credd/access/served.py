@@ -46,7 +46,10 @@ class Served:
 
 def parse_policy(path: Path, data: bytes | None, *, for_server: bool) -> Policy:
     text = files.decode(path, files.require(path, data))
-    return Policy(text, Origin("policy", path), for_server=for_server)
+    policy = Policy(text, Origin("policy", path), for_server=for_server)
+    if policy.slip:
+        raise policy.slip
+    return policy
 
 
 def read_policy(path: Path, *, for_server: bool) -> Policy:

@@ -35,6 +35,9 @@ def configure(home, issuer=ISSUER, graphs=None, auth=None, **settings):
         ({"require": {"id": 123}}, {"id": "123"}, {"id": 1234}, "id"),
         ({"require": {"id": 1}}, {"id": 1}, {"id": True}, "id"),
         ({"require": {"ok": True}}, {"ok": True}, {"ok": False}, "ok"),
+        ({"require": {"ok": "True"}}, {"ok": True}, {"ok": False}, "ok"),
+        ({"require": {"ok": "yes"}}, {"ok": "true"}, {"ok": "false"}, "ok"),
+        ({"require": {"ok": "FALSE"}}, {"ok": False}, {"ok": 0}, "ok"),
         ({"require": {"a.b": "x"}}, {"a": {"b": "x"}}, {"a.b": "y", "a": {"b": "x"}}, "a.b"),
         ({"require": {"k.io.ns": "x"}}, {"k.io": {"ns": "x"}}, {"k.io": "ns"}, "k.io.ns"),
         (

@@ -337,3 +337,16 @@ def test_the_whole_product_against_a_real_provider(home, upstream):
         and home.error("api", "/schema", "--graph", "work/kb")["exit"] == 5
     )
     assert {seen.method for seen in upstream.requests} == {"GET"}
+
+
+async def test_an_allowlist_may_have_comments_and_a_likely_slip_is_named(local, home):
+    signer, guest = Signer(ISSUER), "cy_x.test#EXT#@contoso.test"
+    write(home.cwd / "actors", f"ada  # note\nbob\t#note\n{guest}\n- dee\n")
+    configure(home, publish(home, signer.public) | {"allowed_actors_path": "actors"}, mode="oidc")
+    warnings = (await local.ok("gate_open"))["warnings"]
+    assert ["'- dee' is read as one actor" in each for each in warnings if "shut out" in each] == [
+        True
+    ]
+    for name in ("ada", "bob", guest):
+        assert await actor(local, signer.token(sub=name)) == name
+    assert await actor(local, signer.token(sub="cy_x.test")) is None

@@ -7,12 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from omnigraph_credd.access.base import Identity
+from omnigraph_credd.access.bundle import compile_policy
 from omnigraph_credd.access.policy import Policy
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.needs import Need
 from omnigraph_credd.wire.releases import SCOPE_OF
-from tests.support.gate import policy
+from tests.support.gate import PREFIX, policy
 from tests.support.home import write
 
 GATE = {"program": "omnigraph-gate"}
@@ -135,3 +136,58 @@ def test_check_explain_and_test(home):
         write(home.cwd / "t.yaml", json.dumps({"version": 1, "cases": [case | {"expect": expect}]}))
         done = home.cred("policy", "test", "p.yaml", "--tests", "t.yaml", **GATE)
         assert done.returncode == status and says in done.stdout
+
+
+GUARDED = """\
+version: 1
+groups:
+  writers: [ada]
+{}
+rules:
+  - {{id: r, allow: {{actors: {{group: writers}}, actions: [change], branch_scope: unprotected}}}}
+"""
+SLIPS = {
+    "protected_branches: [\u201cmain\u201d]": "no branch can be named '\\u201cmain\\u201d'",
+    "protected_branches: [main release]": "no branch can be named 'main release'",
+    "protected_branches: [main;release]": "no branch can be named 'main;release'",
+    "protected_branches: [main\u200b]": "no branch can be named 'main\\u200b'",
+    "protected_branches: [main*]": "no branch can be named 'main*'",
+    "protected_branches:\n  - main\n    - release": "no branch can be named 'main - release'",
+    "protected_branches:\n  - main#ours": "no branch can be named 'main#ours'",
+    "  protected_branches: [main]": "is read as a group",
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+async def test_a_slip_that_would_leave_main_open_is_refused(local, home, slip):
+    write(home.cwd / "p.yaml", GUARDED.format(slip).encode())
+    home.project("version: 1\ngraphs: {kb: {storage: kb.omni, policy: {file: p.yaml}}}")
+    await local.ok("bundle_keygen", name="k")
+    signing = {"key": "k.key", "out": "b", "serial": 1, "policies": {"graph.kb": "p.yaml"}}
+    for op, fields in (
+        ("policy_check", {"file": "p.yaml"}),
+        ("gate_open", {"env": {PREFIX: "static"}}),
+        ("bundle_sign", signing),
+    ):
+        error = (await local.call(op, **fields))["error"]
+        assert error["code"] == "bad_config" and SLIPS[slip] in error["message"]
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+def test_in_a_bundle_that_is_already_signed_it_is_read_as_it_was_meant(slip):
+    signed, ada = compile_policy("graph.kb", GUARDED.format(slip)), Identity("ada", "oidc")
+    assert not signed.decide(ada, Need("change", "main")).allowed
+    assert signed.decide(ada, Need("change", "dev")).allowed
+
+
+def test_any_name_that_a_branch_can_have_may_be_protected():
+    assert load(GUARDED.format("protected_branches: [release/1.0, é_-, 2024, .x, -y]")).slip is None
+
+
+@pytest.mark.parametrize("members", ["[ada bob]", "[\u2018ada\u2019]", "['ada, bob']"])
+async def test_a_slip_among_a_groups_members_is_named(local, home, members):
+    write(home.cwd / "p.yaml", GUARDED.format("").replace("[ada]", members).encode())
+    home.project("version: 1\ngraphs: {kb: {storage: kb.omni, policy: {file: p.yaml}}}")
+    checked = await local.ok("policy_check", file="p.yaml")
+    opened = await local.ok("gate_open", env={PREFIX: "static"})
+    assert checked["warnings"] == opened["warnings"] and "shut out" in checked["warnings"][0]
