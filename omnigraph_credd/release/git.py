@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -25,6 +26,9 @@ from omnigraph_credd.wire.messages import StoreName
 
 _USERNAME = "omnigraph"
 _LENT_KEPT = 1024
+_QUOTED = re.compile(rb'"(?:[^"\\]|\\.)*"?')
+# The first word after a comma, unless it is the name of a parameter.
+_SCHEME = re.compile(rb"(?:^|,)\s*+([^\s,=]++)(?!\s*=)")
 
 
 class Answer(NamedTuple):
@@ -32,11 +36,12 @@ class Answer(NamedTuple):
     source: str
     server: str | None = None
     """Set if this is that server's token, which is only lent."""
+    is_ephemeral: bool = False
+    """Git passes what worked to every helper. This tells them not to keep it."""
 
     def attributes(self) -> dict[str, bytes]:
         fields: dict[str, str] = msgspec.to_builtins(self.entry)
-        if self.server and self.entry.authtype:
-            # Git passes what worked to every helper. This tells them not to keep it.
+        if self.is_ephemeral:
             fields["ephemeral"] = "1"
         return {name: value.encode("latin-1") for name, value in fields.items()}
 
@@ -46,6 +51,13 @@ class _Login(NamedTuple):
     expires_at: int | None
     source: str
     server: str
+
+
+def _wants_basic(challenges: Iterable[bytes]) -> bool:
+    """Whether the server offers Basic and no Bearer. One header may list several schemes."""
+    unquoted = b",".join(_QUOTED.sub(b"", challenge) for challenge in challenges)
+    schemes = _SCHEME.findall(unquoted.lower())
+    return b"basic" in schemes and b"bearer" not in schemes
 
 
 class GitCredentials:
@@ -59,7 +71,9 @@ class GitCredentials:
         # then the server's token may have been rotated, so asking the chain again is not enough.
         self._lent: deque[tuple[str, bytes]] = deque(maxlen=_LENT_KEPT)
 
-    async def get(self, wanted: GitEntry, authtype: bool, caller: Caller) -> Answer | None:
+    async def get(
+        self, wanted: GitEntry, authtype: bool, challenges: Iterable[bytes], caller: Caller
+    ) -> Answer | None:
         key = wanted.key
         if key is None:
             return None
@@ -74,19 +88,20 @@ class GitCredentials:
             if answer:
                 return Answer(answer, found.store)
         login = await self._login(wanted, caller)
-        return login and self._lend(login, key, wanted, authtype)
+        if login is None:
+            return None
+        lent = self._lend(login, key, wanted, as_bearer=authtype and not _wants_basic(challenges))
+        return Answer(lent, login.source, login.server, is_ephemeral=authtype)
 
-    def _lend(self, login: _Login, key: str, wanted: GitEntry, authtype: bool) -> Answer:
+    def _lend(self, login: _Login, key: str, wanted: GitEntry, *, as_bearer: bool) -> GitEntry:
         token = login.token
         if (key, token.digest()) not in self._lent:
             self._lent.append((key, token.digest()))
         expiry = None if login.expires_at is None else str(login.expires_at)
-        if authtype:
-            entry = GitEntry(authtype="Bearer", credential=token.value, password_expiry_utc=expiry)
-        else:
-            username = _USERNAME if wanted.username is None else wanted.username
-            entry = GitEntry(username=username, password=token.value, password_expiry_utc=expiry)
-        return Answer(entry, login.source, login.server)
+        if as_bearer:
+            return GitEntry(authtype="Bearer", credential=token.value, password_expiry_utc=expiry)
+        username = _USERNAME if wanted.username is None else wanted.username
+        return GitEntry(username=username, password=token.value, password_expiry_utc=expiry)
 
     async def store(
         self, new: GitEntry, timeout: float | None, caller: Caller

@@ -396,8 +396,9 @@ class GitGetReply(TypedDict):
     attributes: dict[str, bytes]
 
 
-class GitGet(GitRequest[GitGetReply]):
-    pass
+class GitGet(GitRequest[GitGetReply], kw_only=True):
+    wwwauth: tuple[bytes, ...] = ()
+    """The server's `WWW-Authenticate` headers."""
 
 
 class GitStoreReply(TypedDict):

@@ -303,3 +303,26 @@ def test_doctor_and_setup_warn_of_a_cache_that_an_old_git_cannot_keep_a_lent_tok
     home.run("git", "config", "--global", "--add", "credential.helper", "cache --timeout=60")
     for said in (home.cred("setup", "git").stderr, home.cred("doctor").stdout):
         assert ("`cache` helper" in said and "before 2.46" in said) == warns
+
+
+@pytest.mark.parametrize(
+    ("challenges", "gets_bearer"),
+    [
+        (['Basic realm="git"'], False),
+        (["Negotiate", "BASIC"], False),
+        (['Basic realm="a, Bearer b", bearer = "x"'], False),
+        (['Basic realm="git", Bearer'], True),
+        (['Basic realm="git"', 'bearer realm="git"'], True),
+        (['Basic realm="git"', ""], True),
+        (["Negotiate"], True),
+    ],
+)
+def test_a_server_that_takes_only_basic_gets_the_token_as_a_password(home, challenges, gets_bearer):
+    home.login()
+    lines = ["capability[]=authtype", "protocol=https", "host=graph.example.com"]
+    request = "\n".join([*lines, *(f"wwwauth[]={challenge}" for challenge in challenges), ""])
+    answer = home.run("git-credential-omnigraph", "get", input=request).stdout.split()
+    given = (
+        ["authtype=Bearer", "credential=T"] if gets_bearer else ["username=omnigraph", "password=T"]
+    )
+    assert answer == ["capability[]=authtype", *given, "ephemeral=1"]

@@ -21,6 +21,7 @@ from omnigraph_credd.config import endpoint, loader, mentions, merge
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.edit import Editor
 from omnigraph_credd.host import dialog
+from omnigraph_credd.release import git as lending_to_git
 from omnigraph_credd.release import git_entries, helper
 from omnigraph_credd.stores import ini, keychain_item
 from omnigraph_credd.stores.base import Entry
@@ -49,7 +50,8 @@ def read_brief(data):
 
 def read_git(data):
     with contextlib.suppress(CredError):
-        attributes, capabilities = git.read_request(io.BytesIO(data))
+        attributes, capabilities, challenges = git.read_request(io.BytesIO(data))
+        lending_to_git._wants_basic(challenges)
         assert not any(b"\n" in value or b"\0" in value for value in attributes.values())
         entry = git_entries.GitEntry.of(
             {k: v.decode("latin-1") for k, v in attributes.items()}, bool(capabilities)
@@ -174,7 +176,7 @@ def read_answer(data):
 
 
 def read_pinentry(data):
-    with contextlib.suppress(dialog.NoWindowError):
+    with contextlib.suppress(dialog.NoWindowError, CredError):
         passphrase = dialog.read_pinentry(data, 1)
         assert passphrase is None or (passphrase.value and b"\nD " in b"\n" + data)
 

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _NAME = "git-credential-omnigraph"
 _MAX_LINE = 65535
+# So many lines of that length still fit into one request.
+_MAX_CHALLENGES = 10
 _KNOWN = (
     b"protocol host path username password password_expiry_utc oauth_refresh_token "
     b"authtype credential ephemeral"
@@ -34,10 +36,11 @@ Usage: {_NAME} [--timeout=N] get|store|erase|capability
 """
 
 
-def read_request(stream: BinaryIO) -> tuple[dict[str, bytes], list[str]]:
-    """The attributes that we know, and the capabilities that git announced."""
+def read_request(stream: BinaryIO) -> tuple[dict[str, bytes], list[str], list[bytes]]:
+    """The attributes that we know, the capabilities of git, and the challenges of the server."""
     attributes: dict[str, bytes] = {}
     capabilities: list[str] = []
+    challenges: list[bytes] = []
     while (line := stream.readline(_MAX_LINE + 1)) not in (b"", b"\n"):
         if len(line) > _MAX_LINE:
             raise CredError("too_large", "a line is over the limit of 65,535 bytes")
@@ -46,11 +49,13 @@ def read_request(stream: BinaryIO) -> tuple[dict[str, bytes], list[str]]:
             raise CredError("bad_request", "a line of the request is not key=value")
         if key == b"capability[]" and value in (b"", b"authtype"):
             capabilities = ["authtype"] if value else []
+        elif key == b"wwwauth[]":
+            challenges = [*challenges, value][:_MAX_CHALLENGES] if value else []
         elif key == b"url":
             attributes = _split_url(value)
         elif key in _KNOWN:
             attributes[key.decode()] = value
-    return attributes, capabilities
+    return attributes, capabilities, challenges
 
 
 def _split_url(url: bytes) -> dict[str, bytes]:
@@ -85,7 +90,7 @@ def _timeout_in(options: list[str]) -> int | None:
 
 def _act(action: str, options: list[str]) -> None:
     timeout = _timeout_in(options)
-    attributes, capabilities = read_request(sys.stdin.buffer)
+    attributes, capabilities, challenges = read_request(sys.stdin.buffer)
     may_prompt = _report.can_ask() and os.environ.get("GIT_TERMINAL_PROMPT") != "0"
     warnings: list[str] = []
     # Git stores again after every fetch, also what another helper gave. That is worth no question.
@@ -102,7 +107,9 @@ def _act(action: str, options: list[str]) -> None:
     )
     announced = tuple(capabilities)
     if action == "get":
-        reply = daemon.call(op.GitGet, attributes=attributes, capabilities=announced)
+        reply = daemon.call(
+            op.GitGet, attributes=attributes, capabilities=announced, wwwauth=tuple(challenges)
+        )
         _print_answer(reply["attributes"])
     elif action == "store":
         daemon.call(op.GitStore, attributes=attributes, capabilities=announced, timeout=timeout)
@@ -114,7 +121,7 @@ def _act(action: str, options: list[str]) -> None:
 
 
 def _print_answer(answer: dict[str, bytes]) -> None:
-    lines = [b"capability[]=authtype\n"] if "authtype" in answer else []
+    lines = [b"capability[]=authtype\n"] if answer.keys() & {"authtype", "ephemeral"} else []
     lines += [b"%s=%s\n" % (key.encode(), value) for key, value in answer.items()]
     if any(len(line) > _MAX_LINE or line.count(b"\n") > 1 for line in lines):
         raise CredError("too_large", "the credential does not fit in one line of 65,535 bytes")

@@ -21,7 +21,8 @@ def _entry(call: Call, request: messages.GitRequest[messages.Reply]) -> GitEntry
 @operation(messages.GitGet)
 async def git_get(call: Call, request: messages.GitGet) -> messages.GitGetReply:
     caller = call.caller
-    answer = await call.services.git.get(_entry(call, request), _has_authtype(request), caller)
+    wanted, authtype = _entry(call, request), _has_authtype(request)
+    answer = await call.services.git.get(wanted, authtype, request.wwwauth, caller)
     if answer is None:
         caller.noted["outcome"] = "no_credential"
         return {"attributes": {}}
