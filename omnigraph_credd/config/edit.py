@@ -22,6 +22,14 @@ _Pair = tuple[yaml.Node, yaml.Node]
 _Splice = tuple[int, int, str]
 _LONG_LINE = 80
 _COMMENT = re.compile(r"(?:^|(?<=\s))#.*")
+NOT_TEXT = re.compile(
+    r"""(?: true|True|TRUE | false|False|FALSE | null|Null|NULL | \.(?:nan|NaN|NAN)
+        | [-+]? (?: 0b[01]+ | 0o[0-7]+ | 0x[0-9a-fA-F]+ | \.(?:inf|Inf|INF)
+                  | (?: \.[0-9]+ | [0-9]+ (?:\.[0-9]*)? ) (?:[eE][-+]?[0-9]+)? )
+        )\Z""",
+    re.VERBOSE,
+)
+"""What YAML 1.2, which `omnigraph` reads, takes for something else unless it is quoted."""
 
 
 class Verbatim(str):
@@ -33,6 +41,13 @@ class _Dumper(yaml.SafeDumper):
         return True
 
 
+# PyYAML quotes only by the rules of YAML 1.1, in which `1e3` is text.
+_Dumper.add_representer(
+    str,
+    lambda dumper, text: dumper.represent_scalar(
+        "tag:yaml.org,2002:str", text, "'" if NOT_TEXT.match(text) else None
+    ),
+)
 _Dumper.add_representer(
     Verbatim,
     lambda dumper, text: dumper.represent_scalar(

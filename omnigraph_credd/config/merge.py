@@ -44,7 +44,8 @@ class Operator:
         """From `config.yaml` and, above it, `credd.yaml`."""
         layer = _join(stock, own or Layer(Node({}, stock.tree.origin), Report()))
         settings = _build(layer.tree, layer.report)
-        servers = Servers(settings.servers, trusted=True)
+        former_names = layer.targets.former_names if layer.targets else {}
+        servers = Servers(settings.servers, former_names, trusted=True)
         return cls(layer, settings, servers, checkout.operator_variables(settings))
 
     def refuse_foreign(self, name: str) -> None:
@@ -104,7 +105,7 @@ def merge(operator: Operator, state: Layer | None = None, project: Layer | None 
         graph.uri and not checkout.is_trusted(graph.origin) for graph in settings.graphs.values()
     )
     without_project = merge(operator, state) if has_own_urls else None
-    project_servers = Servers(settings.servers, trusted=False)
+    project_servers = Servers(settings.servers, {}, trusted=False)
     return Config(operator, settings, tree, project_servers, legacy, report, without_project)
 
 
@@ -116,6 +117,8 @@ def _join(stock: Layer, own: Layer) -> Layer:
         unknown=stock.report.unknown,
     )
     additions = dict(own.tree.entries)
+    if "servers" in additions:
+        additions["servers"] = _following_renames(additions["servers"], stock)
     for section, essentials in _ESSENTIALS.items():
         if section not in additions:
             continue
@@ -133,6 +136,16 @@ def _join(stock: Layer, own: Layer) -> Layer:
             report.warn(ours.origin, "this URL is used, but the target in config.yaml has another")
     tree = _overlay(stock.tree, Node(additions, own.tree.origin), by_field=True)
     return replace(stock, tree=tree, report=report, size=stock.size + own.size)
+
+
+def _following_renames(servers: Node, stock: Layer) -> Node:
+    """Our entry for a target that `omnigraph` has renamed stays a server, under the old name."""
+    entries = dict(servers.entries)
+    for name, former_name in stock.targets.former_names.items() if stock.targets else ():
+        if former_name in entries and not entries[former_name].find("url"):
+            target = stock.tree.find("servers", name)
+            entries[former_name] = newer.add_to_server(target, entries[former_name])
+    return Node(entries, servers.origin) if entries else servers
 
 
 def _build(tree: Node, report: Report) -> Settings:

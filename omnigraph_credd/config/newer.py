@@ -5,6 +5,7 @@ since a later release of `omnigraph` may add any.
 from __future__ import annotations
 
 import typing
+from collections import Counter
 from dataclasses import dataclass, field
 
 from omnigraph_credd.config.document import Node
@@ -40,6 +41,8 @@ class Targets:
     """The servers whose token `omnigraph` gets from a place that is not ours to read."""
     direct: dict[str, object] = field(default_factory=dict)
     """The targets that are a graph on this machine, as they are written."""
+    former_names: dict[str, str] = field(default_factory=dict)
+    """By target, the name that it had before `omnigraph` renamed it, and its login still has."""
 
 
 def _text(node: Node, *key: str) -> str | None:
@@ -86,7 +89,12 @@ def translate(root: Node) -> tuple[Node, Targets]:
     profiles = root.entries_at("profiles")
     managed = {name for name, profile in profiles.items() if not _is_our_profile(profile)}
     targets = Targets(
-        frozenset(servers), foreign, frozenset(managed), frozenset(with_own_token), direct
+        frozenset(servers),
+        foreign,
+        frozenset(managed),
+        frozenset(with_own_token),
+        direct,
+        _former_names(root),
     )
 
     for name, server in root.entries_at("servers").items():
@@ -101,6 +109,18 @@ def translate(root: Node) -> tuple[Node, Targets]:
         if entries:
             sections[section] = Node(entries, (root.find(section) or root).origin)
     return Node(sections, root.origin), targets
+
+
+def _former_names(root: Node) -> dict[str, str]:
+    """A rename leaves the old name in the helper's command. A copied target tells nothing."""
+    targets = {name: target.data() for name, target in root.entries_at("targets").items()}
+    asks_for = {
+        name: str(target["auth"]["command"][-1])
+        for name, target in targets.items()
+        if our_helper_in(target) and len(target["auth"]["command"]) == 3
+    }
+    askers = Counter(asks_for.values())
+    return {name: old for name, old in asks_for.items() if old not in targets and askers[old] == 1}
 
 
 def add_to_server(lower: Node | None, upper: Node) -> Node:

@@ -24,6 +24,8 @@ class Server:
     ca_file: Path | None = None
     ca_only: bool = False
     default_graph: str | None = None
+    former_name: str | None = None
+    """A name under which its login may be, if there is none under its own."""
 
 
 class Prefixes(Generic[T]):
@@ -46,7 +48,10 @@ class Prefixes(Generic[T]):
 
 
 class Servers:
-    def __init__(self, entries: Mapping[str, ServerEntry], *, trusted: bool) -> None:
+    def __init__(
+        self, entries: Mapping[str, ServerEntry], former_names: Mapping[str, str], *, trusted: bool
+    ) -> None:
+        """A former name that a server has now is that server's alone."""
         self.by_name = {
             name: Server(
                 name,
@@ -57,6 +62,7 @@ class Servers:
                 entry.ca_file,
                 entry.ca_only,
                 entry.default_graph,
+                None if former_names.get(name) in entries else former_names.get(name),
             )
             for name, entry in entries.items()
         }

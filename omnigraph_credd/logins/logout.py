@@ -32,6 +32,9 @@ async def log_out(
         # This may need more of the caller's variables, so it comes before anything is removed.
         network = grants.prepare_to_revoke(server, caller) if sign_in else None
         erased = await held.remove()
+    if server and server.former_name:
+        async with changing(stores, server.former_name, caller) as held:
+            erased |= await held.remove()
     if not (erased or server):
         naming.warn_of_near_miss(name, declared, caller)
     revoked = None

@@ -91,12 +91,12 @@ def for_helper(config: Config, url: Endpoint, name: str | None, caller: Caller) 
             message = f"no token for this endpoint on {url.origin}: it matches no declared server"
             raise CredError("no_credential", message, f"run: {declare}")
         return _for_program(config, url, server, caller)
-    server = config.server(name)
+    server = config.server(name) or _renamed_from(name, config)
     if server is None:
         raise CredError(
             "unknown_server",
             "the target's helper command names a server that is not declared",
-            "if the target was renamed, put its new name after `helper` in config.yaml",
+            "put the target's name after `helper` in config.yaml",
         )
     if server not in config.operator.servers.match(url):
         raise CredError(
@@ -105,6 +105,11 @@ def for_helper(config: Config, url: Endpoint, name: str | None, caller: Caller) 
             f"correct the target's endpoint or, if the server has moved, run: {declare}",
         )
     return _for_program(config, url, server, caller)
+
+
+def _renamed_from(name: str, config: Config) -> Server | None:
+    servers = config.operator.servers.by_name.values()
+    return next((server for server in servers if server.former_name == name), None)
 
 
 def _for_program(config: Config, url: Endpoint, server: Server, caller: Caller) -> Target:

@@ -397,3 +397,32 @@ async def test_check_notes_what_the_older_releases_refuse(local, home):
 def test_the_stand_in_refuses_what_the_real_cli_does(text):
     with pytest.raises(Refused):
         validated(text)
+
+
+@pytest.mark.parametrize("name", ["2024", "1e3", "0o17", "0x1F", "true", "no"])
+def test_a_name_that_looks_like_a_number_stays_a_name(home, name):
+    home.config(f"""\
+        servers:
+          prod: {{url: {URL}}}  # Ours.
+          True: {{url: "https://other.test"}}
+        defaults: {{server: prod, default_graph: {name}}}
+        aliases:
+          all: {{server: True, graph: {name}, query: {name}, params: {{n: 7}}}}
+    """)
+    home.ok("setup", "omnigraph")
+    text = (home.path / "config.yaml").read_text()
+    config = validated(text)
+    assert config["targets"]["prod"]["default_graph"] == name and "# Ours.\n" in text
+    alias = {"target": "True", "graph": name, "query": name, "params": {"n": 7}}
+    assert config["aliases"]["all"] == alias
+
+
+def test_doctor_names_one_that_an_earlier_setup_left_unquoted_and_setup_mends_it(home):
+    install_version(home, "0.14.0")
+    target = "{kind: server, endpoint: 'https://a.test', auth: {provider: anonymous}, default_graph: 1e3}"
+    path = home.config(f"version: 1\ntargets:\n  a: {target}\n")
+    assert "config.yaml:3: omnigraph 0.14 and later refuse the file for the name 1e3" in home.ok(
+        "doctor"
+    )
+    home.ok("setup", "omnigraph")
+    assert validated(path.read_text())["targets"]["a"]["default_graph"] == "1e3"

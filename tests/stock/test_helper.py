@@ -143,3 +143,51 @@ async def test_a_sign_in_has_its_expiry_and_is_refreshed(local, home):
         )
         local.clock.jumped += 3601
         assert (await reply())["credential"]["token"] == "access-2"
+
+
+def rename_as_omnigraph_does(home, old, new):
+    """It knows nothing of what the helper's command says."""
+    config = home.path / "config.yaml"
+    config.write_text(config.read_text().replace(f"  {old}:\n", f"  {new}:\n"))
+    return config
+
+
+def test_a_target_that_omnigraph_has_renamed_keeps_its_login(home, store):
+    home.login()
+    home.ok("setup", "omnigraph")
+    rename_as_omnigraph_does(home, "prod", "live")
+    assert ask(home, "prod") == home.token("live") == "T"
+    home.login("live", "new", None)
+    assert ask(home, "prod") == "new"
+    home.ok("logout", "live")
+    assert ask(home, "prod") == (3, "no_credential")
+
+
+def test_a_renamed_target_keeps_its_sign_in(home):
+    install_newer_cli(home)
+    with ScriptedProvider() as provider:
+        home.ok("login", "prod", "--url", URL, "--issuer", provider.url, "--client-id", "c")
+    rename_as_omnigraph_does(home, "prod", "live")
+    assert ask(home, "prod") == "access-1"
+
+
+def test_the_old_names_login_goes_to_no_other_endpoint(home):
+    home.login()
+    home.ok("setup", "omnigraph")
+    config = rename_as_omnigraph_does(home, "prod", "live")
+    assert ask(home, "prod", line=request("https://other.test/")) == (4, "endpoint_mismatch")
+    config.write_text(config.read_text().replace(URL, "https://other.test"))
+    assert ask(home, "prod", line=request("https://other.test/")) == (4, "endpoint_mismatch")
+
+
+@pytest.mark.parametrize("other", ["copy", "server"])
+def test_a_login_that_may_be_anothers_is_not_taken_for_a_renamed_targets(home, other):
+    helper = {"provider": "exec", "command": ["/bin/omnigraph-cred", "helper", "prod"]}
+    targets = {"live": {"kind": "server", "endpoint": URL, "auth": helper}}
+    if other == "copy":
+        targets["copy"] = targets["live"] | {"endpoint": "https://other.test"}
+    else:
+        write(home.path / "credd.yaml", "version: 1\nservers: {prod: {url: 'https://other.test'}}")
+    home.config(json.dumps({"version": 1, "targets": targets}))
+    write(home.credentials, "[prod]\ntoken = unbound\n")
+    assert home.token("live") == "!no_credential"

@@ -35,6 +35,21 @@ class Refused(Exception):
     pass
 
 
+class CoreSchema(yaml.SafeLoader):
+    """YAML 1.2, section 10.3.2. PyYAML follows 1.1, in which `1e3` is text and `no` is not."""
+
+    yaml_implicit_resolvers = {}  # noqa: RUF012
+
+
+for kind, pattern in {
+    "null": "null|Null|NULL|~|",
+    "bool": "true|True|TRUE|false|False|FALSE",
+    "int": "[-+]?[0-9]+|0o[0-7]+|0x[0-9a-fA-F]+",
+    "float": r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?",
+}.items():
+    CoreSchema.add_implicit_resolver(f"tag:yaml.org,2002:{kind}", re.compile(f"({pattern})$"), None)
+
+
 def check(condition, problem):
     if not condition:
         raise Refused(problem)
@@ -86,7 +101,7 @@ def check_server(target):
 def validated(text):
     for event in yaml.parse(text):
         check(not getattr(event, "anchor", None), "YAML anchors and aliases are refused")
-    config = yaml.safe_load(text)
+    config = yaml.load(text, CoreSchema)
     only(config, "version", "profiles targets aliases defaults")
     check(config["version"] == 1, "version must be the integer 1")
     targets = config.get("targets", {})
@@ -102,6 +117,7 @@ def validated(text):
         only(alias, "target query graph", "params")
         check(alias["target"] in targets, "unknown local reference")
         check_graph(alias["graph"])
+        check(isinstance(alias["query"], str), "query is not text")
     defaults = config.get("defaults", {})
     only(defaults, "", "profile target output")
     check("target" not in defaults or defaults["target"] in targets, "unknown local reference")

@@ -8,7 +8,7 @@ from __future__ import annotations
 from omnigraph_credd.config import newer, newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.forms import refusals
+from omnigraph_credd.config.forms import quoting, refusals
 from omnigraph_credd.config.operator_files import OperatorFiles, move
 from omnigraph_credd.config.servers import Server
 
@@ -45,6 +45,8 @@ class Conversion:
         self._other_sections()
         if has_quoted_version or refusals.uses_anchors(self._stock.original):
             self._stock.write_afresh()
+        if quoting.misread_names(self._stock.text()):
+            self._stock.replace_text(quoting.with_names_quoted(self._stock.text()))
         self.helped = [
             name
             for name, target in self._stock.get("targets").items()

@@ -8,6 +8,7 @@ import yaml
 
 from omnigraph_credd.config import document, newer
 from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.config.forms import quoting
 
 _NEWER_SECTIONS = ("version", "targets", "profiles", "aliases", "defaults")
 
@@ -50,6 +51,10 @@ def of_newer_releases(text: str, origin: Origin) -> Iterator[str]:
         yield origin.say(f"{refuses} lack of `version: 1`")
     if uses_anchors(text):
         yield origin.say(f"{refuses} its YAML anchors")
+        return
+    for name in quoting.misread_names(text):
+        place = origin._replace(line=name.start_mark.line + 1)
+        yield place.say(f"{refuses} the name {name.value}, which needs quotes")
 
 
 def _our_keys(root: Node) -> Iterator[Node]:
