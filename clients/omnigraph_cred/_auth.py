@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import AsyncGenerator, Generator
 from typing import Any
 from urllib.parse import urljoin
@@ -48,33 +49,36 @@ class Auth(httpx.Auth):
 
     def __call__(self, request: Any) -> Any:
         """The interface of requests."""
-        original = request
-        sent = self._sign(original)
-
-        def on_response(response: Any, **options: Any) -> Any:
-            request = response.request
-            if response.is_redirect:
-                # requests copies this request to follow it, and keeps the header on the same host,
-                # where another path may well be another server.
-                next_url = urljoin(request.url, response.headers["location"])
-                if not _resending.may_keep_token(self._ask, next_url, _token_in(request)):
-                    request.headers.pop(_HEADER, None)
-                    original.headers.pop(_HEADER, None)
-                return response
-            if _HEADER not in request.headers:
-                return response
-            again = request.copy()
-            can_repeat = request.body is None or isinstance(request.body, bytes | str)
-            if not self._sign_again(again, response.status_code, sent, can_repeat):
-                return response
-            response.close()
-            retried = response.connection.send(again, **options)
-            retried.history.append(response)
-            return on_response(retried, **options) if retried.is_redirect else retried
-
+        sent = self._sign(request)
         if sent:
-            original.register_hook("response", on_response)
-        return original
+            # A response holds its request's hooks, and a closure would keep it from being pickled.
+            request.register_hook("response", functools.partial(self._on_response, request, sent))
+        return request
+
+    def _on_response(self, original: Any, sent: Credential, response: Any, **options: Any) -> Any:
+        request = response.request
+        if response.is_redirect:
+            # requests copies this request to follow it, and keeps the header on the same host,
+            # where another path may well be another server.
+            next_url = urljoin(request.url, response.headers["location"])
+            if not _resending.may_keep_token(self._ask, next_url, _token_in(request)):
+                request.headers.pop(_HEADER, None)
+                original.headers.pop(_HEADER, None)
+            return response
+        if _HEADER not in request.headers:
+            return response
+        again = request.copy()
+        can_repeat = request.body is None or isinstance(request.body, bytes | str)
+        if not self._sign_again(again, response.status_code, sent, can_repeat):
+            return response
+        response.close()
+        retried = response.connection.send(again, **options)
+        retried.history.append(response)
+        return (
+            self._on_response(original, sent, retried, **options)
+            if retried.is_redirect
+            else retried
+        )
 
     def _fence(self, request: httpx.Request, *, is_async: bool) -> None:
         """Take the token off a redirect that does not earn it.

@@ -52,6 +52,8 @@ def _close_all(connections: list[Connection]) -> None:
 class Client:
     """Asks the daemon of `OMNIGRAPH_HOME`. It is safe to share between threads, and across a fork.
 
+    A copy, or one that went through pickle, has the same settings and connections of its own.
+
     `env` stands in for `os.environ` as the source of tokens and settings, and `config` names the
     project file. With `start=False` no daemon is started. Failures raise `CredError`, and the
     daemon's warnings go to the logger `omnigraph_cred`.
@@ -67,6 +69,19 @@ class Client:
         self._config = None if config is None else os.fspath(config)
         self._env = os.environ if env is None else env
         self._start = start
+        self._begin_unconnected()
+
+    def __getstate__(self) -> dict[str, object]:
+        """`os.environ` is left out: it holds secrets, and the other process has its own."""
+        env = None if self._env is os.environ else dict(self._env)
+        return vars(self) | {"_env": env, "_idle": None, "_verifier": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _env=os.environ if state["_env"] is None else state["_env"])
+        self._begin_unconnected()
+
+    def _begin_unconnected(self) -> None:
+        start = self._start
         self._pid = os.getpid()
         self._idle: list[Connection] = []
         # Whoever verifies callers is a service, for which no dialog may open.

@@ -1,4 +1,6 @@
 import concurrent.futures
+import copy
+import multiprocessing
 import os
 import pickle
 
@@ -121,3 +123,31 @@ def test_the_auth_object_asks_for_each_url_and_each_redirect(home, upstream, oth
         ("/c", None),
         ("/a/4", None),
     ]
+
+
+@pytest.mark.afresh
+def test_a_session_goes_to_a_worker_process_and_its_response_comes_back(home, upstream):
+    home.login(url=upstream.url)
+    session = requests.Session()
+    session.auth = Auth()
+    session.get(upstream.url)
+    spawning = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, spawning) as workers:
+        response = workers.submit(session.get, upstream.url).result()
+    assert response.request.headers["authorization"] == "Bearer T"
+    assert [seen.token for seen in upstream.requests] == ["T", "T"]
+
+
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+def test_a_copy_of_a_client_keeps_its_settings_and_no_secret_of_the_process(
+    home, monkeypatch, clone
+):
+    home.login()
+    given, usual = Client(env={"OMNIGRAPH_TOKEN_PROD": "given"}), Client()
+    assert given.token("prod") == clone(given).token("prod") == "given"
+    assert trio.run(clone(AsyncClient()).token, "prod") == "T"
+    copied = clone(usual)
+    monkeypatch.setenv("OMNIGRAPH_TOKEN_PROD", "marked")
+    assert copied.token("prod") == "marked" and b"marked" not in pickle.dumps(usual)
