@@ -1,7 +1,6 @@
 """What programs may rely on. tests/public_surface.txt only ever gains lines."""
 
 import dataclasses
-import importlib
 import inspect
 import typing
 
@@ -12,8 +11,7 @@ import omnigraph_cred
 from omnigraph_cred.cli import cli
 from omnigraph_cred.gate.cli import cli as gate_cli
 from omnigraph_cred.stock.contracts import CONTRACTS
-from omnigraph_credd.daemon.call import OPERATIONS
-from omnigraph_credd.daemon.ops import MODULES
+from omnigraph_credd.daemon.ops import OPERATIONS
 from omnigraph_credd.wire import errors, messages, op
 from omnigraph_credd.wire.envelope import Envelope
 from omnigraph_credd.wire.messages import Request
@@ -62,8 +60,7 @@ def flags(command, path):
 
 def operations():
     yield from (f"socket * {name}" for name in Request.__struct_fields__)
-    for name, module in MODULES.items():
-        importlib.import_module(module)
+    for name in OPERATIONS:
         yield f"socket {name}"
         for field in msgspec.structs.fields(OPERATIONS[name].request):
             if field.name not in Request.__struct_fields__:
@@ -90,7 +87,7 @@ def typed_fields(kind, path=""):
 
 def replies():
     yield from (f"reply * {path}" for path in typed_fields(Envelope))
-    for name in MODULES:
+    for name in OPERATIONS:
         yield from (f"reply {name} {path}" for path in typed_fields(reply_type(name)))
 
 
@@ -117,7 +114,7 @@ def test_nothing_public_has_gone_and_nothing_became_public_by_accident():
 
 def test_a_real_daemon_sends_each_pinned_field_of_each_reply_and_no_other(home):
     toured = Tour(home).replies
-    assert {name for name, _ in toured} == set(MODULES)
+    assert {name for name, _ in toured} == set(OPERATIONS)
     sent = {
         f"reply {name if reply.get('ok') and path not in ENVELOPE else '*'} {path}"
         for name, reply in toured
@@ -128,8 +125,7 @@ def test_a_real_daemon_sends_each_pinned_field_of_each_reply_and_no_other(home):
 
 def test_each_operation_is_declared_with_the_request_that_it_is_given():
     """mypy ties a handler's reply to its request's class, but cannot tie its parameter too."""
-    for name, module in MODULES.items():
-        importlib.import_module(module)
+    for name in OPERATIONS:
         request, run, *_ = OPERATIONS[name]
         assert typing.get_type_hints(run)["request"] is request
         assert getattr(messages, request.__name__) is request

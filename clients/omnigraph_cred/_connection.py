@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Mapping
     from typing import Any, ParamSpec
 
+    from omnigraph_cred._old_daemon import KeptDaemon
     from omnigraph_credd.wire.envelope import Envelope
     from omnigraph_credd.wire.messages import Reply, Request
 
@@ -31,11 +32,6 @@ _ONCE_ONLY = (
     *("server_remove", "server_rename"),
 )
 _ATTEMPTS = 3
-# That release does not know `hello`, and cannot say what a restart would lose.
-_OLDEST_DAEMON = (
-    f"the running daemon (0.1.0) is older than this client ({VERSION}); "
-    "run: omnigraph-cred daemon restart"
-)
 
 
 def gone() -> CredError:
@@ -141,6 +137,12 @@ class Connection:
         self._socket: _socket.socket | None = None
         self._timeout: float | None = None
         self._decoder = frames.Decoder()
+        self._old_daemon: KeptDaemon | None = None
+        self.was_greeted = False
+        """Whether the daemon could answer `hello`."""
+        if not is_brief:
+            # By the time that this is needed, an upgrade may have replaced its files.
+            from omnigraph_cred import _old_daemon  # noqa: F401
 
     def call(
         self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
@@ -180,8 +182,9 @@ class Connection:
 
     def open(self) -> _socket.socket:
         if self._socket is None:
+            self._old_daemon = None
             sock = self._connect()
-            if self._daemon_is_leaving():
+            if self._must_connect_again():
                 self.wait_until_closed()
                 sock = self._connect()
             return sock
@@ -197,8 +200,8 @@ class Connection:
         self._decoder = frames.Decoder(is_brief=self._is_brief)
         return sock
 
-    def _daemon_is_leaving(self) -> bool:
-        """It is told our release. If it is out of date, it makes way or says why it stays."""
+    def _must_connect_again(self) -> bool:
+        """The daemon is told our release. If it is out of date, it leaves or says why it stays."""
         may_start = self._start and not is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START"))
         session = {name: self._env[name] for name in BUS_VARIABLES if name in self._env}
         about_us = {"version": VERSION, "home": os.fsencode(self.home), "may_start": may_start}
@@ -209,11 +212,25 @@ class Connection:
             )
         except ConnectionError:
             return True  # Another client has had it stop.
-        if envelope.get("id") is not None and not envelope["ok"]:
-            if envelope["error"]["code"] == "bad_request":
-                self._warn_of_release(_OLDEST_DAEMON)
+        self.was_greeted = envelope["ok"]
+        if envelope["ok"] or envelope.get("id") is None:
+            return bool(unwrap(envelope, self._warn_of_release)["is_stopping"])
+        if envelope["error"]["code"] != "bad_request":
             return False
-        return bool(unwrap(envelope, self._warn_of_release)["is_stopping"])
+        self._deal_with_old_daemon(session, may_start)
+        return True
+
+    def _deal_with_old_daemon(self, session: Mapping[str, str], may_start: bool) -> None:
+        """Our connection is closed first, so that it is not taken for another program's."""
+        from omnigraph_cred._old_daemon import make_way
+
+        pid, _uid = address.peer_of(self.open())
+        self.close()
+        self._old_daemon = make_way(
+            self.home, lambda: try_connect(self.path), pid, session, may_start=may_start
+        )
+        if self._old_daemon:
+            self._warn_of_release(self._old_daemon.warning)
 
     @property
     def is_open(self) -> bool:
@@ -253,7 +270,13 @@ class Connection:
         name, data = request["op"], frames.encode_request(request, is_brief=self._is_brief)
         for _ in range(1 if name in _ONCE_ONLY else _ATTEMPTS):
             try:
-                return self._exchange(data, None if name in _UNHURRIED else _PATIENCE)
+                self.open()
+                if self._old_daemon:
+                    self._old_daemon.check_request(request)
+                envelope = self._exchange(data, None if name in _UNHURRIED else _PATIENCE)
+                if self._old_daemon:
+                    self._old_daemon.check_reply(envelope)
+                return envelope
             except BaseException as error:
                 # Whatever it was, a late reply must never be taken for the next request's.
                 self.close()

@@ -6,6 +6,7 @@ import os
 import sys
 
 from omnigraph_cred._connection import Connection
+from omnigraph_credd.wire import address
 from omnigraph_credd.wire.errors import CredError, as_told
 from omnigraph_credd.wire.text import printable
 from omnigraph_credd.wire.variables import is_on
@@ -126,6 +127,7 @@ def guarded(command: Callable[[], int | None]) -> int:
     if sys.stdout is None:
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     try:
+        address.supply_home()
         status = command() or 0
         sys.stdout.flush()
         finish(None)

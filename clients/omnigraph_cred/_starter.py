@@ -40,7 +40,7 @@ def start_daemon(
 def start_anyway(home: str, path: str, connect: Callable[[str], socket | None]) -> socket:
     owners.check_home(home)
     try:
-        with _turn(home):
+        with turn(home):
             sock = connect(path)
             if sock:
                 return sock
@@ -73,7 +73,7 @@ def is_idle(home: str) -> bool:
 
 
 @contextlib.contextmanager
-def _turn(home: str) -> Iterator[None]:
+def turn(home: str) -> Iterator[None]:
     """Racing clients take turns, so only the first pays for a process."""
     address.make_private_folder(home)
     folder = os.open(home, os.O_RDONLY)

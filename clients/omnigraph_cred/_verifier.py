@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from omnigraph_cred._connection import Connection, working_directory
 from omnigraph_credd.wire import op
-from omnigraph_credd.wire.errors import CredError, UnavailableError
+from omnigraph_credd.wire.errors import RESTART, CredError, UnavailableError
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
@@ -30,7 +30,7 @@ def check_no_looser(opened: GateOpenReply, earlier: EarlierGate | None) -> None:
         raise CredError(
             "unavailable",
             "the running daemon is too old to tell whether the gate is as strict as it was",
-            "upgrade it, then run: omnigraph-cred daemon restart",
+            f"upgrade it, then {RESTART}",
         )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -10,15 +9,14 @@ from typing import Any
 import msgspec
 import trio
 
-from omnigraph_credd.daemon.call import OPERATIONS, Call, Operation, Session
-from omnigraph_credd.daemon.ops import MODULES
+from omnigraph_credd.daemon.call import Call, Operation, Session
+from omnigraph_credd.daemon.ops import OPERATIONS
 from omnigraph_credd.daemon.services import Services
-from omnigraph_credd.daemon.upgrade import RESTART
 from omnigraph_credd.host.caller import Caller, NeedConsent, NeedVariables, Notices
 from omnigraph_credd.stores.vault import VaultLocked
 from omnigraph_credd.wire import PROTOCOL, VERSION, frames
 from omnigraph_credd.wire.envelope import Envelope, LockedStore
-from omnigraph_credd.wire.errors import CredError, LockedError, as_told, describe_bug
+from omnigraph_credd.wire.errors import RESTART, CredError, LockedError, as_told, describe_bug
 from omnigraph_credd.wire.messages import Request
 
 log = logging.getLogger(__name__)
@@ -98,7 +96,7 @@ def _as_told(error: Exception, services: Services) -> CredError:
         return told
     log.error("a request failed: %s", describe_bug(error))
     if services.install.has_changed():
-        # Its modules load on first use, so it may now be running parts of two releases.
+        # Some libraries load on first use, and the installer may have replaced those too.
         return CredError("unavailable", "the daemon's install has changed under it", RESTART)
     return told
 
@@ -107,10 +105,8 @@ def _operation(message: Mapping[str, object]) -> Operation:
     name, version = message.get("op"), message.get("v")
     if type(version) is not int or version != PROTOCOL:
         raise _unknown("protocol version")
-    if not isinstance(name, str) or name not in MODULES:
+    if not isinstance(name, str) or name not in OPERATIONS:
         raise _unknown("operation")
-    if name not in OPERATIONS:
-        importlib.import_module(MODULES[name])
     return OPERATIONS[name]
 
 
@@ -118,7 +114,7 @@ def _unknown(what: str) -> CredError:
     return CredError(
         "bad_request",
         f"the running daemon ({VERSION}, protocol {PROTOCOL}) does not know this {what}",
-        "after an upgrade, run: omnigraph-cred daemon restart",
+        f"after an upgrade, {RESTART}",
     )
 
 

@@ -43,6 +43,7 @@ def run(report: int | None) -> int:
             report = None
 
     try:
+        address.supply_home()
         home = Path(address.home_path())
         path = Path(address.socket_path(str(home)))
         owners.check_home(str(home))

@@ -25,10 +25,10 @@ from omnigraph_credd.methods.sources import Sources
 from omnigraph_credd.release.chain import Chain
 from omnigraph_credd.release.git import GitCredentials
 from omnigraph_credd.stores.combined import Stores
-from omnigraph_credd.stores.keychain import bus_of
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EraseReply
 from omnigraph_credd.wire.releases import CONTRACT_SECONDS
+from omnigraph_credd.wire.variables import session_bus
 
 if TYPE_CHECKING:
     from omnigraph_credd.access.open_gate import OpenGate
@@ -75,7 +75,7 @@ class Services:
 
     async def what_a_restart_loses(self, caller: Caller) -> str | None:
         """`caller` would start the next daemon, which would know only that caller's session."""
-        loses_bus = self.stores.keychain.knows_a_bus and not bus_of(caller)
+        loses_bus = self.stores.keychain.knows_a_bus and not session_bus(caller.variable)
         losses = {
             "this session has no way to the keychain": loses_bus and await self._uses_keychain(),
             "the vault is open": self.stores.vault.would_differ_after_restart,

@@ -11,8 +11,6 @@ from collections.abc import Iterator
 from omnigraph_credd import wire
 from omnigraph_credd.wire import VERSION
 
-RESTART = "run: omnigraph-cred daemon restart"
-
 
 def _numbers(version: str) -> list[int]:
     return [int(number) for number in re.findall("[0-9]{1,9}", version)[:3]]

@@ -24,6 +24,7 @@ _PINENTRIES = ("pinentry-mac", "pinentry", "pinentry-qt", "pinentry-gtk-2", "pin
 _MAX_ANSWER = 1 << 16
 # The low 16 bits of one of GnuPG's error numbers: "cancelled", and "fully cancelled".
 _CANCELLED = (99, 198)
+_TIMED_OUT = 62
 _ELSE = "or run this at a terminal: omnigraph-cred unlock"
 
 
@@ -86,7 +87,7 @@ class _Pinentry:
 
 
 class NoWindowError(Exception):
-    """A pinentry neither took a passphrase nor was cancelled."""
+    """A pinentry did not get as far as asking."""
 
 
 def read_pinentry(output: bytes, texts: int) -> Secret | None:
@@ -98,8 +99,13 @@ def read_pinentry(output: bytes, texts: int) -> Secret | None:
         case [[b"OK", *_], *_]:
             data = b"".join(line[2:] for line in lines if line.startswith(b"D "))
             return _secret(unquote_to_bytes(data))
-        case [[_, number, *_], *_] if number.isdigit() and int(number[:20]) & 0xFFFF in _CANCELLED:
-            return None
+        case [[_, number, *_], *_] if number.isdigit():
+            code = int(number[:20]) & 0xFFFF
+            if code in _CANCELLED:
+                return None
+            if code == _TIMED_OUT:
+                message = "the vault is locked: its dialog closed before it was answered"
+                raise CredError("locked", message, f"try again, {_ELSE}")
     raise NoWindowError
 
 

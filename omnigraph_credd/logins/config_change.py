@@ -5,16 +5,13 @@ from __future__ import annotations
 import contextlib
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import trio
 
 from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-
-if TYPE_CHECKING:
-    from omnigraph_credd.config.operator_files import OperatorFiles
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,8 +67,6 @@ class ConfigChange:
             files.check_can_write(path)
 
     def _edited(self, caller: Caller) -> OperatorFiles:
-        from omnigraph_credd.config.operator_files import OperatorFiles
-
         edited = OperatorFiles(self.loader.home, self.loader.operator_source(caller))
         self.edit(edited, caller)
         return edited

@@ -6,23 +6,21 @@ import contextlib
 import shlex
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from omnigraph_credd.config import newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.document import Key
+from omnigraph_credd.config.edit import Verbatim
 from omnigraph_credd.config.endpoint import Endpoint
 from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import variable_suffix
+from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.logins.config_change import ConfigChange
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.config.operator_files import OperatorFiles
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,8 +126,6 @@ def _declare_target(
     edited: OperatorFiles, wanted: Declaration, before: Server | None, caller: Caller
 ) -> bool:
     """Returns whether `targets` now has the server at its URL."""
-    from omnigraph_credd.config.edit import Verbatim
-
     stock, name, entry = edited.stock, wanted.name, ("targets", wanted.name)
     if stock.has(*entry):
         if before and before.endpoint == wanted.url:

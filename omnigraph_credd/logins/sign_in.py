@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -25,6 +24,7 @@ from omnigraph_credd.logins.oauth_block import Block
 from omnigraph_credd.methods.base import method_of
 from omnigraph_credd.methods.binding import is_for_client
 from omnigraph_credd.methods.oauth import discovery, known
+from omnigraph_credd.methods.oauth.browser import BrowserFlow
 from omnigraph_credd.methods.oauth.client import Proof
 from omnigraph_credd.methods.oauth.device import DeviceFlow, NoDeviceFlow
 from omnigraph_credd.methods.oauth.grants import Grants
@@ -47,9 +47,6 @@ from omnigraph_credd.wire.messages import (
     StoreName,
 )
 from omnigraph_credd.wire.text import listing
-
-if TYPE_CHECKING:
-    from omnigraph_credd.methods.oauth.browser import BrowserFlow
 
 # A person who only wants to paste a token waits this long, at most, for the server's metadata.
 _METADATA_SECONDS = 4
@@ -226,9 +223,7 @@ class SignIn:
         if why_browser and settings.grant == "device_code":
             hint = "turn that flow on for the client, or add --web"
             raise CredError("remote_error", why_browser, hint)
-        from omnigraph_credd.methods.oauth import browser
-
-        return cls(client, browser.BrowserFlow(provider), why_browser)
+        return cls(client, BrowserFlow(provider), why_browser)
 
     def instructions(self) -> SignInBeginReply:
         flow, terms = self.flow, self.client.provider.terms

@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from omnigraph_credd.access.served import read_policy
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.forms import checkup
@@ -46,8 +47,6 @@ def _about_policies(config: Config, home: Path) -> Iterator[str]:
     named = [settings.policy, settings.serve.policy, *(g.policy for g in settings.graphs.values())]
     for policy in named:
         if policy and policy.file:
-            from omnigraph_credd.access.served import read_policy
-
             with contextlib.suppress(CredError):
                 checkout.confine(policy.file, policy.origin, home)
                 yield from read_policy(policy.file, for_server=True).remarks

@@ -21,6 +21,7 @@ from omnigraph_credd.stores.keychains import installed
 from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX, Action, Answer, Question
 from omnigraph_credd.wire import DIALOG_SECONDS
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.variables import session_bus
 
 SERVICE_PREFIX = "omnigraph:"
 CACHE_SECONDS = 60
@@ -28,14 +29,6 @@ CACHE_SECONDS = 60
 _DEADLINE = 4
 _BUSES_KEPT = 4
 _WAITING = "Waiting for the keychain: answer its dialog on your desktop."
-
-
-def bus_of(caller: Caller) -> str | None:
-    address = caller.variable("DBUS_SESSION_BUS_ADDRESS")
-    if address:
-        return address
-    runtime = caller.variable("XDG_RUNTIME_DIR")
-    return f"unix:path={runtime}/bus" if runtime and os.path.exists(f"{runtime}/bus") else None
 
 
 def account_for(home: Path) -> str:
@@ -60,7 +53,7 @@ class KeychainStore:
         self._waiting: list[Notices] = []
         self._has_approval = False
         """A keychain may remember a person's yes for as long as the child's connection lasts."""
-        own_bus = bus_of(Caller(env=os.environ))
+        own_bus = session_bus(os.environ.get)
         self._buses = [own_bus] if own_bus else []
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
@@ -112,7 +105,7 @@ class KeychainStore:
         changes = self._changes
         request: Action = {"action": "find" if foreign else "get", "service": service}
         # Nobody joins a read that began before a change, or that may be waiting for a dialog.
-        same = service, foreign, changes, bus_of(caller), caller.sees_dialogs
+        same = service, foreign, changes, session_bus(caller.variable), caller.sees_dialogs
         with self._told_of_dialogs(caller):
             value = (await self._reads.run(same, lambda: self._call(caller, request)))["value"]
         if value is None:
@@ -147,7 +140,7 @@ class KeychainStore:
 
     async def _ask(self, caller: Caller, request: Action) -> Answer:
         # A caller with no bus of its own, such as cron, borrows a recent caller's or the daemon's.
-        bus = bus_of(caller)
+        bus = session_bus(caller.variable)
         if bus:
             self._buses = [bus, *(other for other in self._buses if other != bus)][:_BUSES_KEPT]
         question: Question = {

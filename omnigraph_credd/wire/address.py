@@ -19,8 +19,30 @@ PROXY_HOME = "OMNIGRAPH_CREDD_PROXY_HOME"
 USER_HOME = "OMNIGRAPH_CREDD_USER_HOME"
 
 
+def _missing_home() -> str | None:
+    """The home of the user's account, if HOME is unset or empty."""
+    home = os.environ.get("HOME")
+    # Up to 0.2.0 an empty HOME meant /, and the logins that were stored there must still be found.
+    if home or (home == "" and os.path.isdir("/.omnigraph")):
+        return None
+    import pwd
+
+    try:
+        return pwd.getpwuid(os.getuid()).pw_dir
+    except KeyError:
+        return "~"
+
+
+def supply_home() -> None:
+    """For our own programs, which run others that need HOME, such as git."""
+    home = _missing_home()
+    if home and os.path.isabs(home):
+        os.environ["HOME"] = home
+
+
 def _absolute(path: str) -> str:
-    expanded = os.path.expanduser(path)
+    home = _missing_home() if path.startswith("~/") else None
+    expanded = home + path[1:] if home else os.path.expanduser(path)
     if expanded.startswith("~/"):
         # Taken as it is, it would put secrets into a folder named ~ in the working directory.
         raise CredError(

@@ -9,6 +9,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from omnigraph_credd.wire.envelope import Error
 
+RESTART = "run: omnigraph-cred daemon restart"
+
 
 class CredError(Exception):
     """A failure. As with `OSError`, the code picks the subclass that is raised."""
@@ -127,7 +129,7 @@ def as_told(error: BaseException, what: str) -> CredError:
         cause, hint = "no more threads are allowed", "raise the limit on processes, or on memory"
     elif isinstance(error, ImportError):
         cause = f"the module {error.name} cannot be loaded"
-        hint = "after an upgrade, run: omnigraph-cred daemon restart; otherwise install it again"
+        hint = f"after an upgrade, {RESTART}; otherwise install it again"
     else:
         message = f"{what} failed: {describe_bug(error)}"
         return CredError("internal", message, "this is a bug; please report it")

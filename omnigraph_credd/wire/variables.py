@@ -1,5 +1,13 @@
 """Which of its variables a client sends unasked. The daemon asks for any other by name."""
 
+from __future__ import annotations
+
+import os
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
 # A shorter secret could turn up in another variable by chance.
 SHORTEST_SOUGHT = 8
 GATE_TOKENS_PREFIX = "OMNIGRAPH_SERVER_BEARER_"
@@ -23,6 +31,15 @@ def sent_unasked(name: str) -> bool:
     if name.startswith("OMNIGRAPH_"):
         return not name.startswith(GATE_TOKENS_PREFIX)
     return name in _SESSION
+
+
+def session_bus(variable: Callable[[str], str | None]) -> str | None:
+    """The address of the bus on which a session's keychain would be."""
+    address = variable("DBUS_SESSION_BUS_ADDRESS")
+    if address:
+        return address
+    runtime = variable("XDG_RUNTIME_DIR")
+    return f"unix:path={runtime}/bus" if runtime and os.path.exists(f"{runtime}/bus") else None
 
 
 def is_on(value: str | None) -> bool:

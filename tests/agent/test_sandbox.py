@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import trustme
 
 from omnigraph_cred.agent.sandbox import diagnosis, first_process
 from tests.support.home import BIN, ROOT, URL, Home, need, write
@@ -277,7 +278,9 @@ def test_other_sockets_are_hidden_unless_they_are_in_a_writable_folder(home, con
 OLD_KERNEL = """
 import errno, os, sys
 from omnigraph_cred.agent.sandbox import syscalls
-rules = os.memfd_create("rules", 0)
+from omnigraph_credd.wire import memory_file
+rules = memory_file.create("rules")
+os.set_inheritable(rules, True)
 syscalls.write_filter([syscalls.Rule("landlock_create_ruleset", errno.ENOSYS)], rules)
 os.lseek(rules, 0, os.SEEK_SET)
 os.execvp("bwrap", ["bwrap", "--dev-bind", "/", "/", "--seccomp", str(rules), *sys.argv[1:]])
@@ -447,3 +450,16 @@ def test_another_users_private_socket_does_not_fail_it(home):
     os.chown(theirs, 65534, 65534)
     with listening(theirs / "socket"):
         assert home.ok(*LENT, "echo", "ran") == "ran\n"
+
+
+def test_a_python_with_no_memfd_create_gets_a_sandbox_and_a_certificate_too(home):
+    site = write(
+        home.root / "site" / "sitecustomize.py", "import os; vars(os).pop('memfd_create', 0)"
+    )
+    home.env["PYTHONPATH"] = site.parent
+    assert "bubblewrap works" in home.ok("doctor")
+    issued = trustme.CA().issue_cert("127.0.0.1")
+    write(home.cwd / "cert", issued.cert_chain_pems[0].bytes())
+    write(home.cwd / "key", issued.private_key_pem.bytes())
+    flags = ("--upstream", URL, "--unauthenticated", "--tls-cert", "cert", "--tls-key", "key")
+    home.ok("check", *flags, program="omnigraph-gate")

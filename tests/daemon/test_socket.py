@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from omnigraph_credd.daemon.connections import Connections
-from omnigraph_credd.daemon.ops import MODULES
+from omnigraph_credd.daemon.ops import OPERATIONS
 from omnigraph_credd.wire import frames, service
 from tests.support.home import URL, Raw, frame, wait_for
 
@@ -110,7 +110,9 @@ values = st.recursive(
     max_leaves=3,
 )  # fmt: skip
 # The others would stop the daemon, take long, or reach for the network.
-QUICK = sorted(set(MODULES) - {"stop", "vault_init", "vault_passwd", "login_plan", "sign_in_begin"})
+QUICK = sorted(
+    set(OPERATIONS) - {"stop", "vault_init", "vault_passwd", "login_plan", "sign_in_begin"}
+)
 
 
 def test_no_request_makes_an_operation_crash(home):

@@ -14,7 +14,7 @@ import pytest
 from omnigraph_credd.daemon import home_lock
 from omnigraph_credd.wire import address, owners
 from omnigraph_credd.wire.errors import CredError, as_told
-from tests.support.home import ROOT, wait_for, write
+from tests.support.home import ROOT, URL, wait_for, write
 
 NOBODY, NO_ACCOUNT = 65534, 54321
 
@@ -198,3 +198,28 @@ def test_under_sudo_neither_the_users_socket_nor_a_home_that_root_made_there_is_
     for env in (users_socket, {"SUDO_UID": NOBODY}):
         assert "runs as root" in home.error("status", env=env)["message"]
     assert snapshot(home.user) == [home.path]
+
+
+# Gives the account another home, without a change to the machine's own /etc/passwd.
+OTHER_ACCOUNT = """
+import pwd
+usual = pwd.getpwuid
+pwd.getpwuid = lambda uid: pwd.struct_passwd([*usual(uid)[:5], {!r}, "/bin/sh"])
+"""
+
+
+@pytest.mark.parametrize("value", [None, ""], ids=["unset", "empty"])
+def test_without_home_the_accounts_own_is_used(home, value):
+    site = write(home.root / "site" / "sitecustomize.py", OTHER_ACCOUNT.format(str(home.user)))
+    home.env |= {"HOME": value, "OMNIGRAPH_HOME": None, "PYTHONPATH": site.parent}
+    library = "import omnigraph_cred; print(omnigraph_cred.Client().token('prod'))"
+    home.ok("setup", "git")
+    assert "omnigraph" in (home.user / ".gitconfig").read_text()
+    write(
+        home.path / "config.yaml",
+        f"servers: {{prod: {{url: {URL}, auth: {{bearer: {{token: {{file: ~/t}}}}}}}}}}",
+    )
+    write(home.user / "t", "T")
+    assert home.run("python", "-c", library).stdout == "T\n" and home.pid
+    assert home.git("get", protocol="https", host="graph.example.com")["password"] == "T"
+    home.ok("uninstall")

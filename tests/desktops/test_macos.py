@@ -173,11 +173,23 @@ def test_another_tools_item_is_found_under_any_account(
     assert (mac().find("team"), mac().find("absent")) == (found, None)
 
 
+# As launchctl is reported to behave: a job stays loaded for a while after `bootout`, and until it
+# has gone, `bootstrap` fails with status 5.
+LAUNCHCTL = """\
+    #!/bin/sh
+    cd "$(dirname "$0")"
+    case $1 in
+      bootstrap) [ ! -e job ] || { echo Bootstrap failed: 5 >&2; exit 5; }; echo running > job ;;
+      bootout) [ -e job ] || exit 3; echo SIGTERMed > job; (sleep 1; rm job) >/dev/null 2>&1 & exit 36 ;;
+      print) cat job || exit 113 ;;
+    esac
+    """
+
+
 def test_setup_launchd_writes_an_agent_that_runs_the_daemon(home):
     assert "no launchctl" in home.cred("setup", "launchd").stderr
-    log = home.root / "launchctl.log"
-    script = f'#!/bin/sh\necho "$1" >> "{log}"\n[ "$1" = bootstrap ] || exit 3\n'
-    home.env["PATH"] += f":{write(home.root / 'bin' / 'launchctl', script, 0o700).parent}"
+    folder = write(home.root / "bin" / "launchctl", LAUNCHCTL, 0o700).parent
+    home.env["PATH"] += f":{folder}"
     home.start()
     (path,) = map(Path, home.json("setup", "launchd")["files"])
     assert path.parent == home.user / "Library" / "LaunchAgents" and home.pid is None
@@ -187,5 +199,7 @@ def test_setup_launchd_writes_an_agent_that_runs_the_daemon(home):
     ]
     assert agent["EnvironmentVariables"] == {"OMNIGRAPH_HOME": str(home.path)}
     assert Path(agent["StandardErrorPath"]).parent.is_dir()
+    home.ok("setup", "launchd")
+    assert (folder / "job").read_text() == "running\n"
     home.ok("setup", "launchd", "--remove")
-    assert not path.exists() and log.read_text().split() == ["bootout", "bootstrap", "bootout"]
+    assert not path.exists() and not (folder / "job").exists()

@@ -2,16 +2,16 @@
 
 import contextlib
 import shutil
-import socket
-import threading
+import subprocess
 
-import msgpack
 import pytest
 
-from omnigraph_credd.wire import VERSION, address
-from tests.support.gate import PREFIX
-from tests.support.home import ROOT, URL, frame, is_alive, wait_for
+from omnigraph_credd.daemon.ops import OPERATIONS
+from omnigraph_credd.wire import VERSION
+from tests.support.gate import PREFIX, Gate, serve_kb
+from tests.support.home import ROOT, URL, is_alive, wait_for
 from tests.support.providers import ScriptedProvider
+from tests.support.tour import Tour
 
 HOST = {"protocol": "https", "host": "git.test"}
 RESTART = "run: omnigraph-cred daemon restart"
@@ -144,33 +144,6 @@ def test_one_that_runs_as_a_service_is_not_stopped_behind_its_managers_back(home
     assert "as a service" in done.stderr and home.pid == daemon.pid
 
 
-def test_a_long_connection_is_told_when_the_daemon_cannot_load_the_rest_of_itself(home):
-    home.env |= install(home, "install", VERSION)
-    with home.raw() as raw:
-        shutil.rmtree(home.root / "install")
-        assert RESTART in raw.call("doctor")["error"]["hint"]
-
-
-def test_release_0_1_0_which_knows_no_hello_gets_the_line(home):
-    def serve():
-        with server.accept()[0] as connection, connection.makefile("rb") as stream:
-            while head := stream.read(4):
-                request = msgpack.unpackb(stream.read(int.from_bytes(head, "big")))
-                unknown = {"ok": False, "error": {"code": "bad_request", "message": "unknown"}}
-                found = {"ok": True, "credential": {"token": "T", "method": "bearer"}}
-                connection.sendall(
-                    frame({"id": 1, **(found if request["op"] == "get" else unknown)})
-                )
-
-    home.socket.parent.mkdir()
-    with socket.socket(socket.AF_UNIX) as server:
-        address.use_address(str(home.socket), server.bind)
-        server.listen()
-        threading.Thread(target=serve, daemon=True).start()
-        done = home.cred("token", "prod")
-    assert done.stdout == "T\n" and done.stderr.endswith(f"({VERSION}); {RESTART}\n")
-
-
 def test_a_client_with_another_home_does_not_take_over_the_socket(home, newer):
     pid = home.pid
     elsewhere = {"OMNIGRAPH_HOME": home.root / "other", "OMNIGRAPH_CREDD_SOCKET": home.socket}
@@ -202,3 +175,45 @@ def test_neither_an_upgrade_nor_a_restart_drops_a_sign_in_that_waits_for_its_sto
         home.credentials.chmod(0o600)
         home.ok("daemon", "restart", env=newer)
         assert home.token("sso") == "access-2" and len(provider.forms("/token")) == 2
+
+
+def test_a_daemon_whose_files_are_gone_still_serves_every_operation(home):
+    home.env |= install(home, "install", VERSION)
+    home.start()
+    shutil.rmtree(home.root / "install")
+    replies = Tour(home).replies
+    assert {name for name, _ in replies} == set(OPERATIONS)
+    assert "cannot be loaded" not in str(replies)
+
+
+def test_the_daemon_leaves_none_of_its_own_modules_for_later(home):
+    program = """
+import pkgutil, sys, omnigraph_credd.daemon.lifecycle
+for module in pkgutil.walk_packages(omnigraph_credd.__path__, "omnigraph_credd."):
+    if module.name not in sys.modules:
+        print(module.name.removeprefix("omnigraph_credd."))
+"""
+    left = home.run("python", "-c", program).stdout.split()
+    of_other_processes = ("__main__", "stores.keychain_worker", "stores.keychains.", "wire.brief")
+    assert [name for name in left if not name.startswith(of_other_processes)] == []
+
+
+def test_a_gate_and_a_lease_outlive_their_files(home, upstream):
+    home.env |= install(home, "install", VERSION)
+    home.login(url=upstream.url)
+    serve_kb(home, ada="read")
+    gate = Gate(home, "prod")
+    agent = home.spawn(
+        *("omnigraph-cred", "agent", "--graph", "prod/kb", "--no-sandbox", "--", "sh", "-c"),
+        'echo ready; read -r _; curl -fsS -H "Authorization: Bearer $OMNIGRAPH_TOKEN" "$OMNIGRAPH_SERVER/schema"',
+        stdin=subprocess.PIPE,
+    )
+    assert agent.stdout.readline() == "ready\n"
+    for source in (home.root / "install").rglob("*.py"):
+        source.write_text("raise ImportError")
+    _, errors = agent.communicate("\n")
+    assert agent.returncode == 0 and "1 allowed" in errors
+    home.kill()
+    wait_for(lambda: gate.status("GET", "/graphs/kb/schema", "ada") == 503)
+    install(home, "install", VERSION)
+    wait_for(lambda: gate.status("GET", "/graphs/kb/schema", "ada") == 200)

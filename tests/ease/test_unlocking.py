@@ -189,6 +189,7 @@ def test_a_dialog_that_is_no_longer_needed_closes(home, askpass, event):
     [
         ("D pä ss%2541\\nOK", "the-token"),
         ("ERR 83886179 Operation cancelled <Pinentry>", "was cancelled"),
+        ("ERR 83886142 Timeout <Pinentry>", "closed before it was answered"),
         ("ERR 83918950 Inappropriate ioctl for device <Pinentry>", "could not open a window"),
     ],
 )

@@ -23,7 +23,7 @@ import omnigraph_credd
 from omnigraph_cred import _report, _starter
 from omnigraph_credd.stores import sealed
 from omnigraph_credd.wire.variables import is_on
-from tests.support import cheap_vault, forked
+from tests.support import cheap_vault, forked, pidfd
 
 del sys.path[-1]
 
@@ -64,7 +64,7 @@ def serve(listener):
                     os.close(handle)
                     other_line.close()
                 return line
-            children[os.pidfd_open(pid)] = pid, line
+            children[pidfd.open_process(pid)] = pid, line
 
 
 def report_exit(handle, pid, line):

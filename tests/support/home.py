@@ -17,7 +17,7 @@ import msgpack
 import pytest
 
 from omnigraph_credd.wire import address
-from tests.support import forked
+from tests.support import forked, pidfd
 
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[2]
@@ -50,9 +50,9 @@ def is_alive(pid):
 def end(pid, number=signal.SIGKILL):
     """Signal a process, and wait until all its threads are gone."""
     with contextlib.suppress(ProcessLookupError):
-        handle = os.pidfd_open(pid)
+        handle = pidfd.open_process(pid)
         try:
-            signal.pidfd_send_signal(handle, number)
+            os.kill(pid, number)
             assert select.select([handle], [], [], 40)[0]
         finally:
             os.close(handle)

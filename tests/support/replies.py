@@ -1,16 +1,13 @@
 """Holds a reply against its type in `wire.messages`."""
 
-import importlib
 import typing
 
 import msgspec
 
-from omnigraph_credd.daemon.call import OPERATIONS
-from omnigraph_credd.daemon.ops import MODULES
+from omnigraph_credd.daemon.ops import OPERATIONS
 
 
 def reply_type(op):
-    importlib.import_module(MODULES[op])
     (base,) = OPERATIONS[op].request.__orig_bases__
     return typing.get_args(base)[0]
 

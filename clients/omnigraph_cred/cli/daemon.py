@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from omnigraph_cred import _report, _starter
+from omnigraph_cred import _old_daemon, _report, _starter
 from omnigraph_cred._connection import Connection, try_connect
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.wire import address, op
-from omnigraph_credd.wire.errors import UnavailableError
+from omnigraph_credd.wire.errors import CredError, UnavailableError
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import InfoReply
@@ -42,7 +42,14 @@ def stop_running() -> int | None:
     connection = running(to_stop_it=True)
     if connection is None:
         return None
-    pid = connection.call(op.Stop)["pid"]
+    pid, _uid = address.peer_of(connection.open())
+    try:
+        pid = connection.call(op.Stop)["pid"]
+    except CredError:
+        if connection.was_greeted:
+            raise
+        # Up to 0.2.0, a daemon may be unable to load its `stop` after an upgrade.
+        _old_daemon.terminate(pid)
     connection.wait_until_closed()
     return pid
 

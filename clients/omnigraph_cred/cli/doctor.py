@@ -15,7 +15,7 @@ from omnigraph_cred.cli.setup_tools import run_tool
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import VERSION, address, op
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import RESTART, CredError
 from omnigraph_credd.wire.findings import error_finding, fine, warning
 from omnigraph_credd.wire.text import printable
 
@@ -33,7 +33,7 @@ def _about_daemon(config: str | None) -> Iterator[Finding]:
             yield fine("version", f"the daemon and this client are both {VERSION}")
         else:
             mismatch = f"the daemon is {info['version']}, but this client is {VERSION}"
-            yield warning("version", mismatch, "run: omnigraph-cred daemon restart")
+            yield warning("version", mismatch, RESTART)
         yield from daemon().call(op.Doctor, config=config)["findings"]
     except CredError as error:
         yield error_finding("socket", error)

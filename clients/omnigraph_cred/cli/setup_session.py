@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.metadata
 import os
 import plistlib
 import re
 import shutil
+import time
 from pathlib import Path
 
 import click
@@ -23,6 +25,10 @@ _SOCKET, _SERVICE = "omnigraph-credd.socket", "omnigraph-credd.service"
 _DESKTOP = "omnigraph-credd.desktop"
 _MAX_SYSTEMD_ADDRESS = 107
 _LAUNCHD_LABEL = "dev.omnigraph.credd"
+# Exit statuses of launchctl.
+_NOT_LOADED, _STILL_UNLOADING = (3, 113), 36
+# launchd kills a job that has not stopped after 20 s.
+_UNLOAD_SECONDS = 30
 
 
 def _config_folder(*names: str) -> Path:
@@ -78,8 +84,9 @@ def _desktop_word(word: str) -> str:
 
 def _take_over() -> None:
     running = daemon.running(to_stop_it=True)
-    if running and running.call(op.Info)["vault"] == "unlocked":
-        _report.warn("the daemon restarts, which locks the vault; run: omnigraph-cred unlock")
+    with contextlib.suppress(CredError):  # One from before an upgrade may be unable to say.
+        if running and running.call(op.Info)["vault"] == "unlocked":
+            _report.warn("the daemon restarts, which locks the vault; run: omnigraph-cred unlock")
     daemon.stop_running()
 
 
@@ -132,10 +139,17 @@ def _launch_agent_path() -> Path:
 
 
 def _unload_launch_agent() -> None:
-    if shutil.which("launchctl"):
-        # It exits 3 or 113 if the agent is not loaded, and 36 while it is still ending.
-        agent = f"gui/{os.getuid()}/{_LAUNCHD_LABEL}"
-        run_tool("launchctl", "bootout", agent, fine=(0, 3, 36, 113))
+    """`bootout` returns before the job has gone, and until then `bootstrap` fails."""
+    if not shutil.which("launchctl"):
+        return
+    agent = f"gui/{os.getuid()}/{_LAUNCHD_LABEL}"
+    run_tool("launchctl", "bootout", agent, fine=(0, _STILL_UNLOADING, *_NOT_LOADED))
+    give_up = time.monotonic() + _UNLOAD_SECONDS
+    while run_tool("launchctl", "print", agent, fine=(0, *_NOT_LOADED)):
+        if time.monotonic() > give_up:
+            message = f"launchd has not unloaded {agent} within {_UNLOAD_SECONDS} s"
+            raise CredError("unavailable", message, "run this again")
+        time.sleep(0.1)
 
 
 @click.command(epilog=example("omnigraph-cred setup systemd"))

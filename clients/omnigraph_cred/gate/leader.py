@@ -41,7 +41,7 @@ class Leader(Gate):
         self._terminals = list(filter(os.isatty, _STANDARD_STREAMS))
 
     def next_link(self, warn: Callable[[str], None]) -> Link:
-        return open_gate(self.plan["settings"], self.plan["workers"], warn, self.link.as_earlier)
+        return open_gate(self.plan["settings"], warn, self.link.as_earlier)
 
     def on_linked(self, *, was_away: bool) -> None:
         self._crew.join(self.link.opened.get("gate"))

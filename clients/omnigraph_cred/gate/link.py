@@ -17,7 +17,6 @@ from omnigraph_cred.gate.verdicts import Question, Verdicts
 from omnigraph_cred.relay.pipeline import Pipeline
 from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import op
-from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
@@ -47,7 +46,6 @@ def away() -> Refusal:
 
 def open_gate(
     settings: GateSettings,
-    workers: int,
     warn: Callable[[str], None],
     earlier: EarlierGate | None = None,
 ) -> Link:
@@ -55,10 +53,6 @@ def open_gate(
     with contextlib.closing(Connection(warn)) as connection:
         opened = connection.call(op.GateOpen, earlier=earlier, **settings)
         check_no_looser(opened, earlier)
-        if settings["actor_tokens"] and not opened.get("actor_tokens"):
-            raise _too_old_for("--actor-tokens")
-        if workers > 1 and "gate" not in opened:
-            raise _too_old_for("--workers")
         return Link(connection, opened)
 
 
@@ -66,14 +60,6 @@ def join_gate(gate_id: str, warn: Callable[[str], None]) -> Link:
     """A link to the gate that another process has opened. Blocks, and raises `CredError`."""
     with contextlib.closing(Connection(warn)) as connection:
         return Link(connection, connection.call_bare(op.GateJoin, gate=gate_id))
-
-
-def _too_old_for(flag: str) -> CredError:
-    return CredError(
-        "unavailable",
-        f"the running daemon is too old for {flag}",
-        "upgrade it, then run: omnigraph-cred daemon restart",
-    )
 
 
 class Link:

@@ -37,7 +37,7 @@ class Start:
             "actor_tokens": options["actor_tokens"],
             "upstream_decides": options["upstream_decides"],
         }
-        self.link = open_gate(settings, options["workers"], warn)
+        self.link = open_gate(settings, warn)
         self.plan: Plan = {
             "settings": settings,
             "bind": options["bind"] or self.link.opened["bind"],

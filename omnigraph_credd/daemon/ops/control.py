@@ -8,9 +8,8 @@ from pathlib import Path
 import trio
 
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.daemon.upgrade import RESTART
 from omnigraph_credd.wire import VERSION, messages
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import RESTART, CredError
 from omnigraph_credd.wire.text import timestamp
 
 

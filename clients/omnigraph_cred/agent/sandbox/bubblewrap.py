@@ -18,6 +18,7 @@ from omnigraph_cred.agent.child import PASSED_ON, Child
 from omnigraph_cred.agent.sandbox import diagnosis, first_process, places, syscalls
 from omnigraph_cred.agent.sandbox.plan import Layout, Trust, view_for
 from omnigraph_cred.agent.status import cannot_run
+from omnigraph_credd.wire import memory_file
 
 _HOME = "/tmp/omnigraph-lease"
 _START_SECONDS = 30
@@ -77,7 +78,7 @@ class Sandbox:
 
     def _start_once(self, command: Sequence[str], orders: bytes, config: str) -> Child:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with ours, open(os.memfd_create("bwrap"), "rb") as complaints:
+        with ours, open(memory_file.create("bwrap"), "rb") as complaints:
             ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
             with _Descriptors() as passed:
                 script = passed.holding(Path(first_process.__file__).read_bytes())
@@ -127,7 +128,7 @@ class _Descriptors(contextlib.ExitStack[bool | None]):
         return descriptor
 
     def holding(self, data: bytes) -> int:
-        descriptor = self.add(os.memfd_create("sandbox"))
+        descriptor = self.add(memory_file.create("sandbox"))
         with open(descriptor, "wb", closefd=False) as file:
             file.write(data)
             file.seek(0)
