@@ -100,6 +100,7 @@ def agent(
 
 @click.group(
     invoke_without_command=True,
+    subcommand_metavar="[COMMAND] [ARGS]...",
     epilog=example("omnigraph-cred leases", "omnigraph-cred leases revoke 3fa9c1d2"),
 )
 @json_option
