@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PINS := constraints.txt
+INSTALL := -m pip install --quiet --disable-pip-version-check -c $(PINS)
 OIDC := tests/oidc/node_modules
 # The last release that `cargo install` can get. It is built once, outside the checkout.
 OMNIGRAPH_VERSION := 0.8.0
@@ -11,7 +12,7 @@ OMNIGRAPH := $(CACHE)/omnigraph-$(OMNIGRAPH_VERSION)
 KEYCLOAK_VERSION := 26.7.3
 KEYCLOAK := $(CACHE)/keycloak-$(KEYCLOAK_VERSION)
 
-.PHONY: demo test interop lint bench soak man picture clean
+.PHONY: demo test interop compat lowest newest lint bench soak man picture clean
 
 demo: $(VENV)/.product
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
@@ -26,6 +27,25 @@ interop: $(VENV)/.tools
 	sh tests/interop/install-keycloak $(KEYCLOAK_VERSION) "$(KEYCLOAK)"
 	OMNIGRAPH_INTEROP_BIN="$(OMNIGRAPH)/bin" KEYCLOAK_HOME="$(KEYCLOAK)" \
 	  $(BIN)/python -m pytest -q -n 2 --dist loadfile tests/interop $(ARGS)
+
+# The releases come from git, so this needs the whole history.
+compat: $(VENV)/.tools $(OIDC)
+	$(BIN)/python -m pytest -q -n 3 --dist loadfile tests/compat
+	$(BIN)/python -m tests.compat.suites
+
+# The tests again, with the oldest version of each library that pyproject.toml allows.
+lowest:
+	mkdir -p $(VENV)
+	$(PYTHON) -m scripts.floors > $(VENV)/floors.txt
+	$(MAKE) test VENV=$(VENV)/lowest PINS=$(VENV)/floors.txt
+
+# The tests again, with the newest Python and git that conda-forge has. This needs micromamba.
+newest:
+	rm -rf $(VENV)/conda $(VENV)/newest
+	micromamba create --quiet --yes --prefix "$(CURDIR)/$(VENV)/conda" --override-channels --channel conda-forge python git
+	mkdir -p $(VENV)/newest/bin
+	ln -s ../../conda/bin/git $(VENV)/newest/bin/git
+	$(MAKE) test VENV=$(VENV)/newest PYTHON=$(VENV)/conda/bin/python
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -42,6 +62,7 @@ bench: $(VENV)/.tools
 	  $(BIN)/python -m benchmarks --commands $(VENV)/bench/bin $(ARGS)
 
 soak: $(VENV)/.tools
+	$(MAKE) test FORK=
 	SOAK=1 FORK=$(FORK) $(BIN)/python -m pytest -q -n 3 --timeout 1800 tests/faults
 	$(BIN)/python -m benchmarks scale
 	$(BIN)/python $(INSTALL) atheris
@@ -58,7 +79,7 @@ picture: $(VENV)/.tools
 clean:
 	rm -rf $(VENV) $(OIDC) dist
 
-$(VENV)/.product: pyproject.toml constraints.txt $(shell find systemd -type f)
+$(VENV)/.product: pyproject.toml $(PINS) $(shell find systemd -type f)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python $(INSTALL) -e .
 	@touch $@

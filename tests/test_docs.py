@@ -12,7 +12,7 @@ from tests.support.gate import serve_kb
 from tests.support.home import ROOT, URL, write
 from tests.support.stock import https_server, install_newer_cli
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [
     pytest.param(text, id=f"{page.stem}-{number}")
     for page in PAGES
