@@ -117,8 +117,6 @@ def _join(stock: Layer, own: Layer) -> Layer:
         unknown=stock.report.unknown,
     )
     additions = dict(own.tree.entries)
-    if "servers" in additions:
-        additions["servers"] = _following_renames(additions["servers"], stock)
     for section, essentials in _ESSENTIALS.items():
         if section not in additions:
             continue
@@ -136,16 +134,6 @@ def _join(stock: Layer, own: Layer) -> Layer:
             report.warn(ours.origin, "this URL is used, but the target in config.yaml has another")
     tree = _overlay(stock.tree, Node(additions, own.tree.origin), by_field=True)
     return replace(stock, tree=tree, report=report, size=stock.size + own.size)
-
-
-def _following_renames(servers: Node, stock: Layer) -> Node:
-    """Our entry for a target that `omnigraph` has renamed stays a server, under the old name."""
-    entries = dict(servers.entries)
-    for name, former_name in stock.targets.former_names.items() if stock.targets else ():
-        if former_name in entries and not entries[former_name].find("url"):
-            target = stock.tree.find("servers", name)
-            entries[former_name] = newer.add_to_server(target, entries[former_name])
-    return Node(entries, servers.origin) if entries else servers
 
 
 def _build(tree: Node, report: Report) -> Settings:

@@ -42,7 +42,7 @@ class Targets:
     direct: dict[str, object] = field(default_factory=dict)
     """The targets that are a graph on this machine, as they are written."""
     former_names: dict[str, str] = field(default_factory=dict)
-    """By target, the name that it had before `omnigraph` renamed it, and its login still has."""
+    """By target, the name that it had before `omnigraph` renamed it."""
 
 
 def _text(node: Node, *key: str) -> str | None:

@@ -25,7 +25,7 @@ class Server:
     ca_only: bool = False
     default_graph: str | None = None
     former_name: str | None = None
-    """A name under which its login may be, if there is none under its own."""
+    """The name of its target before `omnigraph` renamed it. Its login may still have that name."""
 
 
 class Prefixes(Generic[T]):
@@ -65,6 +65,9 @@ class Servers:
                 None if former_names.get(name) in entries else former_names.get(name),
             )
             for name, entry in entries.items()
+        }
+        self.by_former_name = {
+            server.former_name: server for server in self.by_name.values() if server.former_name
         }
         self.by_suffix: dict[str, list[str]] = {}
         for server in self.by_name.values():

@@ -13,6 +13,7 @@ from omnigraph_credd.config.merge import Config
 from omnigraph_credd.daemon.audit import Peer
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.logins.servers import ServerChanges
 from omnigraph_credd.wire import frames, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import Reply, Request
@@ -74,6 +75,11 @@ class Call:
     async def load_config(self, request: Request[Reply]) -> Config:
         loader = self.services.loader
         return await loader.load_for(self.caller, request.config, with_project=request.project)
+
+    @property
+    def server_changes(self) -> ServerChanges:
+        services = self.services
+        return ServerChanges(services.loader, services.stores, services.grants, self.caller)
 
 
 class Operation(NamedTuple):

@@ -10,6 +10,7 @@ from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.logins import naming
 from omnigraph_credd.methods.base import method_of
+from omnigraph_credd.methods.binding import is_bound_to
 from omnigraph_credd.methods.oauth.grants import Grants
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.change import HeldKey, changing, purge_stale_copies
@@ -33,8 +34,7 @@ async def log_out(
         network = grants.prepare_to_revoke(server, caller) if sign_in else None
         erased = await held.remove()
     if server and server.former_name:
-        async with changing(stores, server.former_name, caller) as held:
-            erased |= await held.remove()
+        erased |= await _remove_former_login(server.former_name, server, stores, caller)
     if not (erased or server):
         naming.warn_of_near_miss(name, declared, caller)
     revoked = None
@@ -65,6 +65,17 @@ async def log_out_of_all(
             async with changing(stores, key, caller) as held:
                 await held.remove()
     caller.noted.pop("server", None)
+
+
+async def _remove_former_login(name: str, server: Server, stores: Stores, caller: Caller) -> bool:
+    """If it stayed, the renamed target would take it over at its next use."""
+    try:
+        async with changing(stores, name, caller) as held:
+            found = await held.find()
+            return bool(found and is_bound_to(found.entry, server)) and await held.remove()
+    except CredError as error:
+        caller.warn(f"a login may remain under its former name '{name}': {error.message}")
+        return False
 
 
 async def _stored_sign_in(held: HeldKey, server: Server | None, caller: Caller) -> Entry | None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import shlex
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 
 import trio
@@ -21,9 +21,11 @@ from omnigraph_credd.config.merge import Config, Operator
 from omnigraph_credd.config.model import KEYED_PREFIXES, variable_suffix
 from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.config.scalars import check_name
+from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.logins.config_change import ConfigChange
+from omnigraph_credd.methods.binding import is_bound_to
 from omnigraph_credd.methods.oauth.grants import Grants
 from omnigraph_credd.stores.change import HeldKey, changing
 from omnigraph_credd.stores.combined import Found, Stores
@@ -72,6 +74,49 @@ class ServerChanges:
         operator = (await self.loader.load_operator(self.caller)).operator
         self._check_is_ours(old, operator)
         _check_is_free(check_name(new), old, operator)
+        async with self._holding(old, new) as (source, target):
+            login = await source.find_only_copy()
+            await _check_has_no_login(target, new, login)
+
+            def edit(edited: OperatorFiles, _: Caller) -> None:
+                for editor in (edited.stock, edited.own):
+                    if editor.has("servers", new):
+                        problem = f"has a leftover entry for '{new}'"
+                        raise editor.origin.error(problem, "remove it, or choose another name")
+                    _rename_in(editor, old, new, login)
+                edited.operator_after()
+
+            await self._move(login, source, target, self._change(edit, operator))
+        await self._after_rename(old, new)
+
+    async def follow_rename(self, server: Server | None) -> bool:
+        """Finish the rename of a target that `omnigraph` began. Returns whether a login moved.
+
+        The target may as well be a copy of another, so only a login for its own endpoint moves.
+        """
+        if server is None or server.former_name is None:
+            return False
+        old, new = server.former_name, server.name
+        if old not in await self.stores.places():
+            return False
+        async with self._holding(old, new) as (source, target):
+            login = await source.find_only_copy()
+            if not login or not is_bound_to(login.entry, server):
+                return False
+            if await target.find() not in (None, login):
+                return False
+
+            def edit(edited: OperatorFiles, _: Caller) -> None:
+                _rename_in(edited.own, old, new, login)
+                edited.operator_after()
+
+            change = ConfigChange(self.loader, self.caller, edit, with_stock=False)
+            await self._move(login, source, target, change)
+        await self._after_rename(old, new)
+        return True
+
+    @contextlib.asynccontextmanager
+    async def _holding(self, old: str, new: str) -> AsyncIterator[tuple[HeldKey, HeldKey]]:
         await self.grants.settle(self.caller)
         async with contextlib.AsyncExitStack() as stack:
             held = {
@@ -81,32 +126,21 @@ class ServerChanges:
             # From here on, a new refresh waits for the lock before it spends anything.
             if self.grants.is_busy_with(old):
                 raise CredError("unavailable", f"'{old}' is being refreshed", "try again")
-            login = await held[old].find_only_copy()
-            await _check_has_no_login(held[new], new, login)
-            await self._rename_in_config(old, new, operator, login, held[new])
+            yield held[old], held[new]
+
+    async def _move(
+        self, login: Found | None, source: HeldKey, target: HeldKey, change: ConfigChange
+    ) -> None:
+        async with change.committed_afterwards():
             if login:
-                await held[old].remove_if_still(login)
+                await target.save(login.entry, login.store)
+        if login:
+            await source.remove_if_still(login)
+
+    async def _after_rename(self, old: str, new: str) -> None:
         self.grants.drop(old)
         await self._edit_state(lambda state: mentions.rename(state, old, new))
         self._warn_of_variables(old, new)
-
-    async def _rename_in_config(
-        self, old: str, new: str, operator: Operator, login: Found | None, held: HeldKey
-    ) -> None:
-        def edit(edited: OperatorFiles, _: Caller) -> None:
-            for editor in (edited.stock, edited.own):
-                if editor.has("servers", new):
-                    problem = f"has a leftover entry for '{new}'"
-                    raise editor.origin.error(problem, "remove it, or choose another name")
-                if login and login.store == "keychain":
-                    for key in list(mentions.keychain_sources(editor, SERVICE_PREFIX + old)):
-                        editor.set(key, SERVICE_PREFIX + new)
-                mentions.rename(editor, old, new)
-            edited.operator_after()
-
-        async with self._change(edit, operator).committed_afterwards():
-            if login:
-                await held.save(login.entry, login.store)
 
     def _check_is_ours(self, name: str, operator: Operator) -> None:
         operator.refuse_foreign(name)
@@ -156,6 +190,13 @@ class ServerChanges:
                 caller.warn(f"{now} is set, and from now on goes to this server")
         if caller.variable("OMNIGRAPH_SERVER") == old:
             caller.warn(f"OMNIGRAPH_SERVER still says '{old}'")
+
+
+def _rename_in(editor: Editor, old: str, new: str, login: Found | None) -> None:
+    if login and login.store == "keychain":
+        for key in list(mentions.keychain_sources(editor, SERVICE_PREFIX + old)):
+            editor.set(key, SERVICE_PREFIX + new)
+    mentions.rename(editor, old, new)
 
 
 def _check_is_free(new: str, old: str, operator: Operator) -> None:

@@ -53,12 +53,11 @@ class BearerMethod:
         variable = keyed_variable(server, wanted.operator, caller)
         if variable:
             return from_variable(variable, caller)
-        for name in filter(None, (server.name, server.former_name)):
-            found = await self._stores.find(name, caller)
-            if found and found.entry.token is not None:
-                check_binding(name, found.entry, server)
-                return Credential("bearer", found.store, stored_token(name, found.entry))
-        return None
+        found = await self._stores.find(server.name, caller)
+        if found is None or found.entry.token is None:
+            return None
+        check_binding(server.name, found.entry, server)
+        return Credential("bearer", found.store, stored_token(server.name, found.entry))
 
     async def _from_source(self, source: Source, wanted: Wanted) -> Credential:
         if wanted.dry_run and source.command:

@@ -21,9 +21,13 @@ def stored_token(name: str, entry: Entry) -> Secret:
     return clean_token(entry.token or "", what, "log in again", "damaged_store")
 
 
+def is_bound_to(entry: Entry, server: Server) -> bool:
+    return entry.endpoint == str(server.endpoint)
+
+
 def check_binding(name: str, entry: Entry, server: Server) -> None:
     """Raise unless the entry stored as `name` is unbound, or is bound to `server`."""
-    if entry.endpoint is not None and entry.endpoint != str(server.endpoint):
+    if entry.endpoint is not None and not is_bound_to(entry, server):
         try:
             bound = parse_endpoint(entry.endpoint)
         except BadUrl:

@@ -91,7 +91,7 @@ def for_helper(config: Config, url: Endpoint, name: str | None, caller: Caller) 
             message = f"no token for this endpoint on {url.origin}: it matches no declared server"
             raise CredError("no_credential", message, f"run: {declare}")
         return _for_program(config, url, server, caller)
-    server = config.server(name) or _renamed_from(name, config)
+    server = config.server(name) or config.operator.servers.by_former_name.get(name)
     if server is None:
         raise CredError(
             "unknown_server",
@@ -105,11 +105,6 @@ def for_helper(config: Config, url: Endpoint, name: str | None, caller: Caller) 
             f"correct the target's endpoint or, if the server has moved, run: {declare}",
         )
     return _for_program(config, url, server, caller)
-
-
-def _renamed_from(name: str, config: Config) -> Server | None:
-    servers = config.operator.servers.by_name.values()
-    return next((server for server in servers if server.former_name == name), None)
 
 
 def _for_program(config: Config, url: Endpoint, server: Server, caller: Caller) -> Target:

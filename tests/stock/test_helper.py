@@ -152,32 +152,58 @@ def rename_as_omnigraph_does(home, old, new):
     return config
 
 
-def test_a_target_that_omnigraph_has_renamed_keeps_its_login(home, store):
+@pytest.mark.parametrize("first", ["helper", "token"])
+def test_a_target_that_omnigraph_has_renamed_keeps_its_login(home, store, first):
     home.login()
     home.ok("setup", "omnigraph")
+    home.ok("use", "prod")
+    written = rename_as_omnigraph_does(home, "prod", "live").read_text()
+    assert (ask(home, "prod") if first == "helper" else home.token("live")) == "T"
+    (row,) = home.json("status")["servers"]
+    assert (row["name"], row["source"]) == ("live", store)
+    assert ask(home, "prod") == home.token() == "T"
+    assert (home.path / "config.yaml").read_text() == written
+
+
+@pytest.mark.parametrize("logs_in_again", [False, True])
+def test_a_logout_of_the_renamed_target_leaves_it_no_login(home, logs_in_again):
+    home.login(token="marked")
+    home.ok("setup", "omnigraph")
     rename_as_omnigraph_does(home, "prod", "live")
-    assert ask(home, "prod") == home.token("live") == "T"
-    home.login("live", "new", None)
-    assert ask(home, "prod") == "new"
-    home.ok("logout", "live")
-    assert ask(home, "prod") == (3, "no_credential")
+    if logs_in_again:
+        home.login("live", "new", None)
+        assert ask(home, "prod") == "new"
+    assert home.json("logout", "live")["erased"]
+    assert ask(home, "prod") == (3, "no_credential") and home.holders("marked") == []
 
 
 def test_a_renamed_target_keeps_its_sign_in(home):
     install_newer_cli(home)
     with ScriptedProvider() as provider:
+        provider.answers["/token"] = [provider.tokens(expires_in=0)]
         home.ok("login", "prod", "--url", URL, "--issuer", provider.url, "--client-id", "c")
-    rename_as_omnigraph_does(home, "prod", "live")
-    assert ask(home, "prod") == "access-1"
+        rename_as_omnigraph_does(home, "prod", "live")
+        assert ask(home, "prod") == home.token("live") == "access-2"
+        assert [row["name"] for row in home.json("server", "list")["servers"]] == ["live"]
+        assert home.json("logout", "live")["revoked"]
+    assert ask(home, "prod")[1] in ("no_credential", "login_required")
 
 
-def test_the_old_names_login_goes_to_no_other_endpoint(home):
-    home.login()
+@pytest.mark.parametrize("secret", ["bound", "unbound", "source"])
+def test_the_old_names_secret_goes_to_no_other_endpoint_and_is_not_lost(home, secret):
+    home.login(token="marked")
     home.ok("setup", "omnigraph")
     config = rename_as_omnigraph_does(home, "prod", "live")
-    assert ask(home, "prod", line=request("https://other.test/")) == (4, "endpoint_mismatch")
     config.write_text(config.read_text().replace(URL, "https://other.test"))
-    assert ask(home, "prod", line=request("https://other.test/")) == (4, "endpoint_mismatch")
+    if secret == "unbound":
+        write(home.credentials, "[prod]\ntoken = marked\n")
+    elif secret == "source":
+        auth = {"bearer": {"token": {"file": str(write(home.root / "token", "marked"))}}}
+        write(home.path / "credd.yaml", json.dumps({"servers": {"prod": {"auth": auth}}}))
+    assert ask(home, "prod", line=request("https://other.test/")) == (3, "no_credential")
+    assert home.token("live") == "!no_credential"
+    assert not home.json("logout", "live")["erased"]
+    assert home.holders("marked") == ["credentials"]
 
 
 @pytest.mark.parametrize("other", ["copy", "server"])
@@ -189,5 +215,5 @@ def test_a_login_that_may_be_anothers_is_not_taken_for_a_renamed_targets(home, o
     else:
         write(home.path / "credd.yaml", "version: 1\nservers: {prod: {url: 'https://other.test'}}")
     home.config(json.dumps({"version": 1, "targets": targets}))
-    write(home.credentials, "[prod]\ntoken = unbound\n")
+    write(home.credentials, f"[prod]\ntoken = T\nendpoint = {URL}\n")
     assert home.token("live") == "!no_credential"

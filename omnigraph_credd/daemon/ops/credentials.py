@@ -9,15 +9,25 @@ from omnigraph_credd.release import child
 from omnigraph_credd.release.chain import packed
 from omnigraph_credd.resolve import pins, places, ways
 from omnigraph_credd.wire import messages
+from omnigraph_credd.wire.errors import NotFoundError
 
 
 @operation(messages.Get)
 async def get(call: Call, request: messages.Get) -> messages.GetReply:
+    return await _get(call, request)
+
+
+async def _get(call: Call, request: messages.Get) -> messages.GetReply:
     caller = call.caller
     config = await call.load_config(request)
     target = ways.by_get(config, request, caller)
     rejected = None if request.rejected is None else Secret(request.rejected)
-    found = await call.services.chain.release(target, config, caller, rejected=rejected)
+    try:
+        found = await call.services.chain.release(target, config, caller, rejected=rejected)
+    except NotFoundError:
+        if not await call.server_changes.follow_rename(target.server):
+            raise
+        return await _get(call, request)
     caller.is_audited = not child.is_proxys_own_token(found, target, caller)
     return {"credential": packed(found, target)}
 

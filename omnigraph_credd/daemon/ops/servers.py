@@ -28,7 +28,7 @@ async def try_server(call: Call, request: messages.TryServer) -> messages.Empty:
 @operation(messages.ServerRemove)
 async def remove(call: Call, request: messages.ServerRemove) -> messages.EraseReply:
     name = request.server
-    reply = await _changes(call).remove(name, lambda: call.services.log_out(name, call.caller))
+    reply = await call.server_changes.remove(name, lambda: call.services.log_out(name, call.caller))
     await _warn_of_project(call, request, name)
     return reply
 
@@ -37,15 +37,10 @@ async def remove(call: Call, request: messages.ServerRemove) -> messages.EraseRe
 async def rename(call: Call, request: messages.ServerRename) -> messages.ServerRenameReply:
     old = request.server
     call.services.leases.refuse_while_lent(old)
-    await _changes(call).rename(old, request.to)
+    await call.server_changes.rename(old, request.to)
     call.services.jobs.drop(old)
     await _warn_of_project(call, request, old)
     return {"server": request.to, "was": old}
-
-
-def _changes(call: Call) -> servers.ServerChanges:
-    services = call.services
-    return servers.ServerChanges(services.loader, services.stores, services.grants, call.caller)
 
 
 async def _warn_of_project(

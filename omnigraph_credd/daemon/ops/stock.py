@@ -12,6 +12,8 @@ from omnigraph_credd.wire.errors import CredError
 async def answer_helper(call: Call, request: messages.Helper) -> messages.HelperReply:
     services, caller = call.services, call.caller
     try:
+        servers = (await services.loader.load_operator(caller)).operator.servers
+        await call.server_changes.follow_rename(servers.by_former_name.get(request.server or ""))
         line = await helper.answer(request, services.loader, services.chain, services.clock, caller)
     except CredError as error:
         # `omnigraph` hides what a helper says, so `doctor` has to say it later.
