@@ -215,7 +215,10 @@ class Connection:
         self.was_greeted = envelope["ok"]
         if envelope["ok"] or envelope.get("id") is None:
             return bool(unwrap(envelope, self._warn_of_release)["is_stopping"])
-        if envelope["error"]["code"] != "bad_request":
+        error = envelope["error"]
+        if error["code"] != "bad_request":
+            # A daemon of 0.2.0 cannot load `hello` if an upgrade came before its first client.
+            self._warn_of_release(f"{error['message']}; {error.get('hint', '')}")
             return False
         self._deal_with_old_daemon(session, may_start)
         return True

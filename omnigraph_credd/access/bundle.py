@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +14,7 @@ import msgspec
 from joserfc import jws
 from joserfc.jwk import OKPKey
 
-from omnigraph_credd.access.base import is_actor
+from omnigraph_credd.access.base import is_actor, mistyped_actors
 from omnigraph_credd.access.keyset import JOSE_ERRORS, KeySet, Registry
 from omnigraph_credd.access.policy import Policy
 from omnigraph_credd.access.served import SERVER_SCOPE
@@ -78,6 +78,13 @@ class Bundle:
             raise invalid("its allowlist has a blank or invalid actor")
         self.allowlist = None if listed is None else frozenset(listed)
         self.parts = {*self.keys, *self.policies, *([] if listed is None else [_ALLOWLIST])}
+
+    def warnings(self) -> Iterator[str]:
+        for policy in self.policies.values():
+            yield from [policy.slip.message] if policy.slip else []
+            yield from policy.warnings
+        for slip in mistyped_actors(self.allowlist or ()):
+            yield f"the bundle's allowlist: {slip}"
 
     def keys_of(self, issuer: str) -> KeySet | None:
         return self.keys.get(issuer) or self.keys.get(_ANY_ISSUER)

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from omnigraph_credd.access import bundle
-from omnigraph_credd.access.base import mistyped_actors
 from omnigraph_credd.access.keyset import KeySet
 from omnigraph_credd.access.oidc import read_allowlist
 from omnigraph_credd.host import files
@@ -49,8 +48,6 @@ def sign(request: BundleSign, caller: Caller) -> BundleSignReply:
     for policy in checked.policies.values():
         if policy.slip:
             raise policy.slip
-    for slip in mistyped_actors(allowlist or ()):
-        caller.warn(f"{request.allowlist}: {slip}")
 
     key_path, out = caller.path(request.key), caller.path(request.out)
     pem = files.decode(key_path, files.require(key_path, files.read(key_path, private=True)))
@@ -61,13 +58,13 @@ def sign(request: BundleSign, caller: Caller) -> BundleSignReply:
         )
     signed = bundle.sign(payload, bundle.read_key(pem, key_path, private=True))
     files.write(out, signed + b"\n", _PUBLIC)
-    return {"file": str(out), **_summary(checked)}
+    return {"file": str(out), **_report(checked, caller)}
 
 
 def verify(request: BundleVerify, caller: Caller) -> BundleSummary:
     paths = map(caller.path, request.public_keys)
     keys = [bundle.read_key(files.read_text(path), path, private=False) for path in paths]
-    return _summary(bundle.verify(files.read_text(caller.path(request.file)), keys))
+    return _report(bundle.verify(files.read_text(caller.path(request.file)), keys), caller)
 
 
 def _public_keys(by_issuer: dict[str, str], caller: Caller) -> dict[str, Any] | None:
@@ -90,7 +87,9 @@ def _actors(path: Path) -> list[str]:
     return sorted(read_allowlist(text))
 
 
-def _summary(checked: bundle.Bundle) -> BundleSummary:
+def _report(checked: bundle.Bundle, caller: Caller) -> BundleSummary:
+    for warning in checked.warnings():
+        caller.warn(warning)
     return {
         "serial": checked.serial,
         "keys": sum(len(keys.public) for keys in checked.keys.values()),

@@ -19,12 +19,12 @@ from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.schema import NOWHERE, Invalid
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.needs import Need
-from omnigraph_credd.wire.releases import SCOPE_OF, SERVER_ACTIONS
+from omnigraph_credd.wire.releases import MAIN, SCOPE_OF, SERVER_ACTIONS
 
 _REMEMBERED = 32768
 _PROTECTED = "protected_branches"
 # OmniGraph keeps a branch in Lance, which allows only these characters in its name.
-_BRANCH_NAME = re.compile(r"[\w.][\w./-]*|-[\w./-]+")
+_BRANCH_NAME = re.compile(r"[\w.-]+(?:/[\w.-]+)*")
 
 Scope = Literal["any", "protected", "unprotected"]
 
@@ -131,16 +131,19 @@ class Policy:
         self.groups = frozenset(file.groups)
         self.actors = frozenset(actor for members in file.groups.values() for actor in members)
         self.actions = {action for rule in file.rules for action in rule.allow.actions}
+        self.slip = _slip_in_protected(root)
+        """Why a file with this text is refused. One in a signed bundle is read as it was meant."""
+        written = (*file.protected_branches, *file.groups.get(_PROTECTED, ()))
+        self._protected = frozenset((*written, *_BRANCH_NAME.findall(" ".join(written))))
         self.warnings = [origin.say(slip) for slip in mistyped_actors(self.actors)]
+        if MAIN not in self._protected and any(map(_spares_protected, file.rules)):
+            opened = "the scope `unprotected` includes main, which is not in `protected_branches`"
+            self.warnings.append(origin.say(opened))
         self.remarks = self.warnings + [
             origin.say(f"omnigraph refuses this policy, because the group '{group}' is empty")
             for group, members in file.groups.items()
             if not members
         ]
-        self.slip = _slip_in_protected(root)
-        """Why a file with this text is refused. One in a signed bundle is read as it was meant."""
-        written = (*file.protected_branches, *file.groups.get(_PROTECTED, ()))
-        self._protected = frozenset((*written, *_BRANCH_NAME.findall(" ".join(written))))
         compiled = {str(number): _compile(rule.allow) for number, rule in enumerate(file.rules)}
         self._policies = cedarpy.PolicySet.from_json_str(
             json.dumps({"staticPolicies": compiled, "templates": {}, "templateLinks": []})
@@ -197,6 +200,10 @@ def _ask(
     }
     result = cedarpy.is_authorized(request, policies, entities)
     return min(map(int, result.diagnostics.reasons)) if result.allowed else None
+
+
+def _spares_protected(rule: _Rule) -> bool:
+    return "unprotected" in (rule.allow.branch_scope, rule.allow.target_branch_scope)
 
 
 def _slip_in_protected(root: Node) -> CredError | None:

@@ -64,6 +64,8 @@ class BundleSync:
             self.current, self._text = await trio.to_thread.run_sync(self._stored)
         except CredError as error:
             self._health.failed(self, "bundle", f"the stored bundle is set aside: {error.message}")
+        for warning in self.current.warnings() if self.current else ():
+            self._health.warn(warning)
         self.kept = await trio.to_thread.run_sync(self._read_kept)
         first_delay = 0.0 if self.current else await self._pull()
 
@@ -123,6 +125,8 @@ class BundleSync:
 
     def _remark_on(self, offered: Bundle) -> None:
         """A mistyped or forgotten part is valid, and leaves another one in force."""
+        for warning in offered.warnings():
+            self._health.warn(warning)
         scopes = scopes_of(self._served.value.graphs)
         idle = offered.parts - scopes - {*self._issuers, *bundle.GENERAL_PARTS}
         if idle:

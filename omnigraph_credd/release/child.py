@@ -85,9 +85,10 @@ def _chosen_by_variable(request: PrepareExec, target: Target, caller: Caller) ->
     exported = caller.variables(releases.MCP_URL, releases.MCP_GRAPH, releases.MCP_BRANCH)
     if exported.get(releases.MCP_URL, str(target.root)).rstrip("/") != str(target.root):
         return []  # They were meant for another server.
+    chooses_graph = request.graph or request.profile
     flags = {
-        releases.MCP_GRAPH: request.graph or request.profile,
-        releases.MCP_BRANCH: request.branch or request.snapshot,
+        releases.MCP_GRAPH: chooses_graph,
+        releases.MCP_BRANCH: chooses_graph or request.branch or request.snapshot,
     }
     return [name for name, flag in flags.items() if name in exported and not flag]
 

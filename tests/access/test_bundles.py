@@ -180,3 +180,17 @@ async def test_a_part_that_fits_nothing_or_is_dropped_gets_a_warning(local, flee
         "bundle 3 has parts for nothing here: graph.typo",
         "bundle 3 no longer has: actor_allowlist, graph.default",
     ]
+
+
+async def test_a_slip_in_a_bundle_that_is_already_signed_is_named(local, home, fleet):
+    text = policy(protected=["main", "release/*"], ada="read")
+    slips = {"cedar_policy": {"graph.default": text}, "actor_allowlist": ["ada  # note"]}
+    fleet.served = fleet.bundle(2, **slips)
+    write(home.cwd / "b.jws", fleet.served)
+    verified = await local.ok("bundle_verify", file="b.jws", public_keys=["bundle.pub"])
+    pulled = await local.ok("gate_open")
+    local.restart()
+    stored = await local.ok("gate_open")
+    for reply in (verified, pulled, stored):
+        pattern, name = reply["warnings"]
+        assert "no branch can be named 'release/*'" in pattern and "'ada  # note'" in name

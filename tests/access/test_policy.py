@@ -146,11 +146,13 @@ groups:
 rules:
   - {{id: r, allow: {{actors: {{group: writers}}, actions: [change], branch_scope: unprotected}}}}
 """
+PROTECTS_MAIN = "protected_branches: [main]"
 SLIPS = {
     "protected_branches: [\u201cmain\u201d]": "no branch can be named '\\u201cmain\\u201d'",
     "protected_branches: [main release]": "no branch can be named 'main release'",
     "protected_branches: [main;release]": "no branch can be named 'main;release'",
     "protected_branches: [main\u200b]": "no branch can be named 'main\\u200b'",
+    "protected_branches: [main/]": "no branch can be named 'main/'",
     "protected_branches: [main*]": "no branch can be named 'main*'",
     "protected_branches:\n  - main\n    - release": "no branch can be named 'main - release'",
     "protected_branches:\n  - main#ours": "no branch can be named 'main#ours'",
@@ -186,8 +188,22 @@ def test_any_name_that_a_branch_can_have_may_be_protected():
 
 @pytest.mark.parametrize("members", ["[ada bob]", "[\u2018ada\u2019]", "['ada, bob']"])
 async def test_a_slip_among_a_groups_members_is_named(local, home, members):
-    write(home.cwd / "p.yaml", GUARDED.format("").replace("[ada]", members).encode())
+    write(home.cwd / "p.yaml", GUARDED.format(PROTECTS_MAIN).replace("[ada]", members).encode())
     home.project("version: 1\ngraphs: {kb: {storage: kb.omni, policy: {file: p.yaml}}}")
     checked = await local.ok("policy_check", file="p.yaml")
     opened = await local.ok("gate_open", env={PREFIX: "static"})
     assert checked["warnings"] == opened["warnings"] and "shut out" in checked["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "protected_branches: [Main]",
+        "protected_branches: [main.]",
+        "protected_branches:",
+        "  protected-branches: [main]",
+    ],
+)
+def test_a_policy_whose_unprotected_branches_include_main_says_so(line):
+    (warning,) = load(GUARDED.format(line)).warnings
+    assert "includes main" in warning and load(GUARDED.format(PROTECTS_MAIN)).warnings == []

@@ -34,7 +34,8 @@ def lay_out(release):
 def allow_differences(release, folder):
     """Rewrites the lines that must differ. Returns the arguments that leave whole tests out."""
     left_out = []
-    for difference in tomllib.loads((HERE / "differences.toml").read_text()).get(release.version, []):
+    listed = tomllib.loads((HERE / "differences.toml").read_text())
+    for difference in listed.get(release.version, []):
         if "was" in difference:
             _rewrite(folder, difference)
         else:

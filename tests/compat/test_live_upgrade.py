@@ -19,6 +19,7 @@ from tests.support.lease import Agent
 # The first test of each upgrade waits for two installs.
 pytestmark = pytest.mark.timeout(900)
 PINS = ROOT / "constraints.txt"
+STATES = ("idle", "vault", "busy", "unused")
 
 
 def pip(folder, wheel):
@@ -48,7 +49,7 @@ def upgraded(request, release, wheel, tmp_path_factory):
     """Homes that share one install, each in another state, just after the upgrade."""
     install, folder = request.param, tmp_path_factory.mktemp("install")
     install(folder, release.wheel)
-    homes = {name: Home(tmp_path_factory.mktemp(name)) for name in ("idle", "vault", "busy")}
+    homes = {name: Home(tmp_path_factory.mktemp(name)) for name in STATES}
     with Upstream() as upstream:
         try:
             for home in homes.values():
@@ -67,6 +68,9 @@ def put_to_work(homes, release):
     homes["vault"].ok("vault", "init", input="pass\n")
     homes["vault"].login("sealed", "S", "https://sealed.test", "--store", "vault")
     assert homes["vault"].token("sealed") == "S"
+    homes["unused"].ok("daemon", "stop")
+    homes["unused"].spawn("omnigraph-credd")
+    wait_for(lambda: homes["unused"].pid)
     has_leases = release.version != "0.1.0"
     return {
         "gate": Gate(homes["busy"], "prod"),
@@ -115,4 +119,13 @@ def test_a_running_lease_and_gate_go_on(upgraded):
 
     home.ok("daemon", "restart")
     wait_for(lambda: gate.status("GET", "/graphs/kb/snapshot", "ada") == 200)
+    assert everyday.failures(home, upgraded.upstream) == {}
+
+
+def test_a_service_that_has_had_no_client_yet_is_named_and_can_be_restarted(upgraded):
+    home = upgraded.unused
+    assert RESTART in home.cred("token", "prod").stderr
+    assert_each_command_works_or_names_the_cure(home, upgraded.upstream)
+    assert home.pid == upgraded.pids["unused"]
+    home.ok("daemon", "restart")
     assert everyday.failures(home, upgraded.upstream) == {}

@@ -65,8 +65,8 @@ def sign_in(local, provider, waits):
         pytest.param({}, [HTML_502, (200, b"<html>")], [1, 1, 1], id="an HTML page"),
         pytest.param(
             {},
-            [(400, b"<html>"), (401, b""), (403, b"<html>")],
-            [1, 1, 1, 1],
+            [(400, b"<html>"), (401, b""), (403, b"<html>"), (403, {"error": "Forbidden"})],
+            [1, 1, 1, 1, 1],
             id="a proxy's refusal",
         ),
         pytest.param({}, [hang_up, hang_up, PENDING], [1, 2, 4, 4], id="no answer"),
@@ -82,6 +82,11 @@ async def test_the_device_flow_copes_with(
     (asked,) = provider.forms("/device")
     assert asked.pop("code_challenge") and asked.pop("code_challenge_method") == "S256"
     assert asked == {"client_id": "c", "scope": "a b", "audience": "og"}
+
+
+async def test_a_refusal_that_goes_on_is_believed_although_it_names_no_error(sign_in, waits):
+    error = (await sign_in(*[(401, b"")] * 6))["error"]
+    assert "refused: HTTP 401" in error["message"] and len(waits) == 6
 
 
 @pytest.mark.parametrize(

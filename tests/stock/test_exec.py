@@ -270,6 +270,7 @@ def test_the_callers_graph_and_branch_beat_the_config_but_not_a_flag(home, proxy
     assert given(url=None) == given(url=f"{URL}/") == ["their-graph", "their-branch"]
     assert given(url="https://theirs.test") == ["kb", "dev"]
     assert given("--graph", "prod/hr", "--branch", "x", url=URL) == ["hr", "x"]
+    assert given("--graph", "prod/hr", url=URL) == ["hr", "dev"]
 
 
 def test_a_command_that_gets_the_token_keeps_a_text_that_quotes_it(home):

@@ -21,6 +21,8 @@ _DEFAULT_INTERVAL = 5
 _SLOW_DOWN = 5
 # RFC 8628, 3.5: after each request that gets no answer, the interval doubles.
 _LONGEST_BACK_OFF = 60
+# A refusal that is not in OAuth's words may be a proxy's. More than these in a row are believed.
+_MAX_ODD_PAGES = 5
 _DEFAULT_LIFE = 600
 _NOT_FOR_THIS_CLIENT = (
     *("unauthorized_client", "invalid_client", "unsupported_grant_type"),
@@ -75,7 +77,7 @@ class DeviceFlow:
 
     async def finish(self, binding: Entry) -> Entry:
         """A passing fault, even a proxy's, must not cost the person a half-finished sign-in."""
-        interval = self.interval
+        interval, odd_pages = self.interval, 0
         form = {"grant_type": _GRANT, **self.proof_of_start}
         with trio.move_on_after(self.life):
             while True:
@@ -83,9 +85,11 @@ class DeviceFlow:
                 try:
                     return await self.provider.redeem(form, binding)
                 except OAuthError as refusal:
+                    odd_pages = 0 if refusal.is_oauth else odd_pages + 1
+                    is_passing = 0 < odd_pages <= _MAX_ODD_PAGES
                     if refusal.error == "slow_down":
                         interval += _SLOW_DOWN
-                    elif refusal.names_error and refusal.error != "authorization_pending":
+                    elif refusal.error != "authorization_pending" and not is_passing:
                         raise refusal.as_failure(self.provider.terms) from None
                 except NoAnswer:
                     interval = min(2 * interval, max(interval, _LONGEST_BACK_OFF))
