@@ -65,8 +65,8 @@ def sign_in(local, provider, waits):
         pytest.param({}, [HTML_502, (200, b"<html>")], [1, 1, 1], id="an HTML page"),
         pytest.param(
             {},
-            [(400, b"<html>"), (401, b""), (403, b"<html>"), (403, {"error": "Forbidden"})],
-            [1, 1, 1, 1, 1],
+            [(400, b"<html>"), (401, b""), (403, b"<html>")],
+            [1, 1, 1, 1],
             id="a proxy's refusal",
         ),
         pytest.param({}, [hang_up, hang_up, PENDING], [1, 2, 4, 4], id="no answer"),

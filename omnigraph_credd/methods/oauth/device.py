@@ -21,7 +21,7 @@ _DEFAULT_INTERVAL = 5
 _SLOW_DOWN = 5
 # RFC 8628, 3.5: after each request that gets no answer, the interval doubles.
 _LONGEST_BACK_OFF = 60
-# A refusal that is not in OAuth's words may be a proxy's. More than these in a row are believed.
+# A refusal that names no error may be a proxy's. More than these in a row are believed.
 _MAX_ODD_PAGES = 5
 _DEFAULT_LIFE = 600
 _NOT_FOR_THIS_CLIENT = (
@@ -85,7 +85,7 @@ class DeviceFlow:
                 try:
                     return await self.provider.redeem(form, binding)
                 except OAuthError as refusal:
-                    odd_pages = 0 if refusal.is_oauth else odd_pages + 1
+                    odd_pages = 0 if refusal.names_error else odd_pages + 1
                     is_passing = 0 < odd_pages <= _MAX_ODD_PAGES
                     if refusal.error == "slow_down":
                         interval += _SLOW_DOWN

@@ -76,6 +76,11 @@ class OAuthError(Exception):
         return bool(_ERROR_CODE.fullmatch(self.error)) and self.error not in _NAMES_OF_STATUSES
 
     @property
+    def names_error(self) -> bool:
+        """If not, it is only a page under that status, such as a proxy sends."""
+        return self.error != f"HTTP {self._status}"
+
+    @property
     def said(self) -> str:
         """On one line, and safe to show or to store."""
         first_line = self._description.strip().partition("\n")[0].strip()
