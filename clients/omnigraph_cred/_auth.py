@@ -74,11 +74,9 @@ class Auth(httpx.Auth):
         response.close()
         retried = response.connection.send(again, **options)
         retried.history.append(response)
-        return (
-            self._on_response(original, sent, retried, **options)
-            if retried.is_redirect
-            else retried
-        )
+        if retried.is_redirect:
+            return self._on_response(original, sent, retried, **options)
+        return retried
 
     def _fence(self, request: httpx.Request, *, is_async: bool) -> None:
         """Take the token off a redirect that does not earn it.

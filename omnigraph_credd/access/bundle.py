@@ -81,7 +81,8 @@ class Bundle:
 
     def warnings(self) -> Iterator[str]:
         for policy in self.policies.values():
-            yield from [policy.slip.message] if policy.slip else []
+            if policy.slip:
+                yield policy.slip.message
             yield from policy.warnings
         for slip in mistyped_actors(self.allowlist or ()):
             yield f"the bundle's allowlist: {slip}"

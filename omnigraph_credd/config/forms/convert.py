@@ -45,8 +45,10 @@ class Conversion:
         self._other_sections()
         if has_quoted_version or refusals.uses_anchors(self._stock.original):
             self._stock.write_afresh()
-        if quoting.misread_names(self._stock.text()):
-            self._stock.replace_text(quoting.with_names_quoted(self._stock.text()))
+        text = self._stock.text()
+        quoted = quoting.with_names_quoted(text)
+        if quoted != text:
+            self._stock.replace_text(quoted)
         self.helped = [
             name
             for name, target in self._stock.get("targets").items()

@@ -14,20 +14,18 @@ from omnigraph_credd.wire.errors import NotFoundError
 
 @operation(messages.Get)
 async def get(call: Call, request: messages.Get) -> messages.GetReply:
-    return await _get(call, request)
-
-
-async def _get(call: Call, request: messages.Get) -> messages.GetReply:
     caller = call.caller
-    config = await call.load_config(request)
-    target = ways.by_get(config, request, caller)
     rejected = None if request.rejected is None else Secret(request.rejected)
-    try:
-        found = await call.services.chain.release(target, config, caller, rejected=rejected)
-    except NotFoundError:
-        if not await call.server_changes.follow_rename(target.server):
-            raise
-        return await _get(call, request)
+    while True:
+        config = await call.load_config(request)
+        target = ways.by_get(config, request, caller)
+        try:
+            found = await call.services.chain.release(target, config, caller, rejected=rejected)
+            break
+        except NotFoundError:
+            # Following a rename may change the config, so the target is then found afresh.
+            if not await call.server_changes.follow_rename(target.server):
+                raise
     caller.is_audited = not child.is_proxys_own_token(found, target, caller)
     return {"credential": packed(found, target)}
 
