@@ -59,10 +59,10 @@ def throughput(home):
     home.spawn("python", HERE / "baselines.py", "pass", bare, upstream)
     wait_for(lambda: listening(bare))
     serve_actors(home, 10_000)
-    home.login("stock", "T", f"http://127.0.0.1:{upstream}")
+    home.login("backend", "T", f"http://127.0.0.1:{upstream}")
     ports = {BARE: bare, "nginx": nginx}
-    gate, pair = Gate(home, "stock"), Gate(home, "stock", "--workers", "2")
-    lease = Agent(home, graph="stock/kb")
+    gate, pair = Gate(home, "backend"), Gate(home, "backend", "--workers", "2")
+    lease = Agent(home, graph="backend/kb")
     ours = {
         "gate": (gate.url, ACTOR_TOKEN),
         "lease": (lease.url, lease.token),

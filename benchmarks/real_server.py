@@ -30,9 +30,9 @@ def added_time(home):
         print("(OmniGraph is not built, so its rows are left out; `make interop` builds it)")
         return
     server = RealServer(home)
-    home.login("stock", "token-of-gate", server.url)
+    home.login("backend", "token-of-gate", server.url)
     serve_kb(home, ada="read")
-    gate, lease = Gate(home, "stock"), Agent(home, graph="stock/kb")
+    gate, lease = Gate(home, "backend"), Agent(home, graph="backend/kb")
     contenders = {
         "direct": querier(server.url, "token-of-ada"),
         "the gate": querier(gate.url, "token-of-ada"),

@@ -71,13 +71,13 @@ say "The rest uses a stand-in for an OmniGraph server."
 : > upstream.log; : > gate.log
 python "$examples/upstream.py" 0 upstream-token > upstream.log &
 servers=$!
-show "Logged in" "echo upstream-token | omnigraph-cred login stock --store file --url $(url_in upstream.log)"
+show "Logged in" "echo upstream-token | omnigraph-cred login backend --store file --url $(url_in upstream.log)"
 
 say "Lend an agent one branch of one graph."
 sandbox=$(omnigraph-cred doctor | grep -A1 '^warning sandbox' || true)
 if [ -z "$sandbox" ]; then
   mkdir checkout && cp "$examples/my-agent" checkout && cd checkout
-  show "" "omnigraph-cred agent --graph stock/kb --write triage --for 1h -- ./my-agent"
+  show "" "omnigraph-cred agent --graph backend/kb --write triage --for 1h -- ./my-agent"
   expect "pass --branch triage" "No such file" "2 allowed, 1 refused" "has 1 commit"
   case "$output" in *upstream-token*) echo "demo: the agent saw the real token" >&2; exit 1 ;; esac
   cd ..
@@ -88,7 +88,7 @@ fi
 say "Now a gate in front of that server. It has tokens for ada and bob."
 cp "$examples"/gate/*.yaml .
 echo '{"ada": "ada-1", "bob": "bob-1"}' > tokens.json
-serve="OMNIGRAPH_SERVER_BEARER_TOKENS_FILE=tokens.json omnigraph-gate serve --upstream stock --bind 127.0.0.1:0"
+serve="OMNIGRAPH_SERVER_BEARER_TOKENS_FILE=tokens.json omnigraph-gate serve --upstream backend --bind 127.0.0.1:0"
 printf '$ %s &\n' "$serve"
 # shellcheck disable=SC2086
 env $serve 2> gate.log &

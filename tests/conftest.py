@@ -1,18 +1,27 @@
+import fcntl
 import gc
 import os
 import signal
 import socket
+import threading
+import types
 
 import pytest
+import trio
 from hypothesis import HealthCheck, settings
 
 from examples.upstream import Upstream
 from omnigraph_cred import _starter
+from omnigraph_credd.methods.oauth import device
 from omnigraph_credd.stores import sealed
 from tests.support import cheap_vault, forked
 from tests.support.home import NO_OMNIGRAPH, Home, need
+from tests.support.idp.internet import Internet
 from tests.support.keychain import Keychain
+from tests.support.lease import REAL, Agent
 from tests.support.local import Local
+from tests.support.newer_server import NewerServer
+from tests.support.recipes import Recipe
 
 settings.register_profile(
     "repeatable",
@@ -108,6 +117,66 @@ def store(request, home):
     elif request.param == "keychain":
         request.getfixturevalue("keychain")
     return request.param
+
+
+@pytest.fixture
+def lend(home, upstream):
+    """Starts a lease on a server that the user has logged in to."""
+    home.login(token=REAL, url=upstream.url)
+    return lambda *flags, **options: Agent(home, *flags, **options)
+
+
+@pytest.fixture
+def server():
+    """It knows the token `good`, and has the graphs `hr` and `kb`."""
+    with NewerServer(token="good") as stand_in:
+        yield stand_in
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    """The pauses of the device flow, which are noted instead of taken."""
+    noted = []
+
+    async def sleep(seconds):
+        noted.append(seconds)
+        await trio.lowlevel.checkpoint()
+
+    monkeypatch.setattr(
+        device, "trio", types.SimpleNamespace(sleep=sleep, move_on_after=trio.move_on_after)
+    )
+    return noted
+
+
+@pytest.fixture
+def internet(home):
+    with Internet(home) as stand_ins:
+        yield stand_ins
+
+
+@pytest.fixture
+def recipe(home, internet, tmp_path_factory):
+    class TakingTurns(Recipe):
+        """Only one login at a time, among all workers, can listen on a recipe's fixed port."""
+
+        def log_in(self, *arguments, **options):
+            with (tmp_path_factory.getbasetemp().parent / "fixed-port.lock").open("w") as lock:
+                if self.heading in ("Okta", "Auth0", "Cognito"):
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                return super().log_in(*arguments, **options)
+
+    return lambda heading, **blanks: TakingTurns(
+        home, heading, {"CLIENT_ID": "cli"} | blanks, internet
+    )
+
+
+@pytest.fixture
+def held(upstream):
+    """Until it is set, the upstream holds each request that has the header X-Hold."""
+    release = threading.Event()
+    upstream.script = lambda seen: release.wait(60) and None if seen.headers["x-hold"] else None
+    yield release
+    release.set()
 
 
 def pytest_collection_finish():

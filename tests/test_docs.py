@@ -10,7 +10,7 @@ from omnigraph_credd.wire import errors
 from tests.support.docs import blocks, sessions
 from tests.support.gate import serve_kb
 from tests.support.home import ROOT, URL, write
-from tests.support.stock import https_server, install_newer_cli
+from tests.support.newer_install import https_server, install_newer_cli
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [

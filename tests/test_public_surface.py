@@ -10,11 +10,10 @@ import msgspec
 import omnigraph_cred
 from omnigraph_cred.cli import cli
 from omnigraph_cred.gate.cli import cli as gate_cli
-from omnigraph_cred.stock.contracts import CONTRACTS
+from omnigraph_cred.omnigraph_api.contracts import CONTRACTS
 from omnigraph_credd.daemon.ops import OPERATIONS
 from omnigraph_credd.wire import errors, messages, op
-from omnigraph_credd.wire.envelope import Envelope
-from omnigraph_credd.wire.messages import Request
+from omnigraph_credd.wire.messages import Envelope, Request
 from scripts.man_pages import subcommands
 from tests.support.home import ROOT
 from tests.support.replies import reply_type

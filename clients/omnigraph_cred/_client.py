@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Literal, Self
 from omnigraph_cred._connection import Connection
 from omnigraph_cred._credential import Credential, read_credential
 from omnigraph_cred._token import token_of
-from omnigraph_cred._verifier import Verifier
+from omnigraph_cred._verifier import VerifyingGate
+from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
-from omnigraph_credd.wire.text import printable
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import CredentialFields, NeedFields
@@ -85,7 +85,7 @@ class Client:
         self._pid = os.getpid()
         self._idle: list[Connection] = []
         # Whoever verifies callers is a service, for which no dialog may open.
-        self._verifier = Verifier(
+        self._verifier = VerifyingGate(
             lambda variables: Connection(_warn, env=variables, start=start), self._env, self._config
         )
         weakref.finalize(self, _close_all, self._idle)

@@ -6,9 +6,9 @@ import _socket
 import os
 import sys
 
+from omnigraph_credd.conventions.variables import BUS_VARIABLES, is_on, sent_unasked
 from omnigraph_credd.wire import DIALOG_SECONDS, PROTOCOL, VERSION, address, frames, op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.variables import BUS_VARIABLES, is_on, sent_unasked
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from typing import Any, ParamSpec
 
     from omnigraph_cred._old_daemon import KeptDaemon
-    from omnigraph_credd.wire.envelope import Envelope
-    from omnigraph_credd.wire.messages import Reply, Request
+    from omnigraph_credd.wire.messages import Envelope, Reply, Request
 
     Fields = ParamSpec("Fields")
 
@@ -56,7 +55,7 @@ def try_connect(path: str) -> _socket.socket | None:
         sock.close()
         if isinstance(error, FileNotFoundError | ConnectionError):
             return None
-        from omnigraph_credd.wire import owners
+        from omnigraph_credd.conventions import owners
 
         hint = owners.way_out(path) or "check OMNIGRAPH_HOME, and the owner of that path"
         raise CredError(

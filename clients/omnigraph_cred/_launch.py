@@ -34,7 +34,7 @@ def main() -> int:
     command, *rest = sys.argv[1:] or [""]
     is_plain = len(rest) < 2 and not any(word[:1] in ("-", "") for word in rest)
     name = rest[0] if rest else None
-    if command == "token" and is_plain and not _report.Mode.agent:
+    if command == "token" and is_plain and not _report.OutputMode.agent:
         status = _report.guarded(lambda: _plain_token(name))
     elif command == "helper" and is_plain:
         status = _report.guarded(lambda: _helper(name))

@@ -15,14 +15,14 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from omnigraph_cred import _starter
+from omnigraph_credd.conventions.variables import session_bus
 from omnigraph_credd.wire import PROTOCOL, VERSION, address, frames
 from omnigraph_credd.wire.errors import RESTART, CredError
-from omnigraph_credd.wire.variables import session_bus
 
 if TYPE_CHECKING:
     from _socket import socket
 
-    from omnigraph_credd.wire.envelope import Envelope
+    from omnigraph_credd.wire.messages import Envelope
 
 _OUTDATED = f"the running daemon (0.1.0) is older than this client ({VERSION})"
 _STOP_SECONDS = 10

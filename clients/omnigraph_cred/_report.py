@@ -6,10 +6,10 @@ import os
 import sys
 
 from omnigraph_cred._connection import Connection
+from omnigraph_credd.conventions.text import printable
+from omnigraph_credd.conventions.variables import is_on
 from omnigraph_credd.wire import address
 from omnigraph_credd.wire.errors import CredError, as_told
-from omnigraph_credd.wire.text import printable
-from omnigraph_credd.wire.variables import is_on
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141
 _TERMINAL = "/dev/tty"
 
 
-class Mode:
+class OutputMode:
     """One process runs one command, so how it reports is global."""
 
     agent = is_on(os.environ.get("OMNIGRAPH_AGENT_MODE"))
@@ -30,7 +30,7 @@ class Mode:
 
 
 def can_prompt() -> bool:
-    return not Mode.agent and os.isatty(2)
+    return not OutputMode.agent and os.isatty(2)
 
 
 def can_ask() -> bool:
@@ -89,7 +89,7 @@ def connection_for_person(env: Mapping[str, str] = os.environ) -> Connection:
 
 
 def waiting(reason: str) -> None:
-    if Mode.json:
+    if OutputMode.json:
         import json
 
         reason = json.dumps({"waiting": reason})
@@ -102,24 +102,24 @@ def note(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    if message not in Mode.held:
-        Mode.held.append(message)
-        if not Mode.json:
+    if message not in OutputMode.held:
+        OutputMode.held.append(message)
+        if not OutputMode.json:
             note(f"warning: {message}")
 
 
 def finish(error: CredError | None) -> None:
-    if not Mode.json:
+    if not OutputMode.json:
         if error:
             note(f"error: {error.message}")
         if error and error.hint:
             note(f"hint: {error.hint}")
-    elif error or Mode.held:
+    elif error or OutputMode.held:
         import json
 
         document: dict[str, object] = {"error": error.as_dict()} if error else {}
-        note(json.dumps(document | ({"warnings": Mode.held} if Mode.held else {})))
-        Mode.held.clear()
+        note(json.dumps(document | ({"warnings": OutputMode.held} if OutputMode.held else {})))
+        OutputMode.held.clear()
 
 
 def guarded(command: Callable[[], int | None]) -> int:

@@ -9,9 +9,10 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 
-from omnigraph_credd.wire import address, frames, owners
+from omnigraph_credd.conventions import owners
+from omnigraph_credd.conventions.variables import is_on
+from omnigraph_credd.wire import address, frames
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.variables import is_on
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

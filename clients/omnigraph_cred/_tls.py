@@ -6,8 +6,8 @@ import os
 import ssl
 
 from omnigraph_cred._credential import Credential
-from omnigraph_credd.wire.identity import show_certificate
-from omnigraph_credd.wire.network import NetworkSettings
+from omnigraph_credd.conventions.certificates import show_certificate
+from omnigraph_credd.conventions.network import NetworkSettings
 
 
 def identity(credential: Credential) -> tuple[object, ...]:

@@ -34,7 +34,7 @@ def check_no_looser(opened: GateOpenReply, earlier: EarlierGate | None) -> None:
         )
 
 
-class Verifier:
+class VerifyingGate:
     def __init__(
         self,
         connect: Callable[[Mapping[str, str]], Connection],

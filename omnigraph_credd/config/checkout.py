@@ -12,13 +12,13 @@ from pathlib import Path
 
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node, Origin
-from omnigraph_credd.config.endpoint import is_url
 from omnigraph_credd.config.known_secrets import is_another_services
 from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Settings
 from omnigraph_credd.config.schema import Report
+from omnigraph_credd.conventions.releases import MCP_TOKEN
+from omnigraph_credd.conventions.variables import GATE_TOKENS_PREFIX
+from omnigraph_credd.core.endpoint import is_url
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.releases import MCP_TOKEN
-from omnigraph_credd.wire.variables import GATE_TOKENS_PREFIX
 
 PROJECT = "project"
 _RESERVED_PREFIXES = (*KEYED_PREFIXES, GATE_TOKENS_PREFIX)
@@ -65,7 +65,7 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
             hint = "declare it under `servers:`, and give its name here"
             report.error(node.origin, "a project file cannot give a URL here", hint)
 
-    # Rule: it does not say who the user is. Stock's `cli.actor` is the exception.
+    # Rule: it does not say who the user is. OmniGraph's own `cli.actor` is the exception.
     actor = project.tree.find("defaults", "actor")
     if actor and not (project.legacy and actor.origin.key == ("cli", "actor")):
         refuse(actor, "a project file cannot set the actor")

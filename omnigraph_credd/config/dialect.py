@@ -53,8 +53,12 @@ def read_layer(text: str, origin: Origin, *, may_have_targets: bool = False) -> 
     for node in root.walk():
         size += 1 + (len(node.value) // 256 if isinstance(node.value, str) else 0)
         # `omnigraph` allows any text as a parameter, and the newer form is its file.
-        is_stocks_param = targets is not None and node.origin.key[:3:2] == ("aliases", "params")
-        if isinstance(node.value, str) and _PASSWORD_URL.match(node.value) and not is_stocks_param:
+        is_omnigraphs_param = targets is not None and node.origin.key[:3:2] == ("aliases", "params")
+        if (
+            isinstance(node.value, str)
+            and _PASSWORD_URL.match(node.value)
+            and not is_omnigraphs_param
+        ):
             hint = "remove it, and store the secret with: omnigraph-cred login NAME"
             report.error(node.origin, "a URL must not hold a password", hint)
             node.value = schema.WRONG
@@ -157,7 +161,7 @@ class _Respelling:
             self._put(defaults, "actor", operator.entries.pop("actor", None))
             schema.check(operator, _Operator, self._report)
         if cli:
-            # Stock puts `cli` ahead of the operator's settings.
+            # `omnigraph` puts `cli` ahead of the operator's settings.
             defaults.entries.update({k: v for k, v in cli.entries.items() if v.value is not None})
         if defaults.entries:
             root.entries["defaults"] = defaults

@@ -17,7 +17,7 @@ from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.merge import Config, Operator, merge
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.config.ties import Ties
-from omnigraph_credd.host import files, flock
+from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.address import chosen_home, default_home
@@ -25,7 +25,7 @@ from omnigraph_credd.wire.errors import CredError
 
 PROJECT_FILE = "omnigraph.yaml"
 PROJECT_VARIABLE = "OMNIGRAPH_CONFIG"
-STOCK_FILE = "config.yaml"
+PLAIN_FILE = "config.yaml"
 OWN_FILE = "credd.yaml"
 # The cache keeps the project files used last, up to this many, with this many nodes among them.
 MAX_PROJECTS = 64
@@ -61,12 +61,12 @@ class Loader:
         """`logins` gives the names under which something is stored."""
         self.home = home
         self._logins = logins
-        self.operator_path = home / STOCK_FILE
+        self.operator_path = home / PLAIN_FILE
         self.own_path = home / OWN_FILE
         self.state_path = home / "state" / "active.yaml"
         self._editing = trio.Lock()
         self._is_default_home = str(home) == default_home()
-        self._stock = self._watch_operator(self.operator_path)
+        self._shared = self._watch_operator(self.operator_path)
         self._own = self._watch_operator(self.own_path)
         self._fallback: Watched[Layer] | None = None
         self._joined: tuple[Layer, Layer, Operator] | None = None
@@ -84,25 +84,25 @@ class Loader:
 
     async def load_operator(self, caller: Caller) -> Config:
         """The operator's layer alone, for what no checkout may influence or break."""
-        operator = await self._operator(self._stock_file(caller))
+        operator = await self._operator(self._omnigraph_file(caller))
         config = await self._merge(self._operator_only, operator, None, None)
         return await self._accept(config, caller)
 
     async def load_without_project(self, caller: Caller) -> Config:
         """The user's own layers, to compare with. Their problems are not raised a second time."""
-        operator = await self._operator(self._stock_file(caller))
+        operator = await self._operator(self._omnigraph_file(caller))
         return await self._merge(self._no_project, operator, await self._state.load(), None)
 
     async def load_lock_after(self) -> float | None:
         """For the idle timer, which has no caller: from the operator file last in use."""
         fallback = None if files.stamp(self.operator_path) else self._fallback
-        operator = await self._operator(fallback or self._stock)
+        operator = await self._operator(fallback or self._shared)
         operator.layer.report.raise_first()
         return operator.settings.credentials.lock_after
 
     async def inspect(self, caller: Caller, explicit: str | None = None) -> Config:
         """Like `load_for`, but problems stay in the report."""
-        operator = await self._operator(self._stock_file(caller))
+        operator = await self._operator(self._omnigraph_file(caller))
         state = await self._state.load()
         path = self.project_path(caller, explicit)
         if path is None:
@@ -121,14 +121,14 @@ class Loader:
         return await self._merge(slot, operator, state, project)
 
     @contextlib.asynccontextmanager
-    async def editing(self, *, with_stock: bool) -> AsyncIterator[None]:
+    async def editing(self, *, with_omnigraph: bool) -> AsyncIterator[None]:
         """Held from reading a file that we edit until its new text is in place.
 
-        From 0.14 `omnigraph` edits `config.yaml` too. `with_stock` takes its lock as well.
+        From 0.14 `omnigraph` edits `config.yaml` too. `with_omnigraph` takes its lock as well.
         """
         async with self._editing, contextlib.AsyncExitStack() as stack:
-            if with_stock:
-                await stack.enter_async_context(flock.holding(self.home / f"{STOCK_FILE}.lock"))
+            if with_omnigraph:
+                await stack.enter_async_context(files.holding(self.home / f"{PLAIN_FILE}.lock"))
             yield
 
     def project_path(self, caller: Caller, explicit: str | None) -> str | None:
@@ -152,36 +152,36 @@ class Loader:
 
     def operator_source(self, caller: Caller) -> Path:
         """The file that `config.yaml` is read from."""
-        return self._stock_file(caller).path
+        return self._omnigraph_file(caller).path
 
-    async def _operator(self, stock_file: Watched[Layer]) -> Operator:
-        stock, own = await stock_file.load(), await self._own.load()
-        operator = self._joined_from(stock, own)
+    async def _operator(self, shared_file: Watched[Layer]) -> Operator:
+        shared, own = await shared_file.load(), await self._own.load()
+        operator = self._joined_from(shared, own)
         if operator:
             return operator
         async with self._joining:
-            operator = self._joined_from(stock, own)
+            operator = self._joined_from(shared, own)
             if operator is None:
-                operator = await trio.to_thread.run_sync(Operator.of, stock, own)
-                self._joined = stock, own, operator
+                operator = await trio.to_thread.run_sync(Operator.of, shared, own)
+                self._joined = shared, own, operator
             return operator
 
-    def _joined_from(self, stock: Layer, own: Layer) -> Operator | None:
+    def _joined_from(self, shared: Layer, own: Layer) -> Operator | None:
         joined = self._joined
-        return joined[2] if joined and joined[0] is stock and joined[1] is own else None
+        return joined[2] if joined and joined[0] is shared and joined[1] is own else None
 
-    def _stock_file(self, caller: Caller) -> Watched[Layer]:
+    def _omnigraph_file(self, caller: Caller) -> Watched[Layer]:
         if (
             not self._is_default_home
             or chosen_home(caller.variable)
             or files.stamp(self.operator_path)
         ):
-            return self._stock
+            return self._shared
         base = caller.variable("XDG_CONFIG_HOME") or ""
         folder = Path(base) if os.path.isabs(base) else Path.home() / ".config"
         path = folder / "omnigraph" / "config.yaml"
         if files.stamp(path) is None:
-            return self._stock
+            return self._shared
         if self._fallback is None or self._fallback.path != path:
             self._fallback = self._watch_operator(path)
         return self._fallback

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from omnigraph_credd.config import checkout, newer, schema
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node
-from omnigraph_credd.config.model import EnvFile, Graph, Settings
+from omnigraph_credd.config.model import EnvFile, GraphEntry, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.config.servers import Prefixes, Server, Servers
 from omnigraph_credd.config.ties import Ties
@@ -40,9 +40,9 @@ class Operator:
     variables: frozenset[str]
 
     @classmethod
-    def of(cls, stock: Layer, own: Layer | None = None) -> Operator:
+    def of(cls, shared: Layer, own: Layer | None = None) -> Operator:
         """From `config.yaml` and, above it, `credd.yaml`."""
-        layer = _join(stock, own or Layer(Node({}, stock.tree.origin), Report()))
+        layer = _join(shared, own or Layer(Node({}, shared.tree.origin), Report()))
         settings = _build(layer.tree, layer.report)
         former_names = layer.targets.former_names if layer.targets else {}
         servers = Servers(settings.servers, former_names, trusted=True)
@@ -67,7 +67,7 @@ class Config:
     tree: Node
     """`settings` with the origin of each value."""
     project_servers: Servers
-    legacy_graphs: Prefixes[Graph]
+    legacy_graphs: Prefixes[GraphEntry]
     report: Report
     without_project: Config | None
     """The user's own layers alone. It is kept only if the project gives a graph a URL."""
@@ -77,7 +77,7 @@ class Config:
     def server(self, name: str) -> Server | None:
         return self.operator.servers.by_name.get(name) or self.project_servers.by_name.get(name)
 
-    def env_file_of(self, graph: Graph) -> EnvFile:
+    def env_file_of(self, graph: GraphEntry) -> EnvFile:
         """The dotenv file of the layer that gave a graph its address, and of no other."""
         if checkout.is_trusted(graph.origin):
             return self.operator.settings.auth
@@ -109,12 +109,12 @@ def merge(operator: Operator, state: Layer | None = None, project: Layer | None 
     return Config(operator, settings, tree, project_servers, legacy, report, without_project)
 
 
-def _join(stock: Layer, own: Layer) -> Layer:
+def _join(shared: Layer, own: Layer) -> Layer:
     """An entry of `credd.yaml` adds to the one of its name in `config.yaml`."""
     report = Report(
-        errors=stock.report.errors + own.report.errors,
-        warnings=stock.report.warnings + own.report.warnings,
-        unknown=stock.report.unknown,
+        errors=shared.report.errors + own.report.errors,
+        warnings=shared.report.warnings + own.report.warnings,
+        unknown=shared.report.unknown,
     )
     additions = dict(own.tree.entries)
     for section, essentials in _ESSENTIALS.items():
@@ -122,18 +122,18 @@ def _join(stock: Layer, own: Layer) -> Layer:
             continue
         kept = {}
         for name, entry in additions[section].entries.items():
-            if stock.tree.find(section, name) or any(map(entry.find, essentials)):
+            if shared.tree.find(section, name) or any(map(entry.find, essentials)):
                 kept[name] = entry
             else:
                 # `omnigraph` removes and renames its entries without knowing of ours.
                 report.warn(entry.origin, "ignored: config.yaml has no entry for it to add to")
         additions[section] = Node(kept, additions[section].origin)
-    for name in stock.targets.servers if stock.targets else ():
-        theirs, ours = (layer.tree.find("servers", name, "url") for layer in (stock, own))
+    for name in shared.targets.servers if shared.targets else ():
+        theirs, ours = (layer.tree.find("servers", name, "url") for layer in (shared, own))
         if theirs and ours and theirs.value != ours.value:
             report.warn(ours.origin, "this URL is used, but the target in config.yaml has another")
-    tree = _overlay(stock.tree, Node(additions, own.tree.origin), by_field=True)
-    return replace(stock, tree=tree, report=report, size=stock.size + own.size)
+    tree = _overlay(shared.tree, Node(additions, own.tree.origin), by_field=True)
+    return replace(shared, tree=tree, report=report, size=shared.size + own.size)
 
 
 def _build(tree: Node, report: Report) -> Settings:

@@ -9,17 +9,17 @@ from pathlib import PurePath
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.endpoint import Endpoint, is_segment
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import BEARER_VARIABLE, Graph, variable_suffix
+from omnigraph_credd.config.model import BEARER_VARIABLE, GraphEntry, variable_suffix
 from omnigraph_credd.config.scalars import as_written
+from omnigraph_credd.core.endpoint import Endpoint, is_segment
 
 
 class Migration:
     """`file` is the legacy file and `operator` the operator's; they may be one editor.
 
     `has_token` tells whether a name has a stored token or a variable. A new server never takes
-    such a name, since stock would send that token to it.
+    such a name, since `omnigraph` would send that token to it.
     """
 
     def __init__(
@@ -137,7 +137,7 @@ class Migration:
             if field not in but and (inherits or not self._file.has(*key, field)):
                 self._file.set((*key, field), node.data(as_written))
 
-    def _server(self, name: str, graph: Graph, endpoint: Endpoint) -> str:
+    def _server(self, name: str, graph: GraphEntry, endpoint: Endpoint) -> str:
         variable = graph.bearer_token_env or BEARER_VARIABLE
         operator = self._config.operator
         assert graph.uri is not None

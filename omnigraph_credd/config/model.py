@@ -113,7 +113,7 @@ class NoAuth:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Auth:
+class AuthBlock:
     bearer: Bearer | None = None
     oauth: OAuth | None = None
     mtls: Mtls | None = None
@@ -134,7 +134,7 @@ class Auth:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ServerEntry:
     url: Url
-    auth: Auth | None = None
+    auth: AuthBlock | None = None
     ca_file: Path | None = None
     ca_only: bool = False
     """Whether `ca_file` replaces the system's roots."""
@@ -172,7 +172,7 @@ class StoredQuery:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Graph:
+class GraphEntry:
     storage: Storage | None = None
     server: Name | None = None
     graph_id: Segment | None = None
@@ -263,7 +263,7 @@ class Cluster:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Credentials:
+class CredentialsSection:
     store: Literal["auto", "keychain", "vault", "file"] = "auto"
     lock_after: Duration | None = None
 
@@ -356,12 +356,12 @@ class Project:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Settings:
     servers: dict[Name, ServerEntry] = field(default_factory=dict)
-    graphs: dict[Segment, Graph] = field(default_factory=dict)
+    graphs: dict[Segment, GraphEntry] = field(default_factory=dict)
     aliases: dict[Name, Alias] = field(default_factory=dict)
     profiles: dict[Name, Profile] = field(default_factory=dict)
     clusters: dict[Name, Cluster] = field(default_factory=dict)
     defaults: Defaults = Defaults()
-    credentials: Credentials = Credentials()
+    credentials: CredentialsSection = CredentialsSection()
     serve: Serve = Serve()
     query: QueryRoots = QueryRoots()
     # Only a file with no `version:` can have these.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from omnigraph_credd.config.document import Node
 from omnigraph_credd.config.model import Format
 from omnigraph_credd.config.newer_targets import our_helper_in
-from omnigraph_credd.wire.releases import NEWER_OUTPUTS
+from omnigraph_credd.conventions.releases import NEWER_OUTPUTS
 
 # Keys of ours that people may still have in such a file. They go on working there.
 OUR_SECTIONS = (

@@ -7,9 +7,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from omnigraph_credd.config.endpoint import BadUrl, Endpoint, parse_endpoint
 from omnigraph_credd.config.servers import Server
-from omnigraph_credd.wire.releases import GRAPH_ID, TARGET_NAME
+from omnigraph_credd.conventions.releases import GRAPH_ID, TARGET_NAME
+from omnigraph_credd.core.endpoint import BadUrl, Endpoint, parse_endpoint
 
 HELPER_PROGRAM = "omnigraph-cred"
 # Above the time that a command source or a refresh may take.

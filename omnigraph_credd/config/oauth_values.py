@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 from omnigraph_credd.config.document import Node
-from omnigraph_credd.config.endpoint import BadUrl, is_url, parse_endpoint
 from omnigraph_credd.config.schema import Invalid
+from omnigraph_credd.core.endpoint import BadUrl, is_url, parse_endpoint
 
 # Each has a key of its own, or is ours to set. Some would put a secret into the file.
 _RESERVED_PARAMETERS = frozenset(

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from omnigraph_credd.config.document import Key, Origin
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.loader import OWN_FILE, STOCK_FILE, parse_layer
+from omnigraph_credd.config.loader import OWN_FILE, PLAIN_FILE, parse_layer
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.scalars import as_written
 from omnigraph_credd.host import files
@@ -22,26 +22,26 @@ _BACKUPS_READ = 5
 
 
 class OperatorFiles:
-    """`stock` edits `config.yaml`, and `own` edits `credd.yaml`."""
+    """`shared` edits `config.yaml`, which `omnigraph` reads too, and `own` edits `credd.yaml`."""
 
     def __init__(self, home: Path, source: Path) -> None:
         """`source` is where `config.yaml` is read from, which may be the fallback file."""
         self.home = home
         self.source = source
-        self.stock_path = home / STOCK_FILE
+        self.shared_path = home / PLAIN_FILE
         self.own_path = home / OWN_FILE
-        self.stock = _editor(source)
+        self.shared = _editor(source)
         self.own = _editor(self.own_path)
 
-    def with_texts(self, stock_text: str, own_text: str) -> OperatorFiles:
+    def with_texts(self, shared_text: str, own_text: str) -> OperatorFiles:
         other = copy.copy(self)
-        other.stock = Editor(stock_text, self.stock.origin)
+        other.shared = Editor(shared_text, self.shared.origin)
         other.own = Editor(own_text, self.own.origin)
         return other
 
     def texts(self) -> tuple[str, str]:
         """Of `config.yaml` and `credd.yaml`, with the changes made. Empty stands for no file."""
-        return self.stock.text(), self._own_text()
+        return self.shared.text(), self._own_text()
 
     def _own_text(self) -> str:
         if self.own.original or not self.own.changed:
@@ -56,24 +56,26 @@ class OperatorFiles:
 
     def changes(self) -> dict[Path, str]:
         """The new text of each file that has changed, `config.yaml` first."""
-        stock_text, own_text = self.texts()
+        shared_text, own_text = self.texts()
         changed = {}
-        if stock_text != self.stock.original:
+        if shared_text != self.shared.original:
             self._check_fallback_can_be_copied()
-            changed[self.stock_path] = stock_text
+            changed[self.shared_path] = shared_text
         if own_text != self.own.original:
             changed[self.own_path] = own_text
         return changed
 
     def operator_before(self) -> Operator:
-        return self._operator(self.source, self.stock.original, self.own.original)
+        return self._operator(self.source, self.shared.original, self.own.original)
 
     def operator_after(self) -> Operator:
-        return self._operator(self.stock_path if self.stock.changed else self.source, *self.texts())
+        return self._operator(
+            self.shared_path if self.shared.changed else self.source, *self.texts()
+        )
 
-    def _operator(self, stock_path: Path, stock_text: str, own_text: str) -> Operator:
+    def _operator(self, shared_path: Path, shared_text: str, own_text: str) -> Operator:
         operator = Operator.of(
-            parse_layer("operator", stock_path, stock_text.encode()),
+            parse_layer("operator", shared_path, shared_text.encode()),
             parse_layer("operator", self.own_path, own_text.encode()),
         )
         operator.layer.report.raise_first()
@@ -87,28 +89,28 @@ class OperatorFiles:
                 raise CredError(
                     "bad_config",
                     f"this would change what {'.'.join(key)} means, so nothing was written",
-                    f"keep that entry in only one of {STOCK_FILE} and {OWN_FILE}, and try again",
+                    f"keep that entry in only one of {PLAIN_FILE} and {OWN_FILE}, and try again",
                 )
 
     def _check_fallback_can_be_copied(self) -> None:
         """The fallback file is never written, and a new `config.yaml` would hide it."""
-        if self.source == self.stock_path:
+        if self.source == self.shared_path:
             return
-        text = self.stock.original
-        there, here = (self._operator(path, text, "") for path in (self.source, self.stock_path))
+        text = self.shared.original
+        there, here = (self._operator(path, text, "") for path in (self.source, self.shared_path))
         auths = (server.auth for server in there.settings.servers.values() if server.auth)
         has_commands = any(source.command for auth in auths for source in auth.sources)
         if there.layer.tree.data() != here.layer.tree.data() or has_commands:
             raise CredError(
                 "bad_config",
                 f"{self.source} is never written, and its paths or commands depend on its folder",
-                f"make the change there by hand, or move the file to {self.stock_path}",
+                f"make the change there by hand, or move the file to {self.shared_path}",
             )
 
     def note_fallback(self, caller: Caller) -> None:
-        if self.source != self.stock_path and self.stock.changed:
+        if self.source != self.shared_path and self.shared.changed:
             caller.warn(
-                f"{self.source} was copied to {self.stock_path}, which is read instead from now on"
+                f"{self.source} was copied to {self.shared_path}, which is read instead from now on"
             )
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Annotated
 
 from omnigraph_credd.config.document import Node
-from omnigraph_credd.config.endpoint import (
+from omnigraph_credd.config.schema import NOWHERE, Invalid, Seconds
+from omnigraph_credd.core.endpoint import (
     BadUrl,
     Endpoint,
     is_segment,
@@ -16,7 +17,6 @@ from omnigraph_credd.config.endpoint import (
     parse_endpoint,
     parse_url,
 )
-from omnigraph_credd.config.schema import NOWHERE, Invalid, Seconds
 from omnigraph_credd.wire.errors import CredError
 
 MAX_NAME = 128

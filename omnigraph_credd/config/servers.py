@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from omnigraph_credd.config.endpoint import Endpoint
-from omnigraph_credd.config.model import Auth, ServerEntry, variable_suffix
+from omnigraph_credd.config.model import AuthBlock, ServerEntry, variable_suffix
+from omnigraph_credd.core.endpoint import Endpoint
 
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ class Server:
     trusted: bool
     suffix: str
     """The <NAME> in its variables."""
-    auth: Auth | None = None
+    auth: AuthBlock | None = None
     ca_file: Path | None = None
     ca_only: bool = False
     default_graph: str | None = None

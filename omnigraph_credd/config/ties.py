@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 from omnigraph_credd.config.model import KEYED_PREFIXES, Settings
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.text import listing
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,8 +21,8 @@ from omnigraph_credd.wire.messages import Reply, Request
 if TYPE_CHECKING:
     import socket
 
-    from omnigraph_credd.access.gate import Gate
-    from omnigraph_credd.access.lease import Lease
+    from omnigraph_credd.gate.connection import GateConnection
+    from omnigraph_credd.leases.lease import Lease
     from omnigraph_credd.logins.sign_in import SignIn
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class Session:
     cleanup: contextlib.ExitStack[bool | None] = field(default_factory=contextlib.ExitStack)
     sign_in: SignIn | None = None
     sign_in_cleanup: contextlib.ExitStack[bool | None] = field(default_factory=contextlib.ExitStack)
-    gate: Gate | None = None
+    gate: GateConnection | None = None
     lease: Lease | None = None
 
     def tell(self, request_id: object, reason: str) -> None:

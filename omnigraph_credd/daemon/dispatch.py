@@ -15,9 +15,8 @@ from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.host.caller import Caller, NeedConsent, NeedVariables, Notices
 from omnigraph_credd.stores.vault import VaultLocked
 from omnigraph_credd.wire import PROTOCOL, VERSION, frames
-from omnigraph_credd.wire.envelope import Envelope, LockedStore
 from omnigraph_credd.wire.errors import RESTART, CredError, LockedError, as_told, describe_bug
-from omnigraph_credd.wire.messages import Request
+from omnigraph_credd.wire.messages import Envelope, LockedStore, Request, TargetRequest
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +128,20 @@ def _read(message: Mapping[str, object], kind: type[Request[Any]]) -> Request[An
         raise CredError("bad_request", f"bad request: {problem}{at}{field}", _SEE_DOCS) from None
     if request.cwd is not None and (not request.cwd.startswith("/") or "\0" in request.cwd):
         raise CredError("bad_request", "cwd is not an absolute path", _SEE_DOCS)
+    if isinstance(request, TargetRequest):
+        _refuse_empty_names(request)
     return request
+
+
+def _refuse_empty_names(request: TargetRequest[Any]) -> None:
+    """A script's unset variable must not select the default server, graph or branch."""
+    names = (request.server, request.graph, request.profile, request.branch, request.snapshot)
+    if "" in (*names, request.config):
+        raise CredError(
+            "usage",
+            "a server, graph, profile, branch, snapshot or config is empty",
+            "name it, or leave it out",
+        )
 
 
 def _introduce(caller: Caller, request: Request[Any]) -> None:

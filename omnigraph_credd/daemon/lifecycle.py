@@ -14,14 +14,16 @@ from pathlib import Path
 
 import trio
 
-from omnigraph_credd.daemon import gitignore, home_lock, listener
+from omnigraph_credd.conventions import owners, system
+from omnigraph_credd.daemon import home_lock, listener
 from omnigraph_credd.daemon.connections import MAX_CONNECTIONS, Connections
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.daemon.upgrade import Install
+from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.logins import config_change
-from omnigraph_credd.wire import VERSION, address, frames, owners, service
+from omnigraph_credd.wire import VERSION, address, frames
 from omnigraph_credd.wire.errors import CredError, as_told
 
 log = logging.getLogger(__name__)
@@ -30,6 +32,23 @@ _TICK = 0.5
 # Time for running requests to finish at a stop.
 _GRACE = 5
 _PASSPHRASE_CREDENTIAL = "omnigraph-vault-passphrase"
+
+# `credentials*` also covers the drafts that `omnigraph` writes, and an editor's backups.
+_TEXT = """\
+# Written by omnigraph-credd. Secrets and state stay out of git.
+# config.yaml and credd.yaml hold no secret, and may be committed.
+/credentials*
+/.credentials*
+/vault*
+/.env*
+/*.key
+/stores.json
+/state/
+/run/
+/*.lock
+/*.yaml.bak*
+/.*.credd-tmp-*
+"""
 
 
 def run(report: int | None) -> int:
@@ -50,7 +69,7 @@ def run(report: int | None) -> int:
         is_detached = report is not None
         _prepare(home, detached=is_detached)
         home_lock.take(home, path)
-        gitignore.provide(home)
+        provide(home)
         with listener.listen(path, home) as socket:
             install = Install(is_detached=is_detached, is_activated=not socket.is_ours)
             trio.run(_serve, home, socket, install, tell)
@@ -78,9 +97,9 @@ def _prepare(home: Path, *, detached: bool) -> None:
     ours = logging.getLogger("omnigraph_credd")
     ours.addHandler(handler)
     ours.setLevel(logging.INFO)
-    service.harden()
+    system.harden()
     os.chdir("/")
-    service.allow_descriptors(4 * MAX_CONNECTIONS)
+    system.allow_descriptors(4 * MAX_CONNECTIONS)
     # While a thread parses a large file, the event loop waits this long after each system call.
     sys.setswitchinterval(0.0005)
 
@@ -109,11 +128,11 @@ async def _serve(
                 accepting.start_soon(connections.accept, socket.socket)
                 gc.freeze()
                 log.info("omnigraph-credd %s listens on %s", VERSION, socket.path)
-                service.notify("READY=1")
+                system.notify("READY=1")
                 ready()
                 await services.stopping.wait()
                 accepting.cancel_scope.cancel()
-            service.notify("STOPPING=1")
+            system.notify("STOPPING=1")
             socket.close()
             services.leases.end_all("stop")
             with trio.move_on_after(_GRACE):
@@ -135,3 +154,12 @@ async def _keep_house(services: Services, socket: listener.Listener) -> None:
             log.info("the socket or the lock was deleted")
             services.stopping.set()
         await services.tidy()
+
+
+def provide(home: Path) -> None:
+    """One that is there is the user's own, and stays as it is. So does a read-only home."""
+    path = home / ".gitignore"
+    if not os.path.lexists(path):
+        files.sweep(path)
+        with contextlib.suppress(CredError):
+            files.write(path, _TEXT.encode())

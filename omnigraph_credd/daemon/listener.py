@@ -9,7 +9,8 @@ import stat
 from dataclasses import dataclass
 from pathlib import Path
 
-from omnigraph_credd.wire import address, owners
+from omnigraph_credd.conventions import owners
+from omnigraph_credd.wire import address
 from omnigraph_credd.wire.errors import CredError
 
 _SYSTEMD_FIRST_FD = 3

@@ -8,30 +8,31 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from omnigraph_credd.access.admission import Admission
-from omnigraph_credd.access.lease import Lease, Leases
 from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.conventions.releases import CONTRACT_SECONDS
+from omnigraph_credd.conventions.variables import session_bus
+from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.daemon.audit import AuditLog, Peer
 from omnigraph_credd.daemon.upgrade import Install, InUse
+from omnigraph_credd.gate.admission import Admission
+from omnigraph_credd.git.credentials import GitCredentials
 from omnigraph_credd.host.caller import Caller, Epoch
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.recent import Recent
+from omnigraph_credd.leases.lease import Lease, LeaseTable
 from omnigraph_credd.logins import logout
-from omnigraph_credd.logins.vault_dialog import VaultDialog
+from omnigraph_credd.logins.unlocking import VaultDialog
 from omnigraph_credd.methods.oauth.grants import Grants
 from omnigraph_credd.methods.oauth.jobs import Jobs
 from omnigraph_credd.methods.oauth.method import OAuthMethod
 from omnigraph_credd.methods.sources import Sources
-from omnigraph_credd.release.chain import Chain
-from omnigraph_credd.release.git import GitCredentials
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EraseReply
-from omnigraph_credd.wire.releases import CONTRACT_SECONDS
-from omnigraph_credd.wire.variables import session_bus
 
 if TYPE_CHECKING:
-    from omnigraph_credd.access.open_gate import OpenGate
+    from omnigraph_credd.gate.shared import SharedGate
+
+_MOST = 256
 
 
 class Services:
@@ -62,12 +63,12 @@ class Services:
         self.grants = Grants(self.stores, self.sources, clock, nursery)
         self.jobs = Jobs(self.sources, clock)
         oauth = OAuthMethod(self.grants, self.jobs, self.stores, self.sources)
-        self.chain = Chain(home, self.stores, self.sources, oauth)
-        self.git = GitCredentials(self.loader, self.stores, self.chain, clock)
+        self.finder = CredentialFinder(home, self.stores, self.sources, oauth)
+        self.git = GitCredentials(self.loader, self.stores, self.finder, clock)
         self.admission = Admission()
-        self.gates: dict[str, OpenGate] = {}
+        self.gates: dict[str, SharedGate] = {}
         self.contracts = Recent(clock, CONTRACT_SECONDS)
-        self.leases = Leases(home / "state" / "leases", clock, self._audit_end)
+        self.leases = LeaseTable(home / "state" / "leases", clock, self._audit_end)
 
     def _audit_end(self, lease: Lease) -> None:
         holder = Peer(lease.holder_pid, lease.holder_name)
@@ -119,3 +120,22 @@ class Services:
         self.git.tidy()
         self.audit.tidy()
         await self.stores.keychain.tidy()
+
+
+class Recent:
+    def __init__(self, clock: Clock, seconds: float) -> None:
+        self._clock = clock
+        self._seconds = seconds
+        self._values: dict[str, tuple[float, str | None]] = {}
+
+    def put(self, key: str, value: str | None) -> None:
+        if len(self._values) >= _MOST:
+            self._values.clear()
+        self._values[key] = self._clock.elapsed() + self._seconds, value
+
+    def recall(self, key: str) -> tuple[bool, str | None]:
+        """Whether the value is known, and the value."""
+        until, value = self._values.get(key, (None, None))
+        if until is None or until <= self._clock.elapsed():
+            return False, None
+        return True, value

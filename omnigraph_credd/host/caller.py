@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypedDict
 
+from omnigraph_credd.conventions.variables import NO_UNLOCK, is_on, sent_unasked
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.variables import NO_UNLOCK, is_on, sent_unasked
 
 
 class NeedVariables(Exception):

@@ -14,9 +14,9 @@ from urllib.parse import quote, unquote_to_bytes
 
 import trio
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import process
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.wire.errors import CredError
 
 # The system's choice comes first. It is often GNOME's, which has no window without a session bus.

@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import fcntl
 import os
 import shlex
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
-from omnigraph_credd.wire import owners, text
+import trio
+
+from omnigraph_credd.conventions import owners, text
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.errors import CredError
 
@@ -25,6 +28,9 @@ _DUE = f"{_TEMPORARY}due"
 
 Stamp = tuple[int, int, int, int, int] | None
 """Changes whenever a file's content, mode or owner does. None stands for no file."""
+
+WAIT_SECONDS = 10
+_RETRY_SECONDS = 0.05
 
 
 def failure(verb: str, path: Path | str, error: OSError) -> CredError:
@@ -254,3 +260,35 @@ def _sync_folder(folder: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+@contextlib.asynccontextmanager
+async def holding(path: Path) -> AsyncIterator[None]:
+    """The file stays afterwards. Removing it would let two programs lock two different files."""
+    try:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NONBLOCK, 0o600)
+    except OSError as error:
+        raise failure("lock", path, error) from None
+    try:
+        with trio.move_on_after(WAIT_SECONDS) as waiting:
+            while not _try_lock(descriptor, path):
+                await trio.sleep(_RETRY_SECONDS)
+        if waiting.cancelled_caught:
+            raise CredError(
+                "unavailable",
+                f"another program has held {path} for {WAIT_SECONDS} s, so nothing was changed",
+                "let the omnigraph command that is running finish, and try again",
+            )
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int, path: Path) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        raise failure("lock", path, error) from None
+    return True

@@ -15,17 +15,17 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.wire import VERSION
-from omnigraph_credd.wire.errors import CredError, UnavailableError
-from omnigraph_credd.wire.identity import show_certificate
-from omnigraph_credd.wire.network import (
+from omnigraph_credd.conventions.certificates import show_certificate
+from omnigraph_credd.conventions.network import (
     NETWORK_VARIABLES,
     NetworkSettings,
     is_loopback,
     trusting_only,
 )
+from omnigraph_credd.core.secret import Secret
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire import VERSION
+from omnigraph_credd.wire.errors import CredError, UnavailableError
 
 if TYPE_CHECKING:
     import ssl
@@ -42,7 +42,7 @@ _HEADERS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class HttpResponse:
     status: int
     body: bytes = field(repr=False)
 
@@ -83,7 +83,7 @@ class Network:
         accept: str = "application/json",
         limit: int = _MAX_ANSWER,
         seconds: float = DEADLINE,
-    ) -> Answer:
+    ) -> HttpResponse:
         """GET `url`, or POST `form` to it."""
         # Importing httpx and loading the roots each take long enough to stall other requests.
         client, target = await trio.to_thread.run_sync(self._client, url)
@@ -104,7 +104,7 @@ class Network:
                             raise _failed(
                                 target, f"its answer is over the limit of {limit >> 20} MiB"
                             )
-                    return Answer(response.status_code, bytes(body))
+                    return HttpResponse(response.status_code, bytes(body))
         except (httpx.HTTPError, OSError) as error:
             raise _failed(target, *self.settings.explain(target, error)) from None
         silence = TimeoutError(errno.ETIMEDOUT, f"no answer within {seconds} s")

@@ -20,12 +20,12 @@ class ConfigChange:
     caller: Caller
     edit: Callable[[OperatorFiles, Caller], None]
     """Runs in a thread, and more than once."""
-    with_stock: bool
+    with_omnigraph: bool
     """Whether `omnigraph`'s own lock on the file is taken too."""
 
     async def check(self) -> None:
         """Raises if the change could not be made."""
-        async with self.loader.editing(with_stock=self.with_stock):
+        async with self.loader.editing(with_omnigraph=self.with_omnigraph):
             await trio.to_thread.run_sync(self._check_files)
 
     @contextlib.asynccontextmanager
@@ -44,7 +44,7 @@ class ConfigChange:
                 drafts.append(files.Draft(path, text.encode(), files.mode_of(path)))
             return edited
 
-        async with self.loader.editing(with_stock=self.with_stock):
+        async with self.loader.editing(with_omnigraph=self.with_omnigraph):
             try:
                 await trio.to_thread.run_sync(self._check_files)
                 seen = self._stamps()
@@ -59,8 +59,8 @@ class ConfigChange:
                 discard_drafts()
 
     def _stamps(self) -> tuple[files.Stamp, ...]:
-        stock_file = self.loader.operator_source(self.caller)
-        return files.stamp(stock_file), files.stamp(self.loader.own_path)
+        shared_file = self.loader.operator_source(self.caller)
+        return files.stamp(shared_file), files.stamp(self.loader.own_path)
 
     def _check_files(self) -> None:
         for path in self._edited(replace(self.caller, warnings=[])).changes():

@@ -11,13 +11,13 @@ from omnigraph_credd.config import newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.document import Key
 from omnigraph_credd.config.edit import Verbatim
-from omnigraph_credd.config.endpoint import Endpoint
 from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.logins.config_change import ConfigChange
 from omnigraph_credd.wire.errors import CredError
@@ -36,7 +36,7 @@ class Declaration:
     name: str
     url: Endpoint
     oauth: OAuthChange | None
-    stock_reads_targets: bool
+    omnigraph_reads_targets: bool
     """Decides the form of a file that has none yet."""
 
 
@@ -67,12 +67,12 @@ def _change(
     def edit(files: OperatorFiles, told: Caller) -> None:
         _declare(files, wanted, told)
 
-    return ConfigChange(loader, caller, edit, with_stock=_uses_targets(operator, wanted))
+    return ConfigChange(loader, caller, edit, with_omnigraph=_uses_targets(operator, wanted))
 
 
 def _uses_targets(operator: Operator, wanted: Declaration) -> bool:
     layer = operator.layer
-    return wanted.stock_reads_targets if layer.is_blank else layer.targets is not None
+    return wanted.omnigraph_reads_targets if layer.is_blank else layer.targets is not None
 
 
 def _is_declared(operator: Operator, wanted: Declaration) -> bool:
@@ -98,7 +98,7 @@ def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None
 
     written_at = [
         (editor, key)
-        for editor in (edited.stock, edited.own)
+        for editor in (edited.shared, edited.own)
         for key in URL_SPELLINGS
         if editor.has(*entry, key)
     ]
@@ -107,7 +107,7 @@ def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None
             editor.set((*entry, key), str(wanted.url))
     is_target = uses_targets and _declare_target(edited, wanted, before, caller)
     if not (written_at or is_target):
-        (edited.own if uses_targets else edited.stock).set((*entry, "url"), str(wanted.url))
+        (edited.own if uses_targets else edited.shared).set((*entry, "url"), str(wanted.url))
 
     if wanted.oauth:
         _declare_oauth(edited, (*entry, "auth"), wanted.oauth)
@@ -115,8 +115,8 @@ def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None
 
 def _declare_oauth(edited: OperatorFiles, auth: Key, change: OAuthChange) -> None:
     # A block is changed where it stands. A new one would make `omnigraph` warn, or refuse.
-    is_in_stock = edited.stock.has(*auth) and not edited.own.has(*auth)
-    editor = edited.stock if is_in_stock else edited.own
+    is_in_shared = edited.shared.has(*auth) and not edited.own.has(*auth)
+    editor = edited.shared if is_in_shared else edited.own
     kept = [key for key in editor.keys(*auth, "oauth") if key in change.kept]
     block = {key: editor.get(*auth, "oauth", key) for key in kept}
     editor.set(auth, {"oauth": block | change.written})
@@ -126,23 +126,25 @@ def _declare_target(
     edited: OperatorFiles, wanted: Declaration, before: Server | None, caller: Caller
 ) -> bool:
     """Returns whether `targets` now has the server at its URL."""
-    stock, name, entry = edited.stock, wanted.name, ("targets", wanted.name)
-    if stock.has(*entry):
+    shared, name, entry = edited.shared, wanted.name, ("targets", wanted.name)
+    if shared.has(*entry):
         if before and before.endpoint == wanted.url:
             return True
-        is_anonymous = newer_targets.provider_of(stock.get(*entry)) == "anonymous"
+        is_anonymous = newer_targets.provider_of(shared.get(*entry)) == "anonymous"
         reason = newer_targets.why_not_an_endpoint(wanted.url, anonymous=is_anonymous)
-        if reason is None and stock.get(*entry, "kind") == "server":
-            stock.set((*entry, "endpoint"), str(wanted.url))
+        if reason is None and shared.get(*entry, "kind") == "server":
+            shared.set((*entry, "endpoint"), str(wanted.url))
             return True
     else:
         new = Server(name, wanted.url, True, variable_suffix(name))
         server = replace(before, endpoint=wanted.url) if before else new
         reason = newer_targets.why_not_a_target(server)
         if reason is None:
-            if not stock.has("version") and not stock.has("targets"):
-                stock.set(("version",), Verbatim("1"))
-            stock.set(entry, newer_targets.target_for(server, installed.helper_path(), edited.home))
+            if not shared.has("version") and not shared.has("targets"):
+                shared.set(("version",), Verbatim("1"))
+            shared.set(
+                entry, newer_targets.target_for(server, installed.helper_path(), edited.home)
+            )
             return True
     reason = reason or "it has another kind of target with that name"
     caller.warn(

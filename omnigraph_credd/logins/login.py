@@ -7,13 +7,14 @@ import shlex
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 
-from omnigraph_credd.config.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.config.forms.installed import wants_newer_form
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import OAuth, variable_suffix
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.core.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.logins import naming
@@ -23,7 +24,6 @@ from omnigraph_credd.stores.change import HeldKey, changing, purge_stale_copies
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import LoginReply, LoginRequest, Reply, StoreChoice, StoreName
-from omnigraph_credd.wire.text import listing
 
 
 @dataclass(frozen=True, slots=True)

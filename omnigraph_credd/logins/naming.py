@@ -9,15 +9,15 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection, Iterable, Iterator
 
-from omnigraph_credd.config.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.scalars import MAX_NAME, check_name
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.text import listing, near_miss
+from omnigraph_credd.core.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import NameLogin, NameLoginReply
-from omnigraph_credd.wire.text import listing, near_miss
 
 _ROOM_FOR_A_NUMBER = 16
 

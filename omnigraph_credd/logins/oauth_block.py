@@ -14,10 +14,10 @@ from typing import Any, TypeVar
 
 from omnigraph_credd.config import oauth_values
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.config.endpoint import read_endpoint
 from omnigraph_credd.config.model import OAuth, Source
 from omnigraph_credd.config.scalars import is_variable, one_line
 from omnigraph_credd.config.schema import Invalid
+from omnigraph_credd.core.endpoint import read_endpoint
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.logins.declare import OAuthChange
 from omnigraph_credd.logins.login import Login

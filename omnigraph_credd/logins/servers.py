@@ -22,6 +22,7 @@ from omnigraph_credd.config.model import KEYED_PREFIXES, variable_suffix
 from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.logins.config_change import ConfigChange
@@ -32,7 +33,6 @@ from omnigraph_credd.stores.combined import Found, Stores
 from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EraseReply
-from omnigraph_credd.wire.text import listing
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +51,7 @@ class ServerChanges:
         graph_entries = set(operator.settings.graphs)
 
         def edit(edited: OperatorFiles, _: Caller) -> None:
-            editors = edited.stock, edited.own
+            editors = edited.shared, edited.own
             users = {entry for editor in editors for entry in mentions.dependents(editor, name)}
             if users:
                 raise CredError(
@@ -79,7 +79,7 @@ class ServerChanges:
             await _check_has_no_login(target, new, login)
 
             def edit(edited: OperatorFiles, _: Caller) -> None:
-                for editor in (edited.stock, edited.own):
+                for editor in (edited.shared, edited.own):
                     if editor.has("servers", new):
                         problem = f"has a leftover entry for '{new}'"
                         raise editor.origin.error(problem, "remove it, or choose another name")
@@ -110,7 +110,7 @@ class ServerChanges:
                 _rename_in(edited.own, old, new, login)
                 edited.operator_after()
 
-            change = ConfigChange(self.loader, self.caller, edit, with_stock=False)
+            change = ConfigChange(self.loader, self.caller, edit, with_omnigraph=False)
             await self._move(login, source, target, change)
         await self._after_rename(old, new)
         return True

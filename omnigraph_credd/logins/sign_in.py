@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 
 import trio
 
-from omnigraph_credd.config.endpoint import Endpoint
-from omnigraph_credd.config.model import Auth, variable_suffix
+from omnigraph_credd.config.model import AuthBlock, variable_suffix
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.core.endpoint import Endpoint
+from omnigraph_credd.core.secret import clean_token
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.secret import clean_token
 from omnigraph_credd.logins.declare import OAuthChange
 from omnigraph_credd.logins.login import Login
 from omnigraph_credd.logins.oauth_block import Block
@@ -46,7 +47,6 @@ from omnigraph_credd.wire.messages import (
     SignInRequest,
     StoreName,
 )
-from omnigraph_credd.wire.text import listing
 
 # A person who only wants to paste a token waits this long, at most, for the server's metadata.
 _METADATA_SECONDS = 4
@@ -84,7 +84,7 @@ async def _stored_secret(login: Login, block: Block, caller: Caller) -> str | No
 
 
 @dataclass(frozen=True, slots=True)
-class Client:
+class SignInClient:
     """A login's client at its provider, ready to ask for tokens."""
 
     login: Login
@@ -107,7 +107,7 @@ class Client:
         grants: Grants,
         clock: Clock,
         caller: Caller,
-    ) -> Client:
+    ) -> SignInClient:
         block = Block.of(login, request, caller)
         settings, endpoint = block.settings, login.endpoint
         assert endpoint is not None
@@ -182,7 +182,7 @@ async def _secret_to_store(
 
 
 def _server_to_be(name: str, endpoint: Endpoint, block: Block) -> Server:
-    return Server(name, endpoint, True, variable_suffix(name), Auth(oauth=block.settings))
+    return Server(name, endpoint, True, variable_suffix(name), AuthBlock(oauth=block.settings))
 
 
 def _is_another_grant(old: Entry, new: Entry) -> bool:
@@ -201,12 +201,12 @@ def _is_another_grant(old: Entry, new: Entry) -> bool:
 class SignIn:
     """A person's sign-in that has begun. Close it, whether or not it is finished."""
 
-    client: Client
+    client: SignInClient
     flow: DeviceFlow | BrowserFlow
     why_browser: str | None = None
 
     @classmethod
-    async def begin(cls, client: Client, *, web: bool) -> SignIn:
+    async def begin(cls, client: SignInClient, *, web: bool) -> SignIn:
         provider, settings = client.provider, client.block.settings
         if settings.is_job:
             raise CredError(

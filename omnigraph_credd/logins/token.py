@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import shlex
 
+from omnigraph_credd.core.secret import Secret, clean_token
+from omnigraph_credd.credentials import trial
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.secret import Secret, clean_token
 from omnigraph_credd.logins.login import Login
-from omnigraph_credd.methods.base import Credential
+from omnigraph_credd.methods.base import FoundCredential
 from omnigraph_credd.methods.bearer import keyed_variable
-from omnigraph_credd.release import trial
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.wire.errors import CredError
@@ -38,7 +38,7 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
     network = trial.network_to(server, caller)
     try:
         is_accepted = await trial.is_accepted(
-            server.endpoint, Credential("bearer", "login", token), network
+            server.endpoint, FoundCredential("bearer", "login", token), network
         )
     except CredError as error:
         caller.warn(f"the token could not be tried: {error}")

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from omnigraph_credd.config.merge import Operator
-from omnigraph_credd.config.model import Auth
+from omnigraph_credd.config.model import AuthBlock
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.wire.messages import MethodName
 
 
 @dataclass(slots=True)
-class Credential:
+class FoundCredential:
     method: MethodName
     source: str
     token: Secret | None = None
@@ -26,7 +26,7 @@ class Credential:
 
 
 @dataclass(slots=True)
-class Wanted:
+class CredentialRequest:
     """Whose credential is wanted, and by whom."""
 
     server: Server
@@ -39,11 +39,11 @@ class Wanted:
 
 
 class Method(Protocol):
-    async def credential(self, wanted: Wanted) -> Credential | None:
+    async def credential(self, wanted: CredentialRequest) -> FoundCredential | None:
         """None only for a server that has no `auth:` block, no variable and no login."""
 
 
-def method_of(auth: Auth | None) -> MethodName:
+def method_of(auth: AuthBlock | None) -> MethodName:
     if auth is None or auth.bearer:
         return "bearer"
     if auth.oauth:

@@ -8,14 +8,14 @@ from __future__ import annotations
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import KEYED_PREFIXES, Source
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.core.secret import clean_token
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.secret import clean_token
-from omnigraph_credd.methods.base import Credential, Wanted
+from omnigraph_credd.methods.base import CredentialRequest, FoundCredential
 from omnigraph_credd.methods.binding import check_binding, stored_token
 from omnigraph_credd.methods.sources import Sources
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.text import listing
 
 
 def keyed_variable(server: Server, operator: Operator, caller: Caller) -> str | None:
@@ -34,11 +34,11 @@ def keyed_variable(server: Server, operator: Operator, caller: Caller) -> str | 
     return None
 
 
-def from_variable(name: str, caller: Caller) -> Credential | None:
+def from_variable(name: str, caller: Caller) -> FoundCredential | None:
     value = caller.variable(name)
     if value is None:
         return None
-    return Credential("bearer", "env", clean_token(value, name, f"set {name} again"), name)
+    return FoundCredential("bearer", "env", clean_token(value, name, f"set {name} again"), name)
 
 
 class BearerMethod:
@@ -46,7 +46,7 @@ class BearerMethod:
         self._sources = sources
         self._stores = stores
 
-    async def credential(self, wanted: Wanted) -> Credential | None:
+    async def credential(self, wanted: CredentialRequest) -> FoundCredential | None:
         server, caller = wanted.server, wanted.caller
         if server.auth and server.auth.bearer:
             return await self._from_source(server.auth.bearer.token, wanted)
@@ -57,14 +57,14 @@ class BearerMethod:
         if found is None or found.entry.token is None:
             return None
         check_binding(server.name, found.entry, server)
-        return Credential("bearer", found.store, stored_token(server.name, found.entry))
+        return FoundCredential("bearer", found.store, stored_token(server.name, found.entry))
 
-    async def _from_source(self, source: Source, wanted: Wanted) -> Credential:
+    async def _from_source(self, source: Source, wanted: CredentialRequest) -> FoundCredential:
         if wanted.dry_run and source.command:
-            return Credential("bearer", source.kind)
+            return FoundCredential("bearer", source.kind)
         token = await self._sources.token(source, wanted.server, wanted.caller)
         was_rejected = wanted.rejected is not None and wanted.rejected.value == token.value
         if was_rejected and source.cache:
             self._sources.discard([source])
             token = await self._sources.token(source, wanted.server, wanted.caller)
-        return Credential("bearer", source.kind, token, source.env)
+        return FoundCredential("bearer", source.kind, token, source.env)

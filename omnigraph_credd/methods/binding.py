@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import shlex
 
-from omnigraph_credd.config.endpoint import BadUrl, parse_endpoint
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.servers import Server
-from omnigraph_credd.host.secret import Secret, clean_token
+from omnigraph_credd.core.endpoint import BadUrl, parse_endpoint
+from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
 

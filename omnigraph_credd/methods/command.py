@@ -9,11 +9,11 @@ import trio
 
 from omnigraph_credd.config.model import Source
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import files, process
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.locks import Shared
-from omnigraph_credd.host.secret import Secret
 
 TIME_LIMIT = 30
 _MAX_OUTPUT = 256 * 1024

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from omnigraph_credd.methods.base import Credential, Wanted
+from omnigraph_credd.methods.base import CredentialRequest, FoundCredential
 from omnigraph_credd.methods.sources import Sources
 
 
@@ -10,11 +10,11 @@ class MtlsMethod:
     def __init__(self, sources: Sources) -> None:
         self._sources = sources
 
-    async def credential(self, wanted: Wanted) -> Credential:
+    async def credential(self, wanted: CredentialRequest) -> FoundCredential:
         server, caller = wanted.server, wanted.caller
         assert server.auth and server.auth.mtls
         cert, key = server.auth.mtls.cert, server.auth.mtls.key
-        credential = Credential("mtls", key.kind, variable=key.env)
+        credential = FoundCredential("mtls", key.kind, variable=key.env)
         if wanted.dry_run and (cert.command or key.command):
             return credential
         # Asking for a variable starts the request over, which would run the first command twice.

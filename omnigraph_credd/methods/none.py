@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from omnigraph_credd.methods.base import Credential, Wanted
+from omnigraph_credd.methods.base import CredentialRequest, FoundCredential
 
 
 class NoMethod:
-    async def credential(self, wanted: Wanted) -> Credential:
-        return Credential("none", "none")
+    async def credential(self, wanted: CredentialRequest) -> FoundCredential:
+        return FoundCredential("none", "none")

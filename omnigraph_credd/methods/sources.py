@@ -9,10 +9,10 @@ import trio
 
 from omnigraph_credd.config.model import Source
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.secret import Secret, clean_token
 from omnigraph_credd.methods.binding import check_binding
 from omnigraph_credd.methods.command import CommandSource
 from omnigraph_credd.stores.combined import Stores

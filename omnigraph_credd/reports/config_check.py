@@ -9,23 +9,23 @@ import trio
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Key
-from omnigraph_credd.config.endpoint import is_url
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.core.endpoint import is_url
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.reports import config_notes
-from omnigraph_credd.resolve import places, trust
-from omnigraph_credd.resolve.target import Choice
+from omnigraph_credd.resolve import checks, unchecked
+from omnigraph_credd.resolve.model import TargetFlags
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import ConfigCheckReply
 
 
 async def check(loader: Loader, named_file: str | None, caller: Caller) -> ConfigCheckReply:
     config = await loader.inspect(caller, named_file)
-    stock_file = loader.operator_source(caller)
+    shared_file = loader.operator_source(caller)
     paths = (
-        stock_file,
+        shared_file,
         loader.own_path,
         loader.state_path,
         loader.project_path(caller, named_file),
@@ -39,7 +39,7 @@ async def check(loader: Loader, named_file: str | None, caller: Caller) -> Confi
             *_forbidden_files(config, loader.home),
             *_forbidden_variables(config),
         )
-        notes = (*config.report.warnings, *config_notes.notes(config, stock_file, loader.home))
+        notes = (*config.report.warnings, *config_notes.notes(config, shared_file, loader.home))
         return {
             "files": [str(path) for path in paths if path and files.stamp(path)],
             "errors": [error.as_dict() for error in errors],
@@ -76,7 +76,7 @@ def _unknown_graphs(config: Config) -> Iterator[CredError]:
         if node is None or not isinstance(node.value, str):
             continue
         try:
-            places.graph_for(config, Choice(graph=node.value), Caller())
+            unchecked.graph_for(config, TargetFlags(graph=node.value), Caller())
         except CredError as error:
             # An entry that is there but invalid has an error of its own.
             if error.code == "unknown_graph" and not config.tree.find("graphs", node.value):
@@ -100,6 +100,6 @@ def _forbidden_variables(config: Config) -> Iterator[CredError]:
     for graph in config.settings.graphs.values():
         if graph.uri and graph.bearer_token_env and not config.operator.servers.match(graph.uri):
             try:
-                trust.graph_variable(graph, config, Caller(), another_is_active=False)
+                checks.graph_variable(graph, config, Caller(), another_is_active=False)
             except CredError as error:
                 yield error

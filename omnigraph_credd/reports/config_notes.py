@@ -11,28 +11,28 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from omnigraph_credd.access.served import read_policy
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.forms import checkup
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import BEARER_VARIABLE, Alias
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.gate.policy.from_config import read_policy
 from omnigraph_credd.host import files
 from omnigraph_credd.resolve import queries
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.text import listing
 
 _NOT_CODE = re.compile(r'//[^\n]*|/\*.*?(?:\*/|$)|"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _DECLARATION = re.compile(r"\bquery\s*(\w{1,128})\s*\(")
 
 
-def notes(config: Config, stock_file: Path, home: Path) -> Iterator[str]:
+def notes(config: Config, shared_file: Path, home: Path) -> Iterator[str]:
     for profile in config.settings.profiles.values():
         if profile.problem:
             yield profile.problem.message
     # A file that cannot be read at all has its error in the report.
     with contextlib.suppress(CredError):
-        yield from checkup.notes(stock_file)
+        yield from checkup.notes(shared_file)
     yield from _about_policies(config, home)
     yield from _missing_files(config, home)
     yield from _about_served_graphs(config)

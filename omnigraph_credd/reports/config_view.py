@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterator
 import trio
 
 from omnigraph_credd.config.document import Key, Node
-from omnigraph_credd.config.endpoint import is_url, read_url
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import Storage
 from omnigraph_credd.config.scalars import as_written
 from omnigraph_credd.config.schema import Seconds
+from omnigraph_credd.core.endpoint import is_url, read_url
+from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.release.chain import Chain
-from omnigraph_credd.resolve import places, trust, ways
-from omnigraph_credd.resolve.target import Choice, Embedded, Place
+from omnigraph_credd.resolve import checks, targets, unchecked
+from omnigraph_credd.resolve.model import Embedded, TargetFlags, UncheckedTarget
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import (
     CommonSettings,
@@ -32,17 +32,17 @@ _USER_PART = re.compile(r"://[^/?#:]*:[^/?#]*@")
 
 
 async def view(
-    config: Config, request: ConfigView, chain: Chain, caller: Caller
+    config: Config, request: ConfigView, finder: CredentialFinder, caller: Caller
 ) -> ConfigViewReply:
     """A few YAML aliases can stand for a million values, so the tree is walked in a thread."""
     tree = _whole_tree(config)
     show = _shown_as_typed if request.as_typed else _shown
     reply: ConfigViewReply = {}
     if request.resolved:
-        reply["resolved"] = await _resolved(config, request, chain, caller)
+        reply["resolved"] = await _resolved(config, request, finder, caller)
     else:
         if request.graph:
-            places.graph_for(config, ways.choice_of(request), caller)  # It has to exist.
+            unchecked.graph_for(config, targets.flags_of(request), caller)  # It has to exist.
             tree = _only_graph(tree, request.graph)
         reply["config"] = await trio.to_thread.run_sync(tree.data, show)
     if request.origins:
@@ -120,18 +120,20 @@ def _outside_files(request: ConfigView, caller: Caller) -> Iterator[ValueOrigin]
                 yield {"key": key, "value": shown, "layer": layer, "file": None, "line": None}
 
 
-async def _resolved(config: Config, request: ConfigView, chain: Chain, caller: Caller) -> Resolved:
-    choice = ways.choice_of(request)
+async def _resolved(
+    config: Config, request: ConfigView, finder: CredentialFinder, caller: Caller
+) -> Resolved:
+    flags = targets.flags_of(request)
     defaults = config.settings.defaults
     common: CommonSettings = {
-        "branch": choice.branch or (None if choice.snapshot else defaults.branch),
-        "snapshot": choice.snapshot,
+        "branch": flags.branch or (None if flags.snapshot else defaults.branch),
+        "snapshot": flags.snapshot,
         "actor": request.actor or defaults.actor,
         "format": request.format or defaults.output or "table",
     }
     try:
-        place = places.graph_for(config, choice, caller)
-    except places.NoDefault as no_default:
+        place = unchecked.graph_for(config, flags, caller)
+    except unchecked.NoDefault as no_default:
         caller.warn(str(no_default))
         return {"kind": "none", **common}
     common["branch"], common["snapshot"] = place.branch, place.snapshot
@@ -143,7 +145,7 @@ async def _resolved(config: Config, request: ConfigView, chain: Chain, caller: C
         "graph_id": place.graph_id,
         "url": str(place.url),
         **common,
-        "credential": await _credential(place, choice, config, chain, caller),
+        "credential": await _credential(place, flags, config, finder, caller),
     }
 
 
@@ -159,11 +161,15 @@ def _storage(storage: Storage) -> StorageFields:
 
 
 async def _credential(
-    place: Place, choice: Choice, config: Config, chain: Chain, caller: Caller
+    place: UncheckedTarget,
+    flags: TargetFlags,
+    config: Config,
+    finder: CredentialFinder,
+    caller: Caller,
 ) -> CredentialOrigin:
     try:
-        target = trust.check(place, config, caller, choice)
-        found = await chain.release(target, config, caller, dry_run=True)
+        target = checks.check(place, config, caller, flags)
+        found = await finder.find(target, config, caller, dry_run=True)
     except CredError as error:
         return {"source": None, "error": error.as_dict()}
     origin: CredentialOrigin = {"method": found.method, "source": found.source}

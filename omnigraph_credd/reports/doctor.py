@@ -11,6 +11,8 @@ import trio
 
 from omnigraph_credd.config.forms import checkup, installed
 from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.conventions.findings import error_finding, fine, warning
+from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.reports.status import Survey
@@ -19,9 +21,7 @@ from omnigraph_credd.stores.base import GIT_PREFIX
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.keychain_item import is_about_one_item
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.findings import error_finding, fine, warning
 from omnigraph_credd.wire.messages import AuditRecord, Finding, ServerStatus
-from omnigraph_credd.wire.text import listing
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,19 +9,19 @@ import trio
 
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.text import timestamp
+from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.methods.base import method_of
 from omnigraph_credd.methods.bearer import keyed_variable
 from omnigraph_credd.methods.oauth.tokens import expiry
-from omnigraph_credd.release.chain import Chain
-from omnigraph_credd.resolve import active, places, trust, ways
+from omnigraph_credd.resolve import active, checks, targets, unchecked
 from omnigraph_credd.stores.base import GIT_PREFIX, Entry, shown_key
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.stores.keychain_item import is_about_one_item
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import DefaultFields, GitHost, ServerStatus, StoreName
-from omnigraph_credd.wire.text import timestamp
 
 # A later time would not have a year of four digits.
 _LATEST_SHOWN = 2**37
@@ -49,9 +49,11 @@ def _blank_row(name: str, store: StoreName | None) -> ServerStatus:
 
 
 class Survey:
-    def __init__(self, stores: Stores, chain: Chain, config: Config, caller: Caller) -> None:
+    def __init__(
+        self, stores: Stores, finder: CredentialFinder, config: Config, caller: Caller
+    ) -> None:
         self._stores = stores
-        self._chain = chain
+        self._finder = finder
         self._config = config
         self._caller = replace(caller, interactive=False, surveying=True)
         # A keychain that hangs is waited for once, not once for each server.
@@ -63,7 +65,7 @@ class Survey:
         declared = config.project_servers.by_name | config.operator.servers.by_name
         names = {*declared, *(key for key in stored if not key.startswith(GIT_PREFIX))}
         if only is not None:
-            named = None if only in names else places.by_server(config, only).server
+            named = None if only in names else unchecked.by_server(config, only).server
             names &= {named.name if named else only}
         auths = (server.auth for server in declared.values() if server.auth)
         self._caller.need(*(source.env for auth in auths for source in auth.sources if source.env))
@@ -131,7 +133,7 @@ class Survey:
         """Where `get` would take this server's credential from."""
         config, caller, store = self._config, self._caller, row["store"]
         if not server.trusted:
-            raise trust.refuse_project_server(places.of_server(server))
+            raise checks.refuse_project_server(unchecked.of_server(server))
         sources = server.auth.sources if server.auth else ()
         items = [source.keychain for source in sources if source.keychain]
         if server.auth:
@@ -147,8 +149,8 @@ class Survey:
         if uses_login and store in self._failed:
             raise self._failed[store]
         try:
-            target = ways.by_server(config, server, caller)
-            found = await self._chain.release(target, config, caller, dry_run=True)
+            target = targets.by_server(config, server, caller)
+            found = await self._finder.find(target, config, caller, dry_run=True)
         except CredError as error:
             if items and error.code in ("locked", "unavailable"):
                 self._failed["keychain"] = error

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import trio
 
 from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.stores.base import shown_key
+from omnigraph_credd.methods.base import method_of
+from omnigraph_credd.stores.base import GIT_PREFIX, shown_key
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import Whereabouts
+from omnigraph_credd.wire.messages import ServerRow, StoreName, Whereabouts
 
 _SECONDS = 2
 
@@ -65,4 +68,17 @@ async def _configured(loader: Loader, caller: Caller) -> list[Whereabouts]:
             found.append({"name": name, "source": "env_file"})
     if caller.variable(BEARER_VARIABLE):
         found.append({"name": BEARER_VARIABLE, "source": "env"})
+    return found
+
+
+def rows(config: Config, stored: Mapping[str, StoreName]) -> list[ServerRow]:
+    """With the names that have a token and no URL, which are often typing mistakes."""
+    declared = config.operator.servers.by_name
+    names = {*declared, *(key for key in stored if not key.startswith(GIT_PREFIX))}
+    found: list[ServerRow] = []
+    for name in sorted(names):
+        server = declared.get(name)
+        url = str(server.endpoint) if server else None
+        method = method_of(server.auth if server else None)
+        found.append({"name": name, "url": url, "method": method, "store": stored.get(name)})
     return found

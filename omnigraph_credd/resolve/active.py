@@ -12,15 +12,15 @@ from pathlib import Path
 import trio
 
 from omnigraph_credd.config import checkout
-from omnigraph_credd.config.endpoint import is_url
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.conventions.text import near_miss
+from omnigraph_credd.core.endpoint import is_url
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.resolve import places
-from omnigraph_credd.resolve.target import Choice, Embedded, Place
+from omnigraph_credd.resolve import unchecked
+from omnigraph_credd.resolve.model import Embedded, TargetFlags, UncheckedTarget
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import DefaultFields, DefaultSource, UseReply
-from omnigraph_credd.wire.text import near_miss
 
 _SOURCES: dict[str | None, DefaultSource] = {
     "project": "project",
@@ -47,7 +47,7 @@ async def use(name: str, config: Config, state_file: Path, caller: Caller) -> Us
 
 
 def _name_for_url(url: str, config: Config) -> str:
-    place = places.by_server(config, url)
+    place = unchecked.by_server(config, url)
     if place.own_server is None:
         hint = "log in first: omnigraph-cred login URL"
         raise CredError("unknown_server", "none of your servers has that URL", hint)
@@ -92,10 +92,10 @@ def _is_set_by_variable(caller: Caller) -> bool:
 
 
 def _use_graph(name: str, config: Config, caller: Caller) -> UseReply:
-    place = places.graph_for(config, Choice(graph=name), caller)
-    server = place.server.name if isinstance(place, Place) and place.server else None
+    place = unchecked.graph_for(config, TargetFlags(graph=name), caller)
+    server = place.server.name if isinstance(place, UncheckedTarget) and place.server else None
     if name not in config.settings.graphs:
-        if isinstance(place, Place) and server:
+        if isinstance(place, UncheckedTarget) and server:
             name = f"{server}/{place.graph_id}"
     elif name not in config.operator.settings.graphs:
         caller.warn(f"only this project defines '{name}'; elsewhere it is taken as a graph id")
@@ -117,10 +117,10 @@ def _warn_if_overruled(chosen: UseReply, config: Config, caller: Caller) -> None
 def default(config: Config, caller: Caller) -> DefaultFields | None:
     """Where a command goes that names nothing, and what decided that."""
     try:
-        place = places.graph_for(config, Choice(or_only_server=True), caller)
-    except places.NoDefault:
+        place = unchecked.graph_for(config, TargetFlags(or_only_server=True), caller)
+    except unchecked.NoDefault:
         return None
-    source = _SOURCES[places.layer_of_default(config)]
+    source = _SOURCES[unchecked.layer_of_default(config)]
     if _is_set_by_variable(caller):
         source = "variable"
     if isinstance(place, Embedded):

@@ -12,16 +12,16 @@ from pathlib import Path
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.config.endpoint import Endpoint, is_segment
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import Alias
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.core.endpoint import Endpoint, is_segment
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.resolve import places, trust, ways
-from omnigraph_credd.resolve.target import Choice, Target
+from omnigraph_credd.resolve import checks, targets, unchecked
+from omnigraph_credd.resolve.model import Target, TargetFlags
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import PrepareQuery, PrepareQueryReply
-from omnigraph_credd.wire.text import listing
 
 _BOM = "\ufeff"
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
@@ -43,16 +43,16 @@ def prepare(
 ) -> PrepareQueryReply:
     """The HTTP request that the client then sends. `project` is the project's file. Blocks."""
     _check_is_text(request)
-    choice = ways.choice_of(request)
+    flags = targets.flags_of(request)
     query = _Query(request.name, _read_params(request.params), request.kind == "mutate")
     alias = _find_alias(config, request.name or "") if request.kind == "alias" else None
     if alias:
         query = _from_alias(alias, request.arguments, query.params)
-        choice = _choice_with(alias, choice)
+        flags = _choice_with(alias, flags)
 
-    place = places.require_remote(places.graph_for(config, choice, caller))
+    place = unchecked.require_remote(unchecked.graph_for(config, flags, caller))
     steered_by = request.name if alias and not request.graph else None
-    target = trust.check(place, config, caller, choice, alias=steered_by)
+    target = checks.check(place, config, caller, flags, alias=steered_by)
 
     source = request.source
     if alias and alias.file:
@@ -63,7 +63,7 @@ def prepare(
     url, body = _request_for(target, query, source)
     defaults = config.settings.defaults
     return {
-        "choice": {"server": choice.server, "graph": choice.graph, "profile": choice.profile},
+        "choice": {"server": flags.server, "graph": flags.graph, "profile": flags.profile},
         "url": str(url),
         "body": json.dumps({key: value for key, value in body.items() if value is not None}),
         "format": query.output or defaults.output or "table",
@@ -98,7 +98,7 @@ def _from_alias(alias: Alias, arguments: Sequence[str], params: dict[str, object
     return _Query(alias.query or alias.name, bound, is_mutation, alias.format)
 
 
-def _choice_with(alias: Alias, flags: Choice) -> Choice:
+def _choice_with(alias: Alias, flags: TargetFlags) -> TargetFlags:
     """A flag beats what the alias says."""
     return replace(
         flags,

@@ -57,7 +57,7 @@ class Entry:
 FIELDS = tuple(f.name for f in fields(Entry))
 
 
-class Store(Protocol):
+class SecretStore(Protocol):
     """A change is durable when it returns. A store that cannot be read raises; it never misses."""
 
     async def get(self, key: str, caller: Caller) -> Entry | None: ...

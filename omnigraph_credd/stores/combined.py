@@ -18,7 +18,7 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.locks import Locks
 from omnigraph_credd.stores import keychain
-from omnigraph_credd.stores.base import Entry, Store
+from omnigraph_credd.stores.base import Entry, SecretStore
 from omnigraph_credd.stores.file import FileStore
 from omnigraph_credd.stores.index import Index, Record
 from omnigraph_credd.stores.vault import VaultStore
@@ -36,7 +36,7 @@ class Stores:
         self.vault = VaultStore(home / "vault", clock, passphrase_file)
         self.keychain = keychain.KeychainStore(keychain.account_for(home), clock)
         self.index = Index(home / "stores.json")
-        self.by_name: dict[StoreName, Store] = {
+        self.by_name: dict[StoreName, SecretStore] = {
             "keychain": self.keychain,
             "vault": self.vault,
             "file": self.file,

@@ -1,4 +1,4 @@
-"""The `file` store: `<home>/credentials`, plain INI that stock reads and writes too."""
+"""The `file` store: `<home>/credentials`, plain INI that `omnigraph` reads and writes too."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The text of the credentials file, read as stock reads it and changed line by line. No I/O.
+"""The credentials file's text, read as `omnigraph` reads it and changed line by line. No I/O.
 
 `configparser` does not fit: it takes the last of two keys, joins indented lines, and drops
 comments on writing.

@@ -11,17 +11,22 @@ from pathlib import Path
 
 import trio
 
+from omnigraph_credd.conventions.variables import session_bus
 from omnigraph_credd.host.caller import Caller, Notices
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.library_process import LibraryProcess
 from omnigraph_credd.host.locks import Shared
-from omnigraph_credd.host.worker import Worker
 from omnigraph_credd.stores import keychain_item
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.keychains import installed
-from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX, Action, Answer, Question
+from omnigraph_credd.stores.keychains.base import (
+    ACCOUNT_PREFIX,
+    Action,
+    KeychainAnswer,
+    KeychainQuestion,
+)
 from omnigraph_credd.wire import DIALOG_SECONDS
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.variables import session_bus
 
 SERVICE_PREFIX = "omnigraph:"
 CACHE_SECONDS = 60
@@ -44,9 +49,11 @@ class KeychainStore:
     def __init__(self, account: str, clock: Clock) -> None:
         self.account = account
         self._clock = clock
-        self._worker: Worker[Question, Answer] = Worker(f"{__name__}_worker", "the keychain")
+        self._worker: LibraryProcess[KeychainQuestion, KeychainAnswer] = LibraryProcess(
+            f"{__name__}_worker", "the keychain"
+        )
         self._cache: dict[tuple[str, bool], tuple[float, Entry]] = {}
-        self._reads: Shared[Answer] = Shared()
+        self._reads: Shared[KeychainAnswer] = Shared()
         self._changes = 0
         self._last_call = 0.0
         self._open_dialogs = 0
@@ -132,18 +139,18 @@ class KeychainStore:
             self._cache.pop((request["service"], False), None)
             self._changes += 1
 
-    async def _call(self, caller: Caller, request: Action) -> Answer:
+    async def _call(self, caller: Caller, request: Action) -> KeychainAnswer:
         reply = await self._ask(caller, request)
         if not reply["present"]:
             raise unreachable()
         return reply
 
-    async def _ask(self, caller: Caller, request: Action) -> Answer:
+    async def _ask(self, caller: Caller, request: Action) -> KeychainAnswer:
         # A caller with no bus of its own, such as cron, borrows a recent caller's or the daemon's.
         bus = session_bus(caller.variable)
         if bus:
             self._buses = [bus, *(other for other in self._buses if other != bus)][:_BUSES_KEPT]
-        question: Question = {
+        question: KeychainQuestion = {
             **request,
             "account": self.account,
             "buses": self._buses,
@@ -176,7 +183,7 @@ class KeychainStore:
         finally:
             self._waiting.remove(notices)
 
-    async def _ask_with_dialog(self, caller: Caller, question: Question) -> Answer:
+    async def _ask_with_dialog(self, caller: Caller, question: KeychainQuestion) -> KeychainAnswer:
         for waiting in self._waiting:
             waiting.tell(_WAITING)
         self._open_dialogs += 1
@@ -192,7 +199,7 @@ class KeychainStore:
         self._has_approval = not caller.epoch.is_over
         return answer
 
-    async def _within(self, seconds: float, question: Question) -> Answer:
+    async def _within(self, seconds: float, question: KeychainQuestion) -> KeychainAnswer:
         self._last_call = self._clock.elapsed()
         answer = await self._worker.call(question, seconds)
         if answer is not None:

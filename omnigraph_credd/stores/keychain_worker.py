@@ -9,13 +9,13 @@ from __future__ import annotations
 import os
 import sys
 
-from omnigraph_credd.host import worker_child
+from omnigraph_credd.host import library_child
 from omnigraph_credd.stores.keychains import installed
-from omnigraph_credd.stores.keychains.base import Answer, Keychain, Question, locked
+from omnigraph_credd.stores.keychains.base import Keychain, KeychainAnswer, KeychainQuestion, locked
 from omnigraph_credd.wire.errors import CredError
 
 
-def _secret_service(request: Question) -> Keychain | None:
+def _secret_service(request: KeychainQuestion) -> Keychain | None:
     """It also points the environment at the caller's bus, for any other back end."""
     os.environ.pop("DBUS_SESSION_BUS_ADDRESS", None)
     if sys.platform != "linux":
@@ -28,7 +28,7 @@ def _secret_service(request: Question) -> Keychain | None:
     return connection and secret_service.SecretService(connection, may_prompt=request["prompt"])
 
 
-def _act(request: Question) -> Answer:
+def _act(request: KeychainQuestion) -> KeychainAnswer:
     service = _secret_service(request)
     needs_library = installed.may_be_chosen(request) if service else installed.has_others(request)
     if not needs_library:
@@ -41,7 +41,7 @@ def _act(request: Question) -> Answer:
         raise locked() from None
 
 
-def _act_on(keychain: Keychain | None, request: Question) -> Answer:
+def _act_on(keychain: Keychain | None, request: KeychainQuestion) -> KeychainAnswer:
     if keychain is None:
         return {"present": False, "value": None}
     service, account, value = request.get("service", ""), request["account"], None
@@ -62,7 +62,7 @@ def _act_on(keychain: Keychain | None, request: Question) -> Answer:
     return {"present": True, "value": value}
 
 
-def _handle(request: Question) -> Answer:
+def _handle(request: KeychainQuestion) -> KeychainAnswer:
     try:
         return _act(request)
     except CredError:
@@ -76,4 +76,4 @@ def _handle(request: Question) -> Answer:
 
 
 if __name__ == "__main__":
-    worker_child.serve(_handle)
+    library_child.serve(_handle)

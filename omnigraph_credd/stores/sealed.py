@@ -13,7 +13,7 @@ import unicodedata
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.core.secret import Secret
 
 _MAGIC = b"OGVAULT\n"
 _VERSION = 1

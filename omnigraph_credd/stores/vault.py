@@ -10,10 +10,10 @@ from pathlib import Path
 
 import trio
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.stores import sealed
 from omnigraph_credd.stores.base import Entry

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.envelope import Error
+    from omnigraph_credd.wire.messages import Error
 
 RESTART = "run: omnigraph-cred daemon restart"
 

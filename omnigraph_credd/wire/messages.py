@@ -11,9 +11,6 @@ from typing import Annotated, Generic, Literal, NotRequired, TypedDict, TypeVar,
 
 from msgspec import Meta, Struct, field
 
-from omnigraph_credd.wire.envelope import Error
-from omnigraph_credd.wire.errors import CredError
-
 Reply = TypeVar("Reply")
 
 StoreName = Literal["keychain", "vault", "file"]
@@ -36,6 +33,40 @@ ProviderName = Literal[
     "dex",
     "generic",
 ]
+
+
+# The fields that surround every reply.
+
+
+class Error(TypedDict):
+    code: str
+    message: str
+    hint: str
+
+
+class ConsentQuestion(TypedDict):
+    id: str
+    text: str
+
+
+class LockedStore(TypedDict):
+    store: Literal["vault", "keychain"]
+    dialog: bool
+    """Whether a dialog could open for this caller."""
+
+
+class Envelope(TypedDict):
+    """If `ok` is true, the fields of the operation's reply stand beside these."""
+
+    id: object
+    ok: bool
+    warnings: NotRequired[list[str]]
+    error: NotRequired[Error]
+    need_env: NotRequired[list[str]]
+    need_consent: NotRequired[ConsentQuestion]
+    need_unlock: NotRequired[LockedStore]
+    notice: NotRequired[str]
+    """Why the reply is slow to come. This frame has only `id` besides, and the reply follows."""
 
 
 # What several requests share.
@@ -62,15 +93,6 @@ class TargetRequest(Request[Reply], kw_only=True):
     profile: str | None = None
     branch: str | None = None
     snapshot: str | None = None
-
-    def __post_init__(self) -> None:
-        # A script's unset variable must not select the default server, graph or branch.
-        if "" in (self.server, self.graph, self.profile, self.branch, self.snapshot, self.config):
-            raise CredError(
-                "usage",
-                "a server, graph, profile, branch, snapshot or config is empty",
-                "name it, or leave it out",
-            )
 
 
 class TargetFields(TypedDict, total=False):

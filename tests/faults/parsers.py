@@ -11,21 +11,24 @@ from urllib.parse import unquote
 import msgpack
 
 from omnigraph_cred.helpers import git
+from omnigraph_cred.omnigraph_api import blobs, gq, pins, reading, requests
+from omnigraph_cred.omnigraph_api.contracts import CONTRACTS
+from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import writer
 from omnigraph_cred.relay.reader import Malformed, Reader
-from omnigraph_cred.stock import blobs, gq, pins, reading, requests
-from omnigraph_cred.stock.contracts import CONTRACTS
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.access import token_list
-from omnigraph_credd.config import endpoint, loader, mentions, merge
+from omnigraph_credd.config import loader, mentions, merge
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.edit import Editor
+from omnigraph_credd.conventions import proxies, text
+from omnigraph_credd.core import endpoint
+from omnigraph_credd.credentials import for_helper
+from omnigraph_credd.gate.identity import token_list
+from omnigraph_credd.git import credentials as lending_to_git
+from omnigraph_credd.git import entries
 from omnigraph_credd.host import dialog
-from omnigraph_credd.release import git as lending_to_git
-from omnigraph_credd.release import git_entries, helper
 from omnigraph_credd.stores import ini, keychain_item
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.wire import brief, frames, proxies, text
+from omnigraph_credd.wire import brief, frames
 from omnigraph_credd.wire.errors import CredError
 from tests.support.readings import check_same_reading
 
@@ -53,16 +56,14 @@ def read_git(data):
         attributes, capabilities, challenges = git.read_request(io.BytesIO(data))
         lending_to_git._wants_basic(challenges)
         assert not any(b"\n" in value or b"\0" in value for value in attributes.values())
-        entry = git_entries.GitEntry.of(
+        entry = entries.GitEntry.of(
             {k: v.decode("latin-1") for k, v in attributes.items()}, bool(capabilities)
         )
         entry.answer(0, True)
         assert entry.url is None or entry.url.scheme == entry.protocol
         if entry.key:
-            stored = ini.entries_in(ini.with_entry("", entry.key, git_entries.pack([entry])))[
-                entry.key
-            ]
-            assert git_entries.unpack(entry.key, stored) == [entry]
+            stored = ini.entries_in(ini.with_entry("", entry.key, entries.pack([entry])))[entry.key]
+            assert entries.unpack(entry.key, stored) == [entry]
 
 
 def read_ini(data):
@@ -136,7 +137,7 @@ BRANCH_WRITE = re.compile(
 
 def read_helper_request(data):
     with contextlib.suppress(CredError):
-        assert helper.read_endpoint(data).scheme in ("http", "https")
+        assert for_helper.read_endpoint(data).scheme in ("http", "https")
 
 
 def read_newer_config(data):

@@ -105,26 +105,26 @@ async def test_a_clock_that_jumps_moves_no_timer(local, home, jump):
     assert (await local.token("prod"), await local.token("minted")) == ("!locked", "2")
 
 
-def test_stock_rewriting_the_file_meanwhile_never_breaks_it(home):
+def test_omnigraph_rewriting_the_file_meanwhile_never_breaks_it(home):
     home.login()
     rounds = 3000 if SOAK else 100
 
-    def as_stock():
+    def as_omnigraph():
         for number in range(rounds):
-            others = home.credentials.read_text().partition("\n[stock]")[0]
-            write(home.root / "draft", f"{others}\n[stock]\ntoken = {number}\n").replace(
+            others = home.credentials.read_text().partition("\n[backend]")[0]
+            write(home.root / "draft", f"{others}\n[backend]\ntoken = {number}\n").replace(
                 home.credentials
             )
             time.sleep(0.003)
 
     with concurrent.futures.ThreadPoolExecutor() as pool, home.raw() as raw:
-        stock = pool.submit(as_stock)
-        while not stock.done():
+        backend = pool.submit(as_omnigraph)
+        while not backend.done():
             reply = raw.call("store", server="prod", token=f"T{time.monotonic_ns()}", store="file")
             assert reply["ok"] or reply["error"]["code"] == "unavailable", reply
             assert raw.call("get", server="prod")["credential"]["token"].startswith("T")
-    stock.result()
-    assert [row["name"] for row in home.json("status")["servers"]] == ["prod", "stock"]
+    backend.result()
+    assert [row["name"] for row in home.json("status")["servers"]] == ["backend", "prod"]
 
 
 BIG = "#" * ((8 << 20) + 1)

@@ -139,8 +139,8 @@ def test_our_query_with_no_graph_says_to_pass_one(home, real):
 
 def test_it_works_through_the_gate(home, real):
     tokens_for(home, "ada", "reader")
-    home.login("stock", "token-of-gate", real.url)
-    gate = Gate(home, "stock", "--cluster", real.cluster)
+    home.login("backend", "token-of-gate", real.url)
+    gate = Gate(home, "backend", "--cluster", real.cluster)
     where = ("--server", gate.url, "--graph", "kb")
     for actor, says in (("reader", "policy denies 'change'"), ("ada", "")):
         env = {"OMNIGRAPH_BEARER_TOKEN": f"token-of-{actor}"}

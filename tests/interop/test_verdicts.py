@@ -70,8 +70,8 @@ def gate(tmp_path_factory, real):
     home = Home(tmp_path_factory.mktemp("gate"))
     try:
         tokens_for(home, *real.actors)
-        home.login("stock", "token-of-gate", real.url)
-        yield Gate(home, "stock", "--cluster", real.cluster)
+        home.login("backend", "token-of-gate", real.url)
+        yield Gate(home, "backend", "--cluster", real.cluster)
     finally:
         home.close()
 

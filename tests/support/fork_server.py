@@ -21,8 +21,8 @@ sys.path.append(str(Path(__file__).parents[2]))
 import omnigraph_cred
 import omnigraph_credd
 from omnigraph_cred import _report, _starter
+from omnigraph_credd.conventions.variables import is_on
 from omnigraph_credd.stores import sealed
-from omnigraph_credd.wire.variables import is_on
 from tests.support import cheap_vault, forked, pidfd
 
 del sys.path[-1]
@@ -99,7 +99,7 @@ def become_what_is_asked(line):
         setattr(sys, name, stream)
     if "PYTHONPATH" in env:
         runpy.run_path(str(Path(env["PYTHONPATH"], "sitecustomize.py")))
-    _report.Mode.agent = _report.Mode.json = is_on(env.get("OMNIGRAPH_AGENT_MODE"))
+    _report.OutputMode.agent = _report.OutputMode.json = is_on(env.get("OMNIGRAPH_AGENT_MODE"))
     program, *arguments = command
     libc.prctl(_PR_SET_NAME, program.encode(), 0, 0, 0)
     if program == "python":

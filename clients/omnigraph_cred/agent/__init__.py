@@ -1,1 +1,1 @@
-"""Lending a server to another program: a relay on loopback that adds the real credential."""
+"""`omnigraph-cred agent`: a command in a sandbox, beside a lease. Begin at `run`."""

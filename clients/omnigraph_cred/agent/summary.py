@@ -8,20 +8,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 from urllib.parse import urlencode
 
-from omnigraph_cred.agent.graph import Commit
-from omnigraph_credd.wire.releases import MAIN
+from omnigraph_cred.lease.graph import Commit
+from omnigraph_cred.lease.relay import Tally
+from omnigraph_credd.conventions.releases import MAIN
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import LeaseOpenReply
 
 _COMMITS_SHOWN = 10
-
-
-@dataclass(slots=True)
-class Tally:
-    allowed: int = 0
-    refused: int = 0
-    writes: int = 0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

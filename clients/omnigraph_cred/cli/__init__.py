@@ -8,7 +8,7 @@ from typing import NamedTuple
 import click
 
 from omnigraph_cred.console import base
-from omnigraph_credd.wire.text import near_miss
+from omnigraph_credd.conventions.text import near_miss
 
 
 class _Entry(NamedTuple):

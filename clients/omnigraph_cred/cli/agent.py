@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import Mode
-from omnigraph_cred.agent.status import as_own, check_runnable
+from omnigraph_cred._report import OutputMode
+from omnigraph_cred.child.status import as_own, check_runnable
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
@@ -78,14 +78,14 @@ def agent(
     create or delete a branch, apply a schema or export. It gets a loopback URL and a stand-in
     token, and can write files only in the working directory and a private /tmp.
     """
-    from omnigraph_cred.agent import leased
+    from omnigraph_cred.agent import run
 
     if "" in (command[0], *hidden):
         raise click.UsageError("the command, or a path to hide, is empty")
     if no_sandbox and hidden:
         raise click.UsageError("--hide needs the sandbox")
     check_runnable(command)
-    flags = leased.Flags(
+    flags = run.AgentFlags(
         command=command,
         target=target,
         write=write,
@@ -95,7 +95,7 @@ def agent(
         hidden=tuple(Path(os.path.expanduser(path)).absolute() for path in hidden),
         has_sandbox=not no_sandbox,
     )
-    return as_own(leased.run(flags))
+    return as_own(run.run(flags))
 
 
 @click.group(
@@ -110,7 +110,7 @@ def leases(context: click.Context) -> None:
     if context.invoked_subcommand:
         return
     result = daemon().call(op.Leases)
-    if Mode.json:
+    if OutputMode.json:
         base.print_json(result)
     elif result["leases"]:
         headers = ("ID", "SCOPE", "COMMAND", "LEFT", "ALLOWED", "REFUSED")
@@ -139,7 +139,7 @@ def _time_left(seconds: int) -> str:
 def log(lease: str) -> None:
     """Show each request of a lease, oldest first. The lease may have ended."""
     records = list(_records_of(lease))
-    if Mode.json:
+    if OutputMode.json:
         base.print_json({"records": records})
         return
     headers = ("TIME", "ROUTE", "QUERY", "BRANCH", "OUTCOME")

@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
-from omnigraph_credd.wire.text import printable
+from omnigraph_credd.conventions.text import printable
 
 if TYPE_CHECKING:
     import httpx
@@ -58,7 +58,7 @@ def _open_body(data: str, stack: contextlib.ExitStack[bool | None]) -> BinaryIO:
 @contextlib.contextmanager
 def _progress(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
     """A bar that appears only once a transfer has turned out to be long."""
-    if not shown or Mode.json or not sys.stderr.isatty():
+    if not shown or OutputMode.json or not sys.stderr.isatty():
         yield lambda _: None
         return
     from rich.console import Console
@@ -159,7 +159,7 @@ def api(
     """
     from omnigraph_cred.cli.destination import Destination, Outgoing
     from omnigraph_cred.cli.sending import send
-    from omnigraph_cred.stock.routes import ROOT_SEGMENTS
+    from omnigraph_cred.omnigraph_api.routes import ROOT_SEGMENTS
 
     if re.match("(?i)https?://", path):
         raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
@@ -31,7 +31,7 @@ def graphs(name: str | None, target: TargetFields) -> None:
     destination = Destination(target)
     server, found = destination.place["server"], lists.graphs_at(destination)
     names = [f"{server}/{graph.graph_id}" if server else graph.graph_id for graph in found]
-    if Mode.json:
+    if OutputMode.json:
         rows = [
             {"name": name, "graph_id": graph.graph_id, "uri": graph.uri}
             for name, graph in zip(names, found, strict=True)
@@ -60,7 +60,7 @@ def queries(name: str | None, target: TargetFields) -> None:
 
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
     found = lists.queries_at(Destination(target))
-    if Mode.json:
+    if OutputMode.json:
         base.print_json({"queries": msgspec.to_builtins(found)})
         return
     if not found:

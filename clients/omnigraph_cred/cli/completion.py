@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import click
 
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred.console import base
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
@@ -44,7 +44,7 @@ def servers_and_graphs(context: click.Context, parameter: click.Parameter, typed
 
 
 def _own_servers() -> list[str]:
-    Mode.json = True  # Warnings are then held back, and nothing prints them.
+    OutputMode.json = True  # Warnings are then held back, and nothing prints them.
     base.stop_unlocking()
     try:
         return [row["name"] for row in base.daemon().call(op.ServerList)["servers"] if row["url"]]

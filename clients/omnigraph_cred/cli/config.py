@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.text import printable
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import TargetFields, ValueOrigin
@@ -97,17 +97,17 @@ def view(
 ) -> None:
     """Show the merged config. It never holds a secret."""
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
-    chosen = "json" if Mode.json else output
+    chosen = "json" if OutputMode.json else output
     result = daemon().call(
         op.ConfigView,
         resolved=resolved,
         origins=show_origin,
-        as_typed=not Mode.json,
+        as_typed=not OutputMode.json,
         format=chosen,
         actor=actor,
         **target,
     )
-    if Mode.json:
+    if OutputMode.json:
         base.print_json(result)
         return
     if resolved or not show_origin:
@@ -164,7 +164,7 @@ def migrate(write: bool, config: str | None) -> None:
     """
     result = daemon().call(op.ConfigMigrate, write=write, config=config)
     base.report(result, *result["diff"].split("\n")[:-1])
-    if Mode.json:
+    if OutputMode.json:
         return
     for label, lines in (
         ("trusted", result["trusts"]),

@@ -10,13 +10,13 @@ import httpx
 
 from omnigraph_cred import _report
 from omnigraph_cred.console.base import daemon
-from omnigraph_cred.stock import contracts, pins, requests
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.pins import Pin
-from omnigraph_cred.stock.requests import Match, RequestPath
+from omnigraph_cred.omnigraph_api import contracts, pins, requests
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.pins import Pin
+from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
+from omnigraph_credd.conventions.releases import MAIN
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.releases import MAIN
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import TargetFields

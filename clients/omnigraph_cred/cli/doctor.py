@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import setup
 from omnigraph_cred.cli.setup_tools import run_tool
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.conventions.findings import error_finding, fine, warning
+from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import VERSION, address, op
 from omnigraph_credd.wire.errors import RESTART, CredError
-from omnigraph_credd.wire.findings import error_finding, fine, warning
-from omnigraph_credd.wire.text import printable
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import Finding
@@ -83,7 +83,7 @@ def _about_dotfiles() -> Iterator[Finding]:
 
 def _about_sandbox() -> Finding:
     """Only `agent` needs it, so its absence is no error."""
-    from omnigraph_cred.agent.sandbox import bubblewrap
+    from omnigraph_cred.sandbox import bubblewrap
 
     try:
         sandbox = bubblewrap.try_out_here()
@@ -104,7 +104,7 @@ def doctor(config: str | None) -> int:
     """
     findings = [*_about_daemon(config), *_about_git(), *_about_dotfiles(), _about_sandbox()]
     errors = [finding for finding in findings if finding["level"] == "error"]
-    if Mode.json:
+    if OutputMode.json:
         base.print_json({"ok": not errors, "findings": findings})
     else:
         for finding in findings:

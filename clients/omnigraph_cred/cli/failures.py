@@ -10,9 +10,9 @@ import shlex
 import httpx
 
 from omnigraph_cred._credential import Credential
-from omnigraph_cred.stock.routes import CONDITIONAL, IF_COMMIT_HEADER
+from omnigraph_cred.omnigraph_api.routes import CONDITIONAL, IF_COMMIT_HEADER
+from omnigraph_credd.conventions.network import NetworkSettings, proxy_hint
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.network import NetworkSettings, proxy_hint
 
 _MAX_ERROR_BODY = 65536
 _MAX_MESSAGE = 2000

@@ -15,7 +15,7 @@ T = TypeVar("T")
 _MAX_ANSWER = 16 << 20
 
 
-class Graph(msgspec.Struct):
+class ListedGraph(msgspec.Struct):
     graph_id: str
     uri: str | None = None
 
@@ -42,14 +42,14 @@ class Query(msgspec.Struct):
 
 
 class _Graphs(msgspec.Struct):
-    graphs: list[Graph]
+    graphs: list[ListedGraph]
 
 
 class _Queries(msgspec.Struct):
     queries: list[Query]
 
 
-def graphs_at(destination: Destination) -> list[Graph]:
+def graphs_at(destination: Destination) -> list[ListedGraph]:
     """Someone who is signed in may discover graphs that they are not allowed to list."""
     try:
         return _get(f"{destination.root}/graphs", destination, _Graphs).graphs

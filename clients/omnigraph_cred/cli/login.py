@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Unpack
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred._token import token_of
 from omnigraph_cred.cli import sign_in, targets, which_server
 from omnigraph_cred.console import base, questions
@@ -168,7 +168,7 @@ def token(name: str | None, target: TargetFields) -> None:
     """
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     credential = daemon().call(op.Get, **target)["credential"]
-    if Mode.json:
+    if OutputMode.json:
         token_of(credential)  # Refuses a certificate, whose key is never printed.
         base.print_json(credential)
     else:

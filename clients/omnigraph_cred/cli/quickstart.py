@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib.resources
+import os
 import secrets
 import shlex
 import shutil
@@ -9,9 +11,10 @@ import subprocess
 from pathlib import Path
 
 import click
+import yaml
 
 from omnigraph_cred import _report
-from omnigraph_cred.cli import local_server, starter_graph
+from omnigraph_cred.cli import local_server
 from omnigraph_cred.cli.local_server import ACTOR, LOG, TOKENS_VARIABLE
 from omnigraph_cred.cli.setup_tools import run_tool
 from omnigraph_cred.console import base
@@ -25,6 +28,10 @@ _SERVER = "quickstart"
 # The commands that create a graph differ between releases, and only this one's have been run.
 _RELEASE = "0.8.0"
 _MAX_QUOTED = 300
+
+_MADE_LATER = ("queries", "graphs", "__cluster", LOG)
+_MARK = "quickstart"
+"""The name in `cluster.yaml` by which a folder is known to be one of ours."""
 
 
 @click.command(
@@ -54,10 +61,10 @@ def quickstart(folder: Path, template: str | None, stop: bool) -> None:
         said = "Stopped the server." if was_running else "The server is not running."
         base.report({"stopped": was_running}, said)
         return
-    graph, written = starter_graph.graph_in(folder), []
+    graph, written = graph_in(folder), []
     if graph is None:
         graph = template or "people"
-        written = starter_graph.write(folder, graph)
+        written = write(folder, graph)
     elif template not in (None, graph):
         hint = f"name another folder: omnigraph-cred quickstart FOLDER --template {template}"
         raise CredError("usage", f"{folder} already has the graph '{graph}'", hint)
@@ -124,7 +131,7 @@ def _serve(folder: Path, graph: str) -> str:
     earlier_url = _own_earlier_url()
     _run_omnigraph(["cluster", "validate", "--config", "."], folder)
     has_stopped = local_server.stop()
-    if not _report.Mode.json:
+    if not _report.OutputMode.json:
         _report.note(f"{'Stopped the earlier server. ' * has_stopped}Setting up the graph…")
     for step in _creating(folder, graph):
         _run_omnigraph(step, folder)
@@ -166,4 +173,55 @@ def _own_earlier_url() -> str | None:
                     f"rename it, or run: omnigraph-cred server remove {_SERVER}",
                 )
             return row["url"]
+    return None
+
+
+# The files of a first graph, from a template. None is ever written over.
+
+
+def files_of(template: str) -> dict[str, str]:
+    def read(path: str) -> str:
+        shipped = importlib.resources.files("omnigraph_cred").joinpath(f"templates/{path}")
+        return shipped.read_text("utf-8").replace("GRAPH_ID", template)
+
+    return {
+        "schema.pg": read(f"{template}/schema.pg"),
+        "data.jsonl": read(f"{template}/data.jsonl"),
+        f"queries/{template}.gq": read(f"{template}/queries.gq"),
+        "policy.yaml": read("common/policy.yaml"),
+        "server.policy.yaml": read("common/server.policy.yaml"),
+        "AGENTS.md": read("common/AGENTS.md") + read(f"{template}/task.md"),
+        ".gitignore": read("common/gitignore"),
+        "cluster.yaml": read("common/cluster.yaml"),
+    }
+
+
+def write(folder: Path, template: str) -> list[str]:
+    """Returns the names of the files."""
+    texts = files_of(template)
+    in_the_way = [name for name in (*texts, *_MADE_LATER) if os.path.lexists(folder / name)]
+    if in_the_way:
+        raise CredError(
+            "usage",
+            f"{folder / in_the_way[0]} already exists, so nothing was written",
+            "name another folder: omnigraph-cred quickstart FOLDER",
+        )
+    (folder / "queries").mkdir(parents=True)
+    for name, text in texts.items():
+        with (folder / name).open("x", encoding="utf-8") as file:
+            file.write(text)
+    return list(texts)
+
+
+def graph_in(folder: Path) -> str | None:
+    """The id of the graph that an earlier run wrote there, if one did."""
+    path = folder / "cluster.yaml"
+    try:
+        cluster = yaml.load(path.read_bytes(), yaml.BaseLoader) if path.is_file() else None
+    except yaml.YAMLError:
+        hint = f"to see why, run: omnigraph cluster validate --config {folder}"
+        raise CredError("bad_config", f"{path} is not valid YAML", hint) from None
+    match cluster:
+        case {"metadata": {"name": name}, "graphs": dict(graphs)} if name == _MARK and graphs:
+            return str(next(iter(graphs)))
     return None

@@ -11,8 +11,8 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._token import token_of
-from omnigraph_cred.agent.environment import proxy_variables, temporary_home, without_tokens
-from omnigraph_cred.agent.status import as_own, cannot_run
+from omnigraph_cred.child.environment import proxy_variables, temporary_home, without_tokens
+from omnigraph_cred.child.status import as_own, cannot_run
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
@@ -86,25 +86,25 @@ def exec_(
 def _run_with_proxy(
     command: tuple[str, ...], target: TargetFields, place: Located, read_only: bool
 ) -> int:
-    from omnigraph_cred.agent import running
-    from omnigraph_cred.agent.proxy import Proxy
+    from omnigraph_cred import proxy
+    from omnigraph_cred.proxy import LoopbackProxy
 
     credential = daemon().call(op.Get, **target)["credential"]
-    lent = Proxy(target, place, 0, read_only=read_only)
+    lent = LoopbackProxy(target, place, 0, read_only=read_only)
     plan = daemon().call(
         op.PrepareExec,
         program=command[0],
-        proxy_url=lent.door.url,
-        proxy_token=lent.door.token,
+        proxy_url=lent.listener.url,
+        proxy_token=lent.listener.token,
         **target,
     )
     env = without_tokens(place, plan["withheld"], credential)
     env.pop("OMNIGRAPH_PROFILE", None)
     _report.finish(None)
-    env |= plan["variables"] | proxy_variables(lent.url, lent.door.token)
+    env |= plan["variables"] | proxy_variables(lent.url, lent.listener.token)
     with temporary_home(plan["config"] or "") as home_variables:
         try:
-            return running.run_child(lent, command, env | home_variables)
+            return proxy.run_child(lent, command, env | home_variables)
         except OSError as error:
             raise cannot_run(command, error) from None
 
@@ -128,20 +128,20 @@ def proxy(name: str | None, port: int, read_only: bool, target: TargetFields) ->
 
     It prints its URL and the random token that it demands, and runs until interrupted.
     """
-    from omnigraph_cred.agent import running
-    from omnigraph_cred.agent.proxy import Proxy
+    from omnigraph_cred import proxy
+    from omnigraph_cred.proxy import LoopbackProxy
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     place = daemon().call(op.Locate, **target)["target"]
     daemon().call(op.Get, **target)  # A missing login is better told now than to the first request.
-    lent = Proxy(target, place, port, read_only=read_only)
+    lent = LoopbackProxy(target, place, port, read_only=read_only)
 
     def announce() -> None:
-        url, token = lent.url, lent.door.token
+        url, token = lent.url, lent.listener.token
         result = {"url": url, "token": token, "server": place["server"], "read_only": read_only}
         base.report(result, f"OMNIGRAPH_SERVER={url}", f"OMNIGRAPH_BEARER_TOKEN={token}")
         sys.stdout.flush()
-        if not _report.Mode.json:
+        if not _report.OutputMode.json:
             _report.note(f"Forwarding {'reads ' * read_only}to {place['root']}. Ctrl-C stops.")
 
-    running.run(lent, announce)
+    proxy.run(lent, announce)

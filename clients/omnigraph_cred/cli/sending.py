@@ -20,10 +20,10 @@ from omnigraph_cred._credential import NO_CREDENTIAL, Credential, read_credentia
 from omnigraph_cred.cli.destination import Destination, Outgoing, prepared
 from omnigraph_cred.cli.failures import error_body, remote_error
 from omnigraph_cred.console.base import daemon
-from omnigraph_cred.stock.routes import ROOT_SEGMENTS
+from omnigraph_cred.omnigraph_api.routes import ROOT_SEGMENTS
+from omnigraph_credd.conventions.network import NetworkSettings, trusting_only
 from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.network import NetworkSettings, trusting_only
 
 _MAX_LISTED = 12
 _TIMEOUT = httpx.Timeout(600, connect=15)
@@ -39,7 +39,7 @@ def send(
 
     Before that, `show_failure` is given the answer and the start of its body.
     """
-    journey = _Journey(original, destination)
+    journey = _RedirectedRequest(original, destination)
     try:
         with journey.to_last_answer() as answer:
             if answer.is_success or answer.status_code == 304:
@@ -61,7 +61,7 @@ def send(
     raise failure
 
 
-class _Journey:
+class _RedirectedRequest:
     """One request, through a refresh, a change of contract and any redirects."""
 
     def __init__(self, original: Outgoing, destination: Destination) -> None:

@@ -14,7 +14,8 @@ from omnigraph_cred.cli import setup_session
 from omnigraph_cred.cli.setup_tools import program_path, remove_option, run_tool
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
-from omnigraph_credd.wire import address, op, owners
+from omnigraph_credd.conventions import owners
+from omnigraph_credd.wire import address, op
 
 _HELPER = "git-credential-omnigraph"
 # In the syntax that both git and Python read. A line with options is the user's own, and stays.

@@ -8,8 +8,8 @@ import sys
 
 import click
 
+from omnigraph_credd.conventions.system import installed_program
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.programs import installed_program
 
 remove_option = click.option("--remove", is_flag=True, help="Undo it.")
 

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred.console import base, questions
 from omnigraph_cred.console.base import daemon
+from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError, UnavailableError
-from omnigraph_credd.wire.text import printable
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
@@ -140,7 +140,7 @@ def on_offer(who: LoginFields, given: Options) -> Options | None:
     if issuer is None:
         return None
     if not fields["client_id"]:
-        if Mode.agent or not base.has_terminal():
+        if OutputMode.agent or not base.has_terminal():
             raise CredError(
                 "usage",
                 f"no token was given, and the server signs people in through {issuer}",
@@ -168,7 +168,7 @@ def _issuer_of_server(who: LoginFields, given: Options) -> str | None:
 def _pick_issuer(issuers: list[str]) -> str:
     if len(issuers) == 1:
         return issuers[0]
-    if issuers and base.has_terminal() and not Mode.agent:
+    if issuers and base.has_terminal() and not OutputMode.agent:
         return issuers[questions.choose("Which identity provider", issuers)]
     several = f"several identity providers: {', '.join(issuers)}"
     raise CredError(
@@ -197,7 +197,7 @@ def sign_in(who: LoginFields, given: Options) -> LoginReply | SignInJobReply:
         op.SignInBegin, web=given.web, client_secret=secret, **who, **given.fields
     )
     _instruct(begun)
-    if not (begun["user_code"] or Mode.agent):
+    if not (begun["user_code"] or OutputMode.agent):
         _open_browser(begun["url"])
     with _waiting("Waiting for you to sign in (Ctrl-C cancels)"):
         return daemon().call(op.SignInFinish)
@@ -212,7 +212,7 @@ def _involves_a_secret(given: Options, plan: SignInPlanReply) -> bool:
 
 
 def _instruct(begun: SignInBeginReply) -> None:
-    if Mode.json:
+    if OutputMode.json:
         import json
 
         _report.note(json.dumps({"sign_in": begun}))
@@ -244,7 +244,7 @@ def _open_browser(url: str) -> None:
 
 @contextlib.contextmanager
 def _waiting(message: str) -> Iterator[None]:
-    if Mode.json or not sys.stderr.isatty():
+    if OutputMode.json or not sys.stderr.isatty():
         yield
         return
     from rich.console import Console

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import Mode
+from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import use
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
@@ -86,7 +86,7 @@ def status(name: str | None, check: bool, config: str | None) -> None:
             trials[url] = _try(None, config)
         # A trial may have unlocked a store, or refreshed a token.
         result = daemon().call(op.Status, server=name, config=config)
-    if Mode.json:
+    if OutputMode.json:
         base.print_json(_with_trials(result, trials) if check else result)
     else:
         _show(result, trials)
@@ -187,7 +187,7 @@ def _show(result: StatusReply, trials: _Trials) -> None:
 def audit(limit: int, server: str | None) -> None:
     """Show who asked for what, oldest first."""
     result = daemon().call(op.Audit, limit=limit, server=server)
-    if Mode.json:
+    if OutputMode.json:
         base.print_json(result)
         return
     headers = ("TIME", "PID", "PROGRAM", "OP", "SERVER", "SOURCE", "OUTCOME")

@@ -10,9 +10,9 @@ import click
 from omnigraph_cred import _passphrase
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option, read_secret
+from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import LockedError
-from omnigraph_credd.wire.text import listing
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import LockReply, StoreName

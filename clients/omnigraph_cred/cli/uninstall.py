@@ -17,9 +17,10 @@ from omnigraph_cred import _report
 from omnigraph_cred.cli import daemon, local_server, setup, setup_session
 from omnigraph_cred.console import base, questions
 from omnigraph_cred.console.base import example, json_option
-from omnigraph_credd.wire import address, op, owners
+from omnigraph_credd.conventions import owners
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError, as_told
-from omnigraph_credd.wire.text import listing
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import StoredReply

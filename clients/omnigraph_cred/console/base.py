@@ -11,11 +11,12 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._connection import Connection
-from omnigraph_cred._report import Mode
-from omnigraph_credd.wire import VERSION, op, text
+from omnigraph_cred._report import OutputMode
+from omnigraph_credd.conventions import text
+from omnigraph_credd.conventions.variables import NO_UNLOCK
+from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import MAX_FRAME
-from omnigraph_credd.wire.variables import NO_UNLOCK
 
 STORES = ("keychain", "vault", "file")
 PLACES = {"keychain": "the keychain", "vault": "the vault", "file": "the credentials file"}
@@ -29,7 +30,7 @@ def example(*commands: str) -> str:
 def invoke(group: click.Group, name: str) -> int | None:
     arguments, output = sys.argv[1:], sys.stdout
     # Seen before parsing, so that a usage error is JSON too.
-    Mode.json |= "--json" in arguments[: (*arguments, "--").index("--")]
+    OutputMode.json |= "--json" in arguments[: (*arguments, "--").index("--")]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -46,7 +47,7 @@ def invoke(group: click.Group, name: str) -> int | None:
         raise
     except click.UsageError as error:
         if isinstance(error, click.exceptions.NoArgsIsHelpError):
-            if not Mode.json:
+            if not OutputMode.json:
                 error.show()
                 return error.exit_code
             message = "a command is missing"
@@ -71,7 +72,7 @@ def stop_unlocking() -> None:
 
 
 def _set_json(_context: click.Context, _option: click.Parameter, value: bool) -> None:
-    Mode.json |= value
+    OutputMode.json |= value
 
 
 json_option = click.option(
@@ -140,7 +141,7 @@ def print_json(value: object) -> None:
 
 
 def report(result: Mapping[str, object], *lines: str) -> None:
-    if Mode.json:
+    if OutputMode.json:
         print_json(result)
     else:
         for line in lines:
@@ -181,7 +182,7 @@ def read_secret(prompt: str, *, confirm: bool = False) -> str:
         return (
             _decode(sys.stdin.buffer.readline(MAX_FRAME // 2)).removesuffix("\n").removesuffix("\r")
         )
-    if Mode.agent:
+    if OutputMode.agent:
         raise CredError(
             "usage", "agent mode never prompts", f"pipe the {prompt.lower()} to standard input"
         )

@@ -10,7 +10,7 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred.console import base
-from omnigraph_credd.wire.text import printable
+from omnigraph_credd.conventions.text import printable
 
 
 def can_ask() -> bool:

@@ -13,7 +13,7 @@ from itertools import zip_longest
 
 from rich.cells import cell_len, chop_cells, set_cell_size
 
-from omnigraph_credd.wire.text import printable
+from omnigraph_credd.conventions.text import printable
 
 _GAP = "  "
 # Text that is wrapped to less than this is harder to read than a block.

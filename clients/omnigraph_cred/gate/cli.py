@@ -10,13 +10,15 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import example, json_option
-from omnigraph_cred.gate import bundle_commands, explain_command, policy_commands
+from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.gate import bundle_commands, options, policy_commands
 from omnigraph_cred.gate.options import GateOptions, of_a_gate
-from omnigraph_credd.wire.service import allow_descriptors
+from omnigraph_credd.conventions.system import allow_descriptors
+from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import GateOpenReply
+    from omnigraph_credd.wire.messages import GateOpenReply, TokenAccepted
 
 _WANTED_DESCRIPTORS = 16384
 
@@ -31,7 +33,7 @@ def cli() -> None:
 
 @cli.command(
     epilog=example(
-        "OMNIGRAPH_SERVER_BEARER_TOKENS_FILE=tokens.json omnigraph-gate serve --upstream stock"
+        "OMNIGRAPH_SERVER_BEARER_TOKENS_FILE=tokens.json omnigraph-gate serve --upstream backend"
     )
 )
 @of_a_gate
@@ -47,23 +49,23 @@ def serve(**options: Unpack[GateOptions]) -> None:
     from omnigraph_cred.gate.plan import connections_each
     from omnigraph_cred.gate.start import Start
     from omnigraph_cred.relay import logs
-    from omnigraph_cred.relay.front import Front
+    from omnigraph_cred.relay.http_server import HttpServer
 
     start = Start(options, functools.lru_cache(64)(logs.warn))
     metrics = metrics_front = None
     if options["metrics_bind"]:
         from omnigraph_cred.gate.metrics import Metrics
 
-        metrics, metrics_front = Metrics(), Front(options["metrics_bind"])
+        metrics, metrics_front = Metrics(), HttpServer(options["metrics_bind"])
     allow_descriptors(_WANTED_DESCRIPTORS)
     tls = server_tls.context_for(start.pems)
-    front = Front(start.plan["bind"], tls, max_connections=connections_each(start.plan))
-    leader = Leader(start, front, metrics)
+    http_server = HttpServer(start.plan["bind"], tls, max_connections=connections_each(start.plan))
+    leader = Leader(start, http_server, metrics)
     gc.freeze()
     trio.run(leader.run, metrics_front)
 
 
-@cli.command(epilog=example("omnigraph-gate check --upstream stock --config omnigraph.yaml"))
+@cli.command(epilog=example("omnigraph-gate check --upstream backend --config omnigraph.yaml"))
 @of_a_gate
 @json_option
 def check(**options: Unpack[GateOptions]) -> None:
@@ -85,8 +87,50 @@ def check(**options: Unpack[GateOptions]) -> None:
     base.report(opened, *lines, f"The gate would listen on {opened['bind']}.")
 
 
+@cli.command(epilog=example("omnigraph-cred token work | omnigraph-gate explain"))
+@click.option("--upstream", metavar="NAME|URL", help="The server behind the gate.")
+@options.what_is_served
+@json_option
+def explain(
+    upstream: str | None,
+    config: str | None,
+    graph: str | None,
+    cluster: str | None,
+    actor_tokens: str | None,
+    upstream_decides: bool,
+) -> None:
+    """Say which check a token fails, or whom it names.
+
+    The token comes from standard input. Give the options and variables that the gate has.
+    """
+    token = base.read_secret("Token")
+    daemon().call(
+        op.GateOpen,
+        upstream=upstream,
+        config=config,
+        graph=graph,
+        cluster=cluster,
+        actor_tokens=actor_tokens,
+        upstream_decides=upstream_decides,
+    )
+    result = daemon().call(op.GateExplain, token=token)
+    if result["accepted"]:
+        base.report(result, *_lines(result, has_policies=not upstream_decides))
+        return
+    base.report(result, f"Refused: {result['message']}")
+    raise CredError("untrusted", "the gate would refuse this token", result["hint"])
+
+
+def _lines(result: TokenAccepted, *, has_policies: bool) -> list[str]:
+    lines = [f"Actor: {result['actor']}", f"Groups: {', '.join(result['groups']) or 'none'}"]
+    if has_policies and not result["is_actor_named"]:
+        lines.append(f"No policy names the actor {result['actor']}.")
+    if has_policies and result["unnamed_groups"]:
+        lines.append(f"No policy names these groups: {', '.join(result['unnamed_groups'])}")
+    return lines + [f"Note: {note}" for note in result["notes"]]
+
+
 for _command in (
-    explain_command.explain,
     policy_commands.policy,
     bundle_commands.bundle,
     base.completion_command("omnigraph-gate"),

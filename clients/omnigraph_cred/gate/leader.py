@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING
 import trio
 
 from omnigraph_cred.gate import server_tls
-from omnigraph_cred.gate.crew import Crew
-from omnigraph_cred.gate.gate import Gate
-from omnigraph_cred.gate.link import Link, open_gate
+from omnigraph_cred.gate.link import DaemonLink, open_gate
+from omnigraph_cred.gate.server import GateServer
 from omnigraph_cred.gate.start import Start, check_upstream
 from omnigraph_cred.gate.upstream_source import upstream_of
+from omnigraph_cred.gate.worker_pool import WorkerPool
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.front import Front
+from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_cred.relay.turns import OwnTurns
+from omnigraph_credd.conventions.system import notify
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.service import notify
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Metrics
@@ -28,23 +28,23 @@ if TYPE_CHECKING:
 _STANDARD_STREAMS = (0, 1, 2)
 
 
-class Leader(Gate):
-    def __init__(self, start: Start, front: Front, metrics: Metrics | None) -> None:
+class Leader(GateServer):
+    def __init__(self, start: Start, http_server: HttpServer, metrics: Metrics | None) -> None:
         super().__init__(start.plan, start.link, OwnTurns(), metrics)
-        self._front = front
+        self._http_server = http_server
         self._metrics = metrics
-        self._crew = Crew(self.plan, front.socket, self.turns, metrics)
-        self._crew.show(start.pems)
-        self._crew.join(self.link.opened.get("gate"))
+        self._pool = WorkerPool(self.plan, http_server.socket, self.turns, metrics)
+        self._pool.show(start.pems)
+        self._pool.join(self.link.opened.get("gate"))
         self._serial: int | None = None
         self._stop = trio.Event()
         self._terminals = list(filter(os.isatty, _STANDARD_STREAMS))
 
-    def next_link(self, warn: Callable[[str], None]) -> Link:
+    def next_link(self, warn: Callable[[str], None]) -> DaemonLink:
         return open_gate(self.plan["settings"], warn, self.link.as_earlier)
 
     def on_linked(self, *, was_away: bool) -> None:
-        self._crew.join(self.link.opened.get("gate"))
+        self._pool.join(self.link.opened.get("gate"))
         if self._metrics:
             self._metrics.gate_opened()
         if was_away:
@@ -64,7 +64,7 @@ class Leader(Gate):
         if self._metrics:
             self._metrics.health(health)
 
-    async def run(self, metrics_front: Front | None) -> None:
+    async def run(self, metrics_front: HttpServer | None) -> None:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             async with trio.open_nursery() as nursery:
                 self.start(nursery)
@@ -72,12 +72,14 @@ class Leader(Gate):
                 if metrics_front and self._metrics:
                     nursery.start_soon(metrics_front.serve, self._metrics.serve, trio.Event())
                 async with trio.open_nursery() as serving:
-                    serving.start_soon(self._crew.run)
-                    await self._crew.settle()
+                    serving.start_soon(self._pool.run)
+                    await self._pool.settle()
                     metrics = metrics_front and metrics_front.url
-                    logs.write("listening", url=self._front.url, metrics=metrics, **self._summary())
+                    logs.write(
+                        "listening", url=self._http_server.url, metrics=metrics, **self._summary()
+                    )
                     notify("READY=1")
-                    await self.serve(self._front, self._stop)
+                    await self.serve(self._http_server, self._stop)
                 nursery.cancel_scope.cancel()
 
     async def _take_signals(self, signals: AsyncIterator[int], nursery: trio.Nursery) -> None:
@@ -90,7 +92,7 @@ class Leader(Gate):
                 notify("STOPPING=1")
                 logs.write("stopping")
                 self._stop.set()
-                nursery.start_soon(self._crew.stop, self._front.has_closed)
+                nursery.start_soon(self._pool.stop, self._http_server.has_closed)
             elif number != signal.SIGHUP:
                 nursery.cancel_scope.cancel()  # A second signal does not wait.
 
@@ -102,15 +104,17 @@ class Leader(Gate):
         except CredError as error:
             logs.warn(f"the reload failed, so nothing has changed: {error}")
             return
-        self._front.tls = server_tls.context_for(pems)
-        self._crew.show(pems)
-        await self._crew.settle()
+        self._http_server.tls = server_tls.context_for(pems)
+        self._pool.show(pems)
+        await self._pool.settle()
         logs.write("reloaded", **self._summary())
 
-    def _checked_link(self) -> Link:
+    def _checked_link(self) -> DaemonLink:
         link = self.next_link(logs.warn)
         try:
-            check_upstream({**self.plan, "bind": self._front.address}, link.opened, self.warn_once)
+            check_upstream(
+                {**self.plan, "bind": self._http_server.address}, link.opened, self.warn_once
+            )
         except CredError:
             link.close()
             raise
@@ -127,5 +131,5 @@ class Leader(Gate):
             "graphs": {} if passes_all else states,
             "actor_tokens": opened.get("actor_tokens"),
             "upstream_decides": passes_all,
-            "pids": [os.getpid(), *self._crew.pids],
+            "pids": [os.getpid(), *self._pool.pids],
         }

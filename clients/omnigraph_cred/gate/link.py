@@ -14,8 +14,8 @@ import trio
 from omnigraph_cred._connection import Connection, request_for
 from omnigraph_cred._verifier import check_no_looser
 from omnigraph_cred.gate.verdicts import Question, Verdicts
+from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.pipeline import Pipeline
-from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire import op
 
 if TYPE_CHECKING:
@@ -48,21 +48,21 @@ def open_gate(
     settings: GateSettings,
     warn: Callable[[str], None],
     earlier: EarlierGate | None = None,
-) -> Link:
+) -> DaemonLink:
     """Blocks, and raises `CredError`."""
     with contextlib.closing(Connection(warn)) as connection:
         opened = connection.call(op.GateOpen, earlier=earlier, **settings)
         check_no_looser(opened, earlier)
-        return Link(connection, opened)
+        return DaemonLink(connection, opened)
 
 
-def join_gate(gate_id: str, warn: Callable[[str], None]) -> Link:
+def join_gate(gate_id: str, warn: Callable[[str], None]) -> DaemonLink:
     """A link to the gate that another process has opened. Blocks, and raises `CredError`."""
     with contextlib.closing(Connection(warn)) as connection:
-        return Link(connection, connection.call_bare(op.GateJoin, gate=gate_id))
+        return DaemonLink(connection, connection.call_bare(op.GateJoin, gate=gate_id))
 
 
-class Link:
+class DaemonLink:
     def __init__(self, connection: Connection, opened: GateOpenReply) -> None:
         """Takes over the connection's socket."""
         self.opened = opened

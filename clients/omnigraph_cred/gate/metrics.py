@@ -13,8 +13,8 @@ from prometheus_client import (
     generate_latest,
 )
 
+from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.exchange import Exchange
-from omnigraph_cred.stock.errors import Refusal
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import GateHealthReply

@@ -8,19 +8,19 @@ import contextlib
 import json
 from urllib.parse import quote
 
-from omnigraph_cred.gate.judge import METADATA_PATH, Judge, origin_of
-from omnigraph_cred.gate.link import Link, away
+from omnigraph_cred.gate.authority import METADATA_PATH, GateAuthority, origin_of
+from omnigraph_cred.gate.link import DaemonLink, away
+from omnigraph_cred.omnigraph_api import contracts, needs, reading, requests
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.upstream import Upstream
-from omnigraph_cred.stock import contracts, needs, reading, requests
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.requests import Match, RequestPath
 
 
 class OwnAnswers:
-    def __init__(self, link: Link, judge: Judge, upstream: Upstream) -> None:
+    def __init__(self, link: DaemonLink, judge: GateAuthority, upstream: Upstream) -> None:
         self._link = link
         self._judge = judge
         self._upstream = upstream

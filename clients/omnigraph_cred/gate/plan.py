@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, TypedDict
 
-from omnigraph_cred.relay.front import MAX_CONNECTIONS
+from omnigraph_cred.relay.http_server import MAX_CONNECTIONS
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import GateSettings

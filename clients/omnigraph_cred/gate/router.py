@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from omnigraph_cred.gate.judge import Judge
-from omnigraph_cred.gate.link import Link
+from omnigraph_cred.gate.authority import GateAuthority
+from omnigraph_cred.gate.link import DaemonLink
 from omnigraph_cred.gate.own_answers import OwnAnswers
+from omnigraph_cred.omnigraph_api import needs, reading, requests
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.relay import Relay
-from omnigraph_cred.stock import needs, reading, requests
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.requests import Match, RequestPath
-from omnigraph_credd.wire.releases import CATALOG_GRAPH
+from omnigraph_credd.conventions.releases import CATALOG_GRAPH
 
 
 class Router:
-    def __init__(self, link: Link, judge: Judge, relay: Relay) -> None:
+    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay) -> None:
         self._link = link
         self._judge = judge
         self._relay = relay
@@ -69,3 +69,19 @@ class Router:
                 await self._judge.judge(exchange, graph, needs.DEPLOY_TO_GRAPH)
         root = self._relay.upstream.root
         return await self._relay.forward_judged(self._judge, exchange, match, None, root)
+
+
+class PassingRouter:
+    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay) -> None:
+        self._judge = judge
+        self._relay = relay
+        self._own = OwnAnswers(link, judge, relay.upstream)
+
+    async def route(self, exchange: Exchange, path: RequestPath) -> None:
+        if await self._own.without_token(exchange, path):
+            return
+        if (exchange.method, path.segments) == ("GET", ("openapi.json",)):
+            await self._relay.upstream.forward_public(exchange, str(path))
+            return
+        caller = await self._judge.let_pass(exchange, path)
+        await self._relay.pass_through(exchange, str(path), caller)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import ssl
 from pathlib import Path
 
+from omnigraph_credd.conventions.certificates import load_certificate
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.identity import load_certificate
 
 Pems = list[str]
 """The certificate and the key. Empty if the gate serves plain HTTP."""

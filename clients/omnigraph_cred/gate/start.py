@@ -14,10 +14,10 @@ from omnigraph_cred.gate.link import open_gate
 from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.plan import Plan
 from omnigraph_cred.gate.upstream_source import UpstreamSource, first_graph_url, upstream_of
-from omnigraph_cred.relay.front import split_address
-from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.relay.http_server import split_address
+from omnigraph_credd.conventions.network import is_loopback
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.network import is_loopback
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import GateOpenReply, GateSettings

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from omnigraph_cred._credential import Credential
-from omnigraph_cred.relay.credentials import ForTarget
+from omnigraph_cred.relay.credentials import TargetCredentialSource
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
@@ -24,7 +24,7 @@ class UpstreamSource:
         self, settings: GateSettings, opened: GateOpenReply, warn: Callable[[str], None]
     ) -> None:
         target: TargetFields = {"server": settings["upstream"], "project": False}
-        self._source = ForTarget(target, upstream_of(opened)["server"], warn)
+        self._source = TargetCredentialSource(target, upstream_of(opened)["server"], warn)
         self._sends_token = not settings["actor_tokens"]
 
     def ask(self, url: str, rejected: str | None) -> Credential:

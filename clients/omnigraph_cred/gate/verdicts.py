@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from omnigraph_credd.wire.needs import Need
+from omnigraph_credd.conventions.needs import Need
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import Decided

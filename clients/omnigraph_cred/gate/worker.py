@@ -16,11 +16,11 @@ import trio
 
 from omnigraph_cred.gate import server_tls
 from omnigraph_cred.gate.channel import Channel
-from omnigraph_cred.gate.gate import Gate
-from omnigraph_cred.gate.link import NOT_OPEN, Link, join_gate
+from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink, join_gate
 from omnigraph_cred.gate.plan import Plan, connections_each
+from omnigraph_cred.gate.server import GateServer
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.front import Front
+from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_cred.relay.turns import no_turn
 from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError, describe_bug
@@ -90,20 +90,22 @@ class _LeadersTurns:
             self.answer(number, is_granted=False)
 
 
-class _Worker(Gate):
+class _Worker(GateServer):
     """The leader logs what happens to the gate as a whole, so a worker keeps quiet about that."""
 
-    def __init__(self, plan: Plan, link: Link, front: Front, channel: Channel) -> None:
+    def __init__(
+        self, plan: Plan, link: DaemonLink, http_server: HttpServer, channel: Channel
+    ) -> None:
         self._gate_id = link.opened["gate"]
         self._channel = channel
         self._counts = _Counts(channel)
         self._leaders_turns = _LeadersTurns(channel)
         self._stop = trio.Event()
-        self._front = front
+        self._http_server = http_server
         recorder = self._counts if plan["has_metrics"] else None
         super().__init__(plan, link, self._leaders_turns, recorder)
 
-    def next_link(self, warn: Callable[[str], None]) -> Link:
+    def next_link(self, warn: Callable[[str], None]) -> DaemonLink:
         return join_gate(self._gate_id, warn)
 
     def on_linked(self, *, was_away: bool) -> None:
@@ -124,7 +126,7 @@ class _Worker(Gate):
                 if self.recorder:
                     nursery.start_soon(self._counts.keep_reporting)
                 self.on_linked(was_away=False)
-                await self.serve(self._front, self._stop)
+                await self.serve(self._http_server, self._stop)
                 self._counts.report()
                 self._channel.finish()
                 nursery.cancel_scope.cancel()
@@ -144,7 +146,7 @@ class _Worker(Gate):
         if message["kind"] == "turn":
             self._leaders_turns.answer(message["number"], message["is_granted"])
         elif message["kind"] == "show":
-            self._front.tls = server_tls.context_for(message["pems"])
+            self._http_server.tls = server_tls.context_for(message["pems"])
             self._channel.send("shown")
         elif message["kind"] == "stop":
             self._stop.set()
@@ -161,7 +163,7 @@ class _Worker(Gate):
             self.unlink()  # It must not go on with rules that the leader has given up.
 
 
-async def _first_link(channel: Channel, start: Unpacked) -> Link | None:
+async def _first_link(channel: Channel, start: Unpacked) -> DaemonLink | None:
     """None if it is told to stop first. The leader may replace its gate while this one starts."""
     while (message := await channel.receive()) and message["kind"] != "stop":
         if message["kind"] == "show":
@@ -188,13 +190,13 @@ async def _work() -> None:
         if link is None:
             return
         plan: Plan = start["plan"]
-        front = Front(
+        http_server = HttpServer(
             plan["bind"],
             server_tls.context_for(start["pems"]),
             listening=socket.socket(fileno=start["listening"]),
             max_connections=connections_each(plan),
         )
-        worker = _Worker(plan, link, front, channel)
+        worker = _Worker(plan, link, http_server, channel)
         gc.freeze()
         await worker.run()
 

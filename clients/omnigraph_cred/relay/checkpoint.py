@@ -14,18 +14,18 @@ from urllib.parse import quote
 
 import trio
 
+from omnigraph_cred.omnigraph_api import needs, reading
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.reading import Reading
+from omnigraph_cred.omnigraph_api.requests import Match
+from omnigraph_cred.omnigraph_api.routes import MAX_BODY
 from omnigraph_cred.relay.catalog import Catalogs
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.turns import Turns
 from omnigraph_cred.relay.upstream import Upstream
-from omnigraph_cred.stock import needs, reading
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.reading import Reading
-from omnigraph_cred.stock.requests import Match
-from omnigraph_cred.stock.routes import MAX_BODY
-from omnigraph_credd.wire.needs import Need
+from omnigraph_credd.conventions.needs import Need
 
 T = TypeVar("T")
 
@@ -80,7 +80,7 @@ class Checkpoint:
     async def run(
         self, authority: Authority, exchange: Exchange, match: Match, graph: str | None, base: str
     ) -> None:
-        passage = _Passage(self, authority, exchange, match, graph, base)
+        passage = _JudgedRequest(self, authority, exchange, match, graph, base)
         try:
             await passage.run()
         finally:
@@ -88,7 +88,7 @@ class Checkpoint:
                 authority.release(passage.slot)
 
 
-class _Passage:
+class _JudgedRequest:
     """One request's way through the checkpoint."""
 
     def __init__(

@@ -25,7 +25,7 @@ LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
 """What a stream raises when its other end is gone."""
 
 
-class Connection:
+class CallerConnection:
     def __init__(self, stream: trio.abc.Stream, descriptor: int) -> None:
         self.stream = stream
         self.descriptor = descriptor
@@ -86,14 +86,14 @@ class Connection:
                 await self.stream.aclose()
 
 
-async def patrol(connections: set[Connection]) -> None:
+async def patrol(connections: set[CallerConnection]) -> None:
     """Drop each caller that is too slow or has left, so that it holds no slot and no upstream.
 
     Looking at all of them now and then costs a quick request nothing. A caller counts as gone only
     if it is closed on two polls in a row. Some callers shut their sending side and then wait for
     the answer, and that gives a quick request the time to finish.
     """
-    closed_before: set[Connection] = set()
+    closed_before: set[CallerConnection] = set()
     while True:
         await trio.sleep(PATROL_SECONDS)
         busy = {c.descriptor: c for c in connections if not c.is_idle}

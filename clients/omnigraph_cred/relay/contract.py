@@ -8,11 +8,11 @@ from collections.abc import Awaitable, Callable, Sequence
 
 import trio
 
+from omnigraph_cred.omnigraph_api import contracts
+from omnigraph_cred.omnigraph_api.contracts import Contract
+from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.hops import Header
-from omnigraph_cred.stock import contracts
-from omnigraph_cred.stock.contracts import Contract
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.wire.releases import CONTRACT_SECONDS
+from omnigraph_credd.conventions.releases import CONTRACT_SECONDS
 
 HEADER = contracts.HEADER.encode()
 _PROBE_SECONDS = 5

@@ -13,10 +13,10 @@ import trio
 from omnigraph_cred import _resending
 from omnigraph_cred._connection import Connection
 from omnigraph_cred._credential import Credential, read_credential, without_secret
-from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_credd.conventions.queue_timeout import QueueTimeout
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.turns import Patience
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import TargetFields
@@ -28,7 +28,7 @@ Ask = Callable[[str, str | None], Credential]
 """Asks the daemon about a URL, perhaps naming a token that got 401. Blocks."""
 
 
-class ForTarget:
+class TargetCredentialSource:
     """Asks for the credential of whatever `target` chose, which is the server `server`."""
 
     def __init__(
@@ -72,17 +72,17 @@ class ForTarget:
         self._daemon.close()
 
 
-class Credentials:
+class CredentialCache:
     def __init__(
-        self, ask: Ask, warn: Callable[[str], None], *, patience: float, keep: float = 0
+        self, ask: Ask, warn: Callable[[str], None], *, timeout: float, keep: float = 0
     ) -> None:
         """An answer is reused for `keep` seconds."""
         self._ask = ask
         self._warn = functools.lru_cache(64)(warn)
-        self._seconds = patience
+        self._seconds = timeout
         self._keep = keep
         self._turn = trio.CapacityLimiter(1)
-        self._patience = Patience()
+        self._timeout = QueueTimeout()
         self._known: dict[str, tuple[float, Credential]] = {}
 
     async def get(self, url: str) -> Credential:
@@ -115,13 +115,13 @@ class Credentials:
 
     async def _in_turn(self, ask: Callable[[], T]) -> T:
         problem = "the daemon did not answer in time"
-        with self._patience.move_on_after(self._seconds):
+        with self._timeout.move_on_after(self._seconds):
             try:
                 # An abandoned call runs on and keeps its turn, so its answer serves a later one.
                 answer = await trio.to_thread.run_sync(
                     ask, abandon_on_cancel=True, limiter=self._turn
                 )
-                self._patience.note_progress()
+                self._timeout.note_progress()
                 return answer
             except CredError as error:
                 self._warn(f"the upstream's credential is unavailable: {error}")

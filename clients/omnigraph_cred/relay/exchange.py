@@ -10,13 +10,13 @@ from http import HTTPStatus
 
 import trio
 
+from omnigraph_cred.omnigraph_api import contracts
+from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
-from omnigraph_cred.relay.connection import STALL_SECONDS, Connection
+from omnigraph_cred.relay.connection import STALL_SECONDS, CallerConnection
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import forwardable
 from omnigraph_cred.relay.reader import Malformed, RequestHead, has_body
-from omnigraph_cred.stock import contracts
-from omnigraph_cred.stock.errors import Refusal
 
 # A body may take STALL_SECONDS, plus what its size would take at this rate.
 _MIN_BYTES_A_SECOND = 16384
@@ -39,7 +39,7 @@ def _too_large(limit: int) -> Refusal:
 
 class Exchange:
     def __init__(
-        self, connection: Connection, request: RequestHead, contract: ContractVersion
+        self, connection: CallerConnection, request: RequestHead, contract: ContractVersion
     ) -> None:
         self._connection = connection
         self._reader = connection.reader
@@ -203,7 +203,7 @@ _UNREADABLE = RequestHead(
 
 
 async def converse(
-    connection: Connection, handler: Handler, contract: ContractVersion = no_contract
+    connection: CallerConnection, handler: Handler, contract: ContractVersion = no_contract
 ) -> None:
     """Has each of the connection's requests answered, until one is the last."""
     while True:

@@ -7,7 +7,7 @@ import re
 import time
 from email.utils import formatdate
 
-from omnigraph_cred.stock.errors import Refusal
+from omnigraph_cred.omnigraph_api.errors import Refusal
 
 Header = tuple[bytes, bytes]
 

@@ -16,8 +16,8 @@ import sys
 import time
 from collections.abc import Iterator
 
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.wire.text import timestamp
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_credd.conventions.text import timestamp
 
 _STDERR = 2
 _timestamp = functools.lru_cache(1)(timestamp)

@@ -19,7 +19,7 @@ from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 
 
-class _Question:
+class _PendingRequest:
     __slots__ = ("answered", "is_abandoned", "reply")
 
     def __init__(self) -> None:
@@ -35,7 +35,7 @@ class Pipeline:
         """Takes over the connection's socket. `on_unheard` gets each reply that came too late."""
         self._socket = socket.socket(fileno=connection.open().detach())
         self._on_unheard = on_unheard
-        self._waiting: deque[_Question] = deque()
+        self._waiting: deque[_PendingRequest] = deque()
         self._unsent = bytearray()
         self._has_unsent = trio.Event()
         self.is_up = True
@@ -84,8 +84,8 @@ class Pipeline:
             for question in self._waiting:
                 question.answered.set()
 
-    def _send(self, request: dict[str, object]) -> _Question:
-        question = _Question()
+    def _send(self, request: dict[str, object]) -> _PendingRequest:
+        question = _PendingRequest()
         self._unsent += frames.encode_request(request)
         self._waiting.append(question)
         self._has_unsent.set()

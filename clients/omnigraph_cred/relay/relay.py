@@ -8,18 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 
+from omnigraph_cred.omnigraph_api import pins, requests
+from omnigraph_cred.omnigraph_api.contracts import Contract
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.pins import Pin, Pinned
+from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
+from omnigraph_cred.omnigraph_api.routes import MAX_LOAD
 from omnigraph_cred.relay import hops
 from omnigraph_cred.relay.checkpoint import Authority, Checkpoint, read_body
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.turns import OwnTurns, Turns
 from omnigraph_cred.relay.upstream import Upstream
-from omnigraph_cred.stock import pins, requests
-from omnigraph_cred.stock.contracts import Contract
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_cred.stock.pins import Pin, Pinned
-from omnigraph_cred.stock.requests import Match, RequestPath
-from omnigraph_cred.stock.routes import MAX_LOAD
 
 Router = Callable[[Exchange, RequestPath], Awaitable[None]]
 

@@ -9,8 +9,8 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from omnigraph_cred.stock.errors import Refusal
-from omnigraph_credd.wire.turns import Patience
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_credd.conventions.queue_timeout import QueueTimeout
 
 _TURNS = 4
 _TURN_SECONDS = 10
@@ -28,7 +28,7 @@ class Turns(Protocol):
 class _Queue:
     def __init__(self) -> None:
         self.free = trio.Semaphore(_TURNS)
-        self.patience = Patience()
+        self.timeout = QueueTimeout()
 
 
 class OwnTurns:
@@ -41,7 +41,7 @@ class OwnTurns:
     async def take(self, actor: str | None) -> AsyncIterator[None]:
         queue = self._queues.setdefault(actor, _Queue())
         has_turn = False
-        with queue.patience.move_on_after(_TURN_SECONDS):
+        with queue.timeout.move_on_after(_TURN_SECONDS):
             await queue.free.acquire()
             has_turn = True
         if not has_turn:
@@ -50,4 +50,4 @@ class OwnTurns:
             yield
         finally:
             queue.free.release()
-            queue.patience.note_progress()
+            queue.timeout.note_progress()

@@ -9,26 +9,24 @@ import contextlib
 import json
 import socket
 import ssl
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from urllib.parse import urlsplit
 
 import trio
 
 from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential
+from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
 from omnigraph_cred.relay.connection import LOST
 from omnigraph_cred.relay.contract import UpstreamContract
-from omnigraph_cred.relay.credentials import Credentials
-from omnigraph_cred.relay.duplex import both_ways
+from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.hops import Header
-from omnigraph_cred.relay.line import Line
-from omnigraph_cred.relay.lines import Lines
 from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Permit, without
+from omnigraph_cred.relay.pool import ConnectionPool, UpstreamConnection
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
 from omnigraph_cred.relay.socket_stream import SocketStream
-from omnigraph_cred.stock.errors import Refusal
 from omnigraph_credd.wire.errors import CredError
 
 _CONNECT_SECONDS = 10
@@ -48,7 +46,7 @@ def _with_outcome(refusal: Refusal, request: Outbound) -> Refusal:
 
 class Upstream:
     def __init__(
-        self, root: str, credentials: Credentials, own_url: str, withheld: Sequence[bytes] = ()
+        self, root: str, credentials: CredentialCache, own_url: str, withheld: Sequence[bytes] = ()
     ) -> None:
         """`own_url` is one that the credential is for. `root` may lie above that.
 
@@ -64,7 +62,7 @@ class Upstream:
         self._is_tls = parts.scheme == "https"
         self._address = parts.hostname or "", parts.port or (443 if self._is_tls else 80)
         self._credentials = credentials
-        self.lines = Lines()
+        self.pool = ConnectionPool()
         """Its owner runs their `patrol`."""
         self._tls: tuple[object, ssl.SSLContext] | None = None
 
@@ -73,18 +71,18 @@ class Upstream:
     ) -> None:
         """Send `request` and stream its answer back, adding `extra` where it lacks them."""
         try:
-            line, response = await self._open(request)
+            connection, response = await self._open(request)
         except Refusal as refusal:
             raise _with_outcome(refusal, request) from None
         try:
-            await self._pass_back(exchange, request, line, response, extra)
+            await self._pass_back(exchange, request, connection, response, extra)
         finally:
-            self.lines.put_back(line)
+            self.pool.put_back(connection)
 
     async def forward_streaming(self, exchange: Exchange, request: Outbound) -> None:
         """As `forward`, but the caller's body goes up as it arrives, and so is never sent again."""
         credential = await self._credentials.get(request.base)
-        line = self.lines.take(_tls.identity(credential)) or await self._connect(credential)
+        connection = self.pool.take(_tls.identity(credential)) or await self._connect(credential)
         size = exchange.declared_size
         framing = (b"content-length", b"%d" % size) if size else writer.CHUNKED
         head = self._head(request, credential, [framing])
@@ -94,35 +92,35 @@ class Upstream:
         async def send_body() -> None:
             nonlocal is_all_sent
             while piece := await exchange.next_piece():
-                if not await line.send(piece if size else writer.chunk(piece)):
+                if not await connection.send(piece if size else writer.chunk(piece)):
                     return
-            is_all_sent = bool(size) or await line.send(writer.LAST_CHUNK)
+            is_all_sent = bool(size) or await connection.send(writer.LAST_CHUNK)
 
         async def pass_answer_back() -> None:
             try:
-                response = await line.response(request.method)
+                response = await connection.response(request.method)
             except Refusal as refusal:
                 raise _with_outcome(refusal, request) from None
             except _FAILURES:
                 raise _with_outcome(Refusal(502, _NO_ANSWER), request) from None
             self.contract.observe(response.headers, is_health_check=False)
-            await self._pass_back(exchange, request, line, response)
+            await self._pass_back(exchange, request, connection, response)
 
         try:
-            await line.send(head)
+            await connection.send(head)
             await exchange.expect_body()
             await both_ways(send_body, pass_answer_back)
         finally:
             if is_all_sent:
-                self.lines.put_back(line)
+                self.pool.put_back(connection)
             else:
-                line.close()
+                connection.close()
 
     async def _pass_back(
         self,
         exchange: Exchange,
         request: Outbound,
-        line: Line,
+        connection: UpstreamConnection,
         response: ResponseHead,
         extra: Sequence[Header] = (),
     ) -> None:
@@ -142,10 +140,10 @@ class Upstream:
         is_first = True  # The head does not wait for a body that is slow to begin.
         while not exchange.is_answered:
             try:
-                piece = await line.next_piece(wait=not is_first)
+                piece = await connection.next_piece(wait=not is_first)
             except (Refusal, *_FAILURES):
                 raise Aborted from None
-            await exchange.send(piece, is_end=line.is_answered)
+            await exchange.send(piece, is_end=connection.is_answered)
             is_first = False
 
     async def forward_public(self, exchange: Exchange, path: str) -> None:
@@ -193,37 +191,39 @@ class Upstream:
         credential = await self._credentials.get(self._own_url) if self._is_tls else NO_CREDENTIAL
         await self._read_whole(*await self._ask(request, credential))
 
-    async def _read_whole(self, line: Line, response: ResponseHead) -> tuple[int, bytes]:
+    async def _read_whole(
+        self, connection: UpstreamConnection, response: ResponseHead
+    ) -> tuple[int, bytes]:
         body = bytearray()
         try:
             while len(body) <= _MAX_FETCHED:
-                if line.is_answered:
+                if connection.is_answered:
                     return response.status, bytes(body)
-                body += await line.next_piece(wait=True)
+                body += await connection.next_piece(wait=True)
         except _FAILURES:
             pass
         finally:
-            self.lines.put_back(line)
+            self.pool.put_back(connection)
         raise Refusal(502, "the upstream's answer is broken or too large")
 
-    async def _open(self, request: Outbound) -> tuple[Line, ResponseHead]:
+    async def _open(self, request: Outbound) -> tuple[UpstreamConnection, ResponseHead]:
         credential = await self._credentials.get(
             self._own_url if request.anonymous else request.base
         )
-        line, response = await self._ask(request, credential)
+        connection, response = await self._ask(request, credential)
         carried_our_token = not (request.anonymous or request.own_token)
         if not (carried_our_token and _resending.wants_refresh(response.status, credential)):
-            return line, response
+            return connection, response
         try:
             fresh = await self._credentials.after_401(
                 request.base, credential, can_repeat=not request.is_write
             )
         except BaseException:
-            line.close()
+            connection.close()
             raise
         if fresh is None:
-            return line, response
-        line.close()
+            return connection, response
+        connection.close()
         return await self._ask(request, fresh)
 
     def _head(self, request: Outbound, credential: Credential, framing: Sequence[Header]) -> bytes:
@@ -234,18 +234,20 @@ class Upstream:
         target = request.base.removeprefix(self._origin) + request.rest
         return writer.request_head(request.method, target or "/", headers)
 
-    async def _ask(self, request: Outbound, credential: Credential) -> tuple[Line, ResponseHead]:
+    async def _ask(
+        self, request: Outbound, credential: Credential
+    ) -> tuple[UpstreamConnection, ResponseHead]:
         has_body = request.body or request.method in ("POST", "PUT")
         framing = [(b"content-length", b"%d" % len(request.body))] if has_body else []
         head = self._head(request, credential, framing)
-        kept = self.lines.take(_tls.identity(credential))
+        kept = self.pool.take(_tls.identity(credential))
         while True:
-            line = kept or await self._connect(credential)
+            connection = kept or await self._connect(credential)
             request.was_sent = True
             try:
-                response = await line.ask(request.method, head + request.body)
+                response = await connection.ask(request.method, head + request.body)
             except BaseException as error:
-                line.close()
+                connection.close()
                 if not isinstance(error, _FAILURES):
                     raise
                 if kept is None or request.is_write:
@@ -254,9 +256,9 @@ class Upstream:
             else:
                 is_health_check = request.rest == _HEALTH_CHECK
                 self.contract.observe(response.headers, is_health_check=is_health_check)
-                return line, response
+                return connection, response
 
-    async def _connect(self, credential: Credential) -> Line:
+    async def _connect(self, credential: Credential) -> UpstreamConnection:
         identity, plain = _tls.identity(credential), None
         try:
             with trio.fail_after(_CONNECT_SECONDS):
@@ -269,12 +271,12 @@ class Upstream:
                 opened = await trio.open_tcp_stream(*self._address)
                 plain = SocketStream(socket.socket(fileno=opened.socket.detach()))
                 if tls is None:
-                    return self.lines.add(Line(plain, plain, identity))
+                    return self.pool.add(UpstreamConnection(plain, plain, identity))
                 secure = trio.SSLStream(
                     plain, tls[1], server_hostname=self._address[0], https_compatible=True
                 )
                 await secure.do_handshake()
-                return self.lines.add(Line(secure, plain, identity))
+                return self.pool.add(UpstreamConnection(secure, plain, identity))
         except BaseException as error:
             if plain:
                 plain.close()
@@ -284,3 +286,22 @@ class Upstream:
             raise Refusal(
                 502, "TLS with the upstream failed" if is_tls else "the upstream cannot be reached"
             ) from None
+
+
+async def both_ways(up: Callable[[], Awaitable[None]], down: Callable[[], Awaitable[None]]) -> None:
+    """Ends when `down` does, or when either fails. That failure is raised as it is, in no group."""
+    failures: list[Exception] = []
+
+    async def run(work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await work()
+        except Exception as failure:
+            failures.append(failure)
+        if failures or work is down:
+            nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(run, up)
+        nursery.start_soon(run, down)
+    if failures:
+        raise failures[0]

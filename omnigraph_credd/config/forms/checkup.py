@@ -9,9 +9,9 @@ from pathlib import Path
 from omnigraph_credd.config import document, newer, newer_targets
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.forms import refusals
-from omnigraph_credd.config.forms.installed import Release
+from omnigraph_credd.config.forms.installed import InstalledRelease
+from omnigraph_credd.conventions.findings import fine, warning
 from omnigraph_credd.host import files
-from omnigraph_credd.wire.findings import fine, warning
 from omnigraph_credd.wire.messages import Finding
 
 _CHECK = "omnigraph"
@@ -30,7 +30,7 @@ def notes(path: Path) -> list[str]:
     return list(find(text, origin))
 
 
-def findings(path: Path, release: Release | None) -> Iterator[Finding]:
+def findings(path: Path, release: InstalledRelease | None) -> Iterator[Finding]:
     text, origin = _read(path)
     root = document.parse(text, origin)
     for name, target in root.entries_at("targets").items():

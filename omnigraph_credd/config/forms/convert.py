@@ -15,7 +15,7 @@ from omnigraph_credd.config.servers import Server
 
 class Conversion:
     def __init__(self, files: OperatorFiles, helper: str) -> None:
-        self._stock, self._own = files.stock, files.own
+        self._shared, self._own = files.shared, files.own
         self._home = files.home
         self._helper = helper
         operator = files.operator_before()
@@ -25,9 +25,9 @@ class Conversion:
         self.left: dict[str, str] = {}
         """The servers that `omnigraph` cannot reach, each with the reason."""
         for name, server in operator.servers.by_name.items():
-            if self._stock.has("targets", name):
+            if self._shared.has("targets", name):
                 if not newer_targets.has_endpoint(
-                    self._stock.get("targets", name), server.endpoint
+                    self._shared.get("targets", name), server.endpoint
                 ):
                     self.left[name] = "its target has another URL than credd.yaml gives it"
             elif reason := newer_targets.why_not_a_target(server):
@@ -36,44 +36,44 @@ class Conversion:
                 self._new[name] = server
 
         # These releases take `version` only as a bare number.
-        has_quoted_version = not isinstance(self._stock.get("version"), Verbatim | None)
-        self._stock.set(("version",), Verbatim("1"))
+        has_quoted_version = not isinstance(self._shared.get("version"), Verbatim | None)
+        self._shared.set(("version",), Verbatim("1"))
         self._servers()
-        self._share_with_stock()
+        self._share_with_omnigraph()
         self._defaults()
         self._aliases()
         self._other_sections()
-        if has_quoted_version or refusals.uses_anchors(self._stock.original):
-            self._stock.write_afresh()
-        text = self._stock.text()
+        if has_quoted_version or refusals.uses_anchors(self._shared.original):
+            self._shared.write_afresh()
+        text = self._shared.text()
         quoted = quoting.with_names_quoted(text)
         if quoted != text:
-            self._stock.replace_text(quoted)
+            self._shared.replace_text(quoted)
         self.helped = [
             name
-            for name, target in self._stock.get("targets").items()
+            for name, target in self._shared.get("targets").items()
             if newer_targets.our_helper_in(target) and name not in self.left
         ]
         """The targets that now use our helper."""
 
     def _servers(self) -> None:
-        stock = self._stock
-        for name in stock.keys("servers"):
+        shared = self._shared
+        for name in shared.keys("servers"):
             self._move_server(name)
-        if stock.has("targets"):
-            stock.remove("servers")
+        if shared.has("targets"):
+            shared.remove("servers")
         else:
-            stock.rename(("servers",), "targets")
-        stock.set(("targets",), stock.get("targets") or {})
-        for name, target in stock.get("targets").items():
+            shared.rename(("servers",), "targets")
+        shared.set(("targets",), shared.get("targets") or {})
+        for name, target in shared.get("targets").items():
             # Our command may have been installed somewhere else since.
             if newer_targets.our_helper_in(target):
                 command = [self._helper, *target["auth"]["command"][1:]]
-                stock.set(("targets", name, "auth", "command"), command)
+                shared.set(("targets", name, "auth", "command"), command)
         for name, server in self._new.items():
-            stock.rename(("targets", name, "url"), "endpoint")
+            shared.rename(("targets", name, "url"), "endpoint")
             for key, value in newer_targets.target_for(server, self._helper, self._home).items():
-                stock.set(("targets", name, key), value)
+                shared.set(("targets", name, key), value)
 
     def _move_server(self, name: str) -> None:
         """Leaves a future target its URL, with the comments around it, and nothing else."""
@@ -86,69 +86,69 @@ class Conversion:
             "default_graph": "default_graph" in target,
         }
         has_own_url = any(self._own.has(*entry, key) for key in URL_SPELLINGS)
-        for key in self._stock.keys(*entry):
+        for key in self._shared.keys(*entry):
             if key in URL_SPELLINGS and server:
                 continue
             if carried.get(key) or (key in URL_SPELLINGS and has_own_url):
-                self._stock.remove(*entry, key)
+                self._shared.remove(*entry, key)
             else:
-                move(self._stock, self._own, (*entry, key))
+                move(self._shared, self._own, (*entry, key))
         if server is None:
-            self._stock.remove(*entry)
+            self._shared.remove(*entry)
         elif self._own.has(*entry, "auth") and not has_own_url:
             # Or the secret would follow the name, if `omnigraph` gave that to another target.
             self._own.set((*entry, "url"), str(server.endpoint))
 
-    def _share_with_stock(self) -> None:
+    def _share_with_omnigraph(self) -> None:
         """The default and the aliases of a server that was ours alone, and is now a target."""
-        stock, own = self._stock, self._own
-        has_default = stock.has("defaults", "server") or stock.has("defaults", "target")
+        shared, own = self._shared, self._own
+        has_default = shared.has("defaults", "server") or shared.has("defaults", "target")
         if own.get("defaults", "server") in self._new and not has_default:
-            move(own, stock, ("defaults", "server"))
+            move(own, shared, ("defaults", "server"))
         for name in own.keys("aliases"):
             entry = ("aliases", name)
-            is_ours_alone = own.get(*entry, "server") in self._new and not stock.has(*entry)
-            if is_ours_alone and self._suits_stock(own, name):
-                move(own, stock, entry)
+            is_ours_alone = own.get(*entry, "server") in self._new and not shared.has(*entry)
+            if is_ours_alone and self._suits_omnigraph(own, name):
+                move(own, shared, entry)
 
     def _is_target(self, name: object) -> bool:
-        return isinstance(name, str) and self._stock.get("targets", name, "kind") == "server"
+        return isinstance(name, str) and self._shared.get("targets", name, "kind") == "server"
 
     def _is_plain_graph(self, graph: object) -> bool:
         """Whether both programs take it for the same graph: to us an entry's name comes first."""
         return newer_targets.is_graph_id(graph) and graph not in self._settings.graphs
 
     def _defaults(self) -> None:
-        stock, defaults = self._stock, self._settings.defaults
+        shared, defaults = self._shared, self._settings.defaults
         if defaults.server in self._new and self._is_plain_graph(defaults.graph):
-            stock.set(("targets", str(defaults.server), "default_graph"), defaults.graph)
-        if stock.has("defaults", "target"):
-            stock.remove("defaults", "server")
-        elif self._is_target(stock.get("defaults", "server")):
-            stock.rename(("defaults", "server"), "target")
-        for key in stock.keys("defaults"):
-            is_shared = key in ("target", "output") and stock.get("defaults", key) is not None
+            shared.set(("targets", str(defaults.server), "default_graph"), defaults.graph)
+        if shared.has("defaults", "target"):
+            shared.remove("defaults", "server")
+        elif self._is_target(shared.get("defaults", "server")):
+            shared.rename(("defaults", "server"), "target")
+        for key in shared.keys("defaults"):
+            is_shared = key in ("target", "output") and shared.get("defaults", key) is not None
             if key in newer.OUR_DEFAULTS or not (self._was_newer or is_shared):
-                move(stock, self._own, ("defaults", key))
+                move(shared, self._own, ("defaults", key))
 
     def _aliases(self) -> None:
-        stock = self._stock
-        for name in stock.keys("aliases"):
+        shared = self._shared
+        for name in shared.keys("aliases"):
             entry = ("aliases", name)
-            was_stocks = stock.has(*entry, "target")
-            if not was_stocks and not self._suits_stock(stock, name):
-                move(stock, self._own, entry)
+            was_omnigraphs = shared.has(*entry, "target")
+            if not was_omnigraphs and not self._suits_omnigraph(shared, name):
+                move(shared, self._own, entry)
                 continue
-            if was_stocks:
-                stock.remove(*entry, "server")
-            stock.rename((*entry, "server"), "target")
-            for key in stock.keys(*entry):
+            if was_omnigraphs:
+                shared.remove(*entry, "server")
+            shared.rename((*entry, "server"), "target")
+            for key in shared.keys(*entry):
                 is_shared = key in ("target", "graph", "query", "params")
-                is_empty = stock.get(*entry, key) is None
-                if key in newer.OUR_ALIAS_KEYS or is_empty or not (was_stocks or is_shared):
-                    move(stock, self._own, (*entry, key))
+                is_empty = shared.get(*entry, key) is None
+                if key in newer.OUR_ALIAS_KEYS or is_empty or not (was_omnigraphs or is_shared):
+                    move(shared, self._own, (*entry, key))
 
-    def _suits_stock(self, file: Editor, name: str) -> bool:
+    def _suits_omnigraph(self, file: Editor, name: str) -> bool:
         """An alias with a branch does not, since `omnigraph` would run it on main."""
         alias, entry = self._settings.aliases.get(name), ("aliases", name)
         return (
@@ -162,14 +162,14 @@ class Conversion:
         )
 
     def _other_sections(self) -> None:
-        stock = self._stock
-        for name in stock.keys("profiles"):
-            if not stock.has("profiles", name, "api"):
-                move(stock, self._own, ("profiles", name))
-        for section in stock.keys():  # noqa: SIM118
-            is_stocks = self._was_newer or section in ("version", "targets")
+        shared = self._shared
+        for name in shared.keys("profiles"):
+            if not shared.has("profiles", name, "api"):
+                move(shared, self._own, ("profiles", name))
+        for section in shared.keys():  # noqa: SIM118
+            is_omnigraphs = self._was_newer or section in ("version", "targets")
             if section in ("defaults", "aliases", "profiles"):
-                if not stock.get(section):
-                    stock.remove(section)
-            elif section in newer.ALL_OUR_SECTIONS or not is_stocks:
-                move(stock, self._own, (section,))
+                if not shared.get(section):
+                    shared.remove(section)
+            elif section in newer.ALL_OUR_SECTIONS or not is_omnigraphs:
+                move(shared, self._own, (section,))

@@ -10,10 +10,10 @@ import trio
 
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.newer_targets import HELPER_PROGRAM
+from omnigraph_credd.conventions.releases import PROGRAM, TARGETS_SINCE
+from omnigraph_credd.conventions.system import installed_program
 from omnigraph_credd.host import process
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.wire.programs import installed_program
-from omnigraph_credd.wire.releases import PROGRAM, TARGETS_SINCE
 
 # Enough to find it, and for a version manager's shim to find it. None holds a secret.
 _VARIABLES = ("PATH", "HOME")
@@ -22,7 +22,7 @@ _MAX_OUTPUT = 4096
 _VERSION = re.compile(rb"\bv?([0-9]{1,4})\.([0-9]{1,4})\.[0-9]+")
 
 
-class Release(NamedTuple):
+class InstalledRelease(NamedTuple):
     major: int
     minor: int
 
@@ -34,13 +34,13 @@ class Release(NamedTuple):
         return f"{self.major}.{self.minor}"
 
 
-async def installed_release(caller: Caller, program: str | None = None) -> Release | None:
+async def installed_release(caller: Caller, program: str | None = None) -> InstalledRelease | None:
     """That of `program`, else of the `omnigraph` on the caller's PATH. None if it will not say."""
     env = caller.variables(*_VARIABLES)
     env["PATH"] = process.absolute_path_of(env)
     path = program or process.find_program(PROGRAM, env)
     found = _VERSION.search(await _version_text(path, env)) if path else None
-    return Release(int(found[1]), int(found[2])) if found else None
+    return InstalledRelease(int(found[1]), int(found[2])) if found else None
 
 
 async def _version_text(path: str, env: dict[str, str]) -> bytes:

@@ -30,7 +30,7 @@ async def migrate(
     """`logins` has the names under which a token is stored."""
     operator = (await loader.inspect(caller, request.config)).operator
     newer_form = await wants_newer_form(operator, caller)
-    async with loader.editing(with_stock=False):
+    async with loader.editing(with_omnigraph=False):
         config = await loader.inspect(caller, request.config)
         config.report.raise_first()
         named = loader.project_path(caller, request.config)
@@ -61,7 +61,7 @@ class _Job:
         # The operator's file goes first, so the project never names a server that is not there.
         changed = home_files.changes()
         originals = {
-            home_files.stock_path: home_files.stock.original,
+            home_files.shared_path: home_files.shared.original,
             home_files.own_path: home_files.own.original,
         }
         if project and file.changed:
@@ -88,7 +88,7 @@ class _Job:
     def _open(self, home_files: OperatorFiles) -> tuple[Layer, Editor, Editor]:
         """The legacy file, read and opened for editing, and the file that takes its servers."""
         # What a migration adds to the operator config are keys that the newer form refuses.
-        operator = home_files.own if self.newer_form else home_files.stock
+        operator = home_files.own if self.newer_form else home_files.shared
         project = self.project
         if project:
             origin = Origin(checkout.PROJECT, project)
@@ -102,7 +102,7 @@ class _Job:
         if own.original and (layer.is_blank or layer.targets or not layer.legacy):
             # `config.yaml` has nothing to migrate, but `setup omnigraph` may have moved older keys.
             return parse_layer("operator", home_files.own_path, own.original.encode()), own, own
-        return layer, home_files.stock, operator
+        return layer, home_files.shared, operator
 
     def _has_token(self, name: str) -> bool:
         variables = (prefix + variable_suffix(name) for prefix in KEYED_PREFIXES)

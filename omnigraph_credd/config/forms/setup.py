@@ -2,16 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
+
 import trio
 
+from omnigraph_credd.config import document, newer, newer_targets
+from omnigraph_credd.config.dialect import URL_SPELLINGS
+from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.forms.convert import Conversion
-from omnigraph_credd.config.forms.revert import revert, was_converted
 from omnigraph_credd.config.loader import Loader, parse_layer
-from omnigraph_credd.config.operator_files import OperatorFiles, write_with_backups
+from omnigraph_credd.config.operator_files import (
+    OperatorFiles,
+    backups_of,
+    move,
+    write_with_backups,
+)
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import SetupOmnigraph, SetupOmnigraphReply
+
+# What releases before 0.14 read from the file.
+_OLDER_SECTIONS = ("profiles", "clusters", "operator")
+_OLDER_DEFAULTS = (
+    "server",
+    "store",
+    "default_graph",
+    "table_max_column_width",
+    "table_cell_layout",
+)
+_OLDER_ALIAS_KEYS = ("server", "graph", "query", "args", "params", "format")
 
 
 async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupOmnigraphReply:
@@ -32,7 +53,7 @@ async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupO
             _check_own_file_takes_them(files)
         return _write(files, conversion, caller)
 
-    async with loader.editing(with_stock=True):
+    async with loader.editing(with_omnigraph=True):
         reply, is_newer_form = await trio.to_thread.run_sync(edit)
     if release and reply["written"] and release.reads_targets != is_newer_form:
         undo = "" if remove else " --remove"
@@ -69,7 +90,7 @@ def _write(
     if is_newer_form:
         # The file that gains keys goes first, so that a crash in between loses none.
         changed = dict(reversed(changed.items()))
-    backups = write_with_backups(changed, {files.stock_path: files.source})
+    backups = write_with_backups(changed, {files.shared_path: files.source})
     files.note_fallback(caller)
     reply: SetupOmnigraphReply = {
         "targets": conversion.helped if conversion else [],
@@ -78,3 +99,117 @@ def _write(
         "backups": backups,
     }
     return reply, is_newer_form
+
+
+# Undoes `convert`, and keeps whatever was added since.
+
+
+def revert(files: OperatorFiles, *, has_older_release: bool) -> None:
+    """Blocks, to read the backups."""
+    shared = files.shared
+    if not shared.has("targets"):
+        return
+    older_texts = [text for text in backups_of(files.shared_path) if _is_older_form(text, files)]
+    if _restore(files, older_texts):
+        return
+    ours = [name for name in shared.keys("targets") if _helper_of(shared, name)]
+    others = [name for name in shared.keys("targets") if name not in ours]
+    # A file that `omnigraph` 0.14 wrote to, or started with, has to stay one that it can read.
+    goes_back = (
+        (bool(older_texts) or has_older_release)
+        and not shared.get("profiles")
+        and all(
+            newer_targets.provider_of(shared.get("targets", name)) == "anonymous" for name in others
+        )
+    )
+    _take_targets(files, ours + others if goes_back else ours)
+    if goes_back:
+        _write_older_form(shared, files.own)
+
+
+def was_converted(files: OperatorFiles) -> bool:
+    """Whether the newer form is our doing. If no server could be a target, only a backup tells."""
+    shared = files.shared
+    if any(_helper_of(shared, name) for name in shared.keys("targets")):
+        return True
+    return any(_is_older_form(text, files) for text in backups_of(files.shared_path))
+
+
+def _helper_of(shared: Editor, name: str) -> str | None:
+    return newer_targets.our_helper_in(shared.get("targets", name))
+
+
+def _is_older_form(text: str, files: OperatorFiles) -> bool:
+    try:
+        return not newer.is_newer_form(document.parse(text, files.shared.origin))
+    except CredError:
+        return False
+
+
+def _restore(files: OperatorFiles, older_texts: list[str]) -> bool:
+    """If converting a backup gives the files as they are, nothing has changed since."""
+    shared, own = files.shared, files.own
+    helper = next(filter(None, (_helper_of(shared, name) for name in shared.keys("targets"))), "")
+    own_texts = ["", own.original, *backups_of(files.own_path)]
+    for shared_text, own_text in itertools.product(older_texts, own_texts):
+        with contextlib.suppress(CredError):
+            trial = files.with_texts(shared_text, own_text)
+            Conversion(trial, helper)
+            if trial.texts() == (shared.original, own.original):
+                shared.replace_text(shared_text)
+                own.replace_text(own_text)
+                return True
+    return False
+
+
+def _take_targets(files: OperatorFiles, names: list[str]) -> None:
+    """Moves these targets to `credd.yaml`, as servers, with all that refers to them."""
+    shared, own = files.shared, files.own
+    for name in names:
+        target, server = ("targets", name), ("servers", name)
+        authority = (*target, "transport", "tls", "ca")
+        if not own.has(*server, "endpoint"):
+            move(shared, own, (*target, "endpoint"), (*server, "url"))
+        move(shared, own, (*target, "default_graph"), (*server, "default_graph"))
+        move(shared, own, (*authority, "file"), (*server, "ca_file"))
+        if shared.get(*authority, "mode") == "replace" and not own.has(*server, "ca_only"):
+            own.set((*server, "ca_only"), Verbatim("true"))
+        if newer_targets.provider_of(shared.get(*target)) == "anonymous" and not own.has(
+            *server, "auth"
+        ):
+            own.set((*server, "auth"), {"none": {}})
+        shared.remove(*target)
+    if shared.get("defaults", "target") in names:
+        move(shared, own, ("defaults", "target"), ("defaults", "server"))
+    for alias in shared.keys("aliases"):
+        entry = ("aliases", alias)
+        if shared.get(*entry, "target") in names:
+            move(shared, own, (*entry, "target"), (*entry, "server"))
+            move(shared, own, entry)
+    for section in ("defaults", "aliases"):
+        if not shared.get(section):
+            shared.remove(section)
+
+
+def _write_older_form(shared: Editor, own: Editor) -> None:
+    shared.remove("targets")
+    shared.remove("version")  # The older releases would warn of it on every command.
+    for name in own.keys("servers"):
+        for spelling in URL_SPELLINGS:
+            move(own, shared, ("servers", name, spelling), ("servers", name, "url"))
+    for key in _OLDER_DEFAULTS:
+        move(own, shared, ("defaults", key))
+    for section in _OLDER_SECTIONS:
+        move(own, shared, (section,))
+    for name in own.keys("aliases"):
+        entry = ("aliases", name)
+        if own.has(*entry, "server") and set(own.keys(*entry)) <= set(_OLDER_ALIAS_KEYS):
+            move(own, shared, entry)
+    for name in own.keys("servers"):
+        if not own.get("servers", name):
+            own.remove("servers", name)
+    for section in own.keys():  # noqa: SIM118
+        if not own.get(section):
+            own.remove(section)
+    if own.keys() == ["version"] and "#" not in own.original:
+        own.replace_text("")

@@ -9,7 +9,6 @@ it loaded after an upgrade would belong to another release.
 
 from omnigraph_credd.daemon.call import OPERATIONS as OPERATIONS
 from omnigraph_credd.daemon.ops import (  # noqa: F401
-    bundles,
     config,
     control,
     credentials,
@@ -17,10 +16,7 @@ from omnigraph_credd.daemon.ops import (  # noqa: F401
     git,
     leases,
     login,
-    policy,
-    queries,
     reports,
     servers,
-    stock,
     stores,
 )

@@ -15,7 +15,7 @@ from omnigraph_credd.wire import messages
 @operation(messages.ConfigView, audited=False, reply_may_be_long=True)
 async def view(call: Call, request: messages.ConfigView) -> messages.ConfigViewReply:
     config = await call.load_config(request)
-    return await config_view.view(config, request, call.services.chain, call.caller)
+    return await config_view.view(config, request, call.services.finder, call.caller)
 
 
 @operation(messages.ConfigCheck, audited=False, reply_may_be_long=True)

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import trio
 
+from omnigraph_credd.conventions.text import timestamp
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.wire import VERSION, messages
 from omnigraph_credd.wire.errors import RESTART, CredError
-from omnigraph_credd.wire.text import timestamp
 
 
 @operation(messages.Hello, audited=False)

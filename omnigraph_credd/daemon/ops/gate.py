@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from omnigraph_credd.access.gate import Gate
-from omnigraph_credd.access.open_gate import OpenGate
+import trio
+
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.host.secret import Secret
+from omnigraph_credd.gate.bundles import signing
+from omnigraph_credd.gate.connection import GateConnection
+from omnigraph_credd.gate.policy import trials
+from omnigraph_credd.gate.shared import SharedGate
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
 
@@ -14,7 +18,7 @@ from omnigraph_credd.wire.errors import CredError
 async def gate_open(call: Call, request: messages.GateOpen) -> messages.GateOpenReply:
     services = call.services
     _refuse_a_second(call)
-    shared = await OpenGate.open(request, services.loader, services.clock, call.caller)
+    shared = await SharedGate.open(request, services.loader, services.clock, call.caller)
     gate_id = shared.description["gate"]
     services.gates[gate_id] = shared
 
@@ -42,15 +46,15 @@ def _refuse_a_second(call: Call) -> None:
         raise CredError("bad_request", "this connection already has a gate", "open another")
 
 
-def _enter(call: Call, shared: OpenGate) -> messages.GateOpenReply:
+def _enter(call: Call, shared: SharedGate) -> messages.GateOpenReply:
     session = call.session
-    session.gate = Gate(shared, call.services.admission)
+    session.gate = GateConnection(shared, call.services.admission)
     session.cleanup.callback(session.gate.close)
     session.cleanup.enter_context(call.services.in_use.by("a gate is open"))
     return session.gate.describe()
 
 
-def _gate(call: Call) -> Gate:
+def _gate(call: Call) -> GateConnection:
     gate = call.session.gate
     if gate is None or not gate.is_current:
         raise CredError(
@@ -82,3 +86,41 @@ async def gate_explain(
     call: Call, request: messages.GateExplain
 ) -> messages.TokenAccepted | messages.TokenRefused:
     return await _gate(call).explain(Secret(request.token))
+
+
+# Making and checking bundles.
+
+
+@operation(messages.BundleKeygen)
+async def bundle_keygen(call: Call, request: messages.BundleKeygen) -> messages.BundleKeygenReply:
+    return await trio.to_thread.run_sync(signing.generate_keys, request.name, call.caller)
+
+
+@operation(messages.BundleSign)
+async def bundle_sign(call: Call, request: messages.BundleSign) -> messages.BundleSignReply:
+    return await trio.to_thread.run_sync(signing.sign, request, call.caller)
+
+
+@operation(messages.BundleVerify, audited=False)
+async def bundle_verify(call: Call, request: messages.BundleVerify) -> messages.BundleSummary:
+    return await trio.to_thread.run_sync(signing.verify, request, call.caller)
+
+
+# Trying a policy file.
+
+
+@operation(messages.PolicyCheck, audited=False)
+async def policy_check(call: Call, request: messages.PolicyCheck) -> messages.PolicyCheckReply:
+    return await trio.to_thread.run_sync(trials.check, request, call.caller)
+
+
+@operation(messages.PolicyExplain, audited=False)
+async def policy_explain(
+    call: Call, request: messages.PolicyExplain
+) -> messages.PolicyExplainReply:
+    return await trio.to_thread.run_sync(trials.explain, request, call.caller)
+
+
+@operation(messages.PolicyTest, audited=False, reply_may_be_long=True)
+async def policy_test(call: Call, request: messages.PolicyTest) -> messages.PolicyTestReply:
+    return await trio.to_thread.run_sync(trials.test, request, call.caller)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.release.git_entries import GitEntry
+from omnigraph_credd.git.entries import GitEntry
 from omnigraph_credd.wire import messages
 
 

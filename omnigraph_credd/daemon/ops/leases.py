@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import trio
 
-from omnigraph_credd.access import lease_log
-from omnigraph_credd.access.lease import Lease
 from omnigraph_credd.config.loader import PROJECT_VARIABLE
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.conventions.text import timestamp
+from omnigraph_credd.core.secret import Secret
+from omnigraph_credd.credentials import for_exec
+from omnigraph_credd.credentials.finder import packed
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.host.secret import Secret
-from omnigraph_credd.release import child, copies, lending, secret_files
-from omnigraph_credd.release.chain import packed
+from omnigraph_credd.leases import hiding, log_file, opening
+from omnigraph_credd.leases.lease import Lease
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.text import timestamp
 
 
 @operation(messages.LeaseOpen)
@@ -30,16 +30,16 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     own = None
     if project_file and not is_named:
         own = await services.loader.load_without_project(caller)
-    terms = lending.terms_of(request, config, own, caller)
+    terms = opening.terms_of(request, config, own, caller)
     target = terms.target
-    withheld = child.withheld_from_proxied(config, caller)
+    withheld = for_exec.withheld_from_proxied(config, caller)
     secret_paths = await trio.to_thread.run_sync(_secret_paths, call, config)
-    programs = await trio.to_thread.run_sync(secret_files.source_programs, config, caller)
-    config_text = await lending.config_for(terms, request, caller)
-    credential = await services.chain.release(target, config, caller)
+    programs = await trio.to_thread.run_sync(hiding.source_programs, config, caller)
+    config_text = await opening.config_for(terms, request, caller)
+    credential = await services.finder.find(target, config, caller)
     lease = session.lease = await services.leases.open(terms, session.peer)
     session.cleanup.callback(services.leases.drop, lease)
-    withheld += await copies.holding_tokens(variables, credential, services.stores, caller)
+    withheld += await hiding.holding_tokens(variables, credential, services.stores, caller)
     caller.noted.update({"lease": lease.id, "scope": str(terms.scope)})
     return {
         "lease": lease.id,
@@ -47,12 +47,12 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
         "expires_at": timestamp(services.clock.wall() + terms.seconds),
         "url": str(target.url),
         "root": str(target.root),
-        "choice": lending.choice_for(target, request),
+        "choice": opening.choice_for(target, request),
         "credential": packed(credential, target),
-        "variables": lending.variables_for(terms, request.proxy_url),
+        "variables": opening.variables_for(terms, request.proxy_url),
         "config": config_text,
-        "token_variables": child.withheld_variables(config),
-        "token_prefixes": list(child.WITHHELD_PREFIXES),
+        "token_variables": for_exec.withheld_variables(config),
+        "token_prefixes": list(for_exec.WITHHELD_PREFIXES),
         "withheld": withheld,
         "secret_paths": secret_paths,
         "source_programs": programs,
@@ -63,8 +63,8 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
 def _secret_paths(call: Call, config: Config) -> list[str]:
     services = call.services
     paths = (
-        *secret_files.in_home(services.home),
-        *secret_files.named_by(config, services.home, call.caller),
+        *hiding.in_home(services.home),
+        *hiding.named_by(config, services.home, call.caller),
         services.socket,
         services.loader.operator_source(call.caller),
         services.stores.vault.passphrase_file,
@@ -99,8 +99,8 @@ async def lease_credential(call: Call, request: messages.LeaseCredential) -> mes
     if terms.epoch.is_over:
         raise CredError("locked", "the credentials were locked", "open a new lease")
     rejected = None if request.rejected is None else Secret(request.rejected)
-    chain = call.services.chain
-    found = await chain.release(terms.target, terms.config, call.caller, rejected=rejected)
+    finder = call.services.finder
+    found = await finder.find(terms.target, terms.config, call.caller, rejected=rejected)
     return {"credential": packed(found, terms.target)}
 
 
@@ -138,5 +138,5 @@ async def leases(call: Call, request: messages.Leases) -> messages.LeasesReply:
 async def read_log(call: Call, request: messages.LeaseLog) -> messages.LeaseLogReply:
     folder, warn = call.services.leases.folder, call.caller.warn
     return await trio.to_thread.run_sync(
-        lease_log.read_page, folder, request.lease, request.offset, warn
+        log_file.read_page, folder, request.lease, request.offset, warn
     )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.logins import naming, sign_in, token
 from omnigraph_credd.logins.login import Login
 from omnigraph_credd.wire import messages
@@ -46,9 +46,11 @@ async def sign_in_plan(call: Call, request: messages.SignInPlan) -> messages.Sig
     return await sign_in.plan_sign_in(await _begin(call, request), request, call.caller)
 
 
-async def _client(call: Call, request: messages.SignInRequest[messages.Reply]) -> sign_in.Client:
+async def _client(
+    call: Call, request: messages.SignInRequest[messages.Reply]
+) -> sign_in.SignInClient:
     services, login = call.services, await _begin(call, request)
-    return await sign_in.Client.find(
+    return await sign_in.SignInClient.find(
         login, request, services.sources, services.grants, services.clock, call.caller
     )
 

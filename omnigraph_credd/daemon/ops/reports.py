@@ -15,7 +15,7 @@ async def _survey(call: Call, request: messages.Status | messages.Doctor) -> Sur
     config = await services.loader.load_for(
         call.caller, request.config, with_project=request.project
     )
-    return Survey(services.stores, services.chain, config, call.caller)
+    return Survey(services.stores, services.finder, config, call.caller)
 
 
 @operation(messages.Status, audited=False, reply_may_be_long=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 
+from omnigraph_credd.credentials import trial
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.logins import servers
-from omnigraph_credd.release import trial
-from omnigraph_credd.reports import server_list
+from omnigraph_credd.reports import whereabouts
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
 
@@ -15,13 +15,13 @@ from omnigraph_credd.wire.errors import CredError
 @operation(messages.ServerList, audited=False, reply_may_be_long=True)
 async def list_servers(call: Call, request: messages.ServerList) -> messages.ServerListReply:
     config = await call.services.loader.load_operator(call.caller)
-    return {"servers": server_list.rows(config, await call.services.stores.places())}
+    return {"servers": whereabouts.rows(config, await call.services.stores.places())}
 
 
 @operation(messages.TryServer)
 async def try_server(call: Call, request: messages.TryServer) -> messages.Empty:
     config = await call.load_config(request)
-    await trial.try_server(request.server, config, call.services.chain, call.caller)
+    await trial.try_server(request.server, config, call.services.finder, call.caller)
     return {}
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.logins import logout, move, unlocking
 from omnigraph_credd.reports import whereabouts
 from omnigraph_credd.stores.base import shown_key

@@ -8,10 +8,10 @@ from urllib.parse import quote_plus
 
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.methods.oauth.known import SecretPlace
-from omnigraph_credd.methods.oauth.terms import Terms
+from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings
 from omnigraph_credd.methods.sources import Sources
 from omnigraph_credd.stores.base import Entry
 
@@ -51,7 +51,7 @@ class Proof:
     def shown(self) -> Secret | None:
         return self.secret or self.assertion
 
-    def introductions(self, terms: Terms) -> list[Introduction]:
+    def introductions(self, terms: ProviderSettings) -> list[Introduction]:
         """To be tried in turn. A provider may take a secret in two places, and a client in one."""
         named = {"client_id": terms.settings.client_id}
         if self.assertion:
@@ -69,7 +69,7 @@ class Proof:
         return [by_place[place] for place in _places_for_secret(terms)]
 
 
-def _places_for_secret(terms: Terms) -> list[SecretPlace]:
+def _places_for_secret(terms: ProviderSettings) -> list[SecretPlace]:
     listed = terms.metadata.token_endpoint_auth_methods_supported or ()
     offered = [place for place in _PLACES if place in listed]
     # RFC 8414: a provider that lists none takes Basic.

@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from omnigraph_credd.config.endpoint import BadUrl, parse_url
+from omnigraph_credd.core.endpoint import BadUrl, parse_url
 from omnigraph_credd.host.http import NoAnswer
 from omnigraph_credd.methods.oauth.pkce import Pkce
 from omnigraph_credd.methods.oauth.provider import Provider, successful

@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from omnigraph_credd.config.endpoint import BadUrl, Endpoint, parse_endpoint
+from omnigraph_credd.core.endpoint import BadUrl, Endpoint, parse_endpoint
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.http import Network
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.wire.errors import CredError
 
 _NEEDS_TOKEN = "check the issuer's URL; if it demands a token, a gate takes one as `token_file`"
@@ -30,7 +30,7 @@ class Metadata(msgspec.Struct, frozen=True):
     mfa_challenge_endpoint: object = None
 
 
-class _Resource(msgspec.Struct):
+class _ResourceMetadata(msgspec.Struct):
     resource: str
     authorization_servers: list[str] = []
 
@@ -71,7 +71,7 @@ async def issuers_of(server: Endpoint, network: Network) -> list[str]:
     """The issuers that a server says it accepts; none if it publishes no metadata."""
     answer = await network.request(_well_known(str(server), "oauth-protected-resource"))
     try:
-        claimed = msgspec.convert(answer.json() if answer.status == 200 else {}, _Resource)
+        claimed = msgspec.convert(answer.json() if answer.status == 200 else {}, _ResourceMetadata)
     except msgspec.ValidationError:
         return []
     try:

@@ -18,15 +18,15 @@ import trio
 
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
-from omnigraph_credd.host.secret import Secret
 from omnigraph_credd.methods.binding import is_for_client, login_required
 from omnigraph_credd.methods.oauth.client import Proof
 from omnigraph_credd.methods.oauth.provider import HalfAnswer, Provider
+from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings, kind_stored
 from omnigraph_credd.methods.oauth.refusals import OAuthError
-from omnigraph_credd.methods.oauth.terms import Terms, kind_stored
 from omnigraph_credd.methods.oauth.tokens import due, expiry, stored_time
 from omnigraph_credd.methods.sources import Sources
 from omnigraph_credd.stores.base import Entry
@@ -305,7 +305,7 @@ class Grants:
             )
             raise CredError(error.code, message, error.hint) from None
 
-    def _refused_by(self, refusal: OAuthError, old: Entry, terms: Terms) -> Entry:
+    def _refused_by(self, refusal: OAuthError, old: Entry, terms: ProviderSettings) -> Entry:
         """Only `invalid_grant` says for certain that the refresh token will never work again."""
         if refusal.error == "invalid_grant":
             old = replace(old, refresh_token=None)

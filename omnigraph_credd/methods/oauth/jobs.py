@@ -15,7 +15,7 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.locks import Shared
-from omnigraph_credd.methods.base import Wanted
+from omnigraph_credd.methods.base import CredentialRequest
 from omnigraph_credd.methods.oauth import tokens
 from omnigraph_credd.methods.oauth.client import Proof
 from omnigraph_credd.methods.oauth.grants import BACK_OFF, PATIENCE
@@ -59,7 +59,9 @@ class Jobs:
         self._fetches: Shared[Entry] = Shared()
         self._logouts = 0
 
-    async def token(self, wanted: Wanted, settings: OAuth, stored: Entry | None) -> Entry:
+    async def token(
+        self, wanted: CredentialRequest, settings: OAuth, stored: Entry | None
+    ) -> Entry:
         """`stored` is the server's login, if that holds the client's secret."""
         server, caller = wanted.server, wanted.caller
         kept, now = self._kept_for(server, settings), self._clock.wall()
@@ -76,7 +78,9 @@ class Jobs:
         caller.warn(f"the token for '{server.name}' expires soon, and is not yet renewed")
         return kept.entry
 
-    async def _next_token(self, wanted: Wanted, settings: OAuth, stored: Entry | None) -> Entry:
+    async def _next_token(
+        self, wanted: CredentialRequest, settings: OAuth, stored: Entry | None
+    ) -> Entry:
         server, caller = wanted.server, wanted.caller
         network = Network.of(caller, server.ca_file)
         self._sources.ask_for_variables(settings.sources, caller)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from omnigraph_credd.config.model import OAuth
-from omnigraph_credd.methods.base import Credential, Wanted
+from omnigraph_credd.methods.base import CredentialRequest, FoundCredential
 from omnigraph_credd.methods.binding import check_binding, login_required, stored_token
 from omnigraph_credd.methods.oauth.grants import Grants
 from omnigraph_credd.methods.oauth.jobs import Jobs
@@ -23,14 +23,14 @@ class OAuthMethod:
         self._stores = stores
         self._sources = sources
 
-    async def credential(self, wanted: Wanted) -> Credential:
+    async def credential(self, wanted: CredentialRequest) -> FoundCredential:
         auth = wanted.server.auth
         assert auth and auth.oauth
         if auth.oauth.is_job:
             return await self._of_job(wanted, auth.oauth)
         return await self._of_person(wanted)
 
-    async def _of_person(self, wanted: Wanted) -> Credential:
+    async def _of_person(self, wanted: CredentialRequest) -> FoundCredential:
         server, caller = wanted.server, wanted.caller
         while True:
             found = await self._bound_login(wanted)
@@ -44,7 +44,7 @@ class OAuthMethod:
             if entry:
                 return _credential(server.name, entry, found.store)
 
-    async def _of_job(self, wanted: Wanted, settings: OAuth) -> Credential:
+    async def _of_job(self, wanted: CredentialRequest, settings: OAuth) -> FoundCredential:
         """Its `source` is where the client's proof comes from."""
         server, stored = wanted.server, None
         source: str
@@ -59,10 +59,10 @@ class OAuthMethod:
                 raise _no_proof(server.name)
             source, stored = found.store, found.entry
         if wanted.dry_run:
-            return Credential("oauth", source)
+            return FoundCredential("oauth", source)
         return _credential(server.name, await self._jobs.token(wanted, settings, stored), source)
 
-    async def _bound_login(self, wanted: Wanted) -> Found | None:
+    async def _bound_login(self, wanted: CredentialRequest) -> Found | None:
         found = await self._stores.find(wanted.server.name, wanted.caller)
         if found:
             check_binding(wanted.server.name, found.entry, wanted.server)
@@ -75,7 +75,7 @@ def _no_proof(name: str) -> CredError:
     return CredError(error.code, error.message, hint)
 
 
-def _credential(name: str, entry: Entry, source: str) -> Credential:
+def _credential(name: str, entry: Entry, source: str) -> FoundCredential:
     ends = expiry(entry)
     expires_at = None if ends == math.inf else int(ends)
-    return Credential("oauth", source, stored_token(name, entry), expires_at=expires_at)
+    return FoundCredential("oauth", source, stored_token(name, entry), expires_at=expires_at)

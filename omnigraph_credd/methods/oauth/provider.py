@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import quote_plus
 
-from omnigraph_credd.config.endpoint import Endpoint
 from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import DEADLINE, Network
 from omnigraph_credd.methods.oauth import tokens
 from omnigraph_credd.methods.oauth.client import Introduction, Proof
 from omnigraph_credd.methods.oauth.discovery import discover
+from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings, kind_stored
 from omnigraph_credd.methods.oauth.refusals import OAuthError
-from omnigraph_credd.methods.oauth.terms import Terms, kind_stored
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
 
@@ -34,7 +34,7 @@ class HalfAnswer(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Provider:
-    terms: Terms
+    terms: ProviderSettings
     proof: Proof
     network: Network
     clock: Clock
@@ -42,7 +42,7 @@ class Provider:
     @classmethod
     async def find(cls, settings: OAuth, proof: Proof, network: Network, clock: Clock) -> Provider:
         metadata = await discover(settings.issuer, network)
-        return cls(Terms.of(settings, metadata), proof, network, clock)
+        return cls(ProviderSettings.of(settings, metadata), proof, network, clock)
 
     def with_audience(self, server: Endpoint) -> Provider:
         """If none is set, a provider that takes an audience is asked for the server's URL."""

@@ -7,11 +7,11 @@ import shlex
 from collections.abc import Iterable, Mapping
 from http import HTTPStatus
 
+from omnigraph_credd.conventions.text import printable
+from omnigraph_credd.conventions.variables import SHORTEST_SOUGHT
 from omnigraph_credd.methods.oauth.known import Advice
-from omnigraph_credd.methods.oauth.terms import Terms
+from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.text import printable
-from omnigraph_credd.wire.variables import SHORTEST_SOUGHT
 
 ASK_ADMIN = "check the client's settings at the identity provider"
 
@@ -94,17 +94,17 @@ class OAuthError(Exception):
             return True
         return self.error == "invalid_client" or "client_secret" in self._description
 
-    def advice_of_row(self, terms: Terms) -> str | None:
+    def advice_of_row(self, terms: ProviderSettings) -> str | None:
         return self._first_match(terms.row.advice)
 
-    def setting_to_change(self, terms: Terms) -> str | None:
+    def setting_to_change(self, terms: ProviderSettings) -> str | None:
         return (
             self.advice_of_row(terms)
             or (_CLIENT_HINT if self.is_about_client else None)
             or self._first_match(_ADVICE)
         )
 
-    def as_failure(self, terms: Terms) -> CredError:
+    def as_failure(self, terms: ProviderSettings) -> CredError:
         """For a refusal of a sign-in, of a job or of a revocation."""
         message = f"the identity provider refused: {self.said}"
         if self.error == "slow_down":
@@ -125,7 +125,7 @@ class OAuthError(Exception):
         """Cognito has the code in the description, and Keycloak has words of its own."""
         return bool(re.search("invalid_scope|Offline tokens not allowed", self.said))
 
-    def _scope_failure(self, terms: Terms) -> CredError:
+    def _scope_failure(self, terms: ProviderSettings) -> CredError:
         refused = self._refused_scopes(terms)
         others = [scope for scope in terms.scopes if scope not in refused]
         if terms.settings.is_job:
@@ -147,7 +147,7 @@ class OAuthError(Exception):
             "remote_error", f"the identity provider refused {what} ({self.said})", hint
         )
 
-    def _refused_scopes(self, terms: Terms) -> list[str]:
+    def _refused_scopes(self, terms: ProviderSettings) -> list[str]:
         """As far as can be told. Some providers name none, and some name all that were asked."""
         asked, supported = terms.scopes, terms.metadata.scopes_supported
         words = {word.rstrip(".") for word in re.split(r"""[\s,'"\[\]()]+""", self._description)}

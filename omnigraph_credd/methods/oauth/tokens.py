@@ -9,12 +9,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from omnigraph_credd.host.secret import clean_token
+from omnigraph_credd.conventions.text import printable
+from omnigraph_credd.core.secret import clean_token
 from omnigraph_credd.methods.oauth.refusals import ASK_ADMIN
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import TokenKind
-from omnigraph_credd.wire.text import printable
 
 # For a token whose life is told neither by `expires_in` nor by its own `exp`.
 ASSUMED_LIFE = 3600

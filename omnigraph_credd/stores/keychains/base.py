@@ -17,7 +17,7 @@ class Action(TypedDict):
     """With `set`: change the item only if it still has this value."""
 
 
-class Question(Action):
+class KeychainQuestion(Action):
     """What `keychain_worker` is asked."""
 
     account: str
@@ -26,7 +26,7 @@ class Question(Action):
     prompt: bool
 
 
-class Answer(TypedDict):
+class KeychainAnswer(TypedDict):
     present: bool
     value: str | None
 

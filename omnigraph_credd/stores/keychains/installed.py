@@ -6,20 +6,20 @@ import importlib.util
 import os
 import sys
 
-from omnigraph_credd.stores.keychains.base import Question
+from omnigraph_credd.stores.keychains.base import KeychainQuestion
 
 # With these, keyring can reach KWallet or libsecret without the Secret Service's interface.
 _BINDINGS = ("dbus", "gi")
 
 
-def may_be_chosen(question: Question) -> bool:
+def may_be_chosen(question: KeychainQuestion) -> bool:
     """Whether the user may have named a back end, in a variable or in keyring's config file."""
     folder = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
     config = os.path.join(folder, "python_keyring", "keyringrc.cfg")
     return bool(question["backend"]) or os.path.exists(config)
 
 
-def has_others(question: Question) -> bool:
+def has_others(question: KeychainQuestion) -> bool:
     """Whether there may be a keychain other than the Secret Service."""
     if sys.platform != "linux" or may_be_chosen(question):
         return True

@@ -8,9 +8,8 @@ import keyring.errors
 from keyring.backend import KeyringBackend
 from keyring.backends import SecretService, macOS
 
-from omnigraph_credd.stores.keychains.base import Keychain, Question
+from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX, Keychain, KeychainQuestion
 from omnigraph_credd.stores.keychains.macos import MacKeychain
-from omnigraph_credd.stores.keychains.other import OtherKeychain
 
 LOCKED = (keyring.errors.KeyringLocked, keyring.errors.InitError)
 _NOT_KEYCHAINS = ("backends.null", "backends.fail", "backends.chainer", "keyrings.alt", "plaintext")
@@ -36,7 +35,7 @@ def _best_installed() -> KeyringBackend | None:
     return best() if best and best.priority >= 1 else None
 
 
-def choose(request: Question, service: Keychain | None) -> Keychain | None:
+def choose(request: KeychainQuestion, service: Keychain | None) -> Keychain | None:
     """The user's choice, else the Secret Service if it is there, else the best installed."""
     chosen = _chosen_by_user(request["backend"])
     if service and chosen is None:
@@ -49,3 +48,29 @@ def choose(request: Question, service: Keychain | None) -> Keychain | None:
 
         return MacKeychain(api, may_prompt=request["prompt"])
     return OtherKeychain(backend)
+
+
+class OtherKeychain:
+    def __init__(self, backend: KeyringBackend) -> None:
+        self._backend = backend
+
+    def probe(self) -> None:
+        pass
+
+    def get(self, service: str, account: str) -> str | None:
+        return self._backend.get_password(service, account)
+
+    def find(self, service: str) -> str | None:
+        found = self._backend.get_credential(service, None)
+        return found.password if found and not found.username.startswith(ACCOUNT_PREFIX) else None
+
+    def check_can_set(self, service: str, account: str) -> None:
+        self.get(service, account)
+
+    def set(self, service: str, account: str, value: str) -> None:
+        self._backend.set_password(service, account, value)
+
+    def delete(self, service: str, account: str) -> None:
+        # Not by catching PasswordDeleteError, which some back ends raise for a refusal too.
+        if self.get(service, account) is not None:
+            self._backend.delete_password(service, account)

@@ -1,0 +1,200 @@
+"""The gate's judge: puts each need to the daemon, and logs what it decides."""
+
+from __future__ import annotations
+
+import re
+import string
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from omnigraph_cred.gate.link import DaemonLink
+from omnigraph_cred.omnigraph_api.errors import ACTOR_MISMATCH, Refusal
+from omnigraph_cred.omnigraph_api.requests import RequestPath
+from omnigraph_cred.omnigraph_api.routes import IF_ACTOR_HEADER
+from omnigraph_cred.relay import logs
+from omnigraph_cred.relay.checkpoint import Denied
+from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.outbound import Permit
+from omnigraph_credd.conventions.needs import NO_ACTOR_TOKEN, Need
+
+if TYPE_CHECKING:
+    from omnigraph_cred.gate.metrics import Recorder
+    from omnigraph_credd.wire.messages import Decided, Unauthenticated
+
+METADATA_PATH = (".well-known", "oauth-protected-resource")
+_HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
+_HTTPS = re.compile(rb'(?:^|;)\s*proto="?https\b')
+_ACTOR_SAFE = string.punctuation.replace("%", "") + " "
+_IF_ACTOR = IF_ACTOR_HEADER.encode()
+
+
+def origin_of(exchange: Exchange) -> str:
+    """The gate as this caller sees it. It is told only to that caller, and trusted for nothing."""
+    host = next(filter(_HOST.fullmatch, exchange.values(b"host")), b"localhost").decode()
+    is_https = exchange.is_tls or _came_by_https(exchange)
+    return f"{'https' if is_https else 'http'}://{host}"
+
+
+def _came_by_https(exchange: Exchange) -> bool:
+    """As the first of the proxies in front of us says, in either header."""
+    first = {
+        name: b",".join(exchange.values(name)).partition(b",")[0].strip().lower()
+        for name in (b"x-forwarded-proto", b"forwarded")
+    }
+    return first[b"x-forwarded-proto"] == b"https" or bool(_HTTPS.search(first[b"forwarded"]))
+
+
+class GateAuthority:
+    """It serves one link. After a restart of the daemon, a slot's number is someone else's."""
+
+    def __init__(self, link: DaemonLink, *, forward_static: bool, metrics: Recorder | None) -> None:
+        self._link = link
+        self._forward_static = forward_static
+        self._metrics = metrics
+
+    async def identify(self, exchange: Exchange) -> Permit:
+        """Raises 401 for a stranger."""
+        return await self.judge(exchange, None, [])
+
+    async def let_pass(self, exchange: Exchange, path: RequestPath) -> Permit:
+        """For a request that the upstream will judge. Its query may hold data, so is not logged."""
+        caller = await self.identify(exchange)
+        request = {"method": exchange.method, "path": str(path._replace(query=""))}
+        self._log(
+            caller.actor, None, None, "allow", "upstream-decides", kind=caller.kind, **request
+        )
+        return caller
+
+    async def check_expected_actor(self, exchange: Exchange) -> None:
+        """The header ends here, since the upstream would compare it with the gate's own actor."""
+        expected = exchange.values(_IF_ACTOR)
+        if not expected:
+            return
+        caller = await self.identify(exchange)
+        if len(expected) > 1 or not expected[0]:
+            raise Refusal(400, f"{IF_ACTOR_HEADER} must be given once, and name one actor")
+        if caller.actor is None or expected[0] != caller.actor.encode():
+            actor = "no actor" if caller.actor is None else f"the actor '{caller.actor}'"
+            message = f"the token is that of {actor}, and {IF_ACTOR_HEADER} names another"
+            raise Refusal(412, message, code=ACTOR_MISMATCH)
+        exchange.headers = [header for header in exchange.headers if header[0] != _IF_ACTOR]
+
+    async def would_allow(self, exchange: Exchange, graph: str, need: Need) -> bool:
+        """A question that is no request, and so is not logged."""
+        reply = await self._ask(exchange, graph, [need], None)
+        return reply["outcome"] == "allow"
+
+    async def judge(
+        self,
+        exchange: Exchange,
+        graph: str | None,
+        needs: Sequence[Need],
+        *,
+        admit: int | None = None,
+        final: bool = True,
+    ) -> Permit:
+        reply = await self._ask(exchange, graph, needs, admit)
+        if reply["outcome"] == "unauthenticated":
+            self._log(None, graph, None, "unauthenticated", None, reason=reply["reason"])
+            raise self._challenge(exchange, reply.get("message"))
+        if reply.get("rule") == NO_ACTOR_TOKEN and not reply["rules"]:
+            self._log(reply["actor"], graph, None, "deny", NO_ACTOR_TOKEN, kind=reply["kind"])
+            raise Refusal(403, f"'{reply['actor']}' has no token in the gate's --actor-tokens")
+        try:
+            if final or reply["outcome"] != "allow":
+                self._log_each(reply, graph, needs)
+        except Refusal:
+            if "slot" in reply:
+                self.release(reply["slot"])
+            raise
+        if reply["outcome"] == "deny":
+            denied = needs[len(reply["rules"]) - 1]
+            why = _why(reply["actor"], denied, reply["rules"][-1])
+            raise Denied(denied, f"{why}; {reply['message']}" if "message" in reply else why)
+        if reply["outcome"] != "allow":
+            raise Refusal(
+                429, "this actor has too many writes, or bytes, in flight", ("retry-after", "1")
+            )
+        return self._permit(reply, exchange)
+
+    def release(self, slot: int) -> None:
+        self._link.release(slot)
+
+    def no_such_query(self, denied: Denied) -> Refusal:
+        return Refusal(404, "stored query not found")
+
+    async def _ask(
+        self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None
+    ) -> Unauthenticated | Decided:
+        return await self._link.verify((exchange.token, graph, tuple(needs)), admit)
+
+    def _permit(self, reply: Decided, exchange: Exchange) -> Permit:
+        actor, kind = reply["actor"], reply["kind"]
+        permit = Permit(kind=kind, slot=reply.get("slot"))
+        if kind != "open":
+            permit.actor = actor
+            permit.headers.append((b"x-omnigraph-actor", quote(actor, safe=_ACTOR_SAFE).encode()))
+        if self._forward_static and kind == "static":
+            permit.own_token = exchange.token
+        if self._link.opened.get("actor_tokens"):
+            permit.own_token, permit.is_token_lent = reply["upstream_token"], True
+        return permit
+
+    def _log_each(self, reply: Decided, graph: str | None, needs: Sequence[Need]) -> None:
+        """The daemon stops at the first need that it denies, so all before the last passed."""
+        actor, outcome, rules = reply["actor"], reply["outcome"], reply["rules"]
+        for number, rule in enumerate(rules, 1):
+            its_outcome = outcome if number == len(rules) else "allow"
+            self._log(actor, graph, needs[number - 1], its_outcome, rule, kind=reply["kind"])
+        if outcome == "throttled" and not rules:
+            # A large load is turned away before its body can say what it needs.
+            self._log(actor, graph, None, outcome, None, kind=reply["kind"])
+
+    def _log(
+        self,
+        actor: str | None,
+        graph: str | None,
+        need: Need | None,
+        outcome: str,
+        rule: str | None,
+        **more: str | None,
+    ) -> None:
+        action, branch, target = need or (None, None, None)
+        logs.record(
+            "decision",
+            actor=actor,
+            action=action,
+            graph=graph,
+            branch=branch,
+            target_branch=target,
+            outcome=outcome,
+            rule=rule,
+            **more,
+        )
+        if self._metrics:
+            self._metrics.decision(action, outcome)
+
+    def _challenge(self, exchange: Exchange, why: str | None) -> Refusal:
+        token = exchange.token
+        parameters = ['realm="omnigraph"', *(['error="invalid_token"'] if token else [])]
+        if self._link.opened["issuers"]:
+            metadata = "/".join((origin_of(exchange), *METADATA_PATH))
+            parameters.append(f'resource_metadata="{metadata}"')
+        message = "invalid bearer token" if token else "missing bearer token"
+        if why:
+            message += f": {why}"
+        return Refusal(401, message, ("www-authenticate", f"Bearer {', '.join(parameters)}"))
+
+
+def _why(actor: str, need: Need, rule: str | None) -> str:
+    if rule == "default-deny":
+        return f"'{need.action}' is denied: with no policy, default-deny allows only 'read'"
+    if rule == "no-server-policy":
+        return f"'{need.action}' is denied: it needs a server policy"
+    branch = need.target or need.branch
+    return (
+        f"policy denies '{need.action}'"
+        + (f" on branch '{branch}'" if branch else "")
+        + f" to '{actor}'"
+    )

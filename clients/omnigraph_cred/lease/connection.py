@@ -1,0 +1,125 @@
+"""Our end of a lease. The daemon holds it, for as long as our connection stays open."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, ParamSpec
+
+import trio
+
+from omnigraph_cred._connection import Connection, request_for
+from omnigraph_cred._credential import Credential, read_credential
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.relay.credentials import CredentialCache
+from omnigraph_cred.relay.loopback import CREDENTIAL_PATIENCE, unauthorized
+from omnigraph_cred.relay.pipeline import Pipeline
+from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import CredError
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import LeaseEndReply, LeaseOpenReply, Reply, Request
+
+Fields = ParamSpec("Fields")
+
+# How long the real credential is used before the daemon is asked again.
+_CREDENTIAL_SECONDS = 1
+_PATIENCE = 10
+_MAX_WARNINGS = 20
+_DAEMON_GONE = "the daemon that held it is gone"
+
+
+def ended(reason: str | None) -> Refusal:
+    return unauthorized(f"this lease has ended: {reason}; ask the user for a new one")
+
+
+def _unavailable(why: str) -> Refusal:
+    return Refusal(503, f"this lease cannot be used: {why}")
+
+
+async def _finds_a_daemon() -> bool:
+    """It has to answer, since a daemon that is dying may still take a connection."""
+
+    def ask() -> None:
+        with contextlib.closing(Connection(lambda _: None, start=False)) as connection:
+            connection.call_bare(op.Info)
+
+    with trio.move_on_after(_PATIENCE), contextlib.suppress(CredError):
+        await trio.to_thread.run_sync(ask, abandon_on_cancel=True)
+        return True
+    return False
+
+
+class LeaseConnection:
+    def __init__(
+        self, opened: LeaseOpenReply, connection: Connection, env: Mapping[str, str]
+    ) -> None:
+        """Takes over the connection that opened it. A `command` source is run with `env`."""
+        self.id = opened["lease"]
+        self.opened = opened
+        self.ending: LeaseEndReply | None = None
+        """None while it runs, and if the daemon went away without a word."""
+        self.is_over = trio.Event()
+        self.warnings: list[str] = []
+        """They wait until the command has ended, since the screen is its own."""
+        self.socket_path = connection.path
+        warn = self._warn_later
+        self._questions = Pipeline(connection)
+        # The daemon answers a connection's requests in order, so the long wait needs its own.
+        self._waiting = Pipeline(Connection(warn, start=False))
+        self._blocking = Connection(warn, env=env, start=False)
+        self.credentials = CredentialCache(
+            self._ask_credential, warn, timeout=CREDENTIAL_PATIENCE, keep=_CREDENTIAL_SECONDS
+        )
+        self.credentials.remember(opened["url"], read_credential(opened["credential"]))
+
+    def _warn_later(self, message: str) -> None:
+        if message not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
+            self.warnings.append(message)
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._questions.run)
+            await self._waiting.run(self._wait_for_end)
+            self.credentials.forget()
+            self.is_over.set()
+
+    async def _wait_for_end(self) -> None:
+        reply = await self._waiting.ask(request_for(op.LeaseWait, {"lease": self.id}))
+        if reply and reply["ok"]:
+            self.ending = reply
+
+    @property
+    def reason(self) -> str:
+        """Why it is over."""
+        return self.ending["reason"] if self.ending else _DAEMON_GONE
+
+    @property
+    def has_daemon(self) -> bool:
+        """Whether the daemon that opened it is still there."""
+        return self._questions.is_up
+
+    async def refusal_after_end(self) -> Refusal:
+        """A daemon that has started since knows of no lease, so waiting for one would not help."""
+        went_with_daemon = self.ending is None or self.ending["ended_by"] == "stop"
+        if went_with_daemon and not await _finds_a_daemon():
+            return _unavailable("the daemon is away")
+        return ended(self.reason)
+
+    async def ask(
+        self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
+    ) -> Reply:
+        """Raises 503 if there is no answer."""
+        envelope = None
+        with trio.move_on_after(_PATIENCE):
+            envelope = await self._questions.ask(request_for(operation, fields))
+        if envelope is None:
+            raise _unavailable("the daemon is away")
+        if not envelope["ok"]:
+            raise _unavailable(envelope["error"]["message"])
+        reply: Reply = envelope
+        return reply
+
+    def _ask_credential(self, _url: str, rejected: str | None) -> Credential:
+        reply = self._blocking.call(op.LeaseCredential, lease=self.id, rejected=rejected)
+        return read_credential(reply["credential"])

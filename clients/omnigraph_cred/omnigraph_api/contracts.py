@@ -1,0 +1,105 @@
+"""Contracts: from 0.12 on, every request and answer names the version of the HTTP API.
+
+A server refuses a request that does not name exactly its own contract. So a request can safely be
+judged by the table that it names, even if the server was upgraded a moment ago.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from omnigraph_cred.omnigraph_api import errors, routes
+from omnigraph_cred.omnigraph_api.errors import CONTRACT_MISMATCH, ErrorShape, Refusal
+from omnigraph_cred.omnigraph_api.routes import Route
+
+HEADER = "omnigraph-http-api"
+_MAX_VERSION = 40
+
+
+class Table:
+    """Routes, found by the first segment of their path."""
+
+    def __init__(self, listed: Iterable[Route] = ()) -> None:
+        self.routes = tuple(listed)
+        self.by_first_segment: dict[str, list[tuple[list[str], Route]]] = {}
+        for route in self.routes:
+            pattern = route.path.split("/")[1:]
+            self.by_first_segment.setdefault(pattern[0], []).append((pattern, route))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Contract:
+    version: str | None
+    """None for the releases before 0.12, which name none."""
+    errors: ErrorShape
+    root: Table
+    graph: Table
+    catalog: Table | None = None
+    """The routes of the graph in which a server describes its own engine."""
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether the table is the whole API, so that what it lacks can be refused."""
+        return self.version is not None
+
+
+NO_CONTRACT = Contract(
+    None, errors.ERRORS_TO_0_11, Table(routes.ROOT_ROUTES), Table(routes.GRAPH_ROUTES)
+)
+_OLDEST_FIRST = (
+    NO_CONTRACT,
+    Contract(
+        "0.12", errors.ERRORS_0_12, Table(routes.ROOT_ROUTES_0_12), Table(routes.GRAPH_ROUTES_0_12)
+    ),
+    Contract(
+        "0.13", errors.ERRORS_0_12, Table(routes.ROOT_ROUTES_0_13), Table(routes.GRAPH_ROUTES_0_13)
+    ),
+    Contract(
+        "0.14",
+        errors.ERRORS_0_14,
+        Table(routes.ROOT_ROUTES_0_13),
+        Table(routes.GRAPH_ROUTES_0_14),
+        Table(routes.CATALOG_ROUTES_0_14),
+    ),
+)
+CONTRACTS = {contract.version: contract for contract in _OLDEST_FIRST}
+NEWEST = _OLDEST_FIRST[-1]
+
+# The fields that a contract adds to each entry of `GET /graphs`.
+READY_GRAPH = {"state": "ready", "read_available": True, "write_available": True, "action": "none"}
+BLOCKED_GRAPH = {
+    "state": "blocked",
+    "read_available": False,
+    "write_available": False,
+    "action": "wait_for_restart",
+}
+
+
+def version_in(values: Sequence[str]) -> str | None:
+    """What the contract headers of a message say, in a form that is safe to show and to send."""
+    if not values:
+        return None
+    return re.sub("[^0-9A-Za-z.,+-]", "?", ",".join(values))[:_MAX_VERSION] or "?"
+
+
+def error_shape(version: str | None) -> ErrorShape:
+    return CONTRACTS.get(version, NEWEST).errors
+
+
+def contract_for(requested: str | None, upstream: str | None) -> Contract:
+    """The contract that judges a request. One that has no table here raises."""
+    known = f"this release of omnigraph-credd knows contracts up to {NEWEST.version}"
+    if upstream not in CONTRACTS:
+        message = f"the server speaks contract {upstream}, but {known}; upgrade omnigraph-credd"
+        raise Refusal(502, message, code=CONTRACT_MISMATCH)
+    if requested not in CONTRACTS:
+        message = f"the request names contract {requested}, but {known}"
+        raise Refusal(400, message, code=CONTRACT_MISMATCH)
+    return CONTRACTS[requested or upstream]
+
+
+def mismatch(requested: str | None, upstream: str | None) -> Refusal:
+    message = f"the request is for contract {requested}, but the server's is {upstream or 'none'}"
+    return Refusal(400, message, code=CONTRACT_MISMATCH)

@@ -1,0 +1,168 @@
+"""Whom to trust and which proxy to use, for the daemon and for clients that send requests.
+
+There is no way here to turn certificate checks off.
+"""
+
+from __future__ import annotations
+
+import glob
+import ipaddress
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from omnigraph_credd.conventions.proxies import PROXY_VARIABLES, WebProxy, proxy_for, unusable
+from omnigraph_credd.wire.errors import CredError
+
+if TYPE_CHECKING:
+    import ssl
+
+    import httpx
+
+_ROOT_VARIABLES = ("SSL_CERT_FILE", "SSL_CERT_DIR")
+NETWORK_VARIABLES = (*_ROOT_VARIABLES, *PROXY_VARIABLES)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def cause_of(error: BaseException) -> str:
+    """The system's own words for a failed request. Those of HTTP libraries can quote a header."""
+    words = type(error).__name__
+    link: BaseException | None = error
+    for _ in range(16):  # A chain of exceptions can be a loop.
+        if isinstance(link, BaseExceptionGroup):
+            link = link.exceptions[0]
+        if isinstance(link, OSError) and (link.strerror or isinstance(link, TimeoutError)):
+            words = link.strerror or "timed out"
+        link = link and (link.__cause__ or link.__context__)
+    return words
+
+
+class NetworkSettings:
+    """One process's variables for proxies and roots. Blank counts as unset."""
+
+    def __init__(self, env: Mapping[str, str], cwd: str | None = None) -> None:
+        """A relative path is taken from `cwd`, if that is not our own folder."""
+        values = {name: env.get(name, "").strip() for name in NETWORK_VARIABLES}
+        self._env = {name: value for name, value in values.items() if value}
+        self._cwd = cwd or ""
+
+    def proxy_for(self, url: httpx.URL) -> WebProxy | None:
+        """Loopback is never proxied: a token meant for this machine must not leave it."""
+        if is_loopback(url.host):
+            return None
+        port = url.port or (443 if url.scheme == "https" else 80)
+        return proxy_for(url.scheme, url.host, port, self._env)
+
+    def httpx_proxy(self, url: httpx.URL) -> httpx.Proxy | None:
+        """Blocks. Left to itself, httpx would check an HTTPS proxy against roots of its own."""
+        import httpx
+
+        proxy = self.proxy_for(url)
+        if proxy is None:
+            return None
+        roots = self.tls_context() if proxy.url.lower().startswith("https:") else None
+        try:
+            return httpx.Proxy(proxy.url, ssl_context=roots)
+        except (httpx.InvalidURL, ValueError):
+            raise unusable(proxy.variable) from None
+
+    def tls_context(self, ca_file: str | None = None, ca_only: bool = False) -> ssl.SSLContext:
+        """Trusts `ca_file` and, unless `ca_only`, the usual roots. Blocks."""
+        context = trusting_only(ca_file)
+        if ca_only:
+            return context
+        file, folders = self._env.get("SSL_CERT_FILE"), self._env.get("SSL_CERT_DIR")
+        if file:
+            _load(context, self._path(file), "SSL_CERT_FILE")
+        if folders:
+            context.load_verify_locations(capath=os.pathsep.join(self._folders()))
+        if not (file or folders):
+            _load_systems_roots(context)
+        return context
+
+    def explain(self, url: httpx.URL, error: BaseException) -> tuple[str, str | None]:
+        """Why a request failed, and a hint if one of these variables may be at fault."""
+        import httpx
+
+        cause, proxy = cause_of(error), self.proxy_for(url)
+        if "CERTIFICATE_VERIFY_FAILED" in cause:
+            return cause + (f", through {proxy!r}" if proxy else ""), self._roots_hint()
+        if proxy is None and "WRONG_VERSION_NUMBER" in cause:
+            return cause, "that port does not speak TLS; its URL may begin with http://"
+        if proxy is None:
+            return cause, None
+        if isinstance(error, httpx.ProxyError):
+            status = str(error)[:3]
+            return f"{proxy!r} answered {status}", proxy_hint(proxy, status)
+        return f"{cause}, at or beyond {proxy!r}", proxy_hint(proxy)
+
+    def _roots_hint(self) -> str:
+        named = " and ".join(name for name in _ROOT_VARIABLES if name in self._env)
+        if "SSL_CERT_DIR" in self._env and not any(map(os.path.isdir, self._folders())):
+            return "SSL_CERT_DIR names no folder that exists; correct it, or unset it"
+        if named:
+            return f"only the roots in {named} are trusted; add the certificate's CA, or unset that"
+        return "for a private CA, set SSL_CERT_FILE, or give the server a `ca_file`"
+
+    def _folders(self) -> list[str]:
+        return [self._path(folder) for folder in self._env["SSL_CERT_DIR"].split(os.pathsep)]
+
+    def _path(self, text: str) -> str:
+        return os.path.join(self._cwd, text)
+
+
+def proxy_hint(proxy: WebProxy, status: str | None = None) -> str:
+    if status == "407":
+        return f"give the proxy's user and password in {proxy.variable}: http://USER:PASSWORD@HOST"
+    return f"check {proxy.variable}, or list the host in NO_PROXY"
+
+
+def trusting_only(ca_file: str | None) -> ssl.SSLContext:
+    """With no file it trusts nobody, and is quick to make."""
+    import ssl
+
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if ca_file:
+        _load(context, ca_file, "ca_file")
+    return context
+
+
+def _load_systems_roots(context: ssl.SSLContext) -> None:
+    """By their paths, since OpenSSL's defaults would follow this process's own variables."""
+    import ssl
+
+    places = ssl.get_default_verify_paths()
+    has_file = os.path.isfile(places.openssl_cafile)
+    has_folder = bool(glob.glob(os.path.join(glob.escape(places.openssl_capath), "*.0")))
+    if has_file:
+        _load(context, places.openssl_cafile, "the system's roots")
+    if has_folder:
+        context.load_verify_locations(capath=places.openssl_capath)
+    if not (has_file or has_folder):
+        # python.org's builds for macOS come with none, and so do the smallest containers.
+        import certifi
+
+        _load(context, certifi.where(), "certifi")
+
+
+def _load(context: ssl.SSLContext, file: str, named_by: str) -> None:
+    try:
+        if os.path.exists(file) and not os.path.isfile(file):
+            raise _cannot_load(f"{file} ({named_by})", "not a regular file")
+        context.load_verify_locations(file)
+    except (OSError, ValueError) as error:
+        raise _cannot_load(f"{file} ({named_by})", cause_of(error)) from None
+
+
+def _cannot_load(what: str, cause: str) -> CredError:
+    return CredError(
+        "bad_config",
+        f"cannot load certificates from {what}: {cause}",
+        "point that setting at CA certificates in PEM, or remove it",
+    )

@@ -1,0 +1,61 @@
+"""What the daemon and the relays need alike from the system."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import resource
+import socket
+import sys
+import sysconfig
+
+from omnigraph_credd.wire.errors import CredError
+
+_PR_SET_DUMPABLE = 4
+
+
+def notify(state: str) -> None:
+    """Tell systemd, if it is listening (sd_notify(3))."""
+    target = os.environ.get("NOTIFY_SOCKET")
+    if target:
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.sendto(state.encode(), "\0" + target[1:] if target[0] == "@" else target)
+
+
+def allow_descriptors(count: int) -> None:
+    """Raise the soft limit, which is often 1,024, to `count` or the hard limit."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = count if hard == resource.RLIM_INFINITY else min(hard, count)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def forbid_tracing() -> None:
+    """On Linux, no other process of this user can then trace this one, or read its memory.
+
+    It dumps no core either. A program that it starts is not affected.
+    """
+    import ctypes
+
+    if sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0) != 0:
+        raise OSError("prctl(PR_SET_DUMPABLE) failed")
+
+
+def harden() -> None:
+    """As `forbid_tracing`, and on any system this process and its children dump no core."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    forbid_tracing()
+
+
+def installed_program(name: str, first_folder: str | None = None) -> str:
+    """The full path of a command that was installed with this code. Blocks."""
+    import importlib.metadata
+
+    candidates = [os.path.join(first_folder, name)] if first_folder else []
+    recorded = importlib.metadata.files("omnigraph-credd") or ()
+    candidates += [str(file.locate()) for file in recorded if file.name == name]
+    candidates.append(os.path.join(sysconfig.get_path("scripts"), name))
+    for path in map(os.path.normpath, candidates):
+        if os.access(path, os.X_OK):
+            return path
+    raise CredError("unavailable", f"cannot find {name}", "install omnigraph-credd again")

@@ -1,0 +1,168 @@
+"""One gate's verifiers and policies, and the table of states that they make.
+
+verifier  policy               state
+none      none                 refused, unless asked for by name: then open
+none      some                 refused
+some      none for this graph  default-deny: `read` passes, nothing else
+some      some                 Cedar decides
+
+Policies and graphs change while a gate runs, but no change moves a graph up this table. That holds
+for a change to the files (`accept`), for a new bundle (`policy`), and across a restart of the
+daemon (`check_not_looser_than`).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from omnigraph_credd.conventions.needs import Need
+from omnigraph_credd.conventions.releases import CATALOG_GRAPH, SERVER_ACTIONS
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.core.secret import MAX_TOKEN, Secret
+from omnigraph_credd.gate.identity import static
+from omnigraph_credd.gate.identity.base import Identity, Rejected, TokenVerifier
+from omnigraph_credd.gate.identity.token_list import TokensByActor
+from omnigraph_credd.gate.policy.from_config import SERVER_SCOPE, Served, graph_scope
+from omnigraph_credd.gate.policy.rules import Decision, Policy
+from omnigraph_credd.gate.reloading import Health, Reloaded
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import EarlierGate, GraphState
+
+if TYPE_CHECKING:
+    from omnigraph_credd.gate.bundles.bundle import Bundle
+    from omnigraph_credd.gate.bundles.sync import BundleSync
+    from omnigraph_credd.gate.identity.oidc import OidcVerifier
+
+ANONYMOUS = Identity("anonymous", "open")
+_OTHER_FILE = "the gate's config file, or its list of graphs, has come or gone"
+_STRICTNESS: dict[GraphState, int] = {"open": 0, "default-deny": 1, "policy": 2}
+
+
+@dataclass(slots=True)
+class Authorizer:
+    live: Reloaded[Served]
+    health: Health
+    static: static.StaticVerifier | None = None
+    oidc: OidcVerifier | None = None
+    sync: BundleSync | None = None
+    actor_tokens: Reloaded[TokensByActor] | None = None
+    """If set, a request goes upstream with its actor's token, or not at all."""
+    upstream_decides: bool = False
+
+    @property
+    def served(self) -> Served:
+        return self.live.value
+
+    @property
+    def bundle(self) -> Bundle | None:
+        return self.sync.current if self.sync else None
+
+    def keeps_strangers_out(self) -> bool:
+        """Whether an actor that no list or policy names gets nothing from any graph."""
+        has_policies = all(self.policy(graph_scope(graph)) for graph in self.served.graphs)
+        return self.actor_tokens is not None or has_policies
+
+    def serves(self, graph: str) -> bool:
+        """No config declares the catalog graph. It is served once it has a policy."""
+        if graph == CATALOG_GRAPH and self.served.named and self.policy(graph_scope(graph)):
+            return True
+        return graph in self.served.graphs
+
+    def accept(self, offered: Served) -> Served:
+        """What is to be served after a change to the files. Raises if nothing may change."""
+        before = self.served
+        if (offered.source, offered.named) != (before.source, before.named):
+            raise _not_applied(_OTHER_FILE)
+        if not self.verifiers:
+            if offered.policies:
+                raise _not_applied("there is now a policy, but no token or issuer to go with it")
+            return offered
+        graphs = []
+        for graph in offered.graphs:
+            if offered.has_policy(graph):
+                graphs.append(graph)
+            elif before.has_policy(graph):
+                raise _not_applied(f"'{graph}' would be left with no policy")
+            elif graph in before.graphs or self.policy(graph_scope(graph)):
+                graphs.append(graph)
+        # A new graph that has no policy waits for one. It must not hold up a revocation.
+        waiting = [graph for graph in offered.graphs if graph not in graphs]
+        if waiting:
+            problem = f"not served until there is a policy for it: {listing(waiting)}"
+            if not graphs:
+                raise _not_applied(problem)
+            self.health.failed("new graphs", "policy", problem)
+        else:
+            self.health.recovered("new graphs")
+        return replace(offered, graphs=graphs)
+
+    def check_not_looser_than(self, earlier: EarlierGate) -> None:
+        """A new guard has read the files afresh, and an accident there must not loosen its gate."""
+        for name in self.served.graphs:
+            now, before = self.state(name), earlier["graphs"].get(name)
+            if before:
+                is_looser = _STRICTNESS[now] < _STRICTNESS[before["state"]]
+            else:
+                is_looser = now == "default-deny"  # As in `accept`, a new graph needs a policy.
+            if is_looser:
+                raise CredError(
+                    "bad_config",
+                    f"'{name}' would lose its policy or its tokens, or be served with no policy",
+                    "mend the config or, if that is meant, restart the gate or the program",
+                )
+        self.check_has_same_file(earlier)
+
+    def check_has_same_file(self, earlier: EarlierGate) -> None:
+        """Without its own file, a gate would take `serve.auth` from another layer."""
+        if earlier["source"] != self.served.source:
+            raise _not_applied(_OTHER_FILE)
+
+    @property
+    def verifiers(self) -> list[TokenVerifier]:
+        return [verifier for verifier in (self.static, self.oidc) if verifier]
+
+    def identify(self, token: Secret | None) -> Identity:
+        """Raises `Rejected`."""
+        verifiers = self.verifiers
+        if not verifiers:
+            return ANONYMOUS
+        if token is None or len(token.value) > MAX_TOKEN:
+            raise Rejected("no token", hint="give one of at most 64 KiB")
+        for verifier in verifiers[:-1]:
+            try:
+                return verifier.verify(token)
+            except Rejected:
+                continue
+        return verifiers[-1].verify(token)
+
+    def decide(self, who: Identity, graph: str, need: Need) -> Decision:
+        if need.action in SERVER_ACTIONS:
+            policy = self.policy(SERVER_SCOPE)
+            return policy.decide(who, need) if policy else Decision(False, "no-server-policy")
+        if who is ANONYMOUS:
+            return Decision(True, "open")
+        policy = self.policy(graph_scope(graph))
+        return (
+            policy.decide(who, need) if policy else Decision(need.action == "read", "default-deny")
+        )
+
+    def policy(self, scope: str) -> Policy | None:
+        """The bundle's, else the local one, else the last that an earlier bundle had."""
+        bundle = self.bundle
+        if bundle and scope in bundle.policies:
+            return bundle.policies[scope]
+        if scope in self.served.policies:
+            return self.served.policies[scope]
+        if scope == graph_scope(CATALOG_GRAPH) and CATALOG_GRAPH not in self.served.graphs:
+            return None  # Without a policy it is not served at all, which is stricter still.
+        return self.sync.kept.get(scope) if self.sync else None
+
+    def state(self, graph: str) -> GraphState:
+        if not self.verifiers:
+            return "open"
+        return "policy" if self.policy(graph_scope(graph)) else "default-deny"
+
+
+def _not_applied(problem: str) -> CredError:
+    return CredError("bad_config", problem, "mend that, or restart the gate")

@@ -1,0 +1,1 @@
+"""Keys, policies and an allowlist under one signature, for many gates. Begin at `bundle`."""

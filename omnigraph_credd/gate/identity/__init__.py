@@ -1,0 +1,1 @@
+"""Who is calling: static tokens, and the JWTs of identity providers. Begin at `base`."""

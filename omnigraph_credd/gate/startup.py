@@ -1,0 +1,246 @@
+"""From a gate's flags to a guard that follows the files, or the cluster, that they name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from omnigraph_credd.config import checkout
+from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import ServeAuth
+from omnigraph_credd.conventions.variables import is_on
+from omnigraph_credd.gate.authorizer import Authorizer
+from omnigraph_credd.gate.aws import Aws
+from omnigraph_credd.gate.bundles.sync import BundleSync
+from omnigraph_credd.gate.graph_urls import GraphUrls
+from omnigraph_credd.gate.identity import public_issuers, static, token_list
+from omnigraph_credd.gate.identity.base import mistyped_actors
+from omnigraph_credd.gate.identity.key_cache import FetchedKeys, Keys, OfflineKeys
+from omnigraph_credd.gate.identity.oidc import OidcVerifier, Trusted, read_allowlist
+from omnigraph_credd.gate.policy.from_cluster import ClusterReader
+from omnigraph_credd.gate.policy.from_config import ConfigChoice, ConfigReader, Served, scopes_of
+from omnigraph_credd.gate.reloading import AWS_POLL_SECONDS, POLL_SECONDS, Health, Reloaded
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.http import Network
+from omnigraph_credd.resolve.model import Target
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import GateOpen
+
+
+def check_flags(request: GateOpen) -> None:
+    if request.cluster and (request.config or request.graph):
+        raise CredError(
+            "usage",
+            "--cluster cannot go with --config or --graph",
+            "the cluster says what is served",
+        )
+    if request.upstream_decides and not request.actor_tokens:
+        raise CredError(
+            "usage",
+            "--upstream-decides needs --actor-tokens, or the upstream could not tell actors apart",
+            "give it the file that has the upstream's tokens",
+        )
+    if request.upstream_decides and (request.graph or request.flat_upstream):
+        raise CredError(
+            "usage",
+            "--upstream-decides cannot go with --graph or --flat-upstream",
+            "leave that out: every path is passed on as it is",
+        )
+
+
+def _check_token_files(auth: ServeAuth, is_named: bool, home: Path) -> None:
+    """Their content goes to an issuer, so a file that was merely found must not name the user's."""
+    for issuer in auth.oidc:
+        if issuer.token_file and not is_named:
+            try:
+                checkout.confine(issuer.token_file, issuer.origin, home)
+            except CredError as error:
+                hint = "if you trust this file with that token, name it with --config"
+                raise CredError(error.code, f"{error.message}, as token_file", hint) from None
+
+
+async def live_authorizer(
+    request: GateOpen,
+    config: Config,
+    routes: GraphUrls,
+    loader: Loader,
+    aws: Aws,
+    clock: Clock,
+    caller: Caller,
+) -> Authorizer:
+    reader = await _reader(request, routes.upstream, loader, aws, caller)
+    served = await reader.read()
+    routes.urls(served)
+    may_be_open = request.unauthenticated or is_on(caller.variable("OMNIGRAPH_UNAUTHENTICATED"))
+    state = loader.home / "state"
+    auth = config.settings.serve.auth
+    is_named = bool(request.config or caller.variable("OMNIGRAPH_CONFIG"))
+    _check_token_files(auth, is_named, loader.home)
+    actor_tokens = caller.path(request.actor_tokens) if request.actor_tokens else None
+    mode = GateMode(may_be_open, actor_tokens, request.upstream_decides)
+    authorizer = await build_authorizer(served, auth, mode, caller, aws, state, clock)
+    if request.upstream_decides:
+        if request.earlier:
+            authorizer.check_has_same_file(request.earlier)
+        return authorizer  # No policy applies, so there is none to follow or to lose.
+    if request.earlier:
+        authorizer.check_not_looser_than(request.earlier)
+
+    async def read_again() -> Served:
+        accepted = authorizer.accept(await reader.read())
+        routes.urls(accepted)
+        return accepted
+
+    is_remote = isinstance(reader, ClusterReader) and reader.is_remote
+    seconds = AWS_POLL_SECONDS if is_remote else POLL_SECONDS
+    authorizer.live.follow(read_again, seconds, "policy", authorizer.health)
+    return authorizer
+
+
+async def _reader(
+    request: GateOpen, upstream: Target | None, loader: Loader, aws: Aws, caller: Caller
+) -> ClusterReader | ConfigReader:
+    if request.cluster:
+        return await ClusterReader.open(request.cluster, caller, aws)
+    unnamed = (upstream and upstream.graph_id) or "default"
+    choice = ConfigChoice(request.config, request.project, request.graph, unnamed)
+    return ConfigReader(loader, caller, choice)
+
+
+# Makes a guard from `serve.auth`, or refuses a gate that could not tell its callers apart.
+
+
+def _mode_of(auth: ServeAuth) -> str | None:
+    if auth.mode or auth.bearer is None:
+        return auth.mode or "static"
+    if auth.bearer.enabled:
+        return "hybrid" if auth.oidc else "static"
+    return "oidc" if auth.oidc else None
+
+
+@dataclass(frozen=True, slots=True)
+class GateMode:
+    """How a gate was asked to treat its callers."""
+
+    may_be_open: bool
+    actor_tokens: Path | None
+    upstream_decides: bool
+
+
+async def build_authorizer(
+    served: Served,
+    auth: ServeAuth,
+    asked: GateMode,
+    caller: Caller,
+    aws: Aws,
+    state: Path,
+    clock: Clock,
+) -> Authorizer:
+    health = Health()
+    authorizer = Authorizer(Reloaded(served), health, upstream_decides=asked.upstream_decides)
+    mode = _mode_of(auth)
+    network = Network.of(caller)
+    if mode in ("static", "hybrid"):
+        authorizer.static = await static.StaticVerifier.open(caller, aws, health)
+    elif any(map(caller.variable, static.SOURCES)):
+        health.warn("static tokens are set, but serve.auth turns them off")
+    uses_oidc = mode in ("oidc", "hybrid")
+    if auth.oidc and not uses_oidc:
+        health.warn("serve.auth.oidc is unused; set serve.auth.mode to oidc or hybrid")
+    if not (authorizer.static or uses_oidc):
+        _check_open(bool(served.policies or auth.control_plane), asked)
+        health.warn("open: anyone who can reach this gate may do anything")
+        return authorizer
+    if asked.may_be_open:
+        health.warn("--unauthenticated is ignored, because tokens or an issuer are configured")
+    if asked.actor_tokens:
+        authorizer.actor_tokens = await token_list.follow(asked.actor_tokens, dict, health)
+        token_list.check_not_empty(authorizer.actor_tokens.value, asked.actor_tokens)
+    if auth.control_plane:
+        issuers = [issuer.issuer for issuer in auth.oidc]
+        authorizer.sync = BundleSync(
+            auth.control_plane, issuers, authorizer.live, state, network, health
+        )
+        await authorizer.sync.start()
+    if authorizer.static and uses_oidc and not all(issuer.actor_prefix for issuer in auth.oidc):
+        health.warn("with no actor_prefix, a subject named like a static actor is that actor")
+    if uses_oidc:
+        _check_public_issuers(authorizer, auth)
+        authorizer.oidc = await _open_oidc(authorizer, auth, state, network, clock)
+    _warn_of_policies(authorizer)
+    return authorizer
+
+
+def _check_public_issuers(authorizer: Authorizer, auth: ServeAuth) -> None:
+    has_common_allowlist = authorizer.bundle is not None and authorizer.bundle.allowlist is not None
+    if has_common_allowlist or authorizer.keeps_strangers_out():
+        return
+    for issuer in auth.oidc:
+        if not issuer.allowed_actors_path:
+            public_issuers.check(issuer, authorizer.health)
+
+
+def _warn_of_policies(authorizer: Authorizer) -> None:
+    served, health = authorizer.served, authorizer.health
+    if not authorizer.upstream_decides:
+        for warning in {each for policy in served.policies.values() for each in policy.warnings}:
+            health.warn(warning)
+        for graph in served.graphs:
+            if authorizer.state(graph) == "default-deny":
+                health.warn(f"default-deny: '{graph}' has no policy, so only reads are allowed")
+    elif served.named or any(map(authorizer.policy, scopes_of(served.graphs))):
+        health.warn(
+            "--upstream-decides: the gate applies no policy, and passes on every graph; "
+            "only the upstream's own policy counts"
+        )
+
+
+def _check_open(has_policy: bool, asked: GateMode) -> None:
+    tokens = "set OMNIGRAPH_SERVER_BEARER_TOKENS_FILE, or configure serve.auth"
+    if has_policy:
+        raise CredError(
+            "bad_config", "there is a policy, but no token or issuer to tell actors apart", tokens
+        )
+    if asked.actor_tokens:
+        raise CredError(
+            "bad_config", "--actor-tokens needs a token or issuer to tell actors apart", tokens
+        )
+    if not asked.may_be_open:
+        raise CredError(
+            "bad_config",
+            "there is no token or issuer, so anyone could do anything",
+            f"{tokens}; or pass --unauthenticated",
+        )
+
+
+async def _open_oidc(
+    authorizer: Authorizer, auth: ServeAuth, state: Path, network: Network, clock: Clock
+) -> OidcVerifier:
+    health, trusted = authorizer.health, []
+    for issuer in auth.oidc:
+        keys: Keys
+        if issuer.jwks_offline_path and not issuer.jwks_uri:
+            keys = await OfflineKeys.open(issuer.jwks_offline_path, health)
+        else:
+
+            def needed(name: str = issuer.issuer) -> bool:
+                return not (authorizer.bundle and authorizer.bundle.keys_of(name))
+
+            keys = FetchedKeys(issuer, state, network, clock, health)
+            await keys.start(needed)
+        listed = issuer.allowed_actors_path
+        allowlist = await _follow_allowlist(listed, health) if listed else None
+        trusted.append(Trusted(issuer, keys, allowlist))
+    return OidcVerifier(trusted, lambda: authorizer.bundle, authorizer.keeps_strangers_out, clock)
+
+
+async def _follow_allowlist(path: Path, health: Health) -> Reloaded[frozenset[str]]:
+    def read(text: str) -> frozenset[str]:
+        actors = read_allowlist(text)
+        for slip in mistyped_actors(actors):
+            health.warn(f"{path}: {slip}")
+        return actors
+
+    return await Reloaded.file(path, read, "allowlist", health)

@@ -1,0 +1,132 @@
+"""The files that hold secrets, and the programs that fetch them: what a sandbox has to know."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from omnigraph_credd.config import checkout
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.model import Source
+from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.conventions.variables import GATE_TOKENS_FILE, SHORTEST_SOUGHT, is_setting
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.methods.base import FoundCredential
+from omnigraph_credd.stores.base import GIT_PREFIX
+from omnigraph_credd.stores.combined import Stores
+from omnigraph_credd.stores.keychain_item import is_about_one_item
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import StoreName
+
+_SEPARATORS = re.compile(r"""[\s;|&()<>=`'"]+""")
+_HOME = re.compile(r"^\$(HOME|\{HOME\})(?=/)")
+
+
+def _sources(config: Config) -> Iterator[Source]:
+    """Those of every server, and not only of the one that is lent."""
+    for server in config.operator.servers.by_name.values():
+        yield from server.auth.sources if server.auth else ()
+
+
+def in_home(home: Path) -> list[Path]:
+    """The home itself, and its links, which may lead to a folder of dotfiles. Blocks."""
+    entries = (*home.glob("*"), *home.glob("state/*"))
+    return [home, *(entry for entry in entries if entry.is_symlink())]
+
+
+def named_by(config: Config, home: Path, caller: Caller) -> list[Path]:
+    """Every file that the config, or a variable, names as holding a secret. Blocks."""
+    paths = [source.file for source in _sources(config)]
+    for settings in (config.operator.settings, config.settings):
+        named = [(issuer.token_file, issuer.origin) for issuer in settings.serve.auth.oidc]
+        for path, origin in ((settings.auth.env_file, settings.auth.origin), *named):
+            if path and not path.is_dir():
+                # A checkout must not get a file of the user's hidden by calling it a secret.
+                with contextlib.suppress(CredError):
+                    checkout.confine(path, origin, home)
+                    paths.append(path)
+    gate_tokens = caller.variable(GATE_TOKENS_FILE)
+    if gate_tokens:
+        paths.append(caller.path(gate_tokens))
+    return [path for path in paths if path]
+
+
+def source_programs(config: Config, caller: Caller) -> list[str]:
+    """The paths that a `command` source names. Whoever can write one gets run by the daemon.
+
+    Any word may be a program, as in `sh -c "mint | head -1"`, so each is looked for. Blocks.
+    """
+    on_path = os.get_exec_path(caller.variables("PATH"))
+    paths = set()
+    for source in _sources(config):
+        folder = source.origin.file.parent
+        for word in _words_of(source.command or ()):
+            if "/" in word:
+                paths.add(os.path.join(folder, os.path.expanduser(_HOME.sub("~", word))))
+            elif word:
+                candidates = (os.path.join(folder, each, word) for each in on_path)
+                paths.update(filter(os.path.lexists, candidates))
+    return sorted(path for path in paths if "\0" not in path)
+
+
+def _words_of(command: Sequence[str]) -> Iterator[str]:
+    """Each argument, and the words that a shell or an `--option=` would find inside it."""
+    for argument in command:
+        yield argument
+        yield argument.partition("=")[2]
+        yield from _SEPARATORS.split(argument)
+        with contextlib.suppress(ValueError):
+            yield from shlex.split(argument)
+
+
+# Finds the variables in which a caller keeps a copy of a token, whatever they are called.
+
+
+async def holding_tokens(
+    variables: Mapping[str, str], lent: FoundCredential, stores: Stores, caller: Caller
+) -> list[str]:
+    """Those with a stored token of any server, or with the lent one if a dotenv file gave it."""
+    names = _holding(variables, await _stored_tokens(stores, caller))
+    if lent.source == "env_file" and lent.token:
+        # A checkout chose this value, and must not get a variable removed unseen.
+        doubtful = {
+            name for name in _holding(variables, [lent.token.value]) if not is_setting(name)
+        }
+        if doubtful:
+            caller.warn(f"the command does not get {listing(doubtful)}: it has the graph's token")
+        names |= doubtful
+    return sorted(names)
+
+
+def _holding(variables: Mapping[str, str], tokens: Iterable[str]) -> set[str]:
+    everything = "\0".join(variables.values())
+    copied = [token for token in tokens if len(token) >= SHORTEST_SOUGHT and token in everything]
+    return {name for name, value in variables.items() if any(token in value for token in copied)}
+
+
+async def _stored_tokens(stores: Stores, caller: Caller) -> list[str]:
+    """As far as they can be read without a prompt. A store that fails is asked only once."""
+    onlooker = replace(caller, interactive=False, surveying=True)
+    failed: set[StoreName] = set()
+    tokens: list[str] = []
+    try:
+        places = await stores.places()
+    except CredError:
+        return tokens  # A damaged store does not stop a lease that needs nothing from it.
+    for key, store in places.items():
+        if key.startswith(GIT_PREFIX) or store in failed:
+            continue
+        try:
+            entry = await stores.by_name[store].get(key, onlooker)
+        except CredError as error:
+            if not is_about_one_item(error, store):
+                failed.add(store)
+            continue
+        if entry:
+            tokens += filter(None, (entry.token, entry.refresh_token, entry.client_secret))
+    return tokens

@@ -1,0 +1,222 @@
+"""A lease: one scope, lent for a time to the command that one connection runs. Two rules hold:
+
+1. A lease that has ended never begins again. It lives only in memory, so a restart of the daemon
+   cannot bring back one that was revoked.
+2. No request is allowed before its line is in the lease's log.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import trio
+
+from omnigraph_credd.config.merge import Config
+from omnigraph_credd.conventions.text import timestamp
+from omnigraph_credd.core.scope import Scope
+from omnigraph_credd.host.caller import Epoch, Notes
+from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.leases import log_file
+from omnigraph_credd.leases.log_file import LeaseLogFile, unknown_lease
+from omnigraph_credd.resolve.model import Target
+from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import (
+    LeaseEnd,
+    LeaseEndReply,
+    LeaseJudge,
+    LeaseJudgeReply,
+    LeaseRefused,
+    LeaseRow,
+)
+
+_REASONS: dict[LeaseEnd, str] = {
+    "exit": "its command ended",
+    "killed": "the process that held it is gone",
+    "expiry": "its time ran out",
+    "revoke": "it was revoked",
+    "lock": "the credentials were locked",
+    "logout": "the user logged out",
+    "stop": "the daemon was stopped",
+}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LeaseTerms:
+    """All that is settled as a lease opens. No later change to a config file affects it."""
+
+    scope: Scope
+    seconds: float
+    target: Target
+    config: Config = field(repr=False)
+    epoch: Epoch
+    command: tuple[str, ...] = field(repr=False)
+    """It is shown by `leases`, as by `ps`, and written nowhere."""
+
+
+class Lease:
+    def __init__(
+        self,
+        terms: LeaseTerms,
+        holder: tuple[int, str | None],
+        log: LeaseLogFile,
+        clock: Clock,
+        on_end: Callable[[Lease], None],
+    ) -> None:
+        self.id = log.id
+        self.terms = terms
+        self.holder_pid, self.holder_name = holder
+        self.ended_by: LeaseEnd | None = None
+        self._log = log
+        self._clock = clock
+        self._on_end = on_end
+        self._ends_at = clock.elapsed() + terms.seconds
+        self._has_ended = trio.Event()
+        self._allowed = 0
+        self._refused = 0
+
+    def judge(self, request: LeaseJudge) -> LeaseJudgeReply:
+        """A refusal is always logged. Allowing is logged when the question is `final`."""
+        self.end_if_due()
+        scope = self.terms.scope
+        if self.ended_by:
+            self._record(request, "the lease had ended")
+            return {"outcome": "ended", "reason": _REASONS[self.ended_by]}
+        if request.graph not in (None, scope.graph):
+            self._record(request, f"the graph '{request.graph}'")
+            reason = f"graph not found: this lease forbids other graphs; it allows {scope}"
+            return {"outcome": "no_graph", "reason": reason}
+        forbidden = scope.check(request)
+        if forbidden:
+            self._record(request, forbidden.what)
+            return {"outcome": "deny", "reason": scope.explain(forbidden)}
+        if request.final:
+            self._record(request, None)
+        return {"outcome": "allow", "reason": None}
+
+    def note_refusal(self, request: LeaseRefused) -> None:
+        """For a request that the relay turned away before it could ask about it."""
+        unjudged = LeaseJudge(route=request.route, query=request.query)
+        reason = "the lease had ended" if request.status == 401 else f"HTTP {request.status}"
+        self._record(unjudged, reason)
+
+    def _record(self, request: LeaseJudge, refused_for: str | None) -> None:
+        branches = (need.get("target") or need.get("branch") for need in request.needs)
+        self._log.write(
+            time=timestamp(self._clock.wall()),
+            route=request.route,
+            query=request.query,
+            # The catalog and the schema belong to no branch, whatever a policy judges them on.
+            branch=None if request.kind == "catalog" else next(filter(None, branches), None),
+            snapshot=request.snapshot,
+            outcome="refused" if refused_for else "allowed",
+            reason=refused_for,
+        )
+        if refused_for:
+            self._refused += 1
+        else:
+            self._allowed += 1
+
+    def end(self, cause: LeaseEnd) -> LeaseEndReply:
+        """The first cause stands."""
+        if self.ended_by is None:
+            self.ended_by = cause
+            self._has_ended.set()
+            self._on_end(self)
+        return self._ending()
+
+    def end_if_due(self) -> None:
+        if self._clock.elapsed() >= self._ends_at:
+            self.end("expiry")
+
+    async def wait(self) -> LeaseEndReply:
+        await self._has_ended.wait()
+        return self._ending()
+
+    def _ending(self) -> LeaseEndReply:
+        assert self.ended_by is not None
+        return {"lease": self.id, "ended_by": self.ended_by, "reason": _REASONS[self.ended_by]}
+
+    def close_log(self) -> None:
+        self._log.close()
+
+    def as_row(self) -> LeaseRow:
+        return {
+            "id": self.id,
+            "scope": self.terms.scope.as_fields(),
+            "command": list(self.terms.command),
+            "pid": self.holder_pid,
+            "seconds_left": max(0, math.ceil(self._ends_at - self._clock.elapsed())),
+            "allowed": self._allowed,
+            "refused": self._refused,
+        }
+
+    def notes(self) -> Notes:
+        """What the audit log says of its end."""
+        server, allowed, refused = self.terms.scope.server, self._allowed, self._refused
+        return {"server": server, "lease": self.id, "allowed": allowed, "refused": refused}
+
+
+class LeaseTable:
+    """Every lease whose holder is still connected. Some of them may have ended."""
+
+    def __init__(self, folder: Path, clock: Clock, on_end: Callable[[Lease], None]) -> None:
+        self.folder = folder
+        self._clock = clock
+        self._on_end = on_end
+        self._held: dict[str, Lease] = {}
+
+    async def open(self, terms: LeaseTerms, holder: tuple[int, str | None]) -> Lease:
+        await trio.to_thread.run_sync(log_file.remove_oldest, self.folder, set(self._held))
+        log = await trio.to_thread.run_sync(LeaseLogFile, self.folder)
+        lease = self._held[log.id] = Lease(terms, holder, log, self._clock, self._on_end)
+        if terms.epoch.is_over:
+            lease.end("lock")
+        return lease
+
+    def drop(self, lease: Lease) -> None:
+        """Its holder's connection has closed."""
+        lease.end("killed")
+        lease.close_log()
+        del self._held[lease.id]
+
+    def find(self, lease_id: str) -> Lease:
+        if lease_id not in self._held:
+            raise unknown_lease("no running lease has that id")
+        return self._held[lease_id]
+
+    def running(self) -> list[Lease]:
+        self.tidy()
+        return [lease for lease in self._held.values() if lease.ended_by is None]
+
+    def tidy(self) -> None:
+        for lease in self._held.values():
+            lease.end_if_due()
+
+    def end_all(self, cause: LeaseEnd) -> None:
+        for lease in self.running():
+            lease.end(cause)
+
+    @contextlib.contextmanager
+    def logging_out(self, server: str) -> Iterator[None]:
+        """A logout may be slow, or fail. Its server's leases end at once, and again afterwards."""
+        self._end_on(server)
+        try:
+            yield
+        finally:
+            self._end_on(server)
+
+    def refuse_while_lent(self, server: str) -> None:
+        """A lease knows its server by name, so it could not follow a rename."""
+        for lease in self.running():
+            if lease.terms.scope.server == server:
+                hint = f"wait for it, or run: omnigraph-cred leases revoke {lease.id}"
+                raise CredError("usage", f"an agent has a lease on '{server}'", hint)
+
+    def _end_on(self, server: str) -> None:
+        for lease in self.running():
+            if lease.terms.scope.server == server:
+                lease.end("logout")

@@ -1,0 +1,296 @@
+"""A GQ statement needs what the route that does the same needs, however it is written."""
+
+import itertools
+import json
+from urllib.parse import urlencode
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from omnigraph_cred.omnigraph_api import reading, requests
+from omnigraph_cred.omnigraph_api.contracts import CONTRACTS, NEWEST, NO_CONTRACT
+from omnigraph_cred.omnigraph_api.errors import Refusal
+
+
+def needs_of(line, fields, contract=NEWEST):
+    method, path = line.split()
+    if method != "POST":
+        path, fields = f"{path}?{urlencode(fields)}", None
+    match = requests.match(contract, method, requests.split(path.encode()))
+    return reading.read(match, json.dumps(fields).encode()).needs
+
+
+def judged(route, text, contract=NEWEST, **fields):
+    """The needs as tuples, or the status of the refusal."""
+    try:
+        return needs_of(f"POST {route}", {"query": text, **fields}, contract)
+    except Refusal as refusal:
+        return refusal.status
+
+
+READ = "query q ( ) { match { $p : `Person` } return { $p . `name` } }"
+WRITE = "query q ( $n : `String` ) %s { insert `Person` { `name` : STRING } }"
+LOAD = "load csv STRING into node : `Person` mode append"
+BOTH = {"source": "<a>", "target": "<b>"}
+
+# Each statement as tokens, its route, its twin, and the twin's fields. <a> and <b> are branches,
+# STRING is any string, and a word in backquotes is no keyword and keeps its case.
+STATEMENTS = [
+    (READ, "/query", "GET /snapshot", {}),
+    (f"explain {READ}", "/query", "GET /snapshot", {}),
+    (WRITE % "", "/mutate", "DELETE /blob", {}),
+    (WRITE % "@`description` ( STRING ) as commit", "/mutate", "DELETE /blob", {}),
+    (WRITE % "as unattached branch", "/mutate", "DELETE /blob", {}),
+    ("branch list", "/query", "GET /branches", {}),
+    ("show all ;", "/query", "GET /schema", {}),
+    ("show `a` . `b` ;", "/query", "GET /schema", {}),
+    ("branch diff <a>", "/query", "GET /branches/diff", {"source": "<a>"}),
+    ("branch diff <a> into <b> limit 5", "/query", "GET /branches/diff", BOTH),
+    (
+        "branch diff <a> into <b> after page STRING",
+        "/query",
+        "GET /branches/diff",
+        BOTH | {"page_token": "t"},
+    ),
+    ("branch diff <a> to <b>", "/query", "GET /diff", {"from": "<a>", "to": "<b>"}),
+    ("branch merge-base <a>", "/query", "GET /branches/merge-base", {"source": "<a>"}),
+    ("branch merge-base <a> into <b>", "/query", "GET /branches/merge-base", BOTH),
+    (
+        "branch merge <a> into <b> dry run",
+        "/query",
+        "POST /branches/merge",
+        BOTH | {"dry_run": True},
+    ),
+    ("branch create <a>", "/mutate", "POST /branches", {"name": "<a>"}),
+    ("branch create <a> from <b> ;", "/mutate", "POST /branches", {"name": "<a>", "from": "<b>"}),
+    (
+        'branch create <a> from commit "c1"',
+        "/mutate",
+        "POST /branches",
+        {"name": "<a>", "from_commit": "c1"},
+    ),
+    ("branch delete <a>", "/mutate", "DELETE /branches/<a>", {}),
+    ("branch merge <a>", "/mutate", "POST /branches/merge", {"source": "<a>"}),
+    (
+        "branch merge <a> into <b> as commit",
+        "/mutate",
+        "POST /branches/merge",
+        BOTH | {"as_commit": True},
+    ),
+    ("commit publish STRING", "/mutate", "POST /commits/c1/publish", {}),
+    ("commit drop STRING", "/mutate", "DELETE /commits/c1", {}),
+    (f"{LOAD} delimiter STRING header columns ( `a` , `b` )", "/mutate", "POST /load", {}),
+    (f"explain {LOAD}", "/query", "POST /load", {}),
+]
+
+DECOYS = [
+    "branch list",
+    "query q() { }",
+    "}",
+    "{",
+    ";",
+    "into dev",
+    "dry run",
+    "'",
+    "é",
+    "* /",
+    "//",
+    "/*",
+]
+# Every run of up to three. One draw from a long list is much quicker than drawing a list.
+decoys = st.sampled_from(
+    [" ".join(run) for length in range(4) for run in itertools.product(DECOYS, repeat=length)]
+)
+gaps = st.lists(
+    st.sampled_from([" ", "\n", "\t", "\r\n"])
+    | decoys.map('/* {} " */'.format)
+    | decoys.map('//{}"*/\rbranch list\n'.format),
+    min_size=1,
+    max_size=3,
+).map("".join)
+strings = st.one_of(
+    decoys.map('"{}\\" */ \n\\\\"'.format),
+    decoys.map(lambda text: "'" + text.replace("'", "\\'") + "\"'"),
+)
+SETTINGS = [
+    "set `engine` = `v2` ;",
+    "set `a` . `branch` = STRING ;",
+    "set `n` = 3 ;",
+    "reset all ;",
+    "reset `n` ;",
+]
+BRANCHES = [
+    "main",
+    "dev",
+    "into",
+    "commit",
+    "to",
+    "query",
+    "a-b",
+    "a/b",
+    "x into main",
+    'q"x',
+    "a/*x*/b",
+    "Main",
+]
+
+
+def in_mixed_case(word, capitals):
+    """Each bit of `capitals` is for one letter."""
+    return "".join(
+        letter.upper() if capitals >> place & 1 else letter for place, letter in enumerate(word)
+    )
+
+
+@st.composite
+def dressed(draw, template, branches):
+    words = " ".join([*draw(st.lists(st.sampled_from(SETTINGS), max_size=2)), template]).split()
+    text = draw(st.just("") | gaps)
+    for word in words:
+        if word in branches:
+            name = branches[word]
+            spellings = [
+                json.dumps(name),
+                "'" + name + "'",
+                *[name] * name.isidentifier() * name.islower(),
+            ]
+            text += draw(st.sampled_from(spellings))
+        elif word == "STRING":
+            text += draw(strings)
+        elif "`" in word or word[0] in '$"' or word == "q":
+            text += word.replace("`", "")
+        else:
+            text += in_mixed_case(word, draw(st.integers(0, 2 ** len(word) - 1)))
+        text += draw(gaps)
+    return text
+
+
+@pytest.mark.parametrize(
+    ("template", "route", "twin", "fields"), STATEMENTS, ids=[s[0] for s in STATEMENTS]
+)
+@settings(max_examples=60)
+@given(data=st.data())
+def test_no_dress_makes_a_statement_weaker_than_its_twin(template, route, twin, fields, data):
+    branches = {key: data.draw(st.sampled_from(BRANCHES)) for key in ("<a>", "<b>")}
+    text = data.draw(dressed(template, branches))
+    in_path = "".join(f"%{byte:02X}" for byte in branches["<a>"].encode())
+    twins_needs = needs_of(
+        twin.replace("<a>", in_path),
+        {key: branches.get(value, value) for key, value in fields.items()},
+    )
+    other_route = "/query" if route == "/mutate" else "/mutate"
+    for contract in CONTRACTS.values():
+        assert judged(route, text, contract) == twins_needs
+        # A read that is sent to /mutate needs `change`, and the upstream then refuses it.
+        is_plain_read = template == READ
+        assert judged(other_route, text, contract) == (
+            [("change", "main", None)] if is_plain_read else 400
+        )
+
+
+@pytest.mark.parametrize("contract", CONTRACTS.values(), ids=map(str, CONTRACTS))
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            "branch",
+            "branch delete",
+            "branch merge dev into",
+            "branch create x from",
+            "commit drop",
+            "query q",
+        ),
+        *(
+            'branch delete "dev',
+            "/* branch delete dev",
+            "set a = 1 branch delete dev",
+            "load csv 'x' into",
+        ),
+        *(
+            "query q() { insert P { a: 1 }",
+            'query q() { insert P { a: "} }',
+            "query q() as unattached branch on",
+        ),
+        *("branch delete dev main", "branch delete dev; branch delete main", "branch delete dev;;"),
+        *(
+            "query q() { insert P {} } branch delete main",
+            "query q() { insert P {} }; branch delete main",
+        ),
+        *(
+            "/* /* */ branch delete dev /* */ */",
+            "branch delete dev-x",
+            "branch delete MAIN",
+            "branch merge -base a",
+        ),
+        *(
+            'branch delete " main"',
+            'branch delete "main\\n"',
+            'branch delete "ma\\u0069n"',
+            'branch delete ""',
+        ),
+        *(
+            "\ufeffbranch delete main",
+            "\xa0branch delete main",
+            ";set a = 1; branch delete main",
+            "branch\fdelete main",
+        ),
+        *(
+            "branch merge a into dry run",
+            "branch merge a dry run as commit",
+            "load csv 'x' into node:T branch delete a",
+        ),
+    ],
+)
+def test_a_statement_that_is_cut_short_or_has_two_readings_is_refused(contract, text):
+    assert judged("/mutate", text, contract) == 400
+
+
+@pytest.mark.parametrize("field", ["branch", "snapshot"])
+def test_a_statement_that_names_its_branches_takes_none_from_the_request(field):
+    assert judged("/query", "branch diff main", **{field: "dev"}) == 400
+    assert judged("/query", "branch diff main", **{field: None})[0] == ("read", "main", None)
+
+
+def test_the_older_spelling_of_the_text_is_judged_too():
+    for route in ("/mutate", "/change", "/mutate/if-graph-commit"):
+        fields = {"query_source": "branch delete main"}
+        assert needs_of(f"POST {route}", fields, NO_CONTRACT) == [("branch_delete", None, "main")]
+        assert judged(route, "query q() { insert P {} }", NO_CONTRACT, **fields) == 400
+    with pytest.raises(Refusal, match="is a write"):
+        needs_of("POST /read", fields, NO_CONTRACT)
+
+
+@pytest.mark.parametrize("base", ['"s1"', "$base"])
+def test_a_write_on_a_snapshot_needs_a_grant_for_every_branch(base):
+    text = f"query a() {{ insert P {{}} }}\nqueryb() AS Unattached branch/**/on {base} {{ insert P {{}} }}"
+    for name, branch in (("b", None), (None, None), ("neither", None), ("a", "dev")):
+        assert judged("/mutate", text, name=name, branch="dev") == [("change", branch, None)]
+
+
+def test_a_file_of_reads_and_writes_is_judged_by_the_one_that_runs():
+    text = "query r() { match { $p: P } where $p.delete return { $p.a as update } } query w() { match { $p: P } delete $p }"
+    assert judged("/query", text, name="r") == [("read", "main", None)]
+    assert judged("/query", text, name="w") == 400
+    assert judged("/mutate", text, name="w") == [("change", "main", None), ("read", "main", None)]
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("drop graph", "'drop'"),
+        ("branch rename a b", "'branch rename'"),
+        ("set a = 1; commit undo 'c'", "'commit undo'"),
+        ("load parquet 'x'", "'load parquet'"),
+        ("query q() on branch main { insert P {} }", "on'"),
+        ("// nothing", "no GQ statement"),
+        (None, "no GQ statement"),
+        (7, "no GQ statement"),
+    ],
+)
+def test_unknown_text_is_named_under_a_contract_and_otherwise_judged_as_its_route(text, named):
+    assert judged("/mutate", text, NO_CONTRACT, branch="dev") == [("change", "dev", None)]
+    for version in ("0.12", "0.13", "0.14"):
+        with pytest.raises(Refusal, match=named) as refused:
+            needs_of("POST /mutate", {"query": text}, CONTRACTS[version])
+        assert refused.value.status == 400
