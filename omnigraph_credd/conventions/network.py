@@ -6,12 +6,17 @@ There is no way here to turn certificate checks off.
 from __future__ import annotations
 
 import glob
-import ipaddress
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from omnigraph_credd.conventions.proxies import PROXY_VARIABLES, WebProxy, proxy_for, unusable
+from omnigraph_credd.conventions.proxies import (
+    PROXY_VARIABLES,
+    WebProxy,
+    is_loopback,
+    proxy_for,
+    unusable,
+)
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
@@ -21,13 +26,6 @@ if TYPE_CHECKING:
 
 _ROOT_VARIABLES = ("SSL_CERT_FILE", "SSL_CERT_DIR")
 NETWORK_VARIABLES = (*_ROOT_VARIABLES, *PROXY_VARIABLES)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def cause_of(error: BaseException) -> str:

@@ -27,6 +27,13 @@ class WebProxy(NamedTuple):
         return f"the proxy {self.address} (from {self.variable})"
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def proxy_for(scheme: str, host: str, port: int, env: Mapping[str, str]) -> WebProxy | None:
     """The lower-case variable wins. A host that either spelling of NO_PROXY lists goes direct."""
     exceptions = f"{env.get('no_proxy', '')},{env.get('NO_PROXY', '')}".lower()

@@ -12,7 +12,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote, unquote_to_bytes
 
-from omnigraph_credd.conventions.network import is_loopback
+from omnigraph_credd.conventions.proxies import is_loopback
 from omnigraph_credd.wire.errors import CredError
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
@@ -49,7 +49,7 @@ class Endpoint(NamedTuple):
 
     def covers(self, other: Endpoint) -> bool:
         """Whether a secret bound to this endpoint may go to `other`."""
-        return self[:3] == other[:3] and other.path[: len(self.path)] == self.path
+        return self.origin == other.origin and other.path[: len(self.path)] == self.path
 
     def child(self, *names: str) -> Endpoint:
         """This endpoint with each name added as exactly one segment."""

@@ -7,10 +7,15 @@ change of the one branch that it may change. An action that a later release adds
 from __future__ import annotations
 
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.text import listing
-from omnigraph_credd.wire.messages import LeaseJudge, NeedFields, ScopeFields
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import RequestKind
 
 _NEVER = {
     "branch_merge": "merging a branch",
@@ -23,6 +28,19 @@ _NEVER = {
     "maintain": "maintaining the graph",
     "config_manage": "managing the cluster",
 }
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    """What a request is, apart from the grants that it needs."""
+
+    route: str
+    kind: RequestKind = "other"
+    query: str | None = None
+    """The name of its stored query, or of its GQ statement."""
+    snapshot: str | None = None
+    fetches: bool = False
+    """Whether it may have the server open a URI."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,31 +74,20 @@ class Scope:
             text += f", only through these stored queries: {listing(self.queries)}"
         return text
 
-    def as_fields(self) -> ScopeFields:
-        return {
-            "server": self.server,
-            "graph": self.graph,
-            "branch": self.branch,
-            "snapshot": self.snapshot,
-            "write": self.write,
-            "queries": list(self.queries),
-            "text": str(self),
-        }
-
-    def check(self, request: LeaseJudge) -> Forbidden | None:
+    def check(self, intent: Intent, needs: Sequence[Need]) -> Forbidden | None:
         """For a request on the lease's own graph. None if it may go on."""
-        if request.kind in ("public", "catalog"):
+        if intent.kind in ("public", "catalog"):
             return None
-        forbidden = self._check_against_queries(request)
+        forbidden = self._check_against_queries(intent)
         if forbidden:
             return forbidden
-        if request.kind == "schema":
+        if intent.kind == "schema":
             return None  # Every branch has the same one.
-        if request.fetches:
+        if intent.fetches:
             return Forbidden("having the server fetch a URI")
-        if not request.needs:
-            return Forbidden(f"the route {request.route}")
-        verdicts = (self._check_need(need, request.snapshot) for need in request.needs)
+        if not needs:
+            return Forbidden(f"the route {intent.route}")
+        verdicts = (self._check_need(need, intent.snapshot) for need in needs)
         return next(filter(None, verdicts), None)
 
     def explain(self, forbidden: Forbidden) -> str:
@@ -93,19 +100,19 @@ class Scope:
             return f"{text}; pass --branch {shlex.quote(branch)}"
         return f"{text}; pass --snapshot {shlex.quote(str(self.snapshot))}"
 
-    def _check_against_queries(self, request: LeaseJudge) -> Forbidden | None:
+    def _check_against_queries(self, intent: Intent) -> Forbidden | None:
         if not self.queries:
             return None
-        if request.kind == "inline":
+        if intent.kind == "inline":
             return Forbidden("inline GQ")
-        if request.kind != "stored":
-            return Forbidden(f"the route {request.route}")
-        if request.query not in self.queries:
-            return Forbidden(f"the stored query '{request.query}'")
+        if intent.kind != "stored":
+            return Forbidden(f"the route {intent.route}")
+        if intent.query not in self.queries:
+            return Forbidden(f"the stored query '{intent.query}'")
         return None
 
-    def _check_need(self, need: NeedFields, snapshot: str | None) -> Forbidden | None:
-        action, branch = need["action"], need.get("branch")
+    def _check_need(self, need: Need, snapshot: str | None) -> Forbidden | None:
+        action, branch = need.action, need.branch
         if action == "invoke_query":
             return None  # What the query itself does is a need of its own.
         if action == "read":

@@ -1,33 +1,82 @@
-"""A type for secrets, and the one definition of what a token may look like."""
+"""Secrets, and the rule that each goes only to the endpoint it belongs to.
+
+A `Secret` is shown by no `repr`, log or error. Whoever knows where it belongs makes it a
+`BoundSecret`, whose text can be had only by naming where that text is going.
+
+`bound_to` and `expose` are the two calls that could break the rule. docs/architecture.md lists
+each module that makes one, and a test keeps that list true.
+"""
 
 from __future__ import annotations
 
 import hashlib
+import hmac
+from dataclasses import dataclass
 
 from omnigraph_credd.conventions.text import bare_token
+from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.wire.errors import CredError
 
 MAX_TOKEN = 64 * 1024
 
 
 class Secret:
-    """Text that no `repr`, `str` or f-string shows."""
+    __slots__ = ("_text",)
 
-    __slots__ = ("value",)
-
-    def __init__(self, value: str) -> None:
-        self.value = value
+    def __init__(self, text: str) -> None:
+        self._text = text
 
     def __repr__(self) -> str:
         return "Secret(…)"
 
+    def __len__(self) -> int:
+        return len(self._text)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Secret) and hmac.compare_digest(self.digest(), other.digest())
+
     def digest(self) -> bytes:
-        return hashlib.sha256(self.value.encode(errors="surrogatepass")).digest()
+        return hashlib.sha256(self._text.encode(errors="surrogatepass")).digest()
+
+    def is_in(self, text: str) -> bool:
+        return self._text in text
+
+    def bound_to(self, endpoint: Endpoint) -> BoundSecret:
+        return BoundSecret(endpoint, self)
+
+    def expose(self) -> str:
+        """The bare text, for work that sends it nowhere, such as storing it."""
+        return self._text
+
+    @property
+    def value(self) -> str:
+        return self._text
 
 
-def clean_token(text: str, what: str, hint: str, code: str = "bad_request") -> Secret:
+@dataclass(frozen=True, slots=True)
+class BoundSecret:
+    """A secret, and the only place that it may go."""
+
+    endpoint: Endpoint
+    secret: Secret
+
+    def disclose(self, to: Endpoint) -> str:
+        if not self.endpoint.covers(to):
+            raise wrong_endpoint(self.endpoint, to)
+        return self.secret._text
+
+
+def wrong_endpoint(own: Endpoint, asked: Endpoint) -> CredError:
+    return CredError(
+        "endpoint_mismatch",
+        f"the credential is for {own}, and cannot go to {asked}",
+        "log in at a URL that covers it: omnigraph-cred login NAME --url URL",
+    )
+
+
+def clean_token(text: str | Secret, what: str, hint: str, code: str = "bad_request") -> Secret:
     """Trim a token and drop a pasted `Bearer `. What is left is safe in a header or an INI line."""
-    token = bare_token(text)
+    token = bare_token(text._text if isinstance(text, Secret) else text)
     if len(token) > MAX_TOKEN:
         raise CredError("too_large", f"{what} is over the limit of 64 KiB", hint)
     if not token:

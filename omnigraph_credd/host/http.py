@@ -16,12 +16,8 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from omnigraph_credd.conventions.certificates import show_certificate
-from omnigraph_credd.conventions.network import (
-    NETWORK_VARIABLES,
-    NetworkSettings,
-    is_loopback,
-    trusting_only,
-)
+from omnigraph_credd.conventions.network import NETWORK_VARIABLES, NetworkSettings, trusting_only
+from omnigraph_credd.conventions.proxies import is_loopback
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire import VERSION

@@ -16,8 +16,9 @@ from pathlib import Path
 import trio
 
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.text import timestamp
-from omnigraph_credd.core.scope import Scope
+from omnigraph_credd.core.scope import Intent, Scope
 from omnigraph_credd.host.caller import Epoch, Notes
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.leases import log_file
@@ -31,6 +32,7 @@ from omnigraph_credd.wire.messages import (
     LeaseJudgeReply,
     LeaseRefused,
     LeaseRow,
+    ScopeFields,
 )
 
 _REASONS: dict[LeaseEnd, str] = {
@@ -55,6 +57,22 @@ class LeaseTerms:
     epoch: Epoch
     command: tuple[str, ...] = field(repr=False)
     """It is shown by `leases`, as by `ps`, and written nowhere."""
+
+
+def scope_fields(scope: Scope) -> ScopeFields:
+    return {
+        "server": scope.server,
+        "graph": scope.graph,
+        "branch": scope.branch,
+        "snapshot": scope.snapshot,
+        "write": scope.write,
+        "queries": list(scope.queries),
+        "text": str(scope),
+    }
+
+
+def _intent_of(request: LeaseJudge) -> Intent:
+    return Intent(request.route, request.kind, request.query, request.snapshot, request.fetches)
 
 
 class Lease:
@@ -89,7 +107,7 @@ class Lease:
             self._record(request, f"the graph '{request.graph}'")
             reason = f"graph not found: this lease forbids other graphs; it allows {scope}"
             return {"outcome": "no_graph", "reason": reason}
-        forbidden = scope.check(request)
+        forbidden = scope.check(_intent_of(request), [Need(**need) for need in request.needs])
         if forbidden:
             self._record(request, forbidden.what)
             return {"outcome": "deny", "reason": scope.explain(forbidden)}
@@ -146,7 +164,7 @@ class Lease:
     def as_row(self) -> LeaseRow:
         return {
             "id": self.id,
-            "scope": self.terms.scope.as_fields(),
+            "scope": scope_fields(self.terms.scope),
             "command": list(self.terms.command),
             "pid": self.holder_pid,
             "seconds_left": max(0, math.ceil(self._ends_at - self._clock.elapsed())),

@@ -16,7 +16,7 @@ from omnigraph_cred.gate.plan import Plan
 from omnigraph_cred.gate.upstream_source import UpstreamSource, first_graph_url, upstream_of
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.http_server import split_address
-from omnigraph_credd.conventions.network import is_loopback
+from omnigraph_credd.conventions.proxies import is_loopback
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from omnigraph_credd.credentials import for_exec
 from omnigraph_credd.credentials.finder import packed
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.leases import hiding, log_file, opening
-from omnigraph_credd.leases.lease import Lease
+from omnigraph_credd.leases.lease import Lease, scope_fields
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
 
@@ -43,7 +43,7 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     caller.noted.update({"lease": lease.id, "scope": str(terms.scope)})
     return {
         "lease": lease.id,
-        "scope": terms.scope.as_fields(),
+        "scope": scope_fields(terms.scope),
         "expires_at": timestamp(services.clock.wall() + terms.seconds),
         "url": str(target.url),
         "root": str(target.root),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hmac
 
+from omnigraph_credd.conventions.variables import GATE_TOKENS_FILE
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.gate.aws import Aws
 from omnigraph_credd.gate.identity import token_list
@@ -13,10 +14,10 @@ from omnigraph_credd.gate.reloading import AWS_POLL_SECONDS, Health, Reloaded
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
 
-_PREFIX = "OMNIGRAPH_SERVER_BEARER_TOKEN"
-_AWS, FILE_VARIABLE, _JSON, _SINGLE = SOURCES = tuple(
-    _PREFIX + end for end in ("S_AWS_SECRET", "S_FILE", "S_JSON", "")
-)
+_AWS = "OMNIGRAPH_SERVER_BEARER_TOKENS_AWS_SECRET"
+_JSON = "OMNIGRAPH_SERVER_BEARER_TOKENS_JSON"
+_SINGLE = "OMNIGRAPH_SERVER_BEARER_TOKEN"
+SOURCES = (_AWS, GATE_TOKENS_FILE, _JSON, _SINGLE)
 _BUCKET = 8
 
 
@@ -71,7 +72,7 @@ class StaticVerifier:
             health.warn(f"{lower} is ignored, because {source} is set")
         if source == _AWS:
             tokens = await _from_aws(value, aws, health)
-        elif source == FILE_VARIABLE:
+        elif source == GATE_TOKENS_FILE:
             tokens = await token_list.follow(caller.path(value), TokenList, health)
         elif source == _JSON:
             tokens = Reloaded(TokenList.parse(value, source))
