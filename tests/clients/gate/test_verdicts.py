@@ -16,8 +16,8 @@ READ = [{"action": "read", "branch": "main"}]
 # A daemon whose verdicts hold for long enough that a test can be sure to meet one.
 PATIENT = """
 from omnigraph_credd import __main__
-from omnigraph_credd.access import gate
-gate.VERDICT_SECONDS = 60
+from omnigraph_credd.gate import connection
+connection.VERDICT_SECONDS = 60
 __main__.main()
 """
 

@@ -277,8 +277,8 @@ def test_other_sockets_are_hidden_unless_they_are_in_a_writable_folder(home, con
 # Runs a command as on a kernel that has no Landlock.
 OLD_KERNEL = """
 import errno, os, sys
-from omnigraph_cred.agent.sandbox import syscalls
-from omnigraph_credd.wire import memory_file
+from omnigraph_cred.sandbox import syscalls
+from omnigraph_credd.conventions import memory_file
 rules = memory_file.create("rules")
 os.set_inheritable(rules, True)
 syscalls.write_filter([syscalls.Rule("landlock_create_ruleset", errno.ENOSYS)], rules)

@@ -211,12 +211,12 @@ def test_a_daemon_that_cannot_check_the_earlier_gate_is_not_believed(home):
     serve_kb(home, ada="export")
     older = """
 from omnigraph_credd import __main__
-from omnigraph_credd.access.open_gate import OpenGate
-real = OpenGate.open
+from omnigraph_credd.gate.shared import SharedGate
+real = SharedGate.open
 def ignoring_earlier(request, *rest):
     request.earlier = None
     return real(request, *rest)
-OpenGate.open = ignoring_earlier
+SharedGate.open = ignoring_earlier
 __main__.main()
 """
     with Client(env=home.environment()) as client:
