@@ -12,7 +12,7 @@ OMNIGRAPH := $(CACHE)/omnigraph-$(OMNIGRAPH_VERSION)
 KEYCLOAK_VERSION := 26.7.3
 KEYCLOAK := $(CACHE)/keycloak-$(KEYCLOAK_VERSION)
 
-.PHONY: demo test interop compat lowest newest lint bench soak man picture clean
+.PHONY: demo test interop compat lowest newest lint mutate bench soak man picture clean
 
 demo: $(VENV)/.product
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
@@ -53,6 +53,10 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# ARGS may name parts: core, policy, routes, gq. With --again, only the last survivors are tried.
+mutate: $(VENV)/.mutmut
+	$(BIN)/python -m tests.mutation $(ARGS)
+
 # The commands are timed as a user has them: from a wheel, with no development tools beside them.
 bench: $(VENV)/.tools
 	$(PYTHON) -m venv $(VENV)/bench
@@ -86,6 +90,12 @@ $(VENV)/.product: pyproject.toml $(PINS) $(shell find systemd -type f)
 
 $(VENV)/.tools: $(VENV)/.product
 	$(BIN)/python $(INSTALL) -e '.[dev]'
+	@touch $@
+
+# Only mutmut's operators are used, and they need nothing but libcst.
+$(VENV)/.mutmut: $(VENV)/.tools
+	$(BIN)/python $(INSTALL) libcst
+	$(BIN)/python $(INSTALL) --no-deps mutmut
 	@touch $@
 
 # Without npm, the tests that need this provider skip and say so.
