@@ -11,6 +11,7 @@ import httpx
 
 from omnigraph_cred._credential import Credential
 from omnigraph_cred.omnigraph_api.routes import CONDITIONAL, IF_COMMIT_HEADER
+from omnigraph_cred.relay.cleaning import Quotes
 from omnigraph_credd.conventions.network import NetworkSettings, proxy_hint
 from omnigraph_credd.wire.errors import CredError
 
@@ -22,10 +23,13 @@ _EXPLAIN = "at a gate, `omnigraph-gate explain` says which setting"
 def error_body(answer: httpx.Response, credential: Credential) -> bytes:
     """Its start. A server may quote the token that it refuses."""
     body = next(answer.iter_bytes(_MAX_ERROR_BODY), b"")
-    if credential.token:
-        for spelling in (credential.token, json.dumps(credential.token)[1:-1]):
-            body = body.replace(spelling.encode(), "…".encode())
-    return body
+    if credential.token and len(body) == _MAX_ERROR_BODY:
+        body = body[: Quotes(credential.token).start_of_unfinished(body)]
+    return _without_token(body, credential)
+
+
+def _without_token(said: bytes, credential: Credential) -> bytes:
+    return Quotes(credential.token).replace(said, "…".encode()) if credential.token else said
 
 
 def remote_error(
@@ -38,9 +42,8 @@ def remote_error(
         said = None
     if not isinstance(said, str):
         is_page = "html" in answer.headers.get("content-type", "")
-        said = answer.reason_phrase if is_page or not body else body.decode(errors="replace")
-    if credential.token:
-        said = said.replace(credential.token, "…")
+        reason = _without_token(answer.reason_phrase.encode(), credential)
+        said = (reason if is_page or not body else body).decode(errors="replace")
     message = f"the server answered {answer.status_code}: {said.strip()[:_MAX_MESSAGE]}"
     return CredError("remote_error", message, _hint(answer, said, credential, missing))
 

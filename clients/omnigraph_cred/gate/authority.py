@@ -138,7 +138,9 @@ class GateAuthority:
         if self._forward_static and kind == "static":
             permit.own_token = exchange.token
         if self._link.opened.get("actor_tokens"):
-            permit.own_token, permit.is_token_lent = reply["upstream_token"], True
+            permit.lent_token = reply["upstream_token"]
+            # The gate and the server may share one list, and then this is no secret of ours.
+            permit.own_token = exchange.token if exchange.token == permit.lent_token else None
         return permit
 
     def _log_each(self, reply: Decided, graph: str | None, needs: Sequence[Need]) -> None:

@@ -35,6 +35,11 @@ class JsonAnswer(NamedTuple):
     fields: dict[str, Any]
     """Empty unless the body is a JSON object."""
 
+    @property
+    def error(self) -> str:
+        said = self.fields.get("error")
+        return said[:_LONGEST_ERROR] if isinstance(said, str) else ""
+
     def list_of(self, name: str) -> list[Any] | None:
         listed = self.fields.get(name)
         return listed if self.status == 200 and isinstance(listed, list) else None
@@ -94,7 +99,7 @@ class LeasedGraph:
         if answer.status == 409:
             return False  # Someone else was quicker, or we may not list branches.
         if not 200 <= answer.status < 300:
-            said = await self._error_in(answer)
+            said = f": {answer.error}" if answer.error else ""
             raise CredError(
                 "remote_error",
                 f"cannot make the branch '{name}': the server answered {answer.status}{said}",
@@ -113,13 +118,6 @@ class LeasedGraph:
                 "start it from a branch, with --branch, or give --write a branch that exists",
             )
         return {"from_commit": snapshot}
-
-    async def _error_in(self, answer: JsonAnswer) -> str:
-        said = answer.fields.get("error")
-        if not isinstance(said, str):
-            return ""
-        token = await self._upstream.token_for(self._url)
-        return ": " + (said.replace(token, "…") if token else said)[:_LONGEST_ERROR]
 
     async def commits_on(self, branch: str) -> list[Commit] | None:
         """Newest first, less those that it inherited. None if the server does not list them."""

@@ -43,9 +43,7 @@ class LeaseRelay:
         self._listener = listener
         self._lease = lease
         self._url, self._scope = lease.opened["url"], lease.opened["scope"]
-        # A front end may answer the real token with a session cookie, which is as good as it.
-        root, withheld = lease.opened["root"], [b"set-cookie"]
-        self._upstream = Upstream(root, lease.credentials, self._url, withheld)
+        self._upstream = Upstream(lease.opened["root"], lease.credentials, self._url)
         self._relay = Relay(self._upstream)
         self.graph = LeasedGraph(self._upstream, self._url)
         self._under_way: set[trio.CancelScope] = set()

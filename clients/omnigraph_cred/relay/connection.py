@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import select
+import socket
+import struct
 
 import trio
 
@@ -19,6 +22,8 @@ STALL_SECONDS = 30
 PARTING_SECONDS = 0.5
 PATROL_SECONDS = 0.2
 _LINGER_SECONDS = 2
+# This is longer than any record, so it also spoils one that was sent only in part.
+_NOT_TLS = bytes(20000)
 _HUNG_UP = getattr(select, "POLLRDHUP", select.POLLHUP)
 
 LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
@@ -26,15 +31,17 @@ LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
 
 
 class CallerConnection:
-    def __init__(self, stream: trio.abc.Stream, descriptor: int) -> None:
+    def __init__(self, stream: trio.abc.Stream, sock: socket.socket) -> None:
+        """`sock` lies under `stream`."""
         self.stream = stream
-        self.descriptor = descriptor
+        self.socket = sock
         self.reader = Reader()
         self.scope = trio.CancelScope()
         self.is_idle = True
         self.is_parting = False
         """Whether its next answer is to be its last."""
         self._receive_by = self._send_by = math.inf
+        self._would_cut = False
 
     @property
     def deadline(self) -> float:
@@ -53,6 +60,25 @@ class CallerConnection:
             self._send_by = trio.current_time() + STALL_SECONDS
             await self.stream.send_all(data)
             self._send_by = math.inf
+
+    def mark_unfinished(self, is_unfinished: bool) -> None:
+        """For an answer whose end only our closing shows. Until then, closing is a reset.
+
+        The kernel sees to that, so it holds however we close, and even if we are killed.
+        """
+        if is_unfinished != self._would_cut:
+            self._would_cut = is_unfinished
+            linger = struct.pack("ii", is_unfinished, 0)
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+
+    async def aclose(self) -> None:
+        if self._would_cut and isinstance(self.stream, trio.SSLStream):
+            # Under TLS, nginx takes even a reset for a clean end. It fails only on a broken record.
+            deadline = trio.current_time() + _LINGER_SECONDS
+            with trio.CancelScope(deadline=deadline, shield=True), contextlib.suppress(*LOST):
+                await self.stream.transport_stream.send_all(_NOT_TLS)
+                self.mark_unfinished(False)  # A reset could overtake that record.
+        await trio.aclose_forcefully(self.stream)
 
     async def next_request(self) -> RequestHead | None:
         """None if the caller has closed instead."""
@@ -83,7 +109,7 @@ class CallerConnection:
                     pass
         elif isinstance(self.stream, trio.SSLStream):
             with trio.move_on_after(_LINGER_SECONDS):
-                await self.stream.aclose()
+                await self.stream.unwrap()  # It tells the caller that nothing was cut off.
 
 
 async def patrol(connections: set[CallerConnection]) -> None:
@@ -96,7 +122,7 @@ async def patrol(connections: set[CallerConnection]) -> None:
     closed_before: set[CallerConnection] = set()
     while True:
         await trio.sleep(PATROL_SECONDS)
-        busy = {c.descriptor: c for c in connections if not c.is_idle}
+        busy = {c.socket.fileno(): c for c in connections if not c.is_idle}
         poll = select.poll()
         for descriptor in busy:
             poll.register(descriptor, _HUNG_UP)

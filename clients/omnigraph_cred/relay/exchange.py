@@ -136,11 +136,12 @@ class Exchange:
         names = [name for name, _ in headers]
         if b"date" not in names:
             headers.append(hops.date())
-        # To a caller of HTTP/1.0, whose every request is its last, the closing ends the body.
         has_no_length = b"content-length" not in names and has_body(self.method, status)
         self._sends_chunks = has_no_length and self._request.version == b"1.1"
         if self._sends_chunks:
             headers.append(writer.CHUNKED)
+        # HTTP/1.0 has no chunks. Its every request is its last, and the closing ends the body.
+        self._connection.mark_unfinished(has_no_length and not self._sends_chunks)
         self.is_last = self.is_last or self._connection.is_parting or not self._skip_body()
         if self.is_last:
             headers.append((b"connection", b"close"))
@@ -162,6 +163,8 @@ class Exchange:
         data, self._unsent = self._unsent + piece, b""
         await self._connection.send(data)
         self.is_answered = is_end
+        if is_end:
+            self._connection.mark_unfinished(False)
 
     async def reply(
         self, status: int, body: bytes, media: str, headers: Iterable[tuple[str, str]] = ()
@@ -221,5 +224,7 @@ async def converse(
             exchange = exchange or Exchange(connection, _UNREADABLE, contract)
             exchange.is_last = True
             await exchange.refuse(Refusal(malformed.status, "the request is not valid HTTP/1.1"))
-        if exchange.is_last or not exchange.is_answered:
+        if not exchange.is_answered:
+            raise Aborted
+        if exchange.is_last:
             return await connection.linger()

@@ -123,7 +123,7 @@ class HttpServer:
         stream: trio.abc.Stream = SocketStream(accepted)
         if self.tls:
             stream = trio.SSLStream(stream, self.tls, server_side=True, https_compatible=True)
-        connection = CallerConnection(stream, accepted.fileno())
+        connection = CallerConnection(stream, accepted)
         self._connections.add(connection)
         return connection
 
@@ -145,4 +145,4 @@ class HttpServer:
             logs.write("error", message=describe_bug(errors))
         finally:
             self._connections.discard(connection)
-            await trio.aclose_forcefully(connection.stream)
+            await connection.aclose()

@@ -42,8 +42,9 @@ class Permit:
     """How the actor was recognised: `static`, `oidc`, or `open` if nobody is."""
     headers: list[Header] = field(default_factory=list)
     own_token: str | None = field(default=None, repr=False)
-    is_token_lent: bool = False
-    """Whether `own_token` is one that we hold for this actor, and not the caller's own."""
+    """The one that the caller sent, if that is to go on in place of ours."""
+    lent_token: str | None = field(default=None, repr=False)
+    """One that we hold for this actor, and send in place of ours."""
     slot: int | None = None
 
 
@@ -58,10 +59,10 @@ class Outbound:
     is_write: bool = False
     anonymous: bool = False
     """Whether it goes without our token."""
-    caller: Permit | None = None
-    """If it has a token of its own, that is sent in place of ours."""
+    caller: Permit = field(default_factory=Permit)
     was_sent: bool = False
 
     @property
-    def own_token(self) -> str | None:
-        return self.caller.own_token if self.caller else None
+    def carries_credential(self) -> bool:
+        """Whether its token is the one that the daemon has for `base`."""
+        return not (self.anonymous or self.caller.own_token or self.caller.lent_token)

@@ -1,4 +1,4 @@
-"""One connection to the upstream."""
+"""Connections to the upstream. Only they read its answers, and they hand out none uncleaned."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import weakref
 import trio
 
 from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.relay.cleaning import Cleaner
 from omnigraph_cred.relay.connection import LOST
 from omnigraph_cred.relay.reader import Malformed, Reader, ResponseHead
 from omnigraph_cred.relay.socket_stream import CHUNK, SocketStream, is_readable
@@ -25,9 +26,11 @@ class UpstreamConnection:
         self.identity = identity
         self.kept_at = 0.0
         self._reader = Reader()
+        self._cleaner: Cleaner
         self._may_be_kept = False
+        self._has_broken = False
         self.has_moved = True
-        """Set whenever the upstream takes or sends something. `Lines.patrol` clears it."""
+        """Set whenever the upstream takes or sends something. The pool's `patrol` clears it."""
         self.waits = 0
         """How many tasks are waiting for the upstream."""
         self._has_timed_out = False
@@ -39,7 +42,8 @@ class UpstreamConnection:
 
     @property
     def is_reusable(self) -> bool:
-        return self._may_be_kept and self.is_answered and not self._reader.unread
+        is_at_rest = self.is_answered and not self._reader.unread
+        return self._may_be_kept and is_at_rest and not self._has_broken
 
     def is_quiet(self) -> bool:
         """Whether the upstream has neither sent anything nor closed."""
@@ -58,35 +62,33 @@ class UpstreamConnection:
         try:
             await self.stream.send_all(data)
         except LOST:
+            self._has_broken = True
             return False
         finally:
             self.waits -= 1
         self.has_moved = True
         return True
 
-    async def ask(self, method: str, request: bytes) -> ResponseHead:
-        is_sent = await self.send(request)
-        response = await self.response(method)
-        self._may_be_kept &= is_sent
-        return response
-
-    async def response(self, method: str) -> ResponseHead:
-        self._may_be_kept = False
-        while True:
-            response = self._reader.response(method)
-            if response and response.status >= 200:
-                self._may_be_kept = response.keeps_alive
-                return response
-            if response is None and self._reader.is_closed:
+    async def response(self, method: str, cleaner: Cleaner) -> ResponseHead:
+        self._cleaner, self._may_be_kept = cleaner, False
+        while (head := self._reader.response(method)) is None or head.status < 200:
+            if head is None and self._reader.is_closed:
                 raise Malformed
-            if response is None:
+            if head is None:
                 await self._receive()
+        head.reason = cleaner.text(head.reason)
+        head.headers = cleaner.answer_headers(head.headers, has_body=not self.is_answered)
+        self._may_be_kept = head.keeps_alive
+        return head
 
     async def next_piece(self, *, wait: bool) -> bytes:
-        """As much of the answer's body as has arrived. Without `wait`, that may be nothing."""
+        """As much of the answer's body as can be passed on. That may be nothing."""
         while (piece := self._reader.piece()) is None and wait:
             await self._receive()
-        return piece or b""
+        if self._reader.is_closed and self._has_broken:
+            # A reset is reported only once. If a send has met it, a receive sees a clean end.
+            raise trio.BrokenResourceError
+        return self._cleaner.piece(piece or b"", is_end=self.is_answered)
 
     async def _receive(self) -> None:
         self.waits += 1

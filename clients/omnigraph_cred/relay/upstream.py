@@ -6,6 +6,7 @@ A write is never sent twice. A read is, once, if a kept connection turns out to 
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import socket
 import ssl
@@ -18,6 +19,7 @@ from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
+from omnigraph_cred.relay.cleaning import Cleaner
 from omnigraph_cred.relay.connection import LOST
 from omnigraph_cred.relay.contract import UpstreamContract
 from omnigraph_cred.relay.credentials import CredentialCache
@@ -27,6 +29,8 @@ from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Permit, without
 from omnigraph_cred.relay.pool import ConnectionPool, UpstreamConnection
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
 from omnigraph_cred.relay.socket_stream import SocketStream
+from omnigraph_credd.core.endpoint import BadUrl, parse_url
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.wire.errors import CredError
 
 _CONNECT_SECONDS = 10
@@ -36,6 +40,7 @@ _MAX_FETCHED = 8 << 20
 
 _FAILURES = (Malformed, *LOST)
 _NO_ANSWER = "the upstream closed the connection without an answer"
+_endpoint_of = functools.lru_cache(64)(parse_url)
 
 
 def _with_outcome(refusal: Refusal, request: Outbound) -> Refusal:
@@ -45,14 +50,8 @@ def _with_outcome(refusal: Refusal, request: Outbound) -> Refusal:
 
 
 class Upstream:
-    def __init__(
-        self, root: str, credentials: CredentialCache, own_url: str, withheld: Sequence[bytes] = ()
-    ) -> None:
-        """`own_url` is one that the credential is for. `root` may lie above that.
-
-        The headers in `withheld` are taken out of every answer.
-        """
-        self._not_passed_back = HOP_BY_HOP.union(withheld)
+    def __init__(self, root: str, credentials: CredentialCache, own_url: str) -> None:
+        """`own_url` is one that the credential is for. `root` may lie above that."""
         self.root = root
         self.contract = UpstreamContract(self._probe)
         self._own_url = own_url
@@ -82,10 +81,10 @@ class Upstream:
     async def forward_streaming(self, exchange: Exchange, request: Outbound) -> None:
         """As `forward`, but the caller's body goes up as it arrives, and so is never sent again."""
         credential = await self._credentials.get(request.base)
-        connection = self.pool.take(_tls.identity(credential)) or await self._connect(credential)
         size = exchange.declared_size
         framing = (b"content-length", b"%d" % size) if size else writer.CHUNKED
-        head = self._head(request, credential, [framing])
+        head, cleaner = self._head(request, credential, [framing])
+        connection = self.pool.take(_tls.identity(credential)) or await self._connect(credential)
         exchange.is_streaming = request.was_sent = True
         is_all_sent = False
 
@@ -98,7 +97,7 @@ class Upstream:
 
         async def pass_answer_back() -> None:
             try:
-                response = await connection.response(request.method)
+                response = await connection.response(request.method, cleaner)
             except Refusal as refusal:
                 raise _with_outcome(refusal, request) from None
             except _FAILURES:
@@ -124,15 +123,14 @@ class Upstream:
         response: ResponseHead,
         extra: Sequence[Header] = (),
     ) -> None:
-        caller = request.caller
-        if response.status == 401 and caller and caller.is_token_lent:
+        if response.status == 401 and request.caller.lent_token:
             # Passed on, it would send the person to sign in again, which cannot help.
             raise Refusal(
                 502,
                 f"the upstream does not know the token that --actor-tokens has for "
-                f"'{caller.actor}'; give it the same list, and restart it",
+                f"'{request.caller.actor}'; give it the same list, and restart it",
             )
-        headers = without(response.headers, self._not_passed_back)
+        headers = without(response.headers, HOP_BY_HOP)
         if extra:
             headers += [header for header in extra if header[0] not in dict(response.headers)]
         headers.append(hops.via(response.version))
@@ -157,10 +155,6 @@ class Upstream:
     async def fetch(self, request: Outbound) -> tuple[int, bytes]:
         """The status and whole body of a small answer."""
         return await self._read_whole(*await self._open(request))
-
-    async def token_for(self, base: str) -> str | None:
-        """So that it can be taken out of an answer that quotes it."""
-        return (await self._credentials.get(base)).token
 
     async def look_up(self, base: str, what: str, caller: Permit) -> list[object]:
         """One of the upstream's lists, asked for on behalf of `caller`.
@@ -211,8 +205,9 @@ class Upstream:
             self._own_url if request.anonymous else request.base
         )
         connection, response = await self._ask(request, credential)
-        carried_our_token = not (request.anonymous or request.own_token)
-        if not (carried_our_token and _resending.wants_refresh(response.status, credential)):
+        if not (
+            request.carries_credential and _resending.wants_refresh(response.status, credential)
+        ):
             return connection, response
         try:
             fresh = await self._credentials.after_401(
@@ -226,26 +221,46 @@ class Upstream:
         connection.close()
         return await self._ask(request, fresh)
 
-    def _head(self, request: Outbound, credential: Credential, framing: Sequence[Header]) -> bytes:
-        headers = [(b"host", self._authority), *request.headers, *framing]
-        token = None if request.anonymous else request.own_token or credential.token
+    def _head(
+        self, request: Outbound, credential: Credential, framing: Sequence[Header]
+    ) -> tuple[bytes, Cleaner]:
+        """The one place where a token goes into a request, and so where its cleaner is made."""
+        target = request.base.removeprefix(self._origin) + request.rest or "/"
+        token = self._token_for(request, credential, self._origin + target.partition("?")[0])
+        added = None if token == request.caller.own_token else token
+        cleaner = Cleaner(added, has_certificate=credential.cert is not None)
+        headers = [(b"host", self._authority), *cleaner.request_headers(request.headers), *framing]
         if token:
             headers.append((b"authorization", f"Bearer {token}".encode("latin-1")))
-        target = request.base.removeprefix(self._origin) + request.rest
-        return writer.request_head(request.method, target or "/", headers)
+        return writer.request_head(request.method, target, headers), cleaner
+
+    def _token_for(self, request: Outbound, credential: Credential, url: str) -> str | None:
+        if request.carries_credential:
+            token, belongs_to = credential.token, credential.endpoint
+        else:
+            token, belongs_to = request.caller.lent_token or request.caller.own_token, self.root
+        if not token:
+            return None
+        try:
+            return Secret(token).bound_to(_endpoint_of(belongs_to)).disclose(_endpoint_of(url))
+        except (BadUrl, CredError):
+            # The error names the upstream's URLs, which are not for a gate's callers to learn.
+            message = "the upstream's credential is not for that path; check the server's URL"
+            raise Refusal(502, message) from None
 
     async def _ask(
         self, request: Outbound, credential: Credential
     ) -> tuple[UpstreamConnection, ResponseHead]:
         has_body = request.body or request.method in ("POST", "PUT")
         framing = [(b"content-length", b"%d" % len(request.body))] if has_body else []
-        head = self._head(request, credential, framing)
+        head, cleaner = self._head(request, credential, framing)
         kept = self.pool.take(_tls.identity(credential))
         while True:
             connection = kept or await self._connect(credential)
             request.was_sent = True
             try:
-                response = await connection.ask(request.method, head + request.body)
+                await connection.send(head + request.body)
+                response = await connection.response(request.method, cleaner)
             except BaseException as error:
                 connection.close()
                 if not isinstance(error, _FAILURES):

@@ -4,6 +4,7 @@ import os
 import signal
 import ssl
 import threading
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -289,7 +290,8 @@ async def test_slow_and_idle_callers_time_out(autojump_clock, nursery, sent, pau
         await exchange.reply(200, await exchange.body(99), "text/plain")
 
     nursery.start_soon(trickle)
-    connection = CallerConnection(ours, os.pipe()[0])
+    silent, _ = os.pipe()
+    connection = CallerConnection(ours, SimpleNamespace(fileno=lambda: silent))
     nursery.start_soon(patrol, {connection})
     with connection.scope:
         await converse(connection, handle)
@@ -318,7 +320,7 @@ async def test_a_caller_that_only_shuts_its_sending_side_gets_a_quick_answer(
 
     await caller.send_all(WRITE)
     await caller.send_eof()
-    connection = CallerConnection(ours, ours.socket.fileno())
+    connection = CallerConnection(ours, ours.socket)
     nursery.start_soon(patrol, {connection})
     async with ours:
         with connection.scope:

@@ -29,7 +29,7 @@ def held(upstream):
     is_over = threading.Event()
 
     def stream(handler):
-        handler.wfile.write(b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n5\r\nfirst\r\n")
+        handler.wfile.write(b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n5\r\nearly\r\n")
         is_over.wait(60)
 
     scripts = {"blob": stream, "mutate": lambda _: is_over.wait(60)}
@@ -46,7 +46,7 @@ def test_each_end_cuts_what_is_under_way_and_refuses_what_follows(
     agent = lend("--write", "dev", "--for", "6s" if cause == "expiry" else "1h")
     with ThreadPoolExecutor() as pool, agent.http.stream("GET", "/graphs/kb/blob") as stream:
         chunks = stream.iter_bytes()
-        assert next(chunks) == b"first"
+        assert next(chunks) == b"early"
         unanswered = pool.submit(agent.status, "POST /mutate", {"query": INSERT})
         wait_for(lambda: len(from_agent(upstream)) == 2)
         bring_about(home, agent)

@@ -133,12 +133,6 @@ def test_it_demands_its_own_token_and_refuses_web_pages(upstream, lend, headers,
     assert lend().status("GET /schema", headers=headers) == status and upstream.requests == []
 
 
-def test_a_session_cookie_that_the_real_token_earns_is_not_handed_on(upstream, lend):
-    upstream.headers = {"set-cookie": "session=as-good-as-the-token", "etag": "kept"}
-    headers = lend().ask("GET /schema").headers
-    assert headers["etag"] == "kept" and "set-cookie" not in headers
-
-
 def test_one_leases_token_does_not_open_another(lend):
     reader, writer = lend(), lend("--write", "dev")
     assert writer.status("GET /schema", headers=reader.http.headers) == 401

@@ -3,6 +3,7 @@
 import email.utils
 import json
 import time
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -133,7 +134,7 @@ async def test_an_idle_connection_outlasts_every_common_load_balancers(autojump_
             await exchange.converse(connection, answer)
 
     balancer, ours = trio.testing.memory_stream_pair()
-    connection = CallerConnection(ours, 0)
+    connection = CallerConnection(ours, SimpleNamespace(fileno=lambda: 0))
     nursery.start_soon(converse)
     nursery.start_soon(patrol, {connection})
     for idle in (60, 350, 600, 900):

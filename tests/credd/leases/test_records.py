@@ -158,7 +158,7 @@ def test_if_the_branch_cannot_be_made_the_command_does_not_run(home, upstream, l
     done = home.cred(
         "agent", "--graph", "prod/kb", "--write", "new", "--no-sandbox", "touch", "ran"
     )
-    assert done.returncode == 8 and "the server answered 403: not for …" in done.stderr
+    assert done.returncode == 8 and "the server answered 403: not for ****" in done.stderr
     assert not (home.cwd / "ran").exists() and home.json("leases") == {"leases": []}
 
 
