@@ -128,7 +128,7 @@ class Auth(httpx.Auth):
             return None
         if credential.token is None:
             return None
-        request.headers[_HEADER] = f"Bearer {credential.token}"
+        request.headers[_HEADER] = f"Bearer {_resending.token_for(str(request.url), credential)}"
         return credential
 
     def _sign_again(
@@ -139,7 +139,7 @@ class Auth(httpx.Auth):
             return False
         fresh = _resending.after_401(self._ask, str(request.url), sent, can_repeat=can_repeat)
         if fresh:
-            request.headers[_HEADER] = f"Bearer {fresh.token}"
+            request.headers[_HEADER] = f"Bearer {_resending.token_for(str(request.url), fresh)}"
         return fresh is not None
 
 

@@ -14,6 +14,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from omnigraph_cred._credential import Credential
+from omnigraph_credd.core.endpoint import read_url
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.wire.errors import CredError, NotFoundError, RefusedError
 
 MAX_REDIRECTS = 5
@@ -21,6 +23,14 @@ READS = ("GET", "HEAD")
 
 Ask = Callable[[str, str | None], Credential]
 """Gets the credential for a URL, given any token that was rejected there. It blocks."""
+
+
+def token_for(url: str, credential: Credential) -> str | None:
+    """The credential's token, if it has one. Raises if that may not go to `url`."""
+    if not credential.token:
+        return None
+    bound = Secret(credential.token).bound_to(read_url(credential.endpoint))
+    return bound.disclose(read_url(url))
 
 
 def wants_refresh(status: int, sent: Credential) -> bool:

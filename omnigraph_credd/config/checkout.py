@@ -2,7 +2,7 @@
 
 A project file arrives with a clone, so whoever wrote the repository wrote it. It outranks the
 operator's file in merging, and is trusted with nothing. The rules here need no request, so they
-hold as the file is read. Those about where a request ends up are in `resolve.trust`.
+hold as the file is read. Those about where a request ends up are in `core.trust`.
 """
 
 from __future__ import annotations
@@ -13,11 +13,12 @@ from pathlib import Path
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.known_secrets import is_another_services
-from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES, Settings
+from omnigraph_credd.config.model import KEYED_PREFIXES, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.conventions.releases import MCP_TOKEN
 from omnigraph_credd.conventions.variables import GATE_TOKENS_PREFIX
 from omnigraph_credd.core.endpoint import is_url
+from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.wire.errors import CredError
 
 PROJECT = "project"
@@ -42,7 +43,7 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
     if credentials:
         report.warn(credentials.origin, "ignored: only the operator config chooses a store")
 
-    # Rule: it may add servers, by endpoint only, and may change none of the operator's.
+    # A project file may add servers, by endpoint only, and may change none of the operator's.
     servers = entries.get("servers")
     if servers:
         added = {}
@@ -59,13 +60,13 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
                 refuse(url, "a project file cannot repoint the operator's server")
         entries["servers"] = Node(added, servers.origin)
 
-    # Rule: it names a server only by its name. A URL there would pass for one that the user typed.
+    # It names a server only by its name. A URL there would pass for one that the user typed.
     for node in _server_references(project.tree):
         if isinstance(node.value, str) and is_url(node.value):
             hint = "declare it under `servers:`, and give its name here"
             report.error(node.origin, "a project file cannot give a URL here", hint)
 
-    # Rule: it does not say who the user is. OmniGraph's own `cli.actor` is the exception.
+    # It does not say who the user is. OmniGraph's own `cli.actor` is the exception.
     actor = project.tree.find("defaults", "actor")
     if actor and not (project.legacy and actor.origin.key == ("cli", "actor")):
         refuse(actor, "a project file cannot set the actor")
@@ -92,14 +93,14 @@ def operator_variables(operator: Settings) -> frozenset[str]:
 
 
 def owner_of(variable: str, operators: frozenset[str]) -> str | None:
-    """Rule: it may not name a variable that is known to be someone else's. Whose is this one?"""
+    """Who is known to keep a secret in this variable. A project file may not name such a one."""
     if variable.startswith(_RESERVED_PREFIXES) or variable == MCP_TOKEN or variable in operators:
         return "another server"
     return "another service" if is_another_services(variable) else None
 
 
 def confine(path: Path, named_by: Origin, home: Path) -> None:
-    """Rule: a file that it names lies, links followed, in the checkout and outside the home."""
+    """A project file may name only files in the checkout and outside the home, links followed."""
     if is_trusted(named_by):
         return
     try:
@@ -125,7 +126,7 @@ def confine(path: Path, named_by: Origin, home: Path) -> None:
 
 
 def check_migration(changes_operator: bool, agent_mode: bool) -> None:
-    """Rule: migrating makes its endpoints and actor trusted, and that is for a person to decide."""
+    """Migrating makes a project file's endpoints and actor trusted, so a person decides that."""
     if changes_operator and agent_mode:
         raise CredError(
             "untrusted",

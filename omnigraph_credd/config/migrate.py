@@ -10,9 +10,10 @@ from omnigraph_credd.config import checkout
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.edit import Editor, Verbatim
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import BEARER_VARIABLE, GraphEntry, variable_suffix
+from omnigraph_credd.config.model import GraphEntry, variable_suffix
 from omnigraph_credd.config.scalars import as_written
 from omnigraph_credd.core.endpoint import Endpoint, is_segment
+from omnigraph_credd.core.trust import BEARER_VARIABLE
 
 
 class Migration:

@@ -24,7 +24,6 @@ from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid, OneOrMore
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import GrantName, ProviderName, TokenKind
 
-BEARER_VARIABLE = "OMNIGRAPH_BEARER_TOKEN"
 KEYED_PREFIXES = ("OMNIGRAPH_TOKEN_", "OMNIGRAPH_BEARER_TOKEN_")
 
 

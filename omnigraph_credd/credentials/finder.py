@@ -1,4 +1,4 @@
-"""A secret goes only to the endpoint it belongs to.
+"""Finds the credential for a target.
 
 `CredentialFinder.find` is given a checked `Target`, never a bare name or URL, and tries only the
 secrets that it allows.
@@ -14,8 +14,9 @@ import trio
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import KEYED_PREFIXES
+from omnigraph_credd.config.model import KEYED_PREFIXES, GraphEntry
 from omnigraph_credd.core.secret import Secret, clean_token
+from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.credentials.consent import Consents
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
@@ -25,7 +26,7 @@ from omnigraph_credd.methods.mtls import MtlsMethod
 from omnigraph_credd.methods.none import NoMethod
 from omnigraph_credd.methods.oauth.method import OAuthMethod
 from omnigraph_credd.methods.sources import Sources
-from omnigraph_credd.resolve.model import ChosenBy, Target, TokenVariable
+from omnigraph_credd.resolve.model import Target
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import CredentialFields, MethodName
@@ -63,51 +64,62 @@ class CredentialFinder:
     async def _first_allowed(
         self, target: Target, config: Config, caller: Caller, rejected: Secret | None, dry_run: bool
     ) -> FoundCredential:
-        allowance = target.allowance
-        if allowance.server:
-            wanted = CredentialRequest(allowance.server, config.operator, caller, rejected, dry_run)
-            credential = await self._methods[method_of(allowance.server.auth)].credential(wanted)
-            if credential:
-                return credential
-        if allowance.refusal:
-            raise allowance.refusal.copy()
-        for variable in allowance.variables:
-            credential = await self._read(variable, caller)
-            if credential is None:
-                continue
-            if variable.name_by is ChosenBy.CHECKOUT:
-                assert target.legacy is not None
-                await self._consents.announce(variable.name, target.legacy, caller, dry_run)
-            return credential
-        raise _no_credential(target, caller)
+        allowed, server, credential = target.secrets, target.server, None
+        if allowed.servers_own and server:
+            wanted = CredentialRequest(server, config.operator, caller, rejected, dry_run)
+            credential = await self._methods[method_of(server.auth)].credential(wanted)
+        if credential is None and allowed.refusal:
+            raise allowed.refusal.copy()
+        if credential is None and allowed.graphs_variable and target.legacy:
+            credential = await self._of_graph(target.legacy, target, config, caller, dry_run)
+        if credential is None and allowed.bearer_variable:
+            credential = from_variable(BEARER_VARIABLE, target.endpoint, caller)
+        if credential is None:
+            raise _no_credential(target, caller)
+        return credential
 
-    async def _read(self, variable: TokenVariable, caller: Caller) -> FoundCredential | None:
-        name, named = variable.name, variable.env_file
-        credential = from_variable(name, caller) if variable.in_environment else None
-        if credential or named is None or named.env_file is None:
-            return credential
-        checkout.confine(named.env_file, named.origin, self._home)
-        value = await trio.to_thread.run_sync(lookup, named.env_file, name)
-        if value is None:
-            return None
-        token = clean_token(value, f"{name} in {named.env_file}", "correct it", "bad_config")
-        return FoundCredential("bearer", "env_file", token, name)
+    async def _of_graph(
+        self, graph: GraphEntry, target: Target, config: Config, caller: Caller, dry_run: bool
+    ) -> FoundCredential | None:
+        """From the graph's variable: in the environment, else in its `env_file`."""
+        name, named = _variable_of(graph), config.env_file_of(graph)
+        credential = None
+        if _reads_environment(graph, caller):
+            credential = from_variable(name, target.endpoint, caller)
+        if credential is None and named.env_file:
+            checkout.confine(named.env_file, named.origin, self._home)
+            token = await trio.to_thread.run_sync(_from_env_file, named.env_file, name)
+            if token:
+                bound = token.bound_to(target.endpoint)
+                credential = FoundCredential("bearer", "env_file", bound, name)
+        if credential and not checkout.is_trusted(graph.origin):
+            await self._consents.announce(name, graph, caller, dry_run)
+        return credential
+
+
+def _variable_of(graph: GraphEntry) -> str:
+    return graph.bearer_token_env or BEARER_VARIABLE
+
+
+def _reads_environment(graph: GraphEntry, caller: Caller) -> bool:
+    """Nobody reads an agent's warnings, so for one a project's graph reads only its `env_file`."""
+    return checkout.is_trusted(graph.origin) or not caller.agent_mode
 
 
 def packed(found: FoundCredential, target: Target) -> CredentialFields:
     server = target.server
     fields: CredentialFields = {
         "server": server.name if server else None,
-        "endpoint": str(server.endpoint if server else target.url),
+        "endpoint": str(target.endpoint),
         "method": found.method,
-        "token": found.token.value if found.token else None,
+        "token": found.token.disclose(target.url) if found.token else None,
         "source": found.source,
     }
     if found.expires_at is not None:
         fields["expires_at"] = found.expires_at
     if found.cert and found.key:
-        fields["cert"] = found.cert.value
-        fields["key"] = found.key.value
+        fields["cert"] = found.cert.disclose(target.url)
+        fields["key"] = found.key.disclose(target.url)
     if server and server.ca_file:
         fields["ca_file"] = str(server.ca_file)
     if server and server.ca_only:
@@ -116,36 +128,35 @@ def packed(found: FoundCredential, target: Target) -> CredentialFields:
 
 
 def _no_credential(target: Target, caller: Caller) -> CredError:
-    if target.server:
-        name = target.server.name
-        cause = f"no token for '{name}'"
-        hint = f"run: omnigraph-cred login {shlex.quote(name)}"
-    elif target.legacy:
-        variable = target.allowance.variables[0]
-        cause = f"no token for {target.legacy.uri}"
-        hint = f"set {variable.name}"
-        if not variable.in_environment:
+    allowed, server, graph = target.secrets, target.server, target.legacy
+    variables = []
+    if graph and allowed.graphs_variable and _reads_environment(graph, caller):
+        variables.append(_variable_of(graph))
+    if allowed.bearer_variable:
+        variables.append(BEARER_VARIABLE)
+    if server:
+        cause = f"no token for '{server.name}'"
+        hint = f"run: omnigraph-cred login {shlex.quote(server.name)}"
+        if allowed.servers_own and server.auth is None:
+            variables += [prefix + server.suffix for prefix in KEYED_PREFIXES]
+    elif graph:
+        cause = f"no token for {graph.uri}"
+        hint = f"set {_variable_of(graph)}"
+        if _variable_of(graph) not in variables:
             hint += " in auth.env_file: in agent mode a project's graph reads only that"
     else:
         cause = f"no token for {target.url}: it matches no declared server"
         hint = "run: omnigraph-cred login NAME --url URL"
-        if target.allowance.variables:
-            hint = f"set {target.allowance.variables[0].name}, or {hint}"
+        if variables:
+            hint = f"set {BEARER_VARIABLE}, or {hint}"
     # A CI job gets an empty variable for a secret that is not defined, or not given to it.
-    allowance = target.allowance
-    names = [variable.name for variable in allowance.variables if variable.in_environment]
-    if allowance.server and allowance.server.auth is None:
-        names += [prefix + allowance.server.suffix for prefix in KEYED_PREFIXES]
-    empty = next((name for name in names if caller.has_blank(name)), None)
+    empty = next(filter(caller.has_blank, variables), None)
     if empty:
         hint = f"{empty} is set but empty; {hint}"
     return CredError("no_credential", cause, hint)
 
 
-# `auth.env_file`: a dotenv file that feeds `bearer_token_env`, and nothing else.
-
-
-def lookup(path: Path, variable: str) -> str | None:
+def _from_env_file(path: Path, variable: str) -> Secret | None:
     """Blocks. Nothing is interpolated: `${OTHER}` would let a checkout read any variable."""
     from dotenv.parser import parse_stream
 
@@ -162,4 +173,6 @@ def lookup(path: Path, variable: str) -> str | None:
             )
         if binding.key == variable and value is None:
             value = binding.value
-    return value if value and value.strip() else None
+    if value is None or not value.strip():
+        return None
+    return clean_token(value, f"{variable} in {path}", "correct it", "bad_config")

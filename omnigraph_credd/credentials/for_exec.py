@@ -8,13 +8,14 @@ from omnigraph_credd.config import checkout
 from omnigraph_credd.config.forms import installed, proxied
 from omnigraph_credd.config.known_secrets import is_another_services
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
+from omnigraph_credd.config.model import KEYED_PREFIXES
 from omnigraph_credd.conventions import releases
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.conventions.variables import GATE_TOKENS_PREFIX, is_setting, looks_secret
+from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.methods.base import FoundCredential
-from omnigraph_credd.resolve import checks, targets, unchecked
+from omnigraph_credd.resolve import checks, from_flags, targets
 from omnigraph_credd.resolve.model import Target, UncheckedTarget
 from omnigraph_credd.wire.address import PROXY_HOME
 from omnigraph_credd.wire.errors import CredError
@@ -62,7 +63,7 @@ def is_proxys_own_token(found: FoundCredential, target: Target, caller: Caller) 
 async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareExecReply:
     choice = targets.flags_of(request)
     target = targets.by_flags(config, choice, caller)
-    variables = mcp_variables(unchecked.on_own_default(config, target), request.proxy_url)
+    variables = mcp_variables(from_flags.on_own_default(config, target), request.proxy_url)
     for name in _chosen_by_variable(request, target, caller):
         variables.pop(name, None)
     if request.proxy_url is None or request.proxy_token is None:
@@ -74,7 +75,7 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
         request.proxy_url,
         request.proxy_token,
         graph_path=graph_path(target),
-        default_graph=unchecked.default_graph_on(config, choice, caller, target).graph_id,
+        default_graph=from_flags.default_graph_on(config, choice, caller, target).graph_id,
     )
     text = await config_for(await _release_run_by(request.program, caller), lent, config)
     return {"variables": variables, "token_variables": [], "config": text, "withheld": withheld}

@@ -47,7 +47,7 @@ async def answer(
     target = targets.for_helper(config, url, request.server, caller)
     assert target.server is not None
     credential = await finder.find(target, config, caller)
-    return _reply_for(credential, target.server, clock.wall())
+    return _reply_for(credential, target.server, url, clock.wall())
 
 
 def read_endpoint(line: bytes) -> Endpoint:
@@ -74,7 +74,7 @@ def read_endpoint(line: bytes) -> Endpoint:
     return read_url(request.endpoint, "the endpoint")
 
 
-def _reply_for(credential: FoundCredential, server: Server, now: float) -> str:
+def _reply_for(credential: FoundCredential, server: Server, url: Endpoint, now: float) -> str:
     name = shlex.quote(server.name)
     through_proxy = f"run omnigraph through: omnigraph-cred exec --server {name} --proxy"
     if credential.token is None:
@@ -84,7 +84,7 @@ def _reply_for(credential: FoundCredential, server: Server, now: float) -> str:
             f"'{server.name}' has no token: its method is {credential.method}",
             anonymous if credential.method == "none" else through_proxy,
         )
-    token = credential.token.value
+    token = credential.token.disclose(url)
     reply: dict[str, object] = {
         "version": HELPER_PROTOCOL,
         "credential": {"type": "bearer", "token": token},

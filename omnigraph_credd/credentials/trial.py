@@ -12,12 +12,11 @@ from dataclasses import replace
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.endpoint import Endpoint
-from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.http import ClientCertificate, HttpResponse, Network
 from omnigraph_credd.methods.base import FoundCredential
-from omnigraph_credd.resolve import targets, unchecked
+from omnigraph_credd.resolve import matching, targets
 from omnigraph_credd.resolve.model import Target, TargetFlags
 from omnigraph_credd.wire.errors import CredError
 
@@ -34,14 +33,13 @@ def network_to(server: Server | None, caller: Caller) -> Network:
 async def is_accepted(endpoint: Endpoint, credential: FoundCredential, network: Network) -> bool:
     """Raises if the server does not say."""
     if credential.cert and credential.key:
-        certificate = ClientCertificate(str(endpoint), credential.cert, credential.key)
+        certificate = ClientCertificate(credential.cert, credential.key)
         network = replace(network, certificate=certificate)
-    header = credential.token and Secret(f"Bearer {credential.token.value}")
     # One graph's URL has no list of graphs, and nor has a server from before 0.7.
     routes = ("branches",) if endpoint.split_graph()[1] else ("graphs", "branches")
     for route in routes:
         url = str(endpoint.child(route))
-        answer = await network.request(url, authorization=header, seconds=_SECONDS)
+        answer = await network.request(url, bearer=credential.token, seconds=_SECONDS)
         if answer.status not in _NO_SUCH_ROUTE:
             break
     if answer.status == 401:
@@ -67,13 +65,13 @@ async def try_server(
     """Raises unless the server, or else the default, takes the credential that `get` gives."""
     target = _target(name, config, caller)
     server = target.server
-    endpoint = server.endpoint if server else target.url
+    endpoint = target.endpoint
     network = network_to(server, caller)
     credential = await finder.find(target, config, caller)
     if await is_accepted(endpoint, credential, network):
         return
-    if credential.method == "oauth":
-        credential = await finder.find(target, config, caller, rejected=credential.token)
+    if credential.method == "oauth" and credential.token:
+        credential = await finder.find(target, config, caller, rejected=credential.token.secret)
         if await is_accepted(endpoint, credential, network):
             return
     if credential.variable or server is None:
@@ -89,7 +87,7 @@ async def try_server(
 def _target(name: str | None, config: Config, caller: Caller) -> Target:
     if name is None:
         return targets.by_flags(config, TargetFlags(or_only_server=True), caller)
-    server = unchecked.by_server(config, name).server
+    server = matching.by_server(config, name).server
     if server is None:
         raise CredError("unknown_server", "no server has that URL", "see: omnigraph-cred status")
     return targets.by_server(config, server, caller)

@@ -127,7 +127,7 @@ class Authorizer:
         verifiers = self.verifiers
         if not verifiers:
             return ANONYMOUS
-        if token is None or len(token.value) > MAX_TOKEN:
+        if token is None or token.length > MAX_TOKEN:
             raise Rejected("no token", hint="give one of at most 64 KiB")
         for verifier in verifiers[:-1]:
             try:

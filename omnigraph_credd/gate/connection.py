@@ -82,7 +82,7 @@ class GateConnection:
         if reply["outcome"] == "allow" and request.admit is not None:
             self._admit(who.actor, request.admit, reply)
         if reply["outcome"] == "allow" and lent and self._routes.upstream:
-            reply["upstream_token"] = lent.value
+            reply["upstream_token"] = lent.reveal()
         if reply["outcome"] == "allow" and request.admit is None and not who.is_expiring:
             reply["holds_for"] = VERDICT_SECONDS
         if self._graphs_have_changed():
@@ -90,7 +90,7 @@ class GateConnection:
         return reply
 
     async def explain(self, pasted: Secret) -> TokenAccepted | TokenRefused:
-        token = clean_token(pasted.value, "the token", "pipe it to standard input")
+        token = clean_token(pasted, "the token", "pipe it to standard input")
         return await explain(self._authorizer, token)
 
     def release(self, slot_number: int) -> None:

@@ -6,7 +6,7 @@ import contextlib
 import re
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -46,8 +46,10 @@ class GitAnswer(NamedTuple):
         return {name: value.encode("latin-1") for name, value in fields.items()}
 
 
-class _Login(NamedTuple):
-    token: Secret
+@dataclass(frozen=True, slots=True)
+class _Login:
+    token: str = field(repr=False)
+    """As it was disclosed for the URL that git named."""
     expires_at: int | None
     source: str
     server: str
@@ -96,14 +98,14 @@ class GitCredentials:
         return GitAnswer(lent, login.source, login.server, is_ephemeral=authtype)
 
     def _lend(self, login: _Login, key: str, wanted: GitEntry, *, as_bearer: bool) -> GitEntry:
-        token = login.token
-        if (key, token.digest()) not in self._lent:
-            self._lent.append((key, token.digest()))
+        token, digest = login.token, Secret(login.token).digest()
+        if (key, digest) not in self._lent:
+            self._lent.append((key, digest))
         expiry = None if login.expires_at is None else str(login.expires_at)
         if as_bearer:
-            return GitEntry(authtype="Bearer", credential=token.value, password_expiry_utc=expiry)
+            return GitEntry(authtype="Bearer", credential=token, password_expiry_utc=expiry)
         username = _USERNAME if wanted.username is None else wanted.username
-        return GitEntry(username=username, password=token.value, password_expiry_utc=expiry)
+        return GitEntry(username=username, password=token, password_expiry_utc=expiry)
 
     async def store(
         self, new: GitEntry, timeout: float | None, caller: Caller
@@ -208,7 +210,7 @@ class GitCredentials:
             return None
         if found.token is None:
             return None
-        return _Login(found.token, found.expires_at, found.source, target.server.name)
+        return _Login(found.token.disclose(url), found.expires_at, found.source, target.server.name)
 
     async def _is_login(self, new: GitEntry, caller: Caller) -> bool:
         digest = Secret(new.secret or "").digest()
@@ -217,7 +219,5 @@ class GitCredentials:
         # A server whose token cannot be had cannot have lent it.
         with contextlib.suppress(CredError):
             login = await self._login(new, caller)
-            return login is not None and (
-                new.username == _USERNAME or login.token.digest() == digest
-            )
+            return login is not None and (new.username == _USERNAME or login.token == new.secret)
         return False

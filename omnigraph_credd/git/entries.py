@@ -13,6 +13,7 @@ from urllib.parse import quote
 import msgspec
 
 from omnigraph_credd.core.endpoint import BadUrl, Endpoint, parse_url
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.stores.base import GIT_PREFIX, Entry
 from omnigraph_credd.wire.errors import CredError
 
@@ -124,12 +125,12 @@ class _Stored(msgspec.Struct):
 
 
 def pack(entries: list[GitEntry]) -> Entry:
-    return Entry(git=json.dumps(msgspec.to_builtins(_Stored(_VERSION, entries))))
+    return Entry(git=Secret(json.dumps(msgspec.to_builtins(_Stored(_VERSION, entries)))))
 
 
 def unpack(key: str, entry: Entry) -> list[GitEntry]:
     try:
-        stored = msgspec.json.decode(entry.git or "", type=_Stored)
+        stored = msgspec.json.decode(entry.git.reveal() if entry.git else "", type=_Stored)
         if stored.v == _VERSION:
             return stored.entries
     except msgspec.DecodeError:

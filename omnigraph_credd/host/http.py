@@ -18,7 +18,8 @@ import trio
 from omnigraph_credd.conventions.certificates import show_certificate
 from omnigraph_credd.conventions.network import NETWORK_VARIABLES, NetworkSettings, trusting_only
 from omnigraph_credd.conventions.proxies import is_loopback
-from omnigraph_credd.core.secret import Secret
+from omnigraph_credd.core.endpoint import read_url
+from omnigraph_credd.core.secret import BoundSecret
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError, UnavailableError
@@ -53,9 +54,8 @@ class HttpResponse:
 
 @dataclass(frozen=True, slots=True)
 class ClientCertificate:
-    server: str
-    cert: Secret
-    key: Secret
+    cert: BoundSecret
+    key: BoundSecret
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +75,8 @@ class Network:
         url: str,
         form: Mapping[str, str] | None = None,
         *,
-        authorization: Secret | None = None,
+        bearer: BoundSecret | None = None,
+        basic: str | None = None,
         accept: str = "application/json",
         limit: int = _MAX_ANSWER,
         seconds: float = DEADLINE,
@@ -86,8 +87,10 @@ class Network:
         import httpx
 
         headers = {"accept": accept}
-        if authorization:
-            headers["authorization"] = authorization.value
+        if bearer:
+            headers["authorization"] = f"Bearer {bearer.disclose(read_url(url))}"
+        elif basic:
+            headers["authorization"] = f"Basic {basic}"
         try:
             with trio.move_on_after(seconds):
                 method = "GET" if form is None else "POST"
@@ -121,7 +124,7 @@ class Network:
                 "use an https:// URL; plain http is for loopback only",
             )
         client = httpx.AsyncClient(
-            verify=self._tls_context() if target.scheme == "https" else trusting_only(None),
+            verify=self._tls_context(url) if target.scheme == "https" else trusting_only(None),
             proxy=self.settings.httpx_proxy(target),
             headers=_HEADERS,
             timeout=None,
@@ -129,12 +132,14 @@ class Network:
         )
         return client, target
 
-    def _tls_context(self) -> ssl.SSLContext:
+    def _tls_context(self, url: str) -> ssl.SSLContext:
         ca_file = str(self.ca_file) if self.ca_file else None
         context = self.settings.tls_context(ca_file, self.ca_only)
         shown = self.certificate
         if shown:
-            show_certificate(context, shown.cert.value, shown.key.value, shown.server)
+            to = read_url(url)
+            cert, key = shown.cert.disclose(to), shown.key.disclose(to)
+            show_certificate(context, cert, key, str(shown.key.endpoint))
         return context
 
 

@@ -15,6 +15,7 @@ from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import Source
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.conventions.variables import GATE_TOKENS_FILE, SHORTEST_SOUGHT, is_setting
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.methods.base import FoundCredential
 from omnigraph_credd.stores.base import GIT_PREFIX
@@ -95,7 +96,7 @@ async def holding_tokens(
     if lent.source == "env_file" and lent.token:
         # A checkout chose this value, and must not get a variable removed unseen.
         doubtful = {
-            name for name in _holding(variables, [lent.token.value]) if not is_setting(name)
+            name for name in _holding(variables, [lent.token.secret]) if not is_setting(name)
         }
         if doubtful:
             caller.warn(f"the command does not get {listing(doubtful)}: it has the graph's token")
@@ -103,17 +104,21 @@ async def holding_tokens(
     return sorted(names)
 
 
-def _holding(variables: Mapping[str, str], tokens: Iterable[str]) -> set[str]:
+def _holding(variables: Mapping[str, str], tokens: Iterable[Secret]) -> set[str]:
     everything = "\0".join(variables.values())
-    copied = [token for token in tokens if len(token) >= SHORTEST_SOUGHT and token in everything]
-    return {name for name, value in variables.items() if any(token in value for token in copied)}
+    copied = [
+        token for token in tokens if token.length >= SHORTEST_SOUGHT and token.is_in(everything)
+    ]
+    return {
+        name for name, value in variables.items() if any(token.is_in(value) for token in copied)
+    }
 
 
-async def _stored_tokens(stores: Stores, caller: Caller) -> list[str]:
+async def _stored_tokens(stores: Stores, caller: Caller) -> list[Secret]:
     """As far as they can be read without a prompt. A store that fails is asked only once."""
     onlooker = replace(caller, interactive=False, surveying=True)
     failed: set[StoreName] = set()
-    tokens: list[str] = []
+    tokens: list[Secret] = []
     try:
         places = await stores.places()
     except CredError:

@@ -16,7 +16,7 @@ from omnigraph_credd.config.model import AuthBlock, variable_suffix
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint
-from omnigraph_credd.core.secret import clean_token
+from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.logins.declare import OAuthChange
@@ -77,7 +77,7 @@ def _needs_secret(block: Block) -> bool:
     return (settings.is_job or row.needs_secret) and not settings.sources
 
 
-async def _stored_secret(login: Login, block: Block, caller: Caller) -> str | None:
+async def _stored_secret(login: Login, block: Block, caller: Caller) -> Secret | None:
     """That of the login that is being replaced, if it was for the same client."""
     entry = await login.stored(caller)
     return entry.client_secret if entry and is_for_client(entry, block.settings) else None
@@ -119,7 +119,8 @@ class SignInClient:
         await login.check_can_save(store, caller, block.change_from(login.oauth))
         secret = None if settings.sources else await _secret_to_store(login, request, block, caller)
         server = _server_to_be(login.name, endpoint, block)
-        proof = await Proof.read(settings, Entry(client_secret=secret), sources, server, caller)
+        typed = Entry(client_secret=secret, issuer=settings.issuer)
+        proof = await Proof.read(settings, typed, sources, server, caller)
         provider = await Provider.find(settings, proof, network, clock)
         if block.has_new_issuer or settings.is_job:
             # The audience is never what the server claims, since it could name another server's.
@@ -167,10 +168,10 @@ class SignInClient:
 
 async def _secret_to_store(
     login: Login, request: SignInRequest[Reply], block: Block, caller: Caller
-) -> str | None:
+) -> Secret | None:
     if request.client_secret is not None:
         hint = "type it, or pipe it to standard input; nothing was changed"
-        return clean_token(request.client_secret, "the client secret", hint).value
+        return clean_token(request.client_secret, "the client secret", hint)
     secret = await _stored_secret(login, block, caller)
     if secret is None and _needs_secret(block):
         raise CredError(

@@ -18,7 +18,7 @@ from omnigraph_credd.wire.messages import LoginReply, StoreName
 
 
 def _token_for(login: Login, pasted: Secret) -> Secret:
-    token = clean_token(pasted.value, "the token", "paste it again; nothing was changed")
+    token = clean_token(pasted, "the token", "paste it again; nothing was changed")
     if login.oauth:
         raise CredError(
             "usage",
@@ -36,10 +36,9 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
         return False
     caller.noted["url"] = str(server.endpoint)
     network = trial.network_to(server, caller)
+    credential = FoundCredential("bearer", "login", token.bound_to(server.endpoint))
     try:
-        is_accepted = await trial.is_accepted(
-            server.endpoint, FoundCredential("bearer", "login", token), network
-        )
+        is_accepted = await trial.is_accepted(server.endpoint, credential, network)
     except CredError as error:
         caller.warn(f"the token could not be tried: {error}")
         return False
@@ -56,7 +55,7 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
 
 async def log_in(login: Login, pasted: Secret, caller: Caller) -> LoginReply:
     token = _token_for(login, pasted)
-    entry = Entry(token=token.value, endpoint=login.endpoint and str(login.endpoint))
+    entry = Entry(token=token, endpoint=login.endpoint and str(login.endpoint))
     store = await login.choose_store(caller)
     reply = await login.save(entry, store, caller)
     # The login has succeeded. All that remains is advice, which must not turn it into a failure.

@@ -68,7 +68,7 @@ async def unlock(
 
 
 def _acceptable(passphrase: Secret) -> Secret:
-    if not passphrase.value.strip():
+    if not passphrase.reveal().strip():
         raise CredError("bad_request", "the passphrase is empty", "choose a long one")
     return passphrase
 

@@ -8,7 +8,7 @@ from typing import Protocol
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import AuthBlock
 from omnigraph_credd.config.servers import Server
-from omnigraph_credd.core.secret import Secret
+from omnigraph_credd.core.secret import BoundSecret, Secret
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.messages import MethodName
 
@@ -17,12 +17,12 @@ from omnigraph_credd.wire.messages import MethodName
 class FoundCredential:
     method: MethodName
     source: str
-    token: Secret | None = None
+    token: BoundSecret | None = None
     variable: str | None = None
     """The variable that it came from, if any."""
     expires_at: int | None = None
-    cert: Secret | None = None
-    key: Secret | None = None
+    cert: BoundSecret | None = None
+    key: BoundSecret | None = None
 
 
 @dataclass(slots=True)

@@ -9,6 +9,7 @@ from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import KEYED_PREFIXES, Source
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.core.secret import clean_token
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.methods.base import CredentialRequest, FoundCredential
@@ -34,11 +35,12 @@ def keyed_variable(server: Server, operator: Operator, caller: Caller) -> str | 
     return None
 
 
-def from_variable(name: str, caller: Caller) -> FoundCredential | None:
+def from_variable(name: str, endpoint: Endpoint, caller: Caller) -> FoundCredential | None:
     value = caller.variable(name)
     if value is None:
         return None
-    return FoundCredential("bearer", "env", clean_token(value, name, f"set {name} again"), name)
+    token = clean_token(value, name, f"set {name} again")
+    return FoundCredential("bearer", "env", token.bound_to(endpoint), name)
 
 
 class BearerMethod:
@@ -52,19 +54,20 @@ class BearerMethod:
             return await self._from_source(server.auth.bearer.token, wanted)
         variable = keyed_variable(server, wanted.operator, caller)
         if variable:
-            return from_variable(variable, caller)
+            return from_variable(variable, server.endpoint, caller)
         found = await self._stores.find(server.name, caller)
         if found is None or found.entry.token is None:
             return None
         check_binding(server.name, found.entry, server)
-        return FoundCredential("bearer", found.store, stored_token(server.name, found.entry))
+        return FoundCredential("bearer", found.store, stored_token(server, found.entry))
 
     async def _from_source(self, source: Source, wanted: CredentialRequest) -> FoundCredential:
         if wanted.dry_run and source.command:
             return FoundCredential("bearer", source.kind)
         token = await self._sources.token(source, wanted.server, wanted.caller)
-        was_rejected = wanted.rejected is not None and wanted.rejected.value == token.value
-        if was_rejected and source.cache:
+        if token == wanted.rejected and source.cache:
             self._sources.discard([source])
             token = await self._sources.token(source, wanted.server, wanted.caller)
-        return FoundCredential("bearer", source.kind, token, source.env)
+        return FoundCredential(
+            "bearer", source.kind, token.bound_to(wanted.server.endpoint), source.env
+        )

@@ -1,4 +1,4 @@
-"""A login records its endpoint, and is released to no other."""
+"""A stored login records its endpoint and its issuer, and its secrets are bound to those."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ import shlex
 
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.servers import Server
-from omnigraph_credd.core.endpoint import BadUrl, parse_endpoint
-from omnigraph_credd.core.secret import Secret, clean_token
+from omnigraph_credd.core import trust
+from omnigraph_credd.core.endpoint import read_url
+from omnigraph_credd.core.secret import BoundSecret, Secret, clean_token
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
 
@@ -16,9 +17,16 @@ def login_required(name: str, cause: str) -> CredError:
     return CredError("login_required", cause, f"run: omnigraph-cred login {shlex.quote(name)}")
 
 
-def stored_token(name: str, entry: Entry) -> Secret:
-    what = f"the stored token for '{name}'"
-    return clean_token(entry.token or "", what, "log in again", "damaged_store")
+def stored_token(server: Server, entry: Entry) -> BoundSecret:
+    """A login that `omnigraph` stored has no endpoint, and belongs to the server of its name."""
+    what = f"the stored token for '{server.name}'"
+    token = clean_token(entry.token or "", what, "log in again", "damaged_store")
+    return token.bound_to(read_url(entry.endpoint) if entry.endpoint else server.endpoint)
+
+
+def for_its_issuer(secret: Secret, entry: Entry) -> BoundSecret:
+    """For a login's secret that goes back to the identity provider, such as its refresh token."""
+    return secret.bound_to(read_url(entry.issuer or "", "the login's issuer"))
 
 
 def is_bound_to(entry: Entry, server: Server) -> bool:
@@ -27,18 +35,7 @@ def is_bound_to(entry: Entry, server: Server) -> bool:
 
 def check_binding(name: str, entry: Entry, server: Server) -> None:
     """Raise unless the entry stored as `name` is unbound, or is bound to `server`."""
-    if entry.endpoint is not None and not is_bound_to(entry, server):
-        try:
-            bound = parse_endpoint(entry.endpoint)
-        except BadUrl:
-            bound = None
-        if bound != server.endpoint:
-            raise CredError(
-                "endpoint_mismatch",
-                f"the token for '{name}' was issued for {bound or 'an unreadable endpoint'}, "
-                f"but '{server.name}' now points to {server.endpoint}",
-                f"if the server has moved, run: omnigraph-cred login {shlex.quote(name)}",
-            )
+    trust.check_login(name, entry.endpoint, server.name, server.endpoint)
     if not is_for_client(entry, server.auth.oauth if server.auth else None):
         raise login_required(
             name, f"the login for '{name}' was made for another issuer, client or method"

@@ -19,6 +19,6 @@ class MtlsMethod:
             return credential
         # Asking for a variable starts the request over, which would run the first command twice.
         self._sources.ask_for_variables((cert, key), caller)
-        credential.cert = await self._sources.read(cert, server, caller)
-        credential.key = await self._sources.read(key, server, caller)
+        credential.cert = (await self._sources.read(cert, server, caller)).bound_to(server.endpoint)
+        credential.key = (await self._sources.read(key, server, caller)).bound_to(server.endpoint)
         return credential

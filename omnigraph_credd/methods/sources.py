@@ -60,7 +60,7 @@ class KeychainSource:
         else:
             entry = await keychain.get_foreign(source.keychain, caller)
         if entry and entry.token:
-            return Secret(entry.token)
+            return entry.token
         raise source.origin.error(
             "the keychain has no such item",
             "save it with omnigraph-cred login NAME --store keychain, or with secret-tool",
@@ -88,7 +88,7 @@ class Sources:
         text = await self.read(source, server, caller)
         what = source.origin.say(f"the token from this {source.kind}")
         try:
-            return clean_token(text.value, what, "check the source", "unavailable")
+            return clean_token(text, what, "check the source", "unavailable")
         except CredError:
             self.discard([source])
             raise

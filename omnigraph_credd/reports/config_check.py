@@ -11,11 +11,12 @@ from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Key
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.core import trust
 from omnigraph_credd.core.endpoint import is_url
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.reports import config_notes
-from omnigraph_credd.resolve import checks, unchecked
+from omnigraph_credd.resolve import checks, from_flags
 from omnigraph_credd.resolve.model import TargetFlags
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import ConfigCheckReply
@@ -76,7 +77,7 @@ def _unknown_graphs(config: Config) -> Iterator[CredError]:
         if node is None or not isinstance(node.value, str):
             continue
         try:
-            unchecked.graph_for(config, TargetFlags(graph=node.value), Caller())
+            from_flags.graph_for(config, TargetFlags(graph=node.value), Caller())
         except CredError as error:
             # An entry that is there but invalid has an error of its own.
             if error.code == "unknown_graph" and not config.tree.find("graphs", node.value):
@@ -100,6 +101,8 @@ def _forbidden_variables(config: Config) -> Iterator[CredError]:
     for graph in config.settings.graphs.values():
         if graph.uri and graph.bearer_token_env and not config.operator.servers.match(graph.uri):
             try:
-                checks.graph_variable(graph, config, Caller(), another_is_active=False)
+                trust.check_graphs_variable(
+                    checks.legacy_graph(graph, config), another_is_active=False
+                )
             except CredError as error:
                 yield error

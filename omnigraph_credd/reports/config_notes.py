@@ -15,8 +15,9 @@ from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.forms import checkup
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import BEARER_VARIABLE, Alias
+from omnigraph_credd.config.model import Alias
 from omnigraph_credd.conventions.text import listing
+from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.gate.policy.from_config import read_policy
 from omnigraph_credd.host import files
 from omnigraph_credd.resolve import queries

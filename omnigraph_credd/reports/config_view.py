@@ -15,7 +15,7 @@ from omnigraph_credd.config.schema import Seconds
 from omnigraph_credd.core.endpoint import is_url, read_url
 from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.resolve import checks, targets, unchecked
+from omnigraph_credd.resolve import checks, from_flags, targets
 from omnigraph_credd.resolve.model import Embedded, TargetFlags, UncheckedTarget
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import (
@@ -42,7 +42,7 @@ async def view(
         reply["resolved"] = await _resolved(config, request, finder, caller)
     else:
         if request.graph:
-            unchecked.graph_for(config, targets.flags_of(request), caller)  # It has to exist.
+            from_flags.graph_for(config, targets.flags_of(request), caller)  # It has to exist.
             tree = _only_graph(tree, request.graph)
         reply["config"] = await trio.to_thread.run_sync(tree.data, show)
     if request.origins:
@@ -132,8 +132,8 @@ async def _resolved(
         "format": request.format or defaults.output or "table",
     }
     try:
-        place = unchecked.graph_for(config, flags, caller)
-    except unchecked.NoDefault as no_default:
+        place = from_flags.graph_for(config, flags, caller)
+    except from_flags.NoDefault as no_default:
         caller.warn(str(no_default))
         return {"kind": "none", **common}
     common["branch"], common["snapshot"] = place.branch, place.snapshot

@@ -10,12 +10,13 @@ import trio
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import timestamp
+from omnigraph_credd.core import trust
 from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.methods.base import method_of
 from omnigraph_credd.methods.bearer import keyed_variable
 from omnigraph_credd.methods.oauth.tokens import expiry
-from omnigraph_credd.resolve import active, checks, targets, unchecked
+from omnigraph_credd.resolve import active, matching, targets
 from omnigraph_credd.stores.base import GIT_PREFIX, Entry, shown_key
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.keychain import SERVICE_PREFIX
@@ -65,7 +66,7 @@ class Survey:
         declared = config.project_servers.by_name | config.operator.servers.by_name
         names = {*declared, *(key for key in stored if not key.startswith(GIT_PREFIX))}
         if only is not None:
-            named = None if only in names else unchecked.by_server(config, only).server
+            named = None if only in names else matching.by_server(config, only).server
             names &= {named.name if named else only}
         auths = (server.auth for server in declared.values() if server.auth)
         self._caller.need(*(source.env for auth in auths for source in auth.sources if source.env))
@@ -133,7 +134,7 @@ class Survey:
         """Where `get` would take this server's credential from."""
         config, caller, store = self._config, self._caller, row["store"]
         if not server.trusted:
-            raise checks.refuse_project_server(unchecked.of_server(server))
+            raise trust.refuse_project_server(server.name, server.endpoint)
         sources = server.auth.sources if server.auth else ()
         items = [source.keychain for source in sources if source.keychain]
         if server.auth:

@@ -9,7 +9,8 @@ import trio
 
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import BEARER_VARIABLE, KEYED_PREFIXES
+from omnigraph_credd.config.model import KEYED_PREFIXES
+from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.methods.base import method_of

@@ -17,7 +17,7 @@ from omnigraph_credd.conventions.text import near_miss
 from omnigraph_credd.core.endpoint import is_url
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.resolve import unchecked
+from omnigraph_credd.resolve import from_flags, matching
 from omnigraph_credd.resolve.model import Embedded, TargetFlags, UncheckedTarget
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import DefaultFields, DefaultSource, UseReply
@@ -47,11 +47,11 @@ async def use(name: str, config: Config, state_file: Path, caller: Caller) -> Us
 
 
 def _name_for_url(url: str, config: Config) -> str:
-    place = unchecked.by_server(config, url)
-    if place.own_server is None:
+    target = matching.by_server(config, url)
+    if target.own_server is None:
         hint = "log in first: omnigraph-cred login URL"
         raise CredError("unknown_server", "none of your servers has that URL", hint)
-    return f"{place.own_server.name}/{place.graph_id or ''}"
+    return f"{target.own_server.name}/{target.graph_id or ''}"
 
 
 def _use_server(name: str, config: Config, caller: Caller) -> UseReply | None:
@@ -92,11 +92,11 @@ def _is_set_by_variable(caller: Caller) -> bool:
 
 
 def _use_graph(name: str, config: Config, caller: Caller) -> UseReply:
-    place = unchecked.graph_for(config, TargetFlags(graph=name), caller)
-    server = place.server.name if isinstance(place, UncheckedTarget) and place.server else None
+    target = from_flags.graph_for(config, TargetFlags(graph=name), caller)
+    server = target.server.name if isinstance(target, UncheckedTarget) and target.server else None
     if name not in config.settings.graphs:
-        if isinstance(place, UncheckedTarget) and server:
-            name = f"{server}/{place.graph_id}"
+        if isinstance(target, UncheckedTarget) and server:
+            name = f"{server}/{target.graph_id}"
     elif name not in config.operator.settings.graphs:
         caller.warn(f"only this project defines '{name}'; elsewhere it is taken as a graph id")
     # Choosing a graph on the server that is in use leaves that server in use.
@@ -117,14 +117,14 @@ def _warn_if_overruled(chosen: UseReply, config: Config, caller: Caller) -> None
 def default(config: Config, caller: Caller) -> DefaultFields | None:
     """Where a command goes that names nothing, and what decided that."""
     try:
-        place = unchecked.graph_for(config, TargetFlags(or_only_server=True), caller)
-    except unchecked.NoDefault:
+        target = from_flags.graph_for(config, TargetFlags(or_only_server=True), caller)
+    except from_flags.NoDefault:
         return None
-    source = _SOURCES[unchecked.layer_of_default(config)]
+    source = _SOURCES[from_flags.layer_of_default(config)]
     if _is_set_by_variable(caller):
         source = "variable"
-    if isinstance(place, Embedded):
+    if isinstance(target, Embedded):
         graph = config.settings.defaults.graph
         return {"server": None, "graph": graph, "url": None, "source": source}
-    server = place.server.name if place.server else None
-    return {"server": server, "graph": place.graph_id, "url": str(place.url), "source": source}
+    server = target.server.name if target.server else None
+    return {"server": server, "graph": target.graph_id, "url": str(target.url), "source": source}

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import enum
 from dataclasses import dataclass
 
-from omnigraph_credd.config.model import EnvFile, GraphEntry, Storage
+from omnigraph_credd.config.model import GraphEntry, Storage
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.endpoint import Endpoint
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.core.trust import AllowedSecrets, ChosenBy
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,19 +21,6 @@ class TargetFlags:
     snapshot: str | None = None
     or_only_server: bool = False
     """Whether the user's only server stands in for a default server, if there is none."""
-
-
-class ChosenBy(enum.Enum):
-    """Who chose a part of a place."""
-
-    USER = enum.auto()
-    """In person, with a flag or a profile of their own."""
-    OPERATOR = enum.auto()
-    """The user's own config or variables."""
-    PROGRAM = enum.auto()
-    """Git, `omnigraph`, a library's caller or a redirect, any of which may be told by others."""
-    CHECKOUT = enum.auto()
-    """The project file."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -73,30 +59,14 @@ class Embedded:
     pin_by: ChosenBy | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class TokenVariable:
-    """A variable that a target may take its token from."""
-
-    name: str
-    name_by: ChosenBy
-    in_environment: bool = True
-    """False if only `env_file` may be looked in."""
-    env_file: EnvFile | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class AllowedSecrets:
-    """The secrets that may go to a target, in the order in which they are tried."""
-
-    server: Server | None = None
-    """The trusted server whose own credential comes first."""
-    variables: tuple[TokenVariable, ...] = ()
-    refusal: CredError | None = None
-    """Why it may have no variable. This is the answer if the server has no credential either."""
-
-
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Target(UncheckedTarget):
-    """A place that `trust.check` has passed."""
+    """One that `checks.check` has passed. A secret is found for nothing else."""
 
-    allowance: AllowedSecrets
+    secrets: AllowedSecrets
+
+    @property
+    def endpoint(self) -> Endpoint:
+        """Where a secret that is found for it belongs."""
+        server = self.server
+        return server.endpoint if server and server.endpoint.covers(self.url) else self.url

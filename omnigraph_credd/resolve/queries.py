@@ -18,7 +18,7 @@ from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint, is_segment
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.resolve import checks, targets, unchecked
+from omnigraph_credd.resolve import checks, from_flags, targets
 from omnigraph_credd.resolve.model import Target, TargetFlags
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import PrepareQuery, PrepareQueryReply
@@ -50,7 +50,7 @@ def prepare(
         query = _from_alias(alias, request.arguments, query.params)
         flags = _choice_with(alias, flags)
 
-    place = unchecked.require_remote(unchecked.graph_for(config, flags, caller))
+    place = from_flags.require_remote(from_flags.graph_for(config, flags, caller))
     steered_by = request.name if alias and not request.graph else None
     target = checks.check(place, config, caller, flags, alias=steered_by)
 

@@ -1,4 +1,4 @@
-"""The ways in which callers name a place. Each finds the place, then has it checked."""
+"""The ways in which callers name a target. Each finds it, and then has it checked."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from dataclasses import replace
 
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.core import trust
 from omnigraph_credd.core.endpoint import Endpoint, read_url
+from omnigraph_credd.core.trust import ChosenBy
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.resolve import checks, unchecked
-from omnigraph_credd.resolve.model import ChosenBy, Target, TargetFlags, UncheckedTarget
+from omnigraph_credd.resolve import checks, from_flags, matching
+from omnigraph_credd.resolve.model import Target, TargetFlags, UncheckedTarget
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import Get, PinFields, Reply, TargetRequest
 
@@ -21,8 +23,8 @@ def flags_of(request: TargetRequest[Reply]) -> TargetFlags:
 
 
 def by_flags(config: Config, flags: TargetFlags, caller: Caller) -> Target:
-    place = unchecked.server_for(config, flags, caller, ChosenBy.USER)
-    return checks.check(place, config, caller, flags)
+    target = from_flags.server_for(config, flags, caller, ChosenBy.USER)
+    return checks.check(target, config, caller, flags)
 
 
 def by_get(config: Config, request: Get, caller: Caller) -> Target:
@@ -30,24 +32,24 @@ def by_get(config: Config, request: Get, caller: Caller) -> Target:
     url = None if request.url is None else read_url(request.url)
     has_flags = request.within_target or request.server or request.graph or request.profile
     if url and not has_flags:
-        return checks.check(unchecked.by_url(config, url, ChosenBy.PROGRAM), config, caller)
+        return checks.check(matching.by_url(config, url, ChosenBy.PROGRAM), config, caller)
     flags = flags_of(request)
     url_by = ChosenBy.USER if request.typed else ChosenBy.PROGRAM
-    place = unchecked.server_for(config, flags, caller, url_by)
+    target = from_flags.server_for(config, flags, caller, url_by)
     if url:
-        place = unchecked.narrow(config, place, url)
-    return checks.check(place, config, caller, flags)
+        target = matching.narrow(config, target, url)
+    return checks.check(target, config, caller, flags)
 
 
 def by_server(config: Config, server: Server, caller: Caller) -> Target:
-    return checks.check(unchecked.of_server(server), config, caller)
+    return checks.check(matching.of_server(server), config, caller)
 
 
 def for_gate(config: Config, name_or_url: str, caller: Caller) -> Target:
-    place = unchecked.by_server(config, name_or_url, ChosenBy.USER)
-    if place.server and not place.server.trusted:
-        raise checks.refuse_project_server(place)
-    return checks.check(replace(place, graph_id=place.url.split_graph()[1]), config, caller)
+    target = matching.by_server(config, name_or_url, ChosenBy.USER)
+    if target.server and not target.server.trusted:
+        raise trust.refuse_project_server(target.server.name, target.server.endpoint)
+    return checks.check(replace(target, graph_id=target.url.split_graph()[1]), config, caller)
 
 
 def for_lease(config: Config, own: Config | None, flags: TargetFlags, caller: Caller) -> Target:
@@ -55,22 +57,22 @@ def for_lease(config: Config, own: Config | None, flags: TargetFlags, caller: Ca
 
     `own` is the config without the project file, unless that file is to be obeyed.
     """
-    place = unchecked.require_remote(unchecked.graph_for(config, flags, caller))
-    place = replace(place, graph_id=place.url.split_graph()[1])
-    if place.graph_id is None and place.legacy is None:
+    target = from_flags.require_remote(from_flags.graph_for(config, flags, caller))
+    target = replace(target, graph_id=target.url.split_graph()[1])
+    if target.graph_id is None and target.legacy is None:
         raise CredError(
             "unknown_graph",
-            f"a lease is for one graph, and {place.url} has no default graph",
+            f"a lease is for one graph, and {target.url} has no default graph",
             "name it with --graph",
         )
     if own:
-        checks.check_lent(place, own, flags, caller)
-    return checks.check(place, config, caller, flags)
+        checks.check_lent(target, own, flags, caller)
+    return checks.check(target, config, caller, flags)
 
 
 def for_git(config: Config, url: Endpoint, knows_path: bool, caller: Caller) -> Target | None:
     """None unless the URL is a declared server's. Without `knows_path`, `url` is its origin."""
-    server = unchecked.trusted_server(config, url)
+    server = matching.trusted_server(config, url)
     if server is None:
         return None
     if not knows_path and url.origin in config.operator.servers.origins_with_paths:
@@ -86,7 +88,7 @@ def for_helper(config: Config, url: Endpoint, name: str | None, caller: Caller) 
     """For `omnigraph`, whose helper command may name the server that it means."""
     declare = f"omnigraph-cred login {shlex.quote(name or 'NAME')} --url URL"
     if name is None:
-        server = unchecked.trusted_server(config, url)
+        server = matching.trusted_server(config, url)
         if server is None:
             message = f"no token for this endpoint on {url.origin}: it matches no declared server"
             raise CredError("no_credential", message, f"run: {declare}")
@@ -123,7 +125,7 @@ def pins_on(target: Target, config: Config, flags: TargetFlags, caller: Caller) 
 
     if by_flag:
         return [pin(None, target.branch, target.snapshot)]
-    graph = unchecked.default_graph_on(config, flags, caller, target)
+    graph = from_flags.default_graph_on(config, flags, caller, target)
     pins = [
         pin(graph.graph_id, graph.branch, graph.snapshot),
         pin(None, config.settings.defaults.branch, None),

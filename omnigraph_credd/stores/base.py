@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Protocol
+from dataclasses import dataclass, fields
+from typing import Any, Protocol
 from urllib.parse import unquote
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.caller import Caller
 
 GIT_PREFIX = "git/"
@@ -24,9 +25,9 @@ def shown_key(key: str) -> str:
 class Entry:
     """One stored credential. Every value is one line of text, so any store can hold it."""
 
-    token: str | None = field(default=None, repr=False)
+    token: Secret | None = None
     endpoint: str | None = None
-    refresh_token: str | None = field(default=None, repr=False)
+    refresh_token: Secret | None = None
     issuer: str | None = None
     client_id: str | None = None
     subject: str | None = None
@@ -38,23 +39,34 @@ class Entry:
     """The scopes that were granted. Only release 0.2.0 wrote them, and nothing reads them."""
     token_kind: str | None = None
     """`id_token`, if `token` is one."""
-    client_secret: str | None = field(default=None, repr=False)
+    client_secret: Secret | None = None
     refusal: str | None = None
     """What the provider said, if it refused the last refresh."""
     refusal_hint: str | None = None
     refused_at: str | None = None
-    git: str | None = field(default=None, repr=False)
+    git: Secret | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, str]) -> Entry:
-        return cls(**{name: values.get(name) or None for name in FIELDS})
+        given: dict[str, Any] = {
+            name: Secret(text) if name in _SECRET_FIELDS else text
+            for name, text in values.items()
+            if text and name in FIELDS
+        }
+        return cls(**given)
 
-    def as_dict(self) -> dict[str, str]:
+    def reveal(self) -> dict[str, str]:
+        """The fields that are set, as bare text for a store to write."""
         values = {name: getattr(self, name) for name in FIELDS}
-        return {name: value for name, value in values.items() if value is not None}
+        return {
+            name: value.reveal() if name in _SECRET_FIELDS else value
+            for name, value in values.items()
+            if value is not None
+        }
 
 
 FIELDS = tuple(f.name for f in fields(Entry))
+_SECRET_FIELDS = ("token", "refresh_token", "client_secret", "git")
 
 
 class SecretStore(Protocol):

@@ -69,8 +69,9 @@ class FileStore:
 
     def _warn_of_notes(self, key: str, entry: Entry, caller: Caller) -> None:
         """`omnigraph` reads such a note as part of the value, so we have to as well."""
-        for field, value in (("token", entry.token), ("endpoint", entry.endpoint)):
-            if value and _NOTE.search(value):
+        values = entry.reveal()
+        for field in ("token", "endpoint"):
+            if _NOTE.search(values.get(field, "")):
                 caller.warn(
                     f"{self.path}: the {field} of '{key}' seems to end in a comment, which counts "
                     "as part of it; put the comment on a line of its own"

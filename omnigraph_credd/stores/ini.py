@@ -92,7 +92,7 @@ def with_entry(text: str, name: str, entry: Entry | None) -> str:
     """
     if entry:
         _check_fits_a_line("name", name)
-    new = [_assignment(*pair) for pair in entry.as_dict().items()] if entry else []
+    new = [_assignment(*pair) for pair in entry.reveal().items()] if entry else []
     lines = _lines_of(text)
     keys = {at: _key_of(lines[at]) for at in _places_of_section(lines, name)}
     ours = [at for at, key in keys.items() if key in FIELDS]

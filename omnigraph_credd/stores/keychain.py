@@ -117,7 +117,7 @@ class KeychainStore:
             value = (await self._reads.run(same, lambda: self._call(caller, request)))["value"]
         if value is None:
             return None
-        entry = Entry(token=value) if foreign else keychain_item.decode(service, value)
+        entry = Entry.of({"token": value}) if foreign else keychain_item.decode(service, value)
         if not foreign and keychain_item.is_at_risk(value):
             await self._rewrite(service, value, entry, caller)
         if changes == self._changes and not caller.epoch.is_over:

@@ -11,6 +11,7 @@ import json
 import re
 from urllib.parse import unquote
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.stores.base import GIT_PREFIX, Entry
 from omnigraph_credd.wire.errors import ConfigError, CredError
 
@@ -47,14 +48,14 @@ def _escape(found: re.Match[str]) -> str:
 
 
 def encode(entry: Entry) -> str:
-    values = {name: _AT_RISK.sub(_escape, text) for name, text in entry.as_dict().items()}
+    values = {name: _AT_RISK.sub(_escape, text) for name, text in entry.reveal().items()}
     return json.dumps({"v": _VERSION, **values})
 
 
 def decode(service: str, text: str) -> Entry:
     old_git = _GIT_OF_VERSION_1.fullmatch(text)
     if old_git:
-        return Entry(git=_git_of_version_1(service, old_git[1]))
+        return Entry(git=Secret(_git_of_version_1(service, old_git[1])))
     try:
         values = json.loads(text)
     except (ValueError, RecursionError):
@@ -63,7 +64,7 @@ def decode(service: str, text: str) -> Entry:
         # What is left of an item of ours must never go out as a token: it may hold other secrets.
         if _OURS.match(text) or not text.strip():
             raise AlteredItem(service)
-        return Entry(token=text)  # Someone replaced it by hand, in a keychain browser.
+        return Entry(token=Secret(text))  # Someone replaced it by hand, in a keychain browser.
     version = values.pop("v", None)
     if isinstance(version, int) and version > _VERSION:
         raise CredError(

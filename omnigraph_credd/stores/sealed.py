@@ -66,7 +66,7 @@ class Key:
             memory_cost=recipe.memory_kib,
         )
         # An accent must give the same key whichever keyboard composed it.
-        text = unicodedata.normalize("NFC", passphrase.value)
+        text = unicodedata.normalize("NFC", passphrase.reveal())
         return cls(recipe, argon.derive(text.encode(errors="surrogateescape")))
 
 

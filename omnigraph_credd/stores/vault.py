@@ -183,7 +183,7 @@ class VaultStore:
 
     async def _save(self, key: sealed.Key, entries: dict[str, Entry]) -> None:
         def write() -> bytes:
-            plain = json.dumps({"entries": {k: e.as_dict() for k, e in entries.items()}})
+            plain = json.dumps({"entries": {k: e.reveal() for k, e in entries.items()}})
             data = sealed.seal(plain.encode(), key)
             files.write(self.path, data)
             return data

@@ -21,6 +21,7 @@ from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.edit import Editor
 from omnigraph_credd.conventions import proxies, text
 from omnigraph_credd.core import endpoint
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.credentials import for_helper
 from omnigraph_credd.gate.identity import token_list
 from omnigraph_credd.git import credentials as lending_to_git
@@ -72,7 +73,7 @@ def read_ini(data):
     except (ini.BadLine, text.NotText):
         return
     others = {name: entry for name, entry in entries.items() if name != "a"}
-    for entry in (Entry(token="'t'"), None):
+    for entry in (Entry.of({"token": "'t'"}), None):
         edited = ini.with_entry(text.decode(data), "a", entry)
         assert ini.entries_in(text.decode(edited.encode())) == others | (
             {"a": entry} if entry else {}
@@ -179,17 +180,17 @@ def read_answer(data):
 def read_pinentry(data):
     with contextlib.suppress(dialog.NoWindowError, CredError):
         passphrase = dialog.read_pinentry(data, 1)
-        assert passphrase is None or (passphrase.value and b"\nD " in b"\n" + data)
+        assert passphrase is None or (passphrase.reveal() and b"\nD " in b"\n" + data)
 
 
 def read_keychain_item(data):
     item = data.decode(errors="surrogateescape")
-    stored = keychain_item.encode(Entry(token=item, git=item))
+    stored = keychain_item.encode(Entry.of({"token": item, "git": item}))
     assert stored.isascii() and "\\" not in stored
     assert keychain_item.decode("s", stored) == Entry.of({"token": item, "git": item})
     with contextlib.suppress(CredError):
         # What is left of an item of ours never goes out as a token.
-        assert keychain_item.decode("s", item).token != item or not item.startswith('{"v"')
+        assert keychain_item.decode("s", item).token != Secret(item) or not item.startswith('{"v"')
 
 
 def read_proxy_variables(data):
@@ -233,8 +234,8 @@ def edit_config(data):
 def read_token_list(data):
     with contextlib.suppress(CredError):
         tokens = token_list.parse(data.decode(errors="replace"), "list")
-        assert len({token.value for token in tokens.values()}) == len(tokens)
-        assert all(actor and token.value.isprintable() for actor, token in tokens.items())
+        assert len({token.reveal() for token in tokens.values()}) == len(tokens)
+        assert all(actor and token.reveal().isprintable() for actor, token in tokens.items())
 
 
 SAMPLE_CONFIG = b"""servers:

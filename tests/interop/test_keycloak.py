@@ -2,6 +2,7 @@
 
 import json
 import re
+import types
 import uuid
 
 import httpx
@@ -49,7 +50,7 @@ def set_up(home, keycloak, upstream):
 
 
 def stored(home):
-    return entries_in(home.credentials.read_text())["work"]
+    return types.SimpleNamespace(**entries_in(home.credentials.read_text())["work"].reveal())
 
 
 def is_alive(realm, refresh_token):

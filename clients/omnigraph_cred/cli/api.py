@@ -157,7 +157,7 @@ def api(
     PATH lies under the chosen graph or, if none is chosen, the server. Routes such as /graphs and
     /healthz are always the server's. A pinned branch or snapshot is filled in.
     """
-    from omnigraph_cred.cli.destination import Destination, Outgoing
+    from omnigraph_cred.cli.destination import Outgoing, RequestAdapter
     from omnigraph_cred.cli.sending import send
     from omnigraph_cred.omnigraph_api.routes import ROOT_SEGMENTS
 
@@ -165,7 +165,7 @@ def api(
         raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")
     path = path.lstrip("/")
     headers = list(map(_header, lines))
-    destination = Destination(target)
+    destination = RequestAdapter(target)
     destination.keep_pins()
     first_segment = re.split("[/?]", path)[0]
     place = destination.place

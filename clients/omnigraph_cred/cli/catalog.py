@@ -25,10 +25,10 @@ if TYPE_CHECKING:
 def graphs(name: str | None, target: TargetFields) -> None:
     """List a server's graphs, each as you would give it to --graph."""
     from omnigraph_cred.cli import lists
-    from omnigraph_cred.cli.destination import Destination
+    from omnigraph_cred.cli.destination import RequestAdapter
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
-    destination = Destination(target)
+    destination = RequestAdapter(target)
     server, found = destination.place["server"], lists.graphs_at(destination)
     names = [f"{server}/{graph.graph_id}" if server else graph.graph_id for graph in found]
     if OutputMode.json:
@@ -56,10 +56,10 @@ def queries(name: str | None, target: TargetFields) -> None:
     import msgspec
 
     from omnigraph_cred.cli import lists
-    from omnigraph_cred.cli.destination import Destination
+    from omnigraph_cred.cli.destination import RequestAdapter
 
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
-    found = lists.queries_at(Destination(target))
+    found = lists.queries_at(RequestAdapter(target))
     if OutputMode.json:
         base.print_json({"queries": msgspec.to_builtins(found)})
         return

@@ -53,7 +53,7 @@ def _own_servers() -> list[str]:
 
 
 def _graphs_of(server: str) -> list[str]:
-    from omnigraph_cred.cli.destination import Destination
+    from omnigraph_cred.cli.destination import RequestAdapter
     from omnigraph_cred.cli.lists import graphs_at
 
     def give_up(*_: object) -> NoReturn:
@@ -63,7 +63,7 @@ def _graphs_of(server: str) -> list[str]:
     with contextlib.suppress(CredError, _TooSlow):
         signal.alarm(_SECONDS)
         try:
-            return [graph.graph_id for graph in graphs_at(Destination({"server": server}))]
+            return [graph.graph_id for graph in graphs_at(RequestAdapter({"server": server}))]
         finally:
             signal.alarm(0)
     return []

@@ -33,7 +33,7 @@ class Outgoing:
     """Gives the body from its start, each time that it is called."""
 
 
-class Destination:
+class RequestAdapter:
     """The server that a command's flags picked."""
 
     def __init__(self, target: TargetFields) -> None:
@@ -78,7 +78,7 @@ def _own_contract(request: Outgoing) -> str | None:
     return _contract_in(httpx.Headers(request.headers, encoding="utf-8"))
 
 
-def prepared(request: Outgoing, destination: Destination, version: str | None) -> Outgoing:
+def prepared(request: Outgoing, destination: RequestAdapter, version: str | None) -> Outgoing:
     """With the contract header, unless it has its own, and with any pin filled in."""
     own_version = _own_contract(request)
     if version and not own_version:
@@ -94,7 +94,7 @@ def prepared(request: Outgoing, destination: Destination, version: str | None) -
 
 
 def _pinned(
-    request: Outgoing, destination: Destination, own_version: str | None, version: str | None
+    request: Outgoing, destination: RequestAdapter, own_version: str | None, version: str | None
 ) -> Outgoing:
     if all(pin.branch == MAIN for pin in destination.pins):
         return request

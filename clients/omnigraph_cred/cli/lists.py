@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import msgspec
 
-from omnigraph_cred.cli.destination import Destination, Outgoing
+from omnigraph_cred.cli.destination import Outgoing, RequestAdapter
 from omnigraph_cred.cli.sending import send
 from omnigraph_credd.wire.errors import CredError, RemoteError
 
@@ -49,7 +49,7 @@ class _Queries(msgspec.Struct):
     queries: list[Query]
 
 
-def graphs_at(destination: Destination) -> list[ListedGraph]:
+def graphs_at(destination: RequestAdapter) -> list[ListedGraph]:
     """Someone who is signed in may discover graphs that they are not allowed to list."""
     try:
         return _get(f"{destination.root}/graphs", destination, _Graphs).graphs
@@ -63,12 +63,12 @@ def graphs_at(destination: Destination) -> list[ListedGraph]:
             raise CredError(refusal.code, refusal.message, hint) from None
 
 
-def queries_at(destination: Destination) -> list[Query]:
+def queries_at(destination: RequestAdapter) -> list[Query]:
     url = f"{destination.place['graph_url']}/queries"
     return _get(url, destination, _Queries).queries
 
 
-def _get(url: str, destination: Destination, kind: type[T]) -> T:
+def _get(url: str, destination: RequestAdapter, kind: type[T]) -> T:
     with send(Outgoing("GET", url), destination) as answer:
         body = next(answer.iter_bytes(_MAX_ANSWER), b"")
     try:

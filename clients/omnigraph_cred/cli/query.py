@@ -64,7 +64,7 @@ def _run(
     if_commit: str | None = None,
 ) -> None:
     """`actor` goes nowhere: a server takes the actor from the token."""
-    from omnigraph_cred.cli.destination import Destination, Outgoing
+    from omnigraph_cred.cli.destination import Outgoing, RequestAdapter
     from omnigraph_cred.cli.sending import send
     from omnigraph_cred.omnigraph_api import pins, routes
 
@@ -82,7 +82,7 @@ def _run(
     if if_commit is not None:
         url += routes.CONDITIONAL
         headers.append((routes.IF_COMMIT_HEADER, if_commit))
-    destination = Destination({**target, **plan["choice"]})
+    destination = RequestAdapter({**target, **plan["choice"]})
     text, destination.pins = pins.lift_from_statement(plan["body"])
     with send(Outgoing("POST", url, headers, text.encode), destination) as response:
         body = response.read()

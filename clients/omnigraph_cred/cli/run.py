@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from omnigraph_cred import _report
+from omnigraph_cred import _report, _resending
+from omnigraph_cred._credential import read_credential
 from omnigraph_cred._token import token_of
 from omnigraph_cred.child.environment import proxy_variables, temporary_home, without_tokens
 from omnigraph_cred.child.status import as_own, cannot_run
@@ -68,7 +69,8 @@ def exec_(
     if env.pop(address.PROXY_HOME, None):
         # We are inside another `exec --proxy`, whose temporary home knows no real server.
         env["OMNIGRAPH_HOME"] = address.home_path()
-    token = token_of(credential)
+    # The config may have changed between our questions, so the token is checked against the URL.
+    token = token_of(credential) and _resending.token_for(place["url"], read_credential(credential))
     if token:
         env |= dict.fromkeys(plan["token_variables"], token)
         if place["server"] is None:

@@ -17,7 +17,7 @@ import httpx
 
 from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential, read_credential, without_secret
-from omnigraph_cred.cli.destination import Destination, Outgoing, prepared
+from omnigraph_cred.cli.destination import Outgoing, RequestAdapter, prepared
 from omnigraph_cred.cli.failures import error_body, remote_error
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.omnigraph_api.routes import ROOT_SEGMENTS
@@ -32,7 +32,7 @@ _TIMEOUT = httpx.Timeout(600, connect=15)
 @contextlib.contextmanager
 def send(
     original: Outgoing,
-    destination: Destination,
+    destination: RequestAdapter,
     show_failure: Callable[[httpx.Response, bytes], None] | None = None,
 ) -> Iterator[httpx.Response]:
     """The successful answer, as a stream. Any other raises `remote_error`.
@@ -64,7 +64,7 @@ def send(
 class _RedirectedRequest:
     """One request, through a refresh, a change of contract and any redirects."""
 
-    def __init__(self, original: Outgoing, destination: Destination) -> None:
+    def __init__(self, original: Outgoing, destination: RequestAdapter) -> None:
         self.request = original
         self.credential = NO_CREDENTIAL
         self.missing: CredError | None = None
@@ -181,8 +181,9 @@ def _stream(
     client: httpx.Client, request: Outgoing, credential: Credential
 ) -> contextlib.AbstractContextManager[httpx.Response]:
     headers = httpx.Headers(request.headers, encoding="utf-8")
-    if credential.token:
-        headers["authorization"] = f"Bearer {credential.token}"
+    token = _resending.token_for(request.url, credential)
+    if token:
+        headers["authorization"] = f"Bearer {token}"
     content = request.body() if request.body else None
     return client.stream(request.method, request.url, headers=headers, content=content)
 
@@ -210,7 +211,7 @@ def _redirected(request: Outgoing, answer: httpx.Response) -> Outgoing:
     return replace(request, method=method, url=str(url), headers=headers, body=None)
 
 
-def _with_graph_hint(error: CredError, destination: Destination) -> CredError:
+def _with_graph_hint(error: CredError, destination: RequestAdapter) -> CredError:
     """For a 404 outside any graph. From 0.7 on, a server has all its routes under a graph."""
     hint = "this request named no graph; pass --graph ID"
     try:

@@ -9,7 +9,7 @@ from omnigraph_credd.credentials import for_exec, for_helper
 from omnigraph_credd.credentials.finder import packed
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.methods.base import method_of
-from omnigraph_credd.resolve import queries, targets, unchecked
+from omnigraph_credd.resolve import from_flags, queries, targets
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError, NotFoundError
 
@@ -42,7 +42,7 @@ async def locate(call: Call, request: messages.Locate) -> messages.LocateReply:
         "target": {
             "server": server.name if server else None,
             "url": str(target.url),
-            "graph_url": str(unchecked.on_own_default(config, target).url),
+            "graph_url": str(from_flags.on_own_default(config, target).url),
             "root": str(target.root),
             "graph_id": target.graph_id,
             "legacy": target.legacy is not None,

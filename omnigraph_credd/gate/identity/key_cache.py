@@ -15,8 +15,9 @@ import msgspec
 import trio
 
 from omnigraph_credd.config.model import Issuer
+from omnigraph_credd.conventions.text import bare_token
 from omnigraph_credd.core.endpoint import BadUrl, parse_url
-from omnigraph_credd.core.secret import Secret, clean_token
+from omnigraph_credd.core.secret import BoundSecret, clean_token
 from omnigraph_credd.gate.identity.keyset import KeySet
 from omnigraph_credd.gate.reloading import Health, Reloaded
 from omnigraph_credd.host import files
@@ -187,14 +188,14 @@ class FetchedKeys:
 
 async def fetch_keys(issuer: Issuer, network: Network) -> KeySet:
     network = replace(network, ca_file=issuer.ca_file)
-    token = await _authorization(issuer)
+    token = await _token_for(issuer)
     url = issuer.jwks_uri
     if url is None:
         listed = (await discover(issuer.issuer, network, token)).jwks_uri
         if listed is None:
             raise _no_keys(issuer, "no jwks_uri in its discovery document")
         url, token = _with_token_at_home(issuer, listed, token)
-    answer = await network.request(url, authorization=token, accept=_KEY_TYPES)
+    answer = await network.request(url, bearer=token, accept=_KEY_TYPES)
     if answer.status in (401, 403):
         hint = "give it a `token_file` that it accepts, and a `jwks_uri` if that is on another host"
         raise _no_keys(issuer, f"HTTP {answer.status}", hint)
@@ -203,22 +204,22 @@ async def fetch_keys(issuer: Issuer, network: Network) -> KeySet:
     return await trio.to_thread.run_sync(KeySet, answer.json(), f"the key set of {issuer.issuer}")
 
 
-async def _authorization(issuer: Issuer) -> Secret | None:
+async def _token_for(issuer: Issuer) -> BoundSecret | None:
     """The file is read each time, since a cluster rotates it."""
     if issuer.token_file is None:
         return None
     text = await trio.to_thread.run_sync(files.read_text, issuer.token_file, abandon_on_cancel=True)
     what, hint = f"the token in {issuer.token_file}", "check `token_file`"
-    token = clean_token(text, what, hint, "bad_config").value
+    token = clean_token(text, what, hint, "bad_config")
     # A line of a dotenv file, or of any other settings, must not pass for a token.
-    if not _BEARER_TOKEN.fullmatch(token):
+    if not _BEARER_TOKEN.fullmatch(bare_token(text)):
         raise CredError("bad_config", f"{what} has a character that no bearer token has", hint)
-    return Secret(f"Bearer {token}")
+    return token.bound_to(parse_url(issuer.jwks_uri or issuer.issuer).origin)
 
 
 def _with_token_at_home(
-    issuer: Issuer, url: str, token: Secret | None
-) -> tuple[str, Secret | None]:
+    issuer: Issuer, url: str, token: BoundSecret | None
+) -> tuple[str, BoundSecret | None]:
     """Where to ask for keys that discovery puts at `url`, and with which token."""
     home = parse_url(issuer.issuer).origin
     try:

@@ -129,7 +129,7 @@ class OidcVerifier:
 
     def _check(self, token: Secret) -> _Verified:
         try:
-            signed = keyset.extract(token.value)
+            signed = keyset.extract(token.reveal())
             claims = msgspec.json.decode(signed.payload, type=dict[str, Any])
             name = claims["iss"]
             issuer = self.issuers.get(name) or self.issuers.get(known.OTHER_SPELLINGS.get(name, ""))

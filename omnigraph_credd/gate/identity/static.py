@@ -90,7 +90,7 @@ async def _from_aws(secret_id: str, aws: Aws, health: Health) -> Reloaded[TokenL
         text = await aws.secret(secret_id)
         digest = text.digest()
         if digest not in known:
-            known = {digest: TokenList.parse(text.value, f"the AWS secret in {_AWS}")}
+            known = {digest: TokenList.parse(text.reveal(), f"the AWS secret in {_AWS}")}
         return known[digest]
 
     return await Reloaded.poll(read, AWS_POLL_SECONDS, "tokens", health)

@@ -8,8 +8,10 @@ from urllib.parse import quote_plus
 
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.servers import Server
-from omnigraph_credd.core.secret import Secret
+from omnigraph_credd.core.endpoint import read_url
+from omnigraph_credd.core.secret import BoundSecret
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.methods.binding import for_its_issuer
 from omnigraph_credd.methods.oauth.known import SecretPlace
 from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings
 from omnigraph_credd.methods.sources import Sources
@@ -24,47 +26,53 @@ class Introduction:
     """What a request carries to say which client it is from."""
 
     form: dict[str, str] = field(repr=False)
-    authorization: Secret | None = None
+    basic: str | None = field(default=None, repr=False)
+    """What follows `Basic` in its Authorization header."""
 
 
 @dataclass(frozen=True, slots=True)
 class Proof:
-    secret: Secret | None = None
-    assertion: Secret | None = None
+    secret: BoundSecret | None = None
+    assertion: BoundSecret | None = None
 
     @classmethod
     def stored_in(cls, entry: Entry | None) -> Proof:
-        return cls(Secret(entry.client_secret) if entry and entry.client_secret else None)
+        if entry and entry.client_secret:
+            return cls(for_its_issuer(entry.client_secret, entry))
+        return cls()
 
     @classmethod
     async def read(
         cls, settings: OAuth, entry: Entry | None, sources: Sources, server: Server, caller: Caller
     ) -> Proof:
         """From the source that `settings` names, else from an entry that is bound to them."""
-        if settings.client_assertion:
-            return cls(assertion=await sources.token(settings.client_assertion, server, caller))
-        if settings.client_secret:
-            return cls(secret=await sources.token(settings.client_secret, server, caller))
-        return cls.stored_in(entry)
+        source = settings.client_assertion or settings.client_secret
+        if source is None:
+            return cls.stored_in(entry)
+        proof = (await sources.token(source, server, caller)).bound_to(read_url(settings.issuer))
+        return cls(assertion=proof) if settings.client_assertion else cls(secret=proof)
 
     @property
-    def shown(self) -> Secret | None:
+    def shown(self) -> BoundSecret | None:
         return self.secret or self.assertion
 
     def introductions(self, terms: ProviderSettings) -> list[Introduction]:
         """To be tried in turn. A provider may take a secret in two places, and a client in one."""
         named = {"client_id": terms.settings.client_id}
         if self.assertion:
-            asserted = {"client_assertion_type": _ASSERTION_TYPE}
-            return [Introduction(named | asserted | {"client_assertion": self.assertion.value})]
+            asserted = {
+                "client_assertion_type": _ASSERTION_TYPE,
+                "client_assertion": self.assertion.disclose(terms.issuer),
+            }
+            return [Introduction(named | asserted)]
         if self.secret is None:
             return [Introduction(named)]
+        secret = self.secret.disclose(terms.issuer)
         # RFC 6749, 2.3.1: each half is form-encoded before the two are joined.
-        pair = f"{quote_plus(terms.settings.client_id)}:{quote_plus(self.secret.value)}"
-        basic = Secret(f"Basic {base64.b64encode(pair.encode()).decode()}")
+        pair = f"{quote_plus(terms.settings.client_id)}:{quote_plus(secret)}"
         by_place = {
-            "client_secret_basic": Introduction({}, basic),
-            "client_secret_post": Introduction(named | {"client_secret": self.secret.value}),
+            "client_secret_basic": Introduction({}, base64.b64encode(pair.encode()).decode()),
+            "client_secret_post": Introduction(named | {"client_secret": secret}),
         }
         return [by_place[place] for place in _places_for_secret(terms)]
 

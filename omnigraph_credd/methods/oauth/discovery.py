@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 import msgspec
 
 from omnigraph_credd.core.endpoint import BadUrl, Endpoint, parse_endpoint
-from omnigraph_credd.core.secret import Secret
+from omnigraph_credd.core.secret import BoundSecret
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.wire.errors import CredError
 
@@ -40,12 +40,12 @@ def _well_known(url: str, name: str) -> str:
     return f"{parts.scheme}://{parts.netloc}/.well-known/{name}{parts.path.rstrip('/')}"
 
 
-async def discover(issuer: str, network: Network, authorization: Secret | None = None) -> Metadata:
+async def discover(issuer: str, network: Network, bearer: BoundSecret | None = None) -> Metadata:
     for url in (
         f"{issuer.rstrip('/')}/.well-known/openid-configuration",
         _well_known(issuer, "oauth-authorization-server"),
     ):
-        answer = await network.request(url, authorization=authorization)
+        answer = await network.request(url, bearer=bearer)
         if answer.status != 404:
             break
     try:

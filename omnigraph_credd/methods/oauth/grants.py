@@ -107,7 +107,7 @@ class Grants:
         now = self._clock.wall()
         if entry.refusal or _is_of_another_kind(entry, settings):
             return _Standing.SPENT
-        if rejected is not None and rejected.value == entry.token:
+        if rejected is not None and rejected == entry.token:
             return _Standing.SPENT
         if now < due(entry):
             return _Standing.FRESH
@@ -277,7 +277,7 @@ class Grants:
         """What is to be stored, and the error for the callers if that has no new token."""
         settings, old = _settings_of(server), stored.entry
         proof = await Proof.read(settings, old, self._sources, server, caller)
-        digest = proof.shown.digest() if proof.shown else None
+        digest = proof.shown.secret.digest() if proof.shown else None
         if self._refusal_stands(old) and self._last_proofs.get(server.name) == digest:
             raise _ended(server, old)
         self._last_proofs[server.name] = digest

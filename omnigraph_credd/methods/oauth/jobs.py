@@ -65,7 +65,7 @@ class Jobs:
         """`stored` is the server's login, if that holds the client's secret."""
         server, caller = wanted.server, wanted.caller
         kept, now = self._kept_for(server, settings), self._clock.wall()
-        if kept and wanted.rejected and wanted.rejected.value == kept.entry.token:
+        if kept and wanted.rejected == kept.entry.token:
             kept = None
         if kept is None or now >= tokens.expiry(kept.entry):
             return await self._next_token(wanted, settings, stored)
@@ -125,7 +125,7 @@ class Jobs:
         logouts = self._logouts
         proof = await Proof.read(settings, stored, self._sources, server, caller)
         assert proof.shown is not None
-        digest, failure = proof.shown.digest(), self._failures.get(server.name)
+        digest, failure = proof.shown.secret.digest(), self._failures.get(server.name)
         if failure and (failure.settings, failure.proof_digest) == (settings, digest):
             if self._clock.elapsed() < failure.until:
                 raise failure.error.copy()

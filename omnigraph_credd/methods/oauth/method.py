@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.servers import Server
 from omnigraph_credd.methods.base import CredentialRequest, FoundCredential
 from omnigraph_credd.methods.binding import check_binding, login_required, stored_token
 from omnigraph_credd.methods.oauth.grants import Grants
@@ -38,11 +39,11 @@ class OAuthMethod:
                 raise login_required(server.name, f"you are not signed in to '{server.name}'")
             if wanted.dry_run:
                 self._grants.check_alive(server, found.entry)
-                return _credential(server.name, found.entry, found.store)
+                return _credential(server, found.entry, found.store)
             entry = await self._grants.fresh(server, found.entry, caller, wanted.rejected)
             # There is none if the login changed during its refresh. It is then looked up again.
             if entry:
-                return _credential(server.name, entry, found.store)
+                return _credential(server, entry, found.store)
 
     async def _of_job(self, wanted: CredentialRequest, settings: OAuth) -> FoundCredential:
         """Its `source` is where the client's proof comes from."""
@@ -60,7 +61,7 @@ class OAuthMethod:
             source, stored = found.store, found.entry
         if wanted.dry_run:
             return FoundCredential("oauth", source)
-        return _credential(server.name, await self._jobs.token(wanted, settings, stored), source)
+        return _credential(server, await self._jobs.token(wanted, settings, stored), source)
 
     async def _bound_login(self, wanted: CredentialRequest) -> Found | None:
         found = await self._stores.find(wanted.server.name, wanted.caller)
@@ -75,7 +76,7 @@ def _no_proof(name: str) -> CredError:
     return CredError(error.code, error.message, hint)
 
 
-def _credential(name: str, entry: Entry, source: str) -> FoundCredential:
+def _credential(server: Server, entry: Entry, source: str) -> FoundCredential:
     ends = expiry(entry)
     expires_at = None if ends == math.inf else int(ends)
-    return FoundCredential("oauth", source, stored_token(name, entry), expires_at=expires_at)
+    return FoundCredential("oauth", source, stored_token(server, entry), expires_at=expires_at)

@@ -9,8 +9,10 @@ from urllib.parse import quote_plus
 
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.core.endpoint import Endpoint
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import DEADLINE, Network
+from omnigraph_credd.methods.binding import for_its_issuer
 from omnigraph_credd.methods.oauth import tokens
 from omnigraph_credd.methods.oauth.client import Introduction, Proof
 from omnigraph_credd.methods.oauth.discovery import discover
@@ -86,7 +88,10 @@ class Provider:
 
     async def refresh(self, old: Entry) -> Entry:
         now, terms = self.clock.wall(), self.terms
-        form = {"grant_type": "refresh_token", "refresh_token": old.refresh_token or ""}
+        form = {
+            "grant_type": "refresh_token",
+            "refresh_token": self._disclose(old.refresh_token, old),
+        }
         form |= terms.refresh_scope | terms.resource
         try:
             body = await self.post(self.endpoint("token_endpoint"), form)
@@ -111,20 +116,22 @@ class Provider:
         kind = "refresh_token" if entry.refresh_token else kind_stored(entry)
         if not url or kind == "id_token":
             return False
+        token = self._disclose(entry.refresh_token or entry.token, entry)
         try:
-            await self.post(
-                url, {"token": entry.refresh_token or entry.token or "", "token_type_hint": kind}
-            )
+            await self.post(url, {"token": token, "token_type_hint": kind})
         except OAuthError as refusal:
             raise refusal.as_failure(self.terms) from None
         return True
 
+    def _disclose(self, token: Secret | None, login: Entry) -> str:
+        return for_its_issuer(token, login).disclose(self.terms.issuer) if token else ""
+
     async def _ask_as(
         self, client: Introduction, url: str, form: Mapping[str, str]
     ) -> tuple[int, dict[str, Any]]:
-        patience = _GRANT_SECONDS if "refresh_token" in form else DEADLINE
+        seconds = _GRANT_SECONDS if "refresh_token" in form else DEADLINE
         answer = await self.network.request(
-            url, {**form, **client.form}, authorization=client.authorization, seconds=patience
+            url, {**form, **client.form}, basic=client.basic, seconds=seconds
         )
         body = answer.json()
         refusal = OAuthError.read(answer.status, body, self._secrets_in(client, form))
@@ -134,9 +141,9 @@ class Provider:
 
     def _secrets_in(self, client: Introduction, form: Mapping[str, str]) -> Iterator[str]:
         """In each form in which an error might quote them."""
-        if client.authorization:
-            yield client.authorization.value.removeprefix("Basic ")
-        proof = [self.proof.shown.value] if self.proof.shown else []
+        if client.basic:
+            yield client.basic
+        proof = [self.proof.shown.disclose(self.terms.issuer)] if self.proof.shown else []
         for secret in (*proof, *(form.get(name, "") for name in _SECRET_FIELDS)):
             yield from (secret, quote_plus(secret))
 

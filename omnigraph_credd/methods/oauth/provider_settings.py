@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.oauth_values import is_resource
+from omnigraph_credd.core.endpoint import Endpoint, read_url
 from omnigraph_credd.methods.oauth import known
 from omnigraph_credd.methods.oauth.discovery import Metadata
 from omnigraph_credd.stores.base import Entry
@@ -25,6 +26,11 @@ class ProviderSettings:
     @classmethod
     def of(cls, settings: OAuth, metadata: Metadata) -> ProviderSettings:
         return cls(settings, metadata, known.row_for(settings.issuer, metadata, settings.provider))
+
+    @property
+    def issuer(self) -> Endpoint:
+        """Whoever gets our secrets. Its metadata names its endpoints, which may be on any host."""
+        return read_url(self.metadata.issuer, "the provider's issuer")
 
     @property
     def send(self) -> TokenKind:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from omnigraph_credd.conventions.text import printable
-from omnigraph_credd.core.secret import clean_token
+from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.methods.oauth.refusals import ASK_ADMIN
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
@@ -54,7 +54,7 @@ def are_for_different_people(one: Entry, other: Entry) -> bool:
     """False unless it is certain. A provider may give one person two kinds of `sub`."""
     if one.subject_id and other.subject_id:
         return one.subject_id != other.subject_id
-    subjects = [_claims(entry.token).get("sub") for entry in (one, other)]
+    subjects = [_claims(entry.token and entry.token.reveal()).get("sub") for entry in (one, other)]
     return one.token_kind == other.token_kind and all(subjects) and subjects[0] != subjects[1]
 
 
@@ -63,13 +63,13 @@ def with_refresh_token(body: Mapping[str, object], previous: Entry) -> Entry:
     if not (isinstance(rotated, str) and rotated):
         return previous
     token = clean_token(rotated, "the refresh token", ASK_ADMIN, "remote_error")
-    return replace(previous, refresh_token=token.value)
+    return replace(previous, refresh_token=token)
 
 
 def with_token(body: Mapping[str, object], kind: TokenKind, previous: Entry, now: float) -> Entry:
     """What the answer leaves out stays as in `previous`."""
     token = _token_in(body, kind)
-    life = _life_of(token, body, kind, now)
+    life = _life_of(body, kind, now)
     if life is None and previous.refresh_token:
         life = ASSUMED_LIFE
     claims = _claims(body.get("access_token")) | _claims(body.get("id_token"))
@@ -88,7 +88,7 @@ def with_token(body: Mapping[str, object], kind: TokenKind, previous: Entry, now
     )
 
 
-def _token_in(body: Mapping[str, object], kind: TokenKind) -> str:
+def _token_in(body: Mapping[str, object], kind: TokenKind) -> Secret:
     token = body.get(kind)
     if not isinstance(token, str):
         if isinstance(body.get("access_token"), str):
@@ -104,12 +104,12 @@ def _token_in(body: Mapping[str, object], kind: TokenKind) -> str:
             "the provider's token is no bearer token",
             "turn off DPoP, or other binding of tokens, for this client",
         )
-    return clean_token(token, "the provider's token", ASK_ADMIN, "remote_error").value
+    return clean_token(token, "the provider's token", ASK_ADMIN, "remote_error")
 
 
-def _life_of(token: str, body: Mapping[str, object], kind: TokenKind, now: float) -> float | None:
+def _life_of(body: Mapping[str, object], kind: TokenKind, now: float) -> float | None:
     """`expires_in` speaks of the access token. An ID token's life is often much shorter."""
-    told, exp = seconds(body.get("expires_in")), _claims(token).get("exp")
+    told, exp = seconds(body.get("expires_in")), _claims(body.get(kind)).get("exp")
     if not isinstance(exp, int | float) or (kind == "access_token" and told is not None):
         return told
     return seconds(max(min(exp, now + _MAX_SECONDS), now) - now)

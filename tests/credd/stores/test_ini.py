@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.ini import BadLine, entries_in, with_entry
 from tests.support.home import URL, write
@@ -28,9 +29,9 @@ names = st.sampled_from(["prod", "Prod", "a b", "é", "DEFAULT", "#x", "a=b"])
 def test_any_series_of_writes_reads_back_for_us_and_for_omnigraph(changes):
     text, expected = "# mine\n[kept]\ntoken = k\nnote = stays\n", {"kept": "k"}
     for name, token in changes:
-        text = with_entry(text, name, token and Entry(token=token, endpoint=URL))
+        text = with_entry(text, name, token and Entry(token=Secret(token), endpoint=URL))
         expected[name] = token
-    assert {n: e.token for n, e in entries_in(text).items()} == {
+    assert {n: e.token.reveal() for n, e in entries_in(text).items()} == {
         n: t for n, t in expected.items() if t
     }
     assert {name: as_omnigraph_reads(text, name) for name in expected} == expected
@@ -39,8 +40,8 @@ def test_any_series_of_writes_reads_back_for_us_and_for_omnigraph(changes):
 
 def test_a_rewrite_keeps_comments_and_unknown_keys_and_drops_every_older_token():
     text = "; top\r\n[prod]\r\n# why\r\nToken = a\r\nteam = x\r\n\r\n[b]\r\ntoken=b\r\n[prod]\r\ntoken = c"
-    assert entries_in(text)["prod"].token == "a"
-    assert with_entry(text, "prod", Entry(token="new")) == (
+    assert entries_in(text)["prod"].token == Secret("a")
+    assert with_entry(text, "prod", Entry(token=Secret("new"))) == (
         "; top\r\n[prod]\r\n# why\r\ntoken = new\r\nteam = x\r\n\r\n[b]\r\ntoken=b\r\n[prod]\r\n"
     )
     assert "prod" not in entries_in(with_entry(text, "prod", None))

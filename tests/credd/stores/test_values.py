@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from omnigraph_credd.conventions import text
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.daemon.audit import AuditLog, Peer
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.stores import ini
@@ -23,14 +24,14 @@ awkward = st.text(
 
 @given(st.sampled_from(FIELDS), awkward)
 def test_a_value_reads_back_from_the_file_as_it_was_or_is_refused(field, value):
-    entry = Entry(**{"token": "T", field: value})
+    entry = Entry.of({"token": "T", field: value})
     try:
         written = ini.with_entry(OTHER, "ours", entry)
     except ini.BadValue:
         assert set(value) & set("\n\r\0\udcff")
         return
     entries = ini.entries_in(text.decode(written.encode()))
-    assert entries == {"other": Entry(token="theirs"), "ours": entry}
+    assert entries == {"other": Entry(token=Secret("theirs")), "ours": entry}
 
 
 def configure(home, provider, client_id):

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import signal
+import types
 from pathlib import Path
 
 import httpx
@@ -25,7 +26,7 @@ def provider(home):
 
 
 def stored(home):
-    return entries_in(home.credentials.read_text())["prod"]
+    return types.SimpleNamespace(**entries_in(home.credentials.read_text())["prod"].reveal())
 
 
 @pytest.mark.parametrize("flow", [[], ["--web"]], ids=["device", "web"])

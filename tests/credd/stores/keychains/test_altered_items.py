@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.stores import keychain_item
 from omnigraph_credd.stores.base import Entry
 from tests.support.home import URL
@@ -34,14 +35,14 @@ def automatic(home, bus):
 
 @given(st.text(st.characters(exclude_categories=()) | st.sampled_from('%\\\\"{}2Ff'), min_size=1))
 def test_any_text_comes_back_from_a_form_with_nothing_to_alter(text):
-    item = keychain_item.encode(Entry(token=text))
+    item = keychain_item.encode(Entry(token=Secret(text)))
     assert item.isascii() and item.isprintable() and not set(item[1:-1]) & set("\\{}")
-    assert keychain_item.decode("s", item) == Entry(token=text)
+    assert keychain_item.decode("s", item) == Entry(token=Secret(text))
 
 
 def test_an_ordinary_token_stays_legible():
     token = "eyJh.b-c_d+e/f=~ 100% $x"
-    assert f'"token": "{token}"' in keychain_item.encode(Entry(token=token))
+    assert f'"token": "{token}"' in keychain_item.encode(Entry(token=Secret(token)))
 
 
 def test_a_blank_password_keyring_opens_with_no_dialog_and_alters_nothing(home, automatic):
@@ -143,4 +144,4 @@ def test_a_copy_that_was_saved_by_hand_does_not_hide_a_new_login(home, keychain)
 @given(st.text(st.characters(max_codepoint=255), min_size=1))
 def test_an_intact_git_item_of_version_1_is_read_as_it_is(password):
     git = json.dumps({"v": 1, "entries": [{"password": password}]})
-    assert keychain_item.decode("s", json.dumps({"v": 1, "git": git})) == Entry(git=git)
+    assert keychain_item.decode("s", json.dumps({"v": 1, "git": git})) == Entry(git=Secret(git))

@@ -1,6 +1,6 @@
-"""From what a caller named (a URL, a server, a graph, or nothing) to a place. No I/O.
+"""From flags, profiles and defaults to an unchecked target. No I/O.
 
-Nothing here refuses a place for who chose it. It only notes that, for `trust` to judge.
+Nothing here refuses a target for who chose it. It only notes that, for `checks` to judge.
 """
 
 from __future__ import annotations
@@ -13,16 +13,15 @@ from omnigraph_credd.config.checkout import is_trusted
 from omnigraph_credd.config.document import Node
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import GraphEntry, Profile, Storage
-from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing, near_miss
-from omnigraph_credd.core.endpoint import Endpoint, is_segment, is_url, read_url
+from omnigraph_credd.core.endpoint import is_segment
+from omnigraph_credd.core.trust import ChosenBy
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.resolve.model import ChosenBy, Embedded, TargetFlags, UncheckedTarget
+from omnigraph_credd.resolve.matching import DECLARE, by_server, of_server, trusted_server
+from omnigraph_credd.resolve.model import Embedded, TargetFlags, UncheckedTarget
 from omnigraph_credd.wire.errors import CredError, NotFoundError
 
 AnyTarget = TypeVar("AnyTarget", bound=UncheckedTarget | Embedded)
-
-_DECLARE = "declare it with: omnigraph-cred login NAME --url URL"
 
 
 class NoDefault(NotFoundError):
@@ -43,52 +42,6 @@ class NoDefault(NotFoundError):
         )
 
 
-def trusted_server(config: Config, url: Endpoint) -> Server | None:
-    servers = config.operator.servers.match(url)
-    if len(servers) < 2:
-        return servers[0] if servers else None
-    return config.ties.choose(servers, config.operator.settings)
-
-
-def by_url(config: Config, url: Endpoint, url_by: ChosenBy) -> UncheckedTarget:
-    """Trusted servers are tried first, whatever a project declares under their paths."""
-    server = trusted_server(config, url)
-    graphs = config.legacy_graphs.match(url)
-    if not server and not graphs:
-        server = next(iter(config.project_servers.match(url)), None)
-    if not server and len({graph.bearer_token_env for graph in graphs}) > 1:
-        raise CredError(
-            "ambiguous",
-            f"several graphs have the URL {url}, with different variables",
-            "choose one with --graph",
-        )
-    return UncheckedTarget(
-        url=url, url_by=url_by, server=server, legacy=graphs[0] if graphs else None
-    )
-
-
-def by_server(
-    config: Config, name_or_url: str, url_by: ChosenBy = ChosenBy.OPERATOR
-) -> UncheckedTarget:
-    """`url_by` counts only for a URL. A name's URL was chosen by whoever declared the server."""
-    if is_url(name_or_url):
-        place = by_url(config, read_url(name_or_url), url_by)
-        return replace(place, graph_id=place.url.split_graph()[1])
-    config.operator.refuse_foreign(name_or_url)
-    server = config.server(name_or_url)
-    if server is None:
-        known = [*config.operator.servers.by_name, *config.project_servers.by_name]
-        # The name is not repeated: a token pasted in the wrong place would land in logs.
-        message = f"no server has that name (declared: {listing(known)})"
-        raise CredError("unknown_server", message, _DECLARE)
-    return of_server(server)
-
-
-def of_server(server: Server) -> UncheckedTarget:
-    declared_by = ChosenBy.OPERATOR if server.trusted else ChosenBy.CHECKOUT
-    return UncheckedTarget(url=server.endpoint, url_by=declared_by, server=server)
-
-
 def graph_for(config: Config, flags: TargetFlags, caller: Caller) -> UncheckedTarget | Embedded:
     """The graph that the flags and defaults pick or, where they pick none, the server."""
     return _pinned(_unpinned(config, flags, caller), config, flags)
@@ -102,53 +55,40 @@ def server_for(
         if flags.profile:
             _find_profile(config, flags.profile)
         return _pinned(by_server(config, flags.server, url_by), config, flags)
-    place = _pinned(_unpinned(config, flags, caller, url_by), config, flags)
+    target = _pinned(_unpinned(config, flags, caller, url_by), config, flags)
     default_server = config.settings.defaults.server
     is_only_a_default = not (flags.graph or profile_name(flags, caller))
-    if isinstance(place, Embedded) and is_only_a_default and default_server:
+    if isinstance(target, Embedded) and is_only_a_default and default_server:
         return _pinned(on_own_default(config, by_server(config, default_server)), config, flags)
-    return require_remote(place)
+    return require_remote(target)
 
 
 def default_graph_on(
-    config: Config, flags: TargetFlags, caller: Caller, place: UncheckedTarget
+    config: Config, flags: TargetFlags, caller: Caller, target: UncheckedTarget
 ) -> UncheckedTarget:
-    """`place` itself or, if that is a whole server, the graph there that a query would use."""
-    if place.graph_id is None:
+    """`target` itself or, if that is a whole server, the graph there that a query would use."""
+    if target.graph_id is None:
         with contextlib.suppress(CredError):
             graph = graph_for(config, flags, caller)
-            if isinstance(graph, UncheckedTarget) and graph.root == place.root:
+            if isinstance(graph, UncheckedTarget) and graph.root == target.root:
                 return graph
-    return place
+    return target
 
 
-def on_own_default(config: Config, place: UncheckedTarget) -> UncheckedTarget:
-    """The server's `default_graph`, if it has one and `place` is the server as a whole."""
-    server = place.server
-    if server and server.default_graph and place.url == server.endpoint and not place.graph_id:
-        return _on_graph(config, place, server.default_graph)
-    return place
+def on_own_default(config: Config, target: UncheckedTarget) -> UncheckedTarget:
+    """The server's `default_graph`, if it has one and `target` is the server as a whole."""
+    server = target.server
+    if server and server.default_graph and target.url == server.endpoint and not target.graph_id:
+        return _on_graph(config, target, server.default_graph)
+    return target
 
 
-def narrow(config: Config, chosen: UncheckedTarget, url: Endpoint) -> UncheckedTarget:
-    """A request for `url` made on behalf of `chosen`: outside it, the URL stands on its own."""
-    if chosen.server:
-        bounds = chosen.server.endpoint
-    else:
-        bounds = chosen.url if chosen.legacy else chosen.root
-    nearest = config.operator.servers.match(url)
-    is_another_servers = nearest and chosen.server not in nearest
-    if is_another_servers or not bounds.covers(url):
-        return by_url(config, url, ChosenBy.PROGRAM)
-    return replace(chosen, url=url, legacy=chosen.legacy if chosen.url.covers(url) else None)
-
-
-def require_remote(place: UncheckedTarget | Embedded) -> UncheckedTarget:
-    if isinstance(place, UncheckedTarget):
-        return place
+def require_remote(target: UncheckedTarget | Embedded) -> UncheckedTarget:
+    if isinstance(target, UncheckedTarget):
+        return target
     raise CredError(
         "usage",
-        f"this graph is embedded ({place.storage.uri}): it has no server and no credential",
+        f"this graph is embedded ({target.storage.uri}): it has no server and no credential",
         "run it with the omnigraph command, or choose a remote graph with --graph",
     )
 
@@ -168,16 +108,16 @@ def _chooser_of(node: Node | None) -> ChosenBy | None:
     return ChosenBy.OPERATOR if is_trusted(node.origin) else ChosenBy.CHECKOUT
 
 
-def _pinned(place: AnyTarget, config: Config, flags: TargetFlags) -> AnyTarget:
+def _pinned(target: AnyTarget, config: Config, flags: TargetFlags) -> AnyTarget:
     if flags.branch and flags.snapshot:
         raise CredError("usage", "both a branch and a snapshot were given", "keep one of the two")
     if flags.branch or flags.snapshot:
-        return replace(place, branch=flags.branch, snapshot=flags.snapshot, pin_by=ChosenBy.USER)
+        return replace(target, branch=flags.branch, snapshot=flags.snapshot, pin_by=ChosenBy.USER)
     default_branch = config.settings.defaults.branch
-    if place.branch or place.snapshot or default_branch is None:
-        return place
+    if target.branch or target.snapshot or default_branch is None:
+        return target
     pin_by = _chooser_of(config.tree.find("defaults", "branch"))
-    return replace(place, branch=default_branch, pin_by=pin_by)
+    return replace(target, branch=default_branch, pin_by=pin_by)
 
 
 def _find_profile(config: Config, name: str) -> Profile:
@@ -334,8 +274,8 @@ def _named_graph(config: Config, name: str) -> UncheckedTarget | Embedded | None
     if graph:
         entry = config.tree.entries_at("graphs", name)
         pin_by = _chooser_of(entry.get("branch") or entry.get("snapshot"))
-        place = _of_entry(config, name, graph)
-        return replace(place, branch=graph.branch, snapshot=graph.snapshot, pin_by=pin_by)
+        target = _of_entry(config, name, graph)
+        return replace(target, branch=graph.branch, snapshot=graph.snapshot, pin_by=pin_by)
     server_name, slash, graph_id = name.partition("/")
     if not slash:
         return None
@@ -362,7 +302,7 @@ def _of_entry(config: Config, name: str, graph: GraphEntry) -> UncheckedTarget |
     server_name = str(graph.server)
     if config.server(server_name) is None:
         config.operator.refuse_foreign(server_name)
-        raise graph.origin.error("its server is not declared", _DECLARE, "unknown_server")
+        raise graph.origin.error("its server is not declared", DECLARE, "unknown_server")
     return _on_graph(config, by_server(config, server_name), graph.graph_id or name)
 
 
