@@ -8,7 +8,7 @@ import os
 import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Self
 
 from omnigraph_cred._connection import Connection
 from omnigraph_cred._credential import Credential, read_credential
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("omnigraph_cred")
 
-StoreName = Literal["auto", "keychain", "vault", "file"]
 _IDLE_CONNECTIONS = 8
 
 
@@ -120,7 +119,7 @@ class Client:
         return token_of(self._get(target, graph, profile, fallback, None))
 
     def store(
-        self, server: str, token: str, *, url: str | None = None, store: StoreName | None = None
+        self, server: str, token: str, *, url: str | None = None, store: str | None = None
     ) -> str:
         """Log in, declaring the server if `url` is given. Returns the store that took the token."""
         with self._connection() as daemon:

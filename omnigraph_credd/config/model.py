@@ -22,7 +22,7 @@ from omnigraph_credd.config.scalars import (
 )
 from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid, OneOrMore
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import GrantName, ProviderName, TokenKind
+from omnigraph_credd.wire.messages import GrantName, ProviderName, StoreChoice, TokenKind
 
 KEYED_PREFIXES = ("OMNIGRAPH_TOKEN_", "OMNIGRAPH_BEARER_TOKEN_")
 
@@ -263,7 +263,7 @@ class Cluster:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CredentialsSection:
-    store: Literal["auto", "keychain", "vault", "file"] = "auto"
+    store: StoreChoice = "auto"
     lock_after: Duration | None = None
 
 

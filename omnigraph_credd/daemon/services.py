@@ -88,7 +88,7 @@ class Services:
 
     async def _uses_keychain(self) -> bool:
         try:
-            return "keychain" in (await self.stores.record()).held.values()
+            return (await self.stores.record()).uses("keychain")
         except CredError:
             return True
 

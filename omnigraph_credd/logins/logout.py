@@ -53,10 +53,8 @@ async def log_out_of_all(
 ) -> None:
     """Unlike one logout, it needs its stores open: nobody may come back to remove a stale copy."""
     caller.environment()  # Revoking may need any variable, and asking later would start over.
-    record = await stores.record()
-    in_use = {*record.held.values(), *(store for some in record.stale.values() for store in some)}
-    for store in sorted(in_use):
-        await stores.check_reachable(store, caller)
+    for store in (await stores.record()).stores_with_copies():
+        await stores.by_name[store].check_reachable(caller)
         await purge_stale_copies(stores, store, caller, may_prompt=True)
     for key in sorted(await stores.places()):
         if is_name(key):

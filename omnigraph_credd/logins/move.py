@@ -15,7 +15,7 @@ from omnigraph_credd.wire.messages import Moved, StoreName
 async def move(names: Sequence[str], to: StoreName, stores: Stores, caller: Caller) -> list[Moved]:
     """With no names, all of them."""
     caller.noted["source"] = to
-    await stores.check_reachable(to, caller)
+    await stores.by_name[to].check_reachable(caller)
     moved: list[Moved] = []
     conflicts: list[CredError] = []
     for key in names or sorted(await stores.places()):

@@ -53,13 +53,13 @@ async def unlock(
     if stores.vault.exists or passphrase is not None:
         await unlock_vault(passphrase, loader, stores, caller)
         unlocked.append("vault")
-    record = await stores.record()
-    has_stale_items = any("keychain" in places for places in record.stale.values())
-    if has_stale_items or "keychain" in record.held.values():
+    for store in (await stores.record()).stores_with_copies():
+        if store == "vault":
+            continue
         try:
-            await stores.check_reachable("keychain", caller)
-            await purge_stale_copies(stores, "keychain", caller, may_prompt=True)
-            unlocked.append("keychain")
+            await stores.by_name[store].check_reachable(caller)
+            await purge_stale_copies(stores, store, caller, may_prompt=True)
+            unlocked.append(store)
         except CredError as error:
             if not unlocked:
                 raise

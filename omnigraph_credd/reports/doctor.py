@@ -54,7 +54,7 @@ class Examination:
 
     def _permissions(self) -> Iterator[Finding]:
         home, is_clean = self.loader.home, True
-        secrets = (self.stores.file.path, self.stores.vault.path, self.socket)
+        secrets = (*self.stores.paths, self.socket)
         for path in (home, *secrets, home / "state" / "audit.log"):
             try:
                 files.check_private(path, path.stat())
@@ -72,7 +72,7 @@ class Examination:
             yield fine("permissions", "the home, the stores and the socket are private")
 
     async def _keychain(self) -> AsyncIterator[Finding]:
-        in_use = "keychain" in (await self.stores.record()).held.values()
+        in_use = (await self.stores.record()).uses("keychain")
         try:
             if await self.stores.keychain.is_present(self.caller):
                 yield fine("keychain", "present and unlocked")
@@ -105,7 +105,7 @@ class Examination:
 
     async def _vault(self) -> AsyncIterator[Finding]:
         vault = self.stores.vault
-        if vault.exists or "vault" in (await self.stores.record()).held.values():
+        if vault.exists or (await self.stores.record()).uses("vault"):
             try:
                 await vault.keys()
                 yield fine("vault", "unlocked")
@@ -121,7 +121,7 @@ class Examination:
             yield warning("plain text", message, f"run: {await self._way_out_of_plain_text()}")
         stale = (await self.stores.record()).stale
         if stale:
-            in_vault = any("vault" in places for places in stale.values())
+            in_vault = any("vault" in stores for stores in stale.values())
             command = "vault init" if in_vault and not self.stores.vault.exists else "unlock"
             message = f"old copies wait to be removed: {listing(stale)}"
             yield warning("tokens", message, f"run: omnigraph-cred {command}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import unquote
 
@@ -71,6 +72,13 @@ _SECRET_FIELDS = ("token", "refresh_token", "client_secret", "git")
 
 class SecretStore(Protocol):
     """A change is durable when it returns. A store that cannot be read raises; it never misses."""
+
+    @property
+    def path(self) -> Path | None:
+        """The file that holds its secrets, if one does. `doctor` checks that it is private."""
+
+    async def check_reachable(self, caller: Caller) -> None:
+        """Raises if it is absent, locked or damaged."""
 
     async def get(self, key: str, caller: Caller) -> Entry | None: ...
 

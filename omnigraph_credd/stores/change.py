@@ -32,8 +32,8 @@ async def purge_stale_copies(
 ) -> None:
     """Remove the stale copies from a store that has just been reached."""
     record = await stores.record()
-    for key, places in record.stale.items():
-        if store in places and not stores.key_locks[key].locked():
+    for key, stale_in in record.stale.items():
+        if store in stale_in and not stores.key_locks[key].locked():
             async with changing(stores, key, caller) as held:
                 if not await held.purge(store, may_prompt=may_prompt):
                     return
@@ -206,7 +206,7 @@ class HeldKey:
         # This is read whatever the store, so that a damaged index stops us before any write.
         record = await stores.record()
         if store != "file" and record.held.get(self._key) != store:
-            await stores.check_reachable(store, self._caller)
+            await stores.by_name[store].check_reachable(self._caller)
             await stores.index.update(lambda record: self._note_orphan(record, store))
         await stores.by_name[store].put(self._key, entry, self._caller)
         await self._read_back(entry, store)
@@ -219,7 +219,7 @@ class HeldKey:
             )
 
     async def _point_index_to(self, store: StoreName | None) -> None:
-        await self._stores.index.update(lambda record: record.place(self._key, store))
+        await self._stores.index.update(lambda record: record.point_to(self._key, store))
 
     def _note_orphan(self, record: Record, store: StoreName) -> None:
         """If the daemon dies before the index points to the new copy, that copy gets cleaned up."""

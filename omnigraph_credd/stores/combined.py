@@ -1,6 +1,6 @@
-"""The three stores as one, for reading. `change` does the writing.
+"""All stores as one, for reading. `change` does the writing.
 
-The keychain and the vault are asked only for what the index says they hold. So an old copy never
+A store other than the file is asked only for what the index says it holds. So an old copy never
 comes back, and a miss raises no prompt.
 """
 
@@ -46,8 +46,13 @@ class Stores:
         self._home = quote(os.fsencode(os.path.realpath(home)))
         self._own_account = self.keychain.account
 
+    @property
+    def paths(self) -> list[Path]:
+        """The files that hold secrets."""
+        return sorted(store.path for store in self.by_name.values() if store.path)
+
     def sweep(self) -> None:
-        for path in (self.file.path, self.vault.path, self.index.path):
+        for path in (*self.paths, self.index.path):
             files.sweep(path)
 
     def forget(self) -> None:
@@ -58,7 +63,7 @@ class Stores:
         record = await self.index.load()
         if record.home not in (None, self._home):
             is_copy = await trio.to_thread.run_sync(self._is_copy, record)
-            await self.index.update(lambda record: record.rehouse(self._home, is_copy))
+            await self.index.update(lambda record: record.change_home(self._home, is_copy))
             record = await self.index.load()
         self.keychain.account = record.account or self._own_account
         return record
@@ -96,11 +101,11 @@ class Stores:
         if wanted != "auto":
             return wanted
         record = await self.record()
-        if self.vault.exists or "vault" in record.held.values():
+        if self.vault.exists or record.uses("vault"):
             return "vault"
         if await self.keychain.is_present(caller):
             return "keychain"
-        if "keychain" in record.held.values():
+        if record.uses("keychain"):
             raise keychain.unreachable()
         caller.warn(
             f"no keychain was found, so secrets go to {self.file.path} as plain text; to "
@@ -108,17 +113,9 @@ class Stores:
         )
         return "file"
 
-    async def check_reachable(self, store: StoreName, caller: Caller) -> None:
-        """Raise if `store` is absent, locked or damaged."""
-        if store == "keychain":
-            if not await self.keychain.is_present(caller):
-                raise keychain.unreachable()
-        else:
-            await (self.vault if store == "vault" else self.file).keys()
-
     async def check_can_save(self, key: str, store: StoreName, caller: Caller) -> None:
         """Raise if a new secret for `key` could not be put into `store`, and served from there."""
-        await self.check_reachable(store, caller)
+        await self.by_name[store].check_reachable(caller)
         await self.by_name[store].check_can_put(key, caller)
         if (await self.record()).held.get(key, "file") != store:
             await self.index.check_can_update()

@@ -34,6 +34,9 @@ class FileStore:
         self._file = Watched(path, self._parse, private=True, code=_DAMAGED)
         self._writing = trio.Lock()
 
+    async def check_reachable(self, caller: Caller) -> None:
+        await self.keys()
+
     async def get(self, key: str, caller: Caller) -> Entry | None:
         entry = (await self._file.load()).get(key)
         if entry:

@@ -28,9 +28,16 @@ class Record(msgspec.Struct):
     knows_vault: bool = False
     """False beside a vault only if this record was lost, or the vault came from elsewhere."""
     held: dict[str, StoreName] = {}
-    """Keys in the keychain or the vault. The file speaks for itself."""
+    """Keys in any store but the file, which can be listed at any time."""
     stale: dict[str, list[StoreName]] = {}
     """Where a key may have a copy that must never be served, and is removed when it can be."""
+
+    def uses(self, store: StoreName) -> bool:
+        return store in self.held.values()
+
+    def stores_with_copies(self) -> list[StoreName]:
+        """Those that hold a key, or a stale copy of one."""
+        return sorted(set(self.held.values()).union(*self.stale.values()))
 
     def mark_stale(self, key: str, store: StoreName) -> None:
         if store not in self.stale.setdefault(key, []):
@@ -41,7 +48,7 @@ class Record(msgspec.Struct):
         if rest:
             self.stale[key] = rest
 
-    def place(self, key: str, store: StoreName | None) -> None:
+    def point_to(self, key: str, store: StoreName | None) -> None:
         """Say that `key` is now in `store`, or nowhere. Its former copy becomes stale."""
         former = self.held.pop(key, None)
         if former:
@@ -50,7 +57,7 @@ class Record(msgspec.Struct):
             self.held[key] = store
             self.unmark_stale(key, store)
 
-    def rehouse(self, home: str, is_copy: bool) -> None:
+    def change_home(self, home: str, is_copy: bool) -> None:
         """A home that was moved keeps its keychain items. A copy must not touch the original's."""
         self.home = home
         if is_copy:

@@ -46,6 +46,8 @@ def account_for(home: Path) -> str:
 
 
 class KeychainStore:
+    path = None
+
     def __init__(self, account: str, clock: Clock) -> None:
         self.account = account
         self._clock = clock
@@ -62,6 +64,9 @@ class KeychainStore:
         """A keychain may remember a person's yes for as long as the child's connection lasts."""
         own_bus = session_bus(os.environ.get)
         self._buses = [own_bus] if own_bus else []
+
+    async def check_reachable(self, caller: Caller) -> None:
+        await self._call(caller, {"action": "probe"})
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
         return await self._read(SERVICE_PREFIX + key, caller, foreign=False)

@@ -80,6 +80,9 @@ class VaultStore:
             return None
         return "unlocked" if self.is_unlocked else "locked"
 
+    async def check_reachable(self, caller: Caller) -> None:
+        await self.keys()
+
     async def get(self, key: str, caller: Caller) -> Entry | None:
         return (await self._entries(is_use=not caller.surveying)).get(key)
 

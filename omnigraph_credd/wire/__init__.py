@@ -1,7 +1,7 @@
-"""All that a client may import: frames, messages, error codes, the socket's address.
+"""The protocol alone: the socket's address, frames, messages and error codes.
 
-`omnigraph-cred token` and the git helper load `address`, `errors`, `frames`, `op`, `text` and
-`variables` on every run. So those import nothing slow: not `typing`, `socket`, `pathlib` or `re`.
+`omnigraph-cred token` and the git helper load all of it but `messages` on every run. So the rest
+imports nothing slow: not `typing`, `socket`, `pathlib` or `re`.
 """
 
 VERSION = "0.3.0.dev0"
@@ -11,3 +11,5 @@ PASSPHRASE_TRIES = 3
 """At a terminal, and in a dialog."""
 DIALOG_SECONDS = 120
 """How long a person has for a dialog."""
+STORES = {"keychain": "the keychain", "vault": "the vault", "file": "the credentials file"}
+"""Each store's name in flags, config and messages, and what a sentence calls it."""

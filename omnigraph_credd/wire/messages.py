@@ -7,14 +7,29 @@ validates requests with these classes. Clients never load this module: they name
 All of it is public. A field may be added, but none may go or change its meaning.
 """
 
-from typing import Annotated, Generic, Literal, NotRequired, TypedDict, TypeVar, final
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Generic,
+    Literal,
+    NotRequired,
+    TypedDict,
+    TypeVar,
+    final,
+)
 
 from msgspec import Meta, Struct, field
 
+from omnigraph_credd.wire import STORES
+
 Reply = TypeVar("Reply")
 
-StoreName = Literal["keychain", "vault", "file"]
-StoreChoice = Literal["auto", "keychain", "vault", "file"]
+if TYPE_CHECKING:
+    StoreName = str
+    StoreChoice = str
+else:
+    StoreName = Literal[*STORES]
+    StoreChoice = Literal["auto", *STORES]
 MethodName = Literal["bearer", "oauth", "mtls", "none"]
 VaultState = Literal["locked", "unlocked"]
 GraphState = Literal["open", "default-deny", "policy"]
@@ -821,7 +836,7 @@ class GateJoin(Request[GateOpenReply], kw_only=True):
 
 
 class NeedFields(TypedDict):
-    """A `wire.needs.Need`, as a map."""
+    """A `conventions.needs.Need`, as a map."""
 
     action: str
     branch: NotRequired[str | None]

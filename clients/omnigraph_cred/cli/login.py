@@ -16,7 +16,7 @@ from omnigraph_cred.console import base, questions
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_cred.helpers import omnigraph
 from omnigraph_cred.helpers.token import print_token
-from omnigraph_credd.wire import op
+from omnigraph_credd.wire import STORES, op
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ _name_or_url = click.argument(
     default=None,
     help="Try the token at the server before storing it. Default: only at a terminal.",
 )
-@click.option("--store", type=click.Choice(("auto", *base.STORES)), help="Where to keep it.")
+@click.option("--store", type=click.Choice(("auto", *STORES)), help="Where to keep it.")
 @sign_in.options
 @json_option
 def login(
@@ -113,9 +113,9 @@ def _advise_on_default(name: str) -> None:
 
 def _where_it_is(result: LoginReply | SignInJobReply) -> str:
     if "store" in result:
-        return f"The token is in {base.PLACES[result['store']]}."
+        return f"The token is in {STORES[result['store']]}."
     store = result["secret_store"]
-    stored = f"The client's secret is in {base.PLACES[store]}" if store else "Nothing is stored"
+    stored = f"The client's secret is in {STORES[store]}" if store else "Nothing is stored"
     return f"{stored}. Tokens are fetched when they are needed."
 
 

@@ -11,7 +11,7 @@ from omnigraph_cred import _passphrase
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option, read_secret
 from omnigraph_credd.conventions.text import listing
-from omnigraph_credd.wire import op
+from omnigraph_credd.wire import STORES, op
 from omnigraph_credd.wire.errors import LockedError
 
 if TYPE_CHECKING:
@@ -80,8 +80,9 @@ def _about_lock(result: LockReply) -> Iterator[str]:
     yield "Locked the vault." if result["vault"] else "There is no vault to lock."
     yield "These stay readable:"
     for source, names in by_source.items():
-        yield f"  {listing(names)}: {_READABLE[source]}"
-    if by_source.keys() & set(base.STORES):
+        where = _READABLE.get(source) or f"in {STORES[source]}"
+        yield f"  {listing(names)}: {where}"
+    if by_source.keys() & STORES.keys():
         first = "" if result["vault"] else "omnigraph-cred vault init && "
         yield "To have `lock` cover what is stored, run:"
         yield f"  {first}omnigraph-cred move --to vault"
@@ -114,7 +115,7 @@ def unlock() -> None:
 @click.command(
     epilog=example("omnigraph-cred move --to keychain", "omnigraph-cred move --to vault prod")
 )
-@click.option("--to", required=True, type=click.Choice(base.STORES), help="The store to move to.")
+@click.option("--to", required=True, type=click.Choice(tuple(STORES)), help="The store to move to.")
 @click.argument("names", metavar="[NAME]...", nargs=-1, shell_complete=base.completes("servers"))
 @json_option
 def move(to: StoreName, names: tuple[str, ...]) -> None:

@@ -19,7 +19,7 @@ from omnigraph_cred.console import base, questions
 from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.conventions import owners
 from omnigraph_credd.conventions.text import listing
-from omnigraph_credd.wire import address, op
+from omnigraph_credd.wire import STORES, address, op
 from omnigraph_credd.wire.errors import CredError, as_told
 
 if TYPE_CHECKING:
@@ -126,10 +126,10 @@ def _leave_omnigraph() -> bool:
 
 
 def _about_secrets(stored: StoredReply, home: str) -> Iterator[str]:
-    for store, place in base.PLACES.items():
+    for store, its_name in STORES.items():
         names = [item["name"] for item in stored["stored"] if item["source"] == store]
         if names:
-            yield f"Kept in {place}: {listing(names)}. {_AFTERWARDS[store]}"
+            yield f"Kept in {its_name}: {listing(names)}. {_AFTERWARDS.get(store, '')}".rstrip()
     if stored["stale"]:
         stale = listing(stored["stale"])
         yield f"Old copies remain of: {stale}. To remove them, run: omnigraph-cred unlock"

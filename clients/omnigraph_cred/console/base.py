@@ -18,8 +18,6 @@ from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import MAX_FRAME
 
-STORES = ("keychain", "vault", "file")
-PLACES = {"keychain": "the keychain", "vault": "the vault", "file": "the credentials file"}
 NO_SERVERS = "No servers yet. Run: omnigraph-cred login"
 
 
