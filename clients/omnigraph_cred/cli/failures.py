@@ -13,6 +13,7 @@ from omnigraph_cred._credential import Credential
 from omnigraph_cred.omnigraph_api.routes import CONDITIONAL, IF_COMMIT_HEADER
 from omnigraph_cred.relay.cleaning import Quotes
 from omnigraph_credd.conventions.network import NetworkSettings, proxy_hint
+from omnigraph_credd.wire import STORES
 from omnigraph_credd.wire.errors import CredError
 
 _MAX_ERROR_BODY = 65536
@@ -114,6 +115,6 @@ def _after_401(said: str, credential: Credential) -> str:
         return f"a fresh token was refused too; check `issuer`, `audience` and `send`; {_EXPLAIN}"
     if credential.source == "env":
         return "the token in a variable was refused; `omnigraph-cred status --check` names it"
-    if credential.source not in ("keychain", "vault", "file"):
+    if credential.source not in STORES:
         return f"the credential from {credential.source} was refused; correct it, or log in"
     return f"unless its `auth:` block names a source, log in again: {login}"
