@@ -39,6 +39,10 @@ class Session:
     sign_in_cleanup: contextlib.ExitStack[bool | None] = field(default_factory=contextlib.ExitStack)
     gate: GateConnection | None = None
     lease: Lease | None = None
+    sending: contextlib.AbstractAsyncContextManager[None] = field(
+        default_factory=contextlib.nullcontext
+    )
+    """A lock, once several tasks may have a reply to send."""
 
     def tell(self, request_id: object, reason: str) -> None:
         """The frame is so short that a Unix socket takes all of it or, if it is full, none."""

@@ -1,4 +1,7 @@
-"""Accepts connections, checks who is there, and answers each one's frames in order."""
+"""Accepts connections, checks who is there, and answers each one's frames in order.
+
+Only a lease's holder can have a slow request answered later, so that it needs one connection.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +26,7 @@ MAX_CONNECTIONS = 1024
 FRAME_SECONDS = 10
 _CHUNK = 65536
 _ACCEPT_RETRY_SECONDS = 0.2
+_MAY_BE_OVERTAKEN = ("lease_wait", "lease_credential")
 
 
 class Connections:
@@ -90,18 +94,34 @@ class Connections:
             self._open -= 1
 
     async def _converse(self, session: Session) -> None:
-        sock, decoder = session.socket, frames.Decoder()
+        decoder = frames.Decoder()
         while True:
-            message = await _next_frame(sock, decoder)
+            message = await _next_frame(session.socket, decoder)
             if message is None or self._services.stopping.is_set():
                 return
-            self._services.requests_running += 1
-            try:
-                await _send(sock, await self._answer(session, message))
-            finally:
-                self._services.requests_running -= 1
-                if self._none_answering is not None and not self._services.requests_running:
-                    self._none_answering.set()
+            if session.lease and _may_be_overtaken(message):
+                self._nursery.start_soon(self._reply_later, session, message)
+            else:
+                await self._reply(session, message)
+
+    async def _reply_later(self, session: Session, message: frames.Unpacked) -> None:
+        try:
+            await self._reply(session, message)
+        except Exception:
+            # The client has left, or has got only a part of the reply.
+            with contextlib.suppress(OSError):
+                session.socket.shutdown(socket.SHUT_RDWR)
+
+    async def _reply(self, session: Session, message: frames.Unpacked) -> None:
+        self._services.requests_running += 1
+        try:
+            reply = await self._answer(session, message)
+            async with session.sending:
+                await _send(session.socket, reply)
+        finally:
+            self._services.requests_running -= 1
+            if self._none_answering is not None and not self._services.requests_running:
+                self._none_answering.set()
 
     async def _answer(self, session: Session, message: frames.Unpacked) -> bytes:
         try:
@@ -111,6 +131,10 @@ class Connections:
             stopped = CredError("unavailable", "the daemon was stopped", "try again")
             _say_goodbye(session.socket, stopped, message.get("id"))
             raise
+
+
+def _may_be_overtaken(message: frames.Unpacked) -> bool:
+    return message.get("out_of_order") is True and message.get("op") in _MAY_BE_OVERTAKEN
 
 
 async def _next_frame(sock: socket.socket, decoder: frames.Decoder) -> frames.Unpacked | None:

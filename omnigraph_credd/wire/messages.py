@@ -947,6 +947,8 @@ class LeaseOpenReply(TypedDict):
     secret_paths: list[str]
     source_programs: list[str]
     project_file: str | None
+    out_of_order: NotRequired[bool]
+    """Whether this daemon heeds that field of a request. Release 0.2.0 does not."""
 
 
 class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
@@ -998,6 +1000,7 @@ class LeaseRefused(Request[Empty], kw_only=True):
 class LeaseCredential(Request[GetReply], kw_only=True):
     lease: str
     rejected: str | None = None
+    out_of_order: bool = False
 
 
 LeaseEnd = Literal["exit", "killed", "expiry", "revoke", "lock", "logout", "stop"]
@@ -1011,6 +1014,7 @@ class LeaseEndReply(TypedDict):
 
 class LeaseWait(Request[LeaseEndReply], kw_only=True):
     lease: str
+    out_of_order: bool = False
 
 
 class LeaseClose(Request[LeaseEndReply]):

@@ -39,6 +39,9 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     credential = await services.finder.find(target, config, caller)
     lease = session.lease = await services.leases.open(terms, session.peer)
     session.cleanup.callback(services.leases.drop, lease)
+    # From now on a reply may be sent out of order, by a task that can outlive the connection.
+    session.sending = trio.Lock()
+    session.cleanup.callback(trio.lowlevel.notify_closing, session.socket)
     withheld += await hiding.holding_tokens(variables, credential, services.stores, caller)
     caller.noted.update({"lease": lease.id, "scope": str(terms.scope)})
     return {
@@ -57,6 +60,7 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
         "secret_paths": secret_paths,
         "source_programs": programs,
         "project_file": project_file,
+        "out_of_order": True,
     }
 
 
@@ -107,6 +111,10 @@ async def lease_credential(call: Call, request: messages.LeaseCredential) -> mes
 @operation(messages.LeaseWait, audited=False)
 async def lease_wait(call: Call, request: messages.LeaseWait) -> messages.LeaseEndReply:
     lease = call.services.leases.find(request.lease)
+    if request.out_of_order:
+        if lease is not _own_lease(call):
+            raise CredError("bad_request", "another connection has that lease", "wait in order")
+        return await lease.wait()
     ending = await call.session.while_connected(lease.wait)
     if ending is None:
         raise CredError(

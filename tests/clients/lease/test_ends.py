@@ -164,3 +164,20 @@ async def test_its_credential_is_for_its_holder_and_not_after_a_lock(local):
     local.session.peer = holder
     await local.ok("lock")
     assert (await local.error("lease_credential", lease=lease))["code"] == "locked"
+
+
+def test_only_a_request_that_asks_for_it_is_overtaken_and_only_for_its_own_lease(home):
+    home.login()
+    with home.raw() as holder, home.raw() as other:
+        lease = holder.call("lease_open", **OPEN)["lease"]
+        refused = other.call("lease_wait", lease=lease, out_of_order=True)
+        assert "has no lease" in refused["error"]["message"]
+        other.call("lease_open", **OPEN)
+        refused = other.call("lease_wait", lease=lease, out_of_order=True)
+        assert "another connection has that lease" in refused["error"]["message"]
+        holder.send("lease_credential", lease=lease)
+        assert "credential" in holder.call("lease_judge", kind="schema") and holder.reply()
+        holder.send("lease_wait", lease=lease, out_of_order=True)
+        assert holder.call("lease_judge", kind="schema")["outcome"] == "allow"
+        other.call("lease_revoke", lease=lease)
+        assert holder.reply()["ended_by"] == "revoke"
