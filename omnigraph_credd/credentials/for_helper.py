@@ -12,7 +12,7 @@ import shlex
 
 import msgspec
 
-from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.releases import HELPER_MAX_REPLY, HELPER_PROTOCOL, HELPER_TOKEN
 from omnigraph_credd.conventions.text import timestamp
@@ -36,12 +36,11 @@ class _Request(msgspec.Struct):
 
 
 async def answer(
-    request: Helper, loader: Loader, finder: CredentialFinder, clock: Clock, caller: Caller
+    request: Helper, config: Config, finder: CredentialFinder, clock: Clock, caller: Caller
 ) -> str:
     """The line that the helper prints."""
     url = read_endpoint(request.request)
     caller.noted["url"] = str(url.origin)
-    config = await loader.load_operator(caller)
     if request.server and config.server(request.server):
         caller.noted["server"] = request.server
     target = targets.for_helper(config, url, request.server, caller)

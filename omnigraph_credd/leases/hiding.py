@@ -1,4 +1,4 @@
-"""The files that hold secrets, and the programs that fetch them: what a sandbox has to know."""
+"""What a lease's command must not reach: secret files, their sources, and copies in variables."""
 
 from __future__ import annotations
 
@@ -85,13 +85,10 @@ def _words_of(command: Sequence[str]) -> Iterator[str]:
             yield from shlex.split(argument)
 
 
-# Finds the variables in which a caller keeps a copy of a token, whatever they are called.
-
-
 async def holding_tokens(
     variables: Mapping[str, str], lent: FoundCredential, stores: Stores, caller: Caller
 ) -> list[str]:
-    """Those with a stored token of any server, or with the lent one if a dotenv file gave it."""
+    """The variables, whatever they are called, with a stored token or one from a dotenv file."""
     names = _holding(variables, await _stored_tokens(stores, caller))
     if lent.source == "env_file" and lent.token:
         # A checkout chose this value, and must not get a variable removed unseen.

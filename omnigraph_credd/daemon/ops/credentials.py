@@ -1,4 +1,4 @@
-"""Finding a target, and getting its credential."""
+"""Finding a target, and getting its credential: for a client, a helper or a command."""
 
 from __future__ import annotations
 
@@ -67,18 +67,15 @@ async def prepare_query(call: Call, request: messages.PrepareQuery) -> messages.
     )
 
 
-# Serving the `omnigraph` CLI: its credential helper, and commands that run it.
-
-
 @operation(messages.Helper)
 async def answer_helper(call: Call, request: messages.Helper) -> messages.HelperReply:
     services, caller = call.services, call.caller
     try:
-        servers = (await services.loader.load_operator(caller)).operator.servers
-        await call.server_changes.follow_rename(servers.by_former_name.get(request.server or ""))
-        line = await for_helper.answer(
-            request, services.loader, services.finder, services.clock, caller
-        )
+        config = await services.loader.load_operator(caller)
+        renamed = config.operator.servers.by_former_name.get(request.server or "")
+        if await call.server_changes.follow_rename(renamed):
+            config = await services.loader.load_operator(caller)
+        line = await for_helper.answer(request, config, services.finder, services.clock, caller)
     except CredError as error:
         # `omnigraph` hides what a helper says, so `doctor` has to say it later.
         caller.noted.update({"message": error.message, "hint": error.hint})

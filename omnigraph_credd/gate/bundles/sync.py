@@ -103,8 +103,8 @@ class BundleSync:
 
     def _read_kept(self) -> dict[str, Policy]:
         current = self.current.policies if self.current else {}
-        self._kept_texts = read(self._kept_path)
-        return left_out_of(current, self._kept_texts)
+        self._kept_texts = _read_policies(self._kept_path)
+        return _left_out_of(current, self._kept_texts)
 
     async def _pull(self) -> float:
         """Returns how long to wait before the next pull."""
@@ -164,14 +164,14 @@ class BundleSync:
                     "untrusted", f"its serial, {offered.serial}, is not above {earlier.serial}"
                 )
         # The later a text comes here, the newer it is. Memory stands in for a deleted file.
-        texts = self._kept_texts | read(self._kept_path)
+        texts = self._kept_texts | _read_policies(self._kept_path)
         for earlier, _ in known:
             texts |= earlier.policy_texts if earlier else {}
         texts |= offered.policy_texts
-        write(self._kept_path, texts)
+        _write_policies(self._kept_path, texts)
         files.write(self._path, text.encode())
         self._kept_texts = texts
-        return offered, left_out_of(offered.policies, texts)
+        return offered, _left_out_of(offered.policies, texts)
 
 
 # The last policy that any bundle had for each graph. Reading and writing block.
@@ -186,7 +186,7 @@ class _SavedPolicies(msgspec.Struct):
     """Their YAML, by scope."""
 
 
-def read(path: Path) -> dict[str, str]:
+def _read_policies(path: Path) -> dict[str, str]:
     """Unlike a cache, a file that cannot be read is an error: without it the gate is looser."""
     data = files.read(path, private=True)
     if data is None:
@@ -195,13 +195,13 @@ def read(path: Path) -> dict[str, str]:
     return versioned.parse(path, data, _SavedPolicies, _VERSION, "bad_config", hint).policies
 
 
-def write(path: Path, texts: Mapping[str, str]) -> None:
+def _write_policies(path: Path, texts: Mapping[str, str]) -> None:
     # With no server policy everything that it covers is denied, so that one need not be kept.
     of_graphs = {scope: text for scope, text in texts.items() if scope != SERVER_SCOPE}
     files.write(path, msgspec.json.encode(_SavedPolicies(_VERSION, of_graphs)))
 
 
-def left_out_of(current: Mapping[str, object], texts: Mapping[str, str]) -> dict[str, Policy]:
+def _left_out_of(current: Mapping[str, object], texts: Mapping[str, str]) -> dict[str, Policy]:
     """The kept policies of the graphs for which the bundle in force has none."""
     return {
         scope: compile_policy(scope, text)

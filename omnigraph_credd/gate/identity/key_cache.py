@@ -149,7 +149,7 @@ class FetchedKeys:
                 retry = min(2 * retry, _MAX_RETRY_SECONDS)
 
     async def fetch_again(self) -> None:
-        keys = await fetch_keys(self._issuer, self._network)
+        keys = await _fetch_keys(self._issuer, self._network)
         self._adopt(keys, self._clock.wall())
         await trio.to_thread.run_sync(self._save, keys)
 
@@ -183,10 +183,8 @@ class FetchedKeys:
             self._wanted.set()
 
 
-# Fetches an issuer's keys. Its `token_file` goes only to addresses that the operator wrote.
-
-
-async def fetch_keys(issuer: Issuer, network: Network) -> KeySet:
+async def _fetch_keys(issuer: Issuer, network: Network) -> KeySet:
+    """The issuer's `token_file` goes only to addresses that the operator wrote."""
     network = replace(network, ca_file=issuer.ca_file)
     token = await _token_for(issuer)
     url = issuer.jwks_uri

@@ -32,7 +32,7 @@ class BrowserFlow:
         page = page_for_person(provider.endpoint("authorization_endpoint"))
         self._pkce = Pkce()
         self._state = secrets.token_urlsafe(24)
-        self._redirect = Redirect(provider.terms.redirect_uri)
+        self._redirect = _RedirectListener(provider.terms.redirect_uri)
         query = {
             **provider.terms.request_fields(for_browser=True),
             "response_type": "code",
@@ -91,11 +91,11 @@ class BrowserFlow:
         )
 
 
-# The loopback address to which a browser comes back (RFC 8252).
+class _RedirectListener:
+    """The loopback address to which a browser comes back (RFC 8252).
 
-
-class Redirect:
-    """It listens from the start. With no port in `address`, any free one is used."""
+    It listens from the start. With no port in `address`, any free one is used.
+    """
 
     def __init__(self, address: str) -> None:
         parts = urlsplit(address)

@@ -38,7 +38,7 @@ from omnigraph_credd.wire.messages import StoreName
 log = logging.getLogger(__name__)
 
 # How long a caller whose token still works waits for a refresh.
-PATIENCE = 2
+EARLY_WAIT_SECONDS = 2
 # How long any other caller does. The refresh itself goes on.
 _LONGEST_WAIT = 20
 # After a failure, a token that still works is served this long without another try.
@@ -118,7 +118,7 @@ class Grants:
         if not entry.refresh_token or self._has_just_failed(server.name):
             return entry
         refresh = self._join_or_begin(server, entry, caller)
-        with trio.move_on_after(PATIENCE):
+        with trio.move_on_after(EARLY_WAIT_SECONDS):
             await refresh.done.wait()
         if refresh.has_result_for(entry):
             return refresh.result_for(entry)

@@ -18,7 +18,7 @@ from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.methods.base import CredentialRequest
 from omnigraph_credd.methods.oauth import tokens
 from omnigraph_credd.methods.oauth.client import Proof
-from omnigraph_credd.methods.oauth.grants import BACK_OFF, PATIENCE
+from omnigraph_credd.methods.oauth.grants import BACK_OFF, EARLY_WAIT_SECONDS
 from omnigraph_credd.methods.oauth.provider import Provider
 from omnigraph_credd.methods.oauth.refusals import OAuthError
 from omnigraph_credd.methods.sources import Sources
@@ -72,7 +72,7 @@ class Jobs:
         if now < tokens.due(kept.entry) or self._clock.elapsed() < kept.next_try:
             return kept.entry
         # The token still works, so a provider that is slow or down is no reason to fail.
-        with trio.move_on_after(PATIENCE), contextlib.suppress(CredError):
+        with trio.move_on_after(EARLY_WAIT_SECONDS), contextlib.suppress(CredError):
             return await self._next_token(wanted, settings, stored)
         kept.next_try = self._clock.elapsed() + BACK_OFF
         caller.warn(f"the token for '{server.name}' expires soon, and is not yet renewed")
