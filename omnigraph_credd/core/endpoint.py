@@ -18,16 +18,15 @@ from omnigraph_credd.wire.errors import CredError
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _MAX_URL = 65536
 _MAX_AUTHORITY = 1024
-# RFC 3986, appendix B, for two schemes. The user part is left out here, so it is never cached.
-# It must be ASCII: some parsers first turn a full-width slash into a plain one.
+# RFC 3986, appendix B, for two schemes. The user part is left out. It must be ASCII, since
+# some parsers first turn a full-width slash into a plain one.
 _URL = re.compile(
     r"(https?)://(?:[^/?#@\[\]\x80-\U0010ffff]*@)?([^/?#]*)([^?#]*)", re.ASCII | re.IGNORECASE
 )
 _AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@\[\]]*)(?::([^@]*))?")
-_UNSAFE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_UNSAFE = re.compile(r"[\\\s\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _HOST = re.compile(r"(?:[a-z0-9_-]+\.)*[a-z0-9_-]+\.?")
 _NUMERIC_HOST = re.compile(r"(?:^|\.)(?:[0-9]+|0x[0-9a-f]*)\.?$")
-_PLAIN_PATH = re.compile(r"[\w~/-]*", re.ASCII)
 _SEGMENT_SAFE = "!$&'()*+,=:@"
 
 
@@ -102,25 +101,20 @@ def parse_url(url: str) -> Endpoint:
     url = url.strip(" ")
     if len(url) > _MAX_URL:
         raise BadUrl("is over the limit of 64 KiB")
-    if " " in url or "\\" in url or (not url.isprintable() and _UNSAFE.search(url)):
+    if _UNSAFE.search(url):
         raise BadUrl("holds a backslash, a space or a control character")
     parts = _URL.match(url)
     if parts is None:
         raise BadUrl("does not start with http:// or https://")
     scheme, authority, path = parts.groups()
-    if len(authority) > _MAX_AUTHORITY:
+    address = _AUTHORITY.fullmatch(authority)
+    if address is None or len(authority) > _MAX_AUTHORITY:
         raise BadUrl("has an invalid host")
-    return Endpoint(*_origin(scheme, authority), _path(path))
+    scheme = scheme.lower()
+    return Endpoint(scheme, _host(address[1]), _port(address[2], scheme), _path(path))
 
 
-@functools.lru_cache(1024)
-def _origin(scheme: str, authority: str) -> tuple[str, str, int]:
-    parts = _AUTHORITY.fullmatch(authority)
-    if parts is None:
-        raise BadUrl("has an invalid host")
-    return scheme.lower(), _host(parts[1]), _port(parts[2], scheme.lower())
-
-
+@functools.lru_cache
 def parse_endpoint(url: str) -> Endpoint:
     """A server's declared address, which has nothing after its path and no password."""
     endpoint = parse_url(url)
@@ -177,8 +171,6 @@ def _host(text: str) -> str:
 
 
 def _path(text: str) -> tuple[str, ...]:
-    if _PLAIN_PATH.fullmatch(text):
-        return tuple(text.rstrip("/").split("/")[1:])
     path: list[str] = []
     for segment in text.split("/")[1:]:
         decoded = unquote_to_bytes(segment)

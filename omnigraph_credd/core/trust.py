@@ -70,7 +70,7 @@ class Destination:
 class AllowedSecrets:
     """They are tried in the order of these fields."""
 
-    servers_own: bool = False
+    servers_own: bool
     """Whether the server's own credential is among them."""
     graphs_variable: bool = False
     bearer_variable: bool = False

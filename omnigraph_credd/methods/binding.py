@@ -7,7 +7,7 @@ import shlex
 from omnigraph_credd.config.model import OAuth
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core import trust
-from omnigraph_credd.core.endpoint import read_url
+from omnigraph_credd.core.endpoint import read_endpoint, read_url
 from omnigraph_credd.core.secret import BoundSecret, Secret, clean_token
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
@@ -21,7 +21,8 @@ def stored_token(server: Server, entry: Entry) -> BoundSecret:
     """A login that `omnigraph` stored has no endpoint, and belongs to the server of its name."""
     what = f"the stored token for '{server.name}'"
     token = clean_token(entry.token or "", what, "log in again", "damaged_store")
-    return token.bound_to(read_url(entry.endpoint) if entry.endpoint else server.endpoint)
+    recorded = entry.endpoint
+    return token.bound_to(server.endpoint if recorded is None else read_endpoint(recorded, what))
 
 
 def for_its_issuer(secret: Secret, entry: Entry) -> BoundSecret:

@@ -101,6 +101,8 @@ SCHEME = "does not start with http:// or https://"
         ("https://h.test:65536", PORT),
         ("https://h.test:000080", PORT),
         ("https://h.test:+80", PORT),
+        pytest.param("https://" + "h:".ljust(1024, "0"), PORT, id="the longest authority"),
+        pytest.param("https://" + "h:".ljust(1025, "0"), HOST, id="a longer authority"),
         ("https://h.test:\u0668\u0660", PORT),
         ("ftp://h.test", SCHEME),
         ("http\u017f://h.test", SCHEME),
@@ -142,10 +144,8 @@ def test_each_place_has_one_spelling(url, canonical):
     [
         ("https://h.test/".ljust(65536, "a"), "is over the limit of 64 KiB"),
         ("https://" + "a" * 254, HOST),
-        # A soft hyphen is no part of a name, so only the limit on the whole can refuse this.
-        ("https://h" + "\u00ad" * 1023, HOST),
     ],
-    ids=["url", "host", "authority"],
+    ids=["url", "host"],
 )
 def test_each_length_has_a_limit(longest, problem):
     parse_url(longest)

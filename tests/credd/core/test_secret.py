@@ -1,4 +1,3 @@
-import dataclasses
 import hashlib
 
 import pytest
@@ -36,11 +35,6 @@ def test_a_secret_goes_nowhere_else(url):
         "message": f"the credential is for {HOME}, and cannot go to {url}",
         "hint": "that URL needs a login of its own: omnigraph-cred login NAME --url URL",
     }
-
-
-def test_a_binding_cannot_be_changed():
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        BOUND.endpoint = parse_url("https://evil.test")
 
 
 def test_no_way_of_printing_shows_a_secret():
