@@ -23,7 +23,7 @@ _IGNORED_IN_URI = re.compile(r"[\x00-\x20]")
 _SPACE = re.compile(r"\s*")
 # Stands for a JSON object that has been looked at. Keeping none makes a large load cheap.
 _AN_OBJECT = object()
-_ASSIGNS = (":", "=")
+_TIMES = ("date", "datetime", "now")
 
 
 class Properties(NamedTuple):
@@ -37,7 +37,7 @@ def properties_in(schema: str) -> Properties:
     blobs: set[str] = set()
     others: set[str] = set()
     tokens = [token for token in _tokens(schema) if token.text != "["]
-    for name, colon, kind in zip(tokens, tokens[1:], tokens[2:], strict=False):
+    for name, colon, kind in _runs_of(3, tokens):
         if name.kind == "word" and colon.text == ":":
             (blobs if kind.keyword == "blob" else others).add(name.text)
     return Properties(frozenset(blobs), frozenset(others))
@@ -98,31 +98,75 @@ def _past_space(text: str, position: int) -> int:
 
 
 def _in_mutation(tokens: list[Token], params: dict[str, object], schema: Properties | None) -> bool:
+    binds_variables = _binds_variables(tokens)
     if schema is None:
         literals = [token.text[1:-1] for token in tokens if token.kind == "string"]
-        return any("\\" in text or _looks_like_uri(text) for text in literals) or any(
-            map(_looks_like_uri, params.values())
+        return (
+            any("\\" in text or _looks_like_uri(text) for text in literals)
+            or any(map(_looks_like_uri, params.values()))
+            or binds_variables
+            or any(_is_computed(value, after) for _, value, after in _assignments(tokens, ":"))
         )
-    for name, assigns, value, after in zip(*(tokens[n:] for n in range(4)), strict=False):
-        if assigns.text in _ASSIGNS and _names_blob(name, schema):
-            is_whole_value = after.text in (",", "}") or after.kind == "word"
-            if not (is_whole_value and _gives_bytes(value, params)):
-                return True
-    return False
+    not_bytes = _parameters_that_are_not_bytes(tokens, params)
+
+    def gives_bytes(value: Token, after: Token) -> bool:
+        if _is_computed(value, after):
+            return False
+        if value.kind == "sigil":
+            return not binds_variables and value.text not in not_bytes
+        return _is_literal_bytes(value)
+
+    return any(
+        _names_blob(name, schema) and not gives_bytes(value, after)
+        for name, value, after in _assignments(tokens, ":", "=")
+    )
+
+
+def _assignments(tokens: list[Token], *marks: str) -> Iterator[tuple[Token, Token, Token]]:
+    """Each name, the first token of its value, and the token after that."""
+    for name, mark, value, after in _runs_of(4, tokens):
+        if name.kind == "word" and mark.text in marks:
+            yield name, value, after
+
+
+def _runs_of(length: int, tokens: list[Token]) -> Iterator[tuple[Token, ...]]:
+    return zip(*(tokens[start:] for start in range(length)), strict=False)
+
+
+def _binds_variables(tokens: list[Token]) -> bool:
+    """Whether a `match` has `let` or `from`, after which a variable need not be a parameter."""
+    return any(
+        before.text in ("{", ",") and word.keyword in ("let", "from") and after.text != ":"
+        for before, word, after in _runs_of(3, tokens)
+    )
+
+
+def _is_computed(value: Token, after: Token) -> bool:
+    """Whether the server may put a string together, or copy one from the graph."""
+    if value.kind in ("string", "sigil"):
+        return after.text not in (",", "}", ")") and after.kind != "word"
+    is_call = value.kind == "word" and after.text == "("
+    return value.keyword in ("(", "case") or (is_call and value.keyword not in _TIMES)
+
+
+def _parameters_that_are_not_bytes(tokens: list[Token], params: dict[str, object]) -> set[str]:
+    """By the request's value, or by a default, as in `$x: Blob? = "file:///a"`."""
+    names = {f"${name.lstrip('$')}" for name, value in params.items() if not _is_bytes(value)}
+    unmarked = [token for token in tokens if token.text != "?"]
+    for name, colon, _, equals, default in _runs_of(5, unmarked):
+        if (colon.text, equals.text) == (":", "=") and not _is_literal_bytes(default):
+            names.add(name.text)
+    return names
 
 
 def _names_blob(token: Token, schema: Properties) -> bool:
-    if token.kind != "word":
-        return False
     if token.text in schema.others and token.text not in schema.blobs:
         return False
     # No space has to follow a value such as `true`, so the word may begin with one.
     return token.text.endswith(tuple(schema.blobs))
 
 
-def _gives_bytes(value: Token, params: dict[str, object]) -> bool:
-    if value.kind == "sigil":
-        return _is_bytes(params.get(value.text)) and _is_bytes(params.get(value.text[1:]))
+def _is_literal_bytes(value: Token) -> bool:
     return value.keyword == "null" or (value.kind == "string" and _is_bytes(value.text[1:]))
 
 

@@ -6,6 +6,7 @@ judged by the table that it names, even if the server was upgraded a moment ago.
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from omnigraph_cred.omnigraph_api.routes import Route
 
 HEADER = "omnigraph-http-api"
 _MAX_VERSION = 40
+_RELEASES_BEFORE_GQ_3 = re.compile(r"0\.1[4-7]\.[0-9]+")
 
 
 class Table:
@@ -38,6 +40,7 @@ class Contract:
     graph: Table
     catalog: Table | None = None
     """The routes of the graph in which a server describes its own engine."""
+    may_have_gq_3: bool = False
 
     @property
     def is_strict(self) -> bool:
@@ -62,6 +65,7 @@ _OLDEST_FIRST = (
         Table(routes.ROOT_ROUTES_0_13),
         Table(routes.GRAPH_ROUTES_0_14),
         Table(routes.CATALOG_ROUTES_0_14),
+        may_have_gq_3=True,
     ),
 )
 CONTRACTS = {contract.version: contract for contract in _OLDEST_FIRST}
@@ -82,6 +86,17 @@ def version_in(values: Sequence[str]) -> str | None:
     if not values:
         return None
     return re.sub("[^0-9A-Za-z.,+-]", "?", ",".join(values))[:_MAX_VERSION] or "?"
+
+
+def mutations_may_match(health: bytes) -> bool:
+    """From the answer to `GET /healthz`, for a contract under which only the release can tell.
+
+    A mutation can match rows from GQ 3 on, and the catalog does not say which stored ones do.
+    """
+    try:
+        return not _RELEASES_BEFORE_GQ_3.fullmatch(json.loads(health)["version"])
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return True
 
 
 def error_shape(version: str | None) -> ErrorShape:

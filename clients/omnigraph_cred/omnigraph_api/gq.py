@@ -1,14 +1,14 @@
 """Which statement a GQ text holds, and so what it needs.
 
-A text is any settings, then one statement or several `query` declarations. A statement is read to
-its end, and given the needs of the route that does the same. Of a declaration only the head and
-the outline of the body are read: a body cannot name a branch.
+A text is any settings, then one statement or several `query` declarations, which an `explain` may
+follow. A statement is read to its end, and given the needs of the route that does the same. Of a
+declaration only the head and the outline of the body are read: a body cannot name a branch.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from omnigraph_cred.omnigraph_api import needs
@@ -18,8 +18,8 @@ from omnigraph_cred.omnigraph_api.needs import Fields, Needs
 
 _BARE_NAME = re.compile("[a-z_][A-Za-z0-9_]*")
 _QUERY = "query"
-# In the older grammars no space has to follow these.
-_MUTATING = ("insert", "update", "delete")
+_BLOCK, _NESTED_BLOCK = "{}", "{{}}"
+_MUTATING = ("insert", "upsert", "replace", "update", "delete")
 
 
 class Statement(NamedTuple):
@@ -32,6 +32,8 @@ class Statement(NamedTuple):
     """What it names, as its twin route's fields. None if it works on the request's branch."""
     fetches: bool = False
     """Whether it has the server fetch a URI."""
+    matches: bool = False
+    """Whether it looks at rows of the graph. If so, it needs `read` on /mutate too."""
 
 
 class UnknownStatement(Exception):
@@ -44,8 +46,13 @@ def read_statement(text: str, chosen: str | None = None) -> Statement | None:
     _skip_settings(tokens)
     if tokens.at_end:
         return None
-    if _starts_declaration(tokens.next):
-        return _declarations(tokens, chosen)
+    declared = []
+    while _starts_declaration(tokens.next):
+        declared.append(_declaration(tokens))
+    if declared and tokens.next.keyword != "explain":
+        if not tokens.at_end:
+            raise _goes_on(f"query {declared[-1].name[:64]}")
+        return _one_that_runs(declared, chosen)
     first = tokens.take()
     if first.keyword not in _STATEMENTS:
         _refuse_hidden_statement(first, tokens)
@@ -241,25 +248,19 @@ def _starts_declaration(token: Token) -> bool:
     return token.keyword.startswith(_QUERY)
 
 
-def _declarations(tokens: Tokens, chosen: str | None) -> Statement:
-    declared = [_declaration(tokens)]
-    while not tokens.at_end:
-        if not _starts_declaration(tokens.next):
-            raise _goes_on(f"query {declared[-1].name[:64]}")
-        declared.append(_declaration(tokens))
+def _one_that_runs(declared: list[_Declaration], chosen: str | None) -> Statement:
     named = [each for each in declared if each.name == chosen]
     may_run = named or declared
     name = f"query {may_run[0].name[:64]}"
     hides_branch = any(each.hides_branch for each in may_run)
+    matches = any(each.matches for each in may_run)
+    if hides_branch:
+        return Statement(name, True, needs.always("change"), matches=matches)
     # If the request picks none of several declarations, the upstream will say so.
-    mutates = any(each.mutates for each in named) or all(each.mutates for each in declared)
-    if not (mutates or hides_branch):
-        # On /mutate a read is judged as a change, which is the stricter of the two.
-        return Statement(name, None)
-    needed = needs.always("change") if hides_branch else needs.change
-    if any(each.matches and each.mutates for each in may_run):
-        needed = needs.matching(needed)
-    return Statement(name, True, needed)
+    if any(each.mutates for each in named) or all(each.mutates for each in declared):
+        return Statement(name, True, needs.change, matches=matches)
+    # It may be a write of a kind that we do not know, so on /mutate it is judged as one.
+    return Statement(name, None, matches=matches)
 
 
 def _declaration(tokens: Tokens) -> _Declaration:
@@ -283,8 +284,8 @@ def _declaration(tokens: Tokens) -> _Declaration:
     opening = tokens.take()
     if opening.keyword != "{":
         raise UnknownStatement(f"query … {opening.text}")
-    matches = tokens.next.keyword == "match"
-    return _Declaration(name, matches, _body_mutates(tokens), hides_branch)
+    outline = _outline(tokens)
+    return _Declaration(name, _matches(outline), _mutates(outline), hides_branch)
 
 
 def _skip_parentheses(tokens: Tokens) -> None:
@@ -295,17 +296,34 @@ def _skip_parentheses(tokens: Tokens) -> None:
         depth += (mark == "(") - (mark == ")")
 
 
-def _body_mutates(tokens: Tokens) -> bool:
-    """Reads to the brace that closes the body. Inside further braces, a word is only a name."""
-    mutates = tokens.next.keyword.startswith(_MUTATING)
-    previous = ""
+def _outline(tokens: Tokens) -> list[str]:
+    """A body's keywords and marks, up to its closing brace. Each block in it is one entry."""
+    outline = []
     while not tokens.accept("}"):
-        keyword = tokens.next.keyword
-        if keyword == "{":
-            tokens.skip_block()
+        if tokens.next.keyword == "{":
+            outline.append(_NESTED_BLOCK if tokens.skip_block() else _BLOCK)
         else:
-            tokens.take()
-        if keyword in _MUTATING and previous != ".":
-            mutates = True
-        previous = keyword
-    return mutates
+            outline.append(tokens.take().keyword)
+    return outline
+
+
+def _matches(outline: list[str]) -> bool:
+    """A `match` may open any group of statements, and a value may be `count { … }`."""
+    return _NESTED_BLOCK in outline or any(
+        # In `insert Match { … }` the word is a type's name.
+        word == "match" and after == _BLOCK and before not in _MUTATING
+        for before, word, after in _with_neighbours(outline)
+    )
+
+
+def _mutates(outline: list[str]) -> bool:
+    # In the older grammars no space has to follow the first word.
+    return "".join(outline[:1]).startswith(_MUTATING) or any(
+        # `$p.delete` is a property, and `replace(…)` is a function.
+        word in _MUTATING and before != "." and after != "("
+        for before, word, after in _with_neighbours(outline)
+    )
+
+
+def _with_neighbours(outline: list[str]) -> Iterator[tuple[str | None, str, str]]:
+    return zip([None, *outline], outline, outline[1:], strict=False)

@@ -74,16 +74,18 @@ class Tokens:
         self.next = self._scan()
         return token
 
-    def skip_block(self) -> None:
-        """The next token is an opening brace. Take it, and all up to the one that closes it."""
-        depth = 1
+    def skip_block(self) -> bool:
+        """Takes the block that the next token opens. Returns whether another was inside it."""
+        depth, is_nested = 1, False
         while depth:
             found = _TO_NEXT_BRACE.match(self._text, self._position)
             if found is None:
                 raise cut_short()
             self._position = found.end()
             depth += 1 if found["brace"] == "{" else -1
+            is_nested |= depth > 1
         self.next = self._scan()
+        return is_nested
 
     def accept(self, keyword: str) -> bool:
         """Take the next token if it is this one."""

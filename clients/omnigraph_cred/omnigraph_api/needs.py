@@ -14,8 +14,7 @@ from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.releases import MAIN, is_plain_name
 
 Fields = Mapping[str, object]
-
-
+"""A field that is null is not in it."""
 Needs = Callable[[Fields], list[Need]]
 
 
@@ -36,14 +35,14 @@ def _required(fields: Fields, key: str) -> str:
 
 
 def _switch(fields: Fields, key: str) -> bool:
-    value = fields.get(key)
-    if not isinstance(value, bool | None):
+    value = fields.get(key, False)
+    if not isinstance(value, bool):
         raise Refusal(400, f"'{key}' must be true or false")
-    return bool(value)
+    return value
 
 
 def _refuse_both(fields: Fields, first: str, second: str) -> None:
-    if fields.get(first) is not None and fields.get(second) is not None:
+    if first in fields and second in fields:
         raise Refusal(400, f"give '{first}' or '{second}', not both")
 
 
@@ -80,8 +79,7 @@ def paged(first_page: Needs) -> Needs:
     """
 
     def needs(fields: Fields) -> list[Need]:
-        is_later_page = fields.get("page_token") is not None
-        return first_page(fields) + ([Need("read")] if is_later_page else [])
+        return first_page(fields) + ([Need("read")] if "page_token" in fields else [])
 
     return needs
 
@@ -94,13 +92,22 @@ drop_commit = always("commit_drop")
 
 
 def matching(mutation: Needs) -> Needs:
-    """A mutation that starts with `match` can tell what it found, so it needs `read` as well."""
+    """A mutation that matches rows can tell what it found, so it needs `read` as well."""
 
     def needs(fields: Fields) -> list[Need]:
         changes = mutation(fields)
         return [*changes, Need("read", changes[0].branch)]
 
     return needs
+
+
+def of_stored_query(mutates: bool | None, *, may_match: bool) -> Needs:
+    """What it needs beside `invoke_query`. One that the catalog does not list may do either."""
+    if mutates is None:
+        return lambda fields: read(fields) + change(fields)
+    if mutates:
+        return matching(change) if may_match else change
+    return read
 
 
 def fork(fields: Fields) -> Need:

@@ -129,10 +129,10 @@ def lift_from_statement(body: str) -> tuple[str, list[Pin]]:
     `apply` can then check that the statement names each of its branches.
     """
     fields = json.loads(body)
-    if not {"branch", "snapshot"} & fields.keys():
+    if fields.get("branch") is None and fields.get("snapshot") is None:
         return body, []
     try:
-        statement = gq.read_statement(fields.get("query", ""))
+        statement = gq.read_statement(fields.get("query") or "")
     except (Refusal, gq.UnknownStatement):
         statement = None  # The server will say what is wrong with it.
     if statement is None or statement.fields is None:
@@ -148,7 +148,7 @@ def _may_write(match: Match, read: Reading) -> bool:
     expected = read.fields.get("expect_mutation")
     if expected is True or match.route.path.endswith(CONDITIONAL):
         return True
-    return expected is not False and read.fields.get("branch") is not None
+    return expected is not False and "branch" in read.fields
 
 
 def _field_to_fill(pin: Pin, match: Match, read: Reading) -> str | None:
@@ -163,7 +163,7 @@ def _field_to_fill(pin: Pin, match: Match, read: Reading) -> str | None:
         field, rivals = "from", ("from", "from_commit")
     # A server ignores a field that the route does not take, so a write with one still needs a pin.
     heeded = [rival for rival in rivals if rival in takes or not read.is_write]
-    is_named = any(read.fields.get(rival) is not None for rival in heeded)
+    is_named = any(rival in read.fields for rival in heeded)
     return field if field in takes and not is_named else None
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from omnigraph_cred.omnigraph_api import gq, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
-from omnigraph_cred.omnigraph_api.needs import Fields, Needs
+from omnigraph_cred.omnigraph_api.needs import Fields, Needs, matching
 from omnigraph_cred.omnigraph_api.requests import Match
 from omnigraph_cred.omnigraph_api.routes import NAME_FIELDS, TEXT_FIELDS, Kind
 from omnigraph_credd.conventions.needs import Need
@@ -53,9 +53,11 @@ def read(match: Match, body: bytes = b"") -> Reading:
     fields = requests.fields_of(match, body)
     statement = _statement(match, fields) if route.kind == "gq" else None
     needs_of = (statement and statement.needs) or route.needs
+    if statement and statement.matches and route.writes:
+        needs_of = matching(needs_of)
     if statement and statement.fields is not None:
         for key in ("branch", "snapshot"):
-            if fields.get(key) is not None:
+            if key in fields:
                 raise Refusal(400, f"'{statement.name}' takes no '{key}' from the request")
         named = statement.fields
         return Reading(named, needs_of(named), needs_of, route.writes, statement)
@@ -93,7 +95,7 @@ def _read_text(text: str, chosen: str | None) -> gq.Statement | None:
 
 def _either(fields: Fields, spellings: tuple[str, str]) -> str | None:
     """A text field that has an older spelling too."""
-    values = [fields[key] for key in spellings if fields.get(key) is not None]
+    values = [fields[key] for key in spellings if key in fields]
     if len(values) > 1:
         raise Refusal(400, f"give '{spellings[0]}' or '{spellings[1]}', not both")
     return values[0] if values and isinstance(values[0], str) else None

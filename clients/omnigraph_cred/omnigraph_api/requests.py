@@ -232,7 +232,8 @@ def _body_fields(route: Route, body: bytes) -> Fields:
         parsed = None
     if parsed is not dict:
         raise Refusal(400, "the body is not one JSON object")
-    return last_object
+    # To a server, a field that is null is absent.
+    return {name: value for name, value in last_object.items() if value is not None}
 
 
 class _Key:

@@ -29,9 +29,19 @@ def judged(route, text, contract=NEWEST, **fields):
         return refusal.status
 
 
+def refusal(route, text, contract=NEWEST, **fields):
+    with pytest.raises(Refusal) as refused:
+        needs_of(f"POST {route}", {"query": text, **fields}, contract)
+    assert refused.value.status == 400
+    return str(refused.value)
+
+
+PLAIN_READ = "query r() { match { $p: P } return { $p.a } }"
 READ = "query q ( ) { match { $p : `Person` } return { $p . `name` } }"
 WRITE = "query q ( $n : `String` ) %s { insert `Person` { `name` : STRING } }"
 LOAD = "load csv STRING into node : `Person` mode append"
+CHANGE = [("change", "main", None)]
+CHANGE_AND_READ = [*CHANGE, ("read", "main", None)]
 BOTH = {"source": "<a>", "target": "<b>"}
 
 # Each statement as tokens, its route, its twin, and the twin's fields. <a> and <b> are branches,
@@ -39,6 +49,7 @@ BOTH = {"source": "<a>", "target": "<b>"}
 STATEMENTS = [
     (READ, "/query", "GET /snapshot", {}),
     (f"explain {READ}", "/query", "GET /snapshot", {}),
+    (f"{READ} explain {READ}", "/query", "GET /snapshot", {}),
     (WRITE % "", "/mutate", "DELETE /blob", {}),
     (WRITE % "@`description` ( STRING ) as commit", "/mutate", "DELETE /blob", {}),
     (WRITE % "as unattached branch", "/mutate", "DELETE /blob", {}),
@@ -82,6 +93,8 @@ STATEMENTS = [
     ("commit drop STRING", "/mutate", "DELETE /commits/c1", {}),
     (f"{LOAD} delimiter STRING header columns ( `a` , `b` )", "/mutate", "POST /load", {}),
     (f"explain {LOAD}", "/query", "POST /load", {}),
+    (f"{READ} explain {LOAD}", "/query", "POST /load", {}),
+    ("load csv STRING into edge : `Knows` mode upsert", "/mutate", "POST /load", {}),
 ]
 
 DECOYS = [
@@ -182,11 +195,9 @@ def test_no_dress_makes_a_statement_weaker_than_its_twin(template, route, twin, 
     other_route = "/query" if route == "/mutate" else "/mutate"
     for contract in CONTRACTS.values():
         assert judged(route, text, contract) == twins_needs
-        # A read that is sent to /mutate needs `change`, and the upstream then refuses it.
+        # A read that is sent to /mutate needs `change` too, and the upstream then refuses it.
         is_plain_read = template == READ
-        assert judged(other_route, text, contract) == (
-            [("change", "main", None)] if is_plain_read else 400
-        )
+        assert judged(other_route, text, contract) == (CHANGE_AND_READ if is_plain_read else 400)
 
 
 @pytest.mark.parametrize("contract", CONTRACTS.values(), ids=map(str, CONTRACTS))
@@ -294,3 +305,60 @@ def test_unknown_text_is_named_under_a_contract_and_otherwise_judged_as_its_rout
         with pytest.raises(Refusal, match=named) as refused:
             needs_of("POST /mutate", {"query": text}, CONTRACTS[version])
         assert refused.value.status == 400
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "match { $p: P } upsert Q { a: $p.a }",
+        "MATCH{$p: P}Replace Q { a: $p.a }",
+        "match { $p: P } where $p.a = 'return' update $p set { a: 1 }",
+        "match { $p: P } where $p.return delete $p",
+        "match { $p: P } insert Return { a: $p.a }",
+        "insert Q { a: 1 } match { $p: P } update $p set { a: 2 }",
+        "upsert Q { a: 1 } /* */ match /* */ { $p: P } delete $p",
+        "insert Q { a: count { $p: P where $p.a = 1 } }",
+        "insert Q { a: 1, b: exists { $p: P } } insert Q { a: 2 }",
+    ],
+)
+def test_a_mutation_that_looks_at_rows_needs_read_too(body):
+    for contract in CONTRACTS.values():
+        assert judged("/mutate", f"query q() {{ {body} }}", contract) == CHANGE_AND_READ
+    assert "is a write" in refusal("/query", f"query q() {{ {body} }}")
+    hidden = f"query q() as unattached branch on $s {{ {body} }}"
+    assert judged("/mutate", hidden) == [("change", None, None), ("read", None, None)]
+
+
+def test_so_does_one_whose_statement_is_newer_than_we_are():
+    assert judged("/mutate", "query q() { match { $p: P } archive $p }") == CHANGE_AND_READ
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "upsert P { a: 1 }",
+        "REPLACE P { a: 'match { }' }",
+        "insertP{a:1}",
+        "insert Match { match: 1 } upsert Match { a: 1 }",
+        "insert P { a: 1 /* { } */ }",
+        "update Match set { a: 1 } where match = 1",
+        "delete P where return = 1",
+    ],
+)
+def test_one_that_does_not_needs_only_change(body):
+    assert judged("/mutate", f"query q() {{ {body} }}") == CHANGE
+    assert judged("/mutate", f"{PLAIN_READ} query w() {{ {body} }}", name="w") == CHANGE
+    assert "is a write" in refusal("/query", f"query q() {{ {body} }}")
+
+
+@pytest.mark.parametrize(
+    "condition", ["replace($p.a, 'x', 'y') = 'z'", "$p.upsert", "exists { $p delete $q }"]
+)
+def test_a_read_is_not_taken_for_a_write_by_a_name_in_it(condition):
+    text = f"query q() {{ match {{ $p: P }} where {condition} return {{ $p.a }} }}"
+    assert judged("/query", text) == [("read", "main", None)]
+
+
+def test_a_head_may_have_defaults_and_annotations():
+    head = "query q($a: String = ')', $v: Vector(3), $d: Date = date('x')) @a @b(c = date('{'))"
+    assert judged("/mutate", head + " { insert P { a: $a } }") == CHANGE
