@@ -112,7 +112,7 @@ class NewerServer(Upstream):
     def usual_answer(self, seen):
         path = seen.path.partition("?")[0]
         if path in _PUBLIC:
-            return 200, {"status": "ok"}
+            return 200, {"status": "ok", "version": f"{self.contract or 0.11}.0"}
         if self.contract and (refusal := self._refusal(seen, path)):
             return refusal
         self.ran.append(seen)

@@ -1,4 +1,4 @@
-"""Which of a graph's stored queries are mutations. Only the upstream can tell."""
+"""Which stored queries are mutations, and whether they may match. Only the upstream can tell."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import math
 
 import trio
 
-from omnigraph_cred.relay.outbound import Permit
+from omnigraph_cred.omnigraph_api import contracts
+from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.upstream import Upstream
 
 CATALOG_SECONDS = 5
@@ -16,6 +17,7 @@ class Catalogs:
     def __init__(self, upstream: Upstream) -> None:
         self._upstream = upstream
         self._by_url: dict[str, tuple[float, dict[str, bool]]] = {}
+        self._cannot_match_until = -math.inf
 
     async def is_mutation(self, graph_url: str, name: str, caller: Permit) -> bool | None:
         """None if the upstream does not list that name."""
@@ -27,6 +29,19 @@ class Catalogs:
             if catalog:
                 self._by_url[graph_url] = now + CATALOG_SECONDS, catalog
         return catalog.get(name)
+
+    async def may_match(self, contract: contracts.Contract) -> bool:
+        now = trio.current_time()
+        if not contract.may_have_gq_3 or now < self._cannot_match_until:
+            return False
+        health = b""
+        with trio.move_on_after(CATALOG_SECONDS):
+            request = Outbound("GET", self._upstream.root, "/healthz", anonymous=True)
+            _, health = await self._upstream.fetch(request)
+        if contracts.mutations_may_match(health):
+            return True
+        self._cannot_match_until = now + CATALOG_SECONDS
+        return False
 
     async def _fetch(self, graph_url: str, caller: Permit) -> dict[str, bool]:
         return {

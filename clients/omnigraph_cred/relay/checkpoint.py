@@ -108,6 +108,7 @@ class _JudgedRequest:
         self._match = match
         self._graph = graph
         self._base = base
+        self._is_unlisted = False
 
     async def run(self) -> None:
         route = self._match.route
@@ -122,8 +123,8 @@ class _JudgedRequest:
             size = len(body) if read.is_write else None
             permit = await self._judge(read.needs, admit=size, final=True)
         except Denied as denied:
-            # With both needs the name was not in the catalog, and a 403 would say that it exists.
-            if route.kind == "stored" and (len(read.needs) > 2 or denied.need == read.needs[0]):
+            # For a name that is not in the catalog, a 403 would say that it exists.
+            if route.kind == "stored" and (self._is_unlisted or denied.need == read.needs[0]):
                 raise self._authority.no_such_query(denied) from None
             raise
         headers = self._exchange.headers_to_forward() + permit.headers
@@ -178,14 +179,16 @@ class _JudgedRequest:
         """Adds what a stored query itself needs. One that is not listed may read or change."""
         if self._match.route.kind != "stored":
             return body, read
-        as_read, as_change = needs.read(read.fields), needs.change(read.fields)
         try:
             caller = await self._judge(read.needs)
         except Denied as denied:
             raise self._authority.no_such_query(denied) from None
         name = str(self._match.in_path["name"])
-        mutates = await self._checkpoint.catalogs.is_mutation(self._base, name, caller)
-        own_needs = {False: as_read, True: as_change, None: as_read + as_change}[mutates]
+        catalogs = self._checkpoint.catalogs
+        mutates = await catalogs.is_mutation(self._base, name, caller)
+        self._is_unlisted = mutates is None
+        may_match = bool(mutates) and await catalogs.may_match(self._match.contract)
+        own_needs = needs.of_stored_query(mutates, may_match=may_match)(read.fields)
         return body, read._replace(needs=read.needs + own_needs, is_write=mutates is not False)
 
     async def _with_fork(self, read: Reading, size: int) -> Reading:

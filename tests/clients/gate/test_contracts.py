@@ -362,3 +362,20 @@ def test_the_gates_memory_of_a_contract_runs_out(home):
         assert HEADER in gate.ask("GET", "/schema").headers
         server.contract = None
         wait_for(lambda: HEADER not in gate.ask("GET", "/schema").headers)
+
+
+@pytest.mark.parametrize(
+    ("contract", "release", "status"),
+    [("0.13", None, 200), ("0.14", "0.17.1", 200), ("0.14", "0.18.0", 403), ("0.14", None, 403)],
+)
+def test_a_stored_mutation_needs_read_only_where_it_may_match(home, contract, release, status):
+    serve_kb(home, blind="invoke_query change", ada="invoke_query change read")
+    with NewerServer(token="the-gates") as server:
+        server.contract = contract
+        server.script = lambda seen: (200, {"version": release}) if "healthz" in seen.path else None
+        home.login("backend", server.token, server.url)
+        gate, line = Gate(home, "backend"), "POST /graphs/kb/queries/add_person"
+        answer = ask(gate, line, "blind", {}, contract)
+        assert answer.status_code == status
+        assert status == 200 or "denies 'read' on branch 'main'" in answer.text
+        assert ask(gate, line, "ada", {}, contract).status_code == 200
