@@ -3,7 +3,7 @@
 verifier  policy               state
 none      none                 refused, unless asked for by name: then open
 none      some                 refused
-some      none for this graph  default-deny: `read` passes, nothing else
+some      none for this graph  default-deny: `read` passes, unless a flag forbids it too
 some      some                 Cedar decides
 
 Policies and graphs change while a gate runs, but no change moves a graph up this table. That holds
@@ -49,6 +49,7 @@ class Authorizer:
     actor_tokens: Reloaded[TokensByActor] | None = None
     """If set, a request goes upstream with its actor's token, or not at all."""
     upstream_decides: bool = False
+    no_reads_without_policy: bool = False
 
     @property
     def served(self) -> Served:
@@ -61,7 +62,7 @@ class Authorizer:
     def keeps_strangers_out(self) -> bool:
         """Whether an actor that no list or policy names gets nothing from any graph."""
         has_policies = all(self.policy(graph_scope(graph)) for graph in self.served.graphs)
-        return self.actor_tokens is not None or has_policies
+        return self.actor_tokens is not None or self.no_reads_without_policy or has_policies
 
     def serves(self, graph: str) -> bool:
         """No config declares the catalog graph. It is served once it has a policy."""
@@ -143,9 +144,22 @@ class Authorizer:
         if who is ANONYMOUS:
             return Decision(True, "open")
         policy = self.policy(graph_scope(graph))
-        return (
-            policy.decide(who, need) if policy else Decision(need.action == "read", "default-deny")
+        if policy:
+            return policy.decide(who, need)
+        if self.no_reads_without_policy:
+            return Decision(False, "no-policy")
+        return Decision(need.action == "read", "default-deny")
+
+    def notes_on_missing_policies(self) -> list[str]:
+        """For the operator, one for each graph that has none."""
+        effect = (
+            "every request to it is denied"
+            if self.no_reads_without_policy
+            else "every valid token may read all of it; give it a policy, "
+            "or pass --no-reads-without-policy"
         )
+        graphs = [graph for graph in self.served.graphs if self.state(graph) == "default-deny"]
+        return [f"default-deny: '{graph}' has no policy, so {effect}" for graph in graphs]
 
     def policy(self, scope: str) -> Policy | None:
         """The bundle's, else the local one, else the last that an earlier bundle had."""

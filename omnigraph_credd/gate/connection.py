@@ -219,4 +219,4 @@ def _notes(authorizer: Authorizer, who: Identity, named: set[str]) -> list[str]:
             )
     if who.kind == "oidc" and not who.groups and not who.why_no_groups:
         notes.append("groups come from `groups_claim`, which is unset or is not in this token")
-    return notes
+    return notes + authorizer.notes_on_missing_policies()

@@ -132,6 +132,8 @@ def _description(
     }
     if request.earlier:
         description["no_looser"] = True
+    if authorizer.no_reads_without_policy:
+        description["no_reads_without_policy"] = True
     if request.actor_tokens:
         description["actor_tokens"] = str(caller.path(request.actor_tokens))
         description["upstream_decides"] = request.upstream_decides

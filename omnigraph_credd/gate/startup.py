@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 
 from omnigraph_credd.config import checkout
@@ -48,6 +47,12 @@ def check_flags(request: GateOpen) -> None:
             "--upstream-decides cannot go with --graph or --flat-upstream",
             "leave that out: every path is passed on as it is",
         )
+    if request.upstream_decides and request.no_reads_without_policy:
+        raise CredError(
+            "usage",
+            "--upstream-decides cannot go with --no-reads-without-policy",
+            "leave that out: only the upstream's own policy counts",
+        )
 
 
 def _check_token_files(auth: ServeAuth, is_named: bool, home: Path) -> None:
@@ -73,14 +78,11 @@ async def live_authorizer(
     reader = await _reader(request, routes.upstream, loader, aws, caller)
     served = await reader.read()
     routes.urls(served)
-    may_be_open = request.unauthenticated or is_on(caller.variable("OMNIGRAPH_UNAUTHENTICATED"))
     state = loader.home / "state"
     auth = config.settings.serve.auth
     is_named = bool(request.config or caller.variable("OMNIGRAPH_CONFIG"))
     _check_token_files(auth, is_named, loader.home)
-    actor_tokens = caller.path(request.actor_tokens) if request.actor_tokens else None
-    mode = GateMode(may_be_open, actor_tokens, request.upstream_decides)
-    authorizer = await build_authorizer(served, auth, mode, caller, aws, state, clock)
+    authorizer = await _build_authorizer(served, auth, request, caller, aws, state, clock)
     if request.upstream_decides:
         if request.earlier:
             authorizer.check_has_same_file(request.earlier)
@@ -120,26 +122,23 @@ def _mode_of(auth: ServeAuth) -> str | None:
     return "oidc" if auth.oidc else None
 
 
-@dataclass(frozen=True, slots=True)
-class GateMode:
-    """How a gate was asked to treat its callers."""
-
-    may_be_open: bool
-    actor_tokens: Path | None
-    upstream_decides: bool
-
-
-async def build_authorizer(
+async def _build_authorizer(
     served: Served,
     auth: ServeAuth,
-    asked: GateMode,
+    asked: GateOpen,
     caller: Caller,
     aws: Aws,
     state: Path,
     clock: Clock,
 ) -> Authorizer:
     health = Health()
-    authorizer = Authorizer(Reloaded(served), health, upstream_decides=asked.upstream_decides)
+    authorizer = Authorizer(
+        Reloaded(served),
+        health,
+        upstream_decides=asked.upstream_decides,
+        no_reads_without_policy=asked.no_reads_without_policy,
+    )
+    may_be_open = asked.unauthenticated or is_on(caller.variable("OMNIGRAPH_UNAUTHENTICATED"))
     mode = _mode_of(auth)
     network = Network.of(caller)
     if mode in ("static", "hybrid"):
@@ -150,14 +149,15 @@ async def build_authorizer(
     if auth.oidc and not uses_oidc:
         health.warn("serve.auth.oidc is unused; set serve.auth.mode to oidc or hybrid")
     if not (authorizer.static or uses_oidc):
-        _check_open(bool(served.policies or auth.control_plane), asked)
+        _check_open(bool(served.policies or auth.control_plane), may_be_open, asked)
         health.warn("open: anyone who can reach this gate may do anything")
         return authorizer
-    if asked.may_be_open:
+    if may_be_open:
         health.warn("--unauthenticated is ignored, because tokens or an issuer are configured")
     if asked.actor_tokens:
-        authorizer.actor_tokens = await token_list.follow(asked.actor_tokens, dict, health)
-        token_list.check_not_empty(authorizer.actor_tokens.value, asked.actor_tokens)
+        path = caller.path(asked.actor_tokens)
+        authorizer.actor_tokens = await token_list.follow(path, dict, health)
+        token_list.check_not_empty(authorizer.actor_tokens.value, path)
     if auth.control_plane:
         issuers = [issuer.issuer for issuer in auth.oidc]
         authorizer.sync = BundleSync(
@@ -187,9 +187,8 @@ def _warn_of_policies(authorizer: Authorizer) -> None:
     if not authorizer.upstream_decides:
         for warning in {each for policy in served.policies.values() for each in policy.warnings}:
             health.warn(warning)
-        for graph in served.graphs:
-            if authorizer.state(graph) == "default-deny":
-                health.warn(f"default-deny: '{graph}' has no policy, so only reads are allowed")
+        for note in authorizer.notes_on_missing_policies():
+            health.warn(note)
     elif served.named or any(map(authorizer.policy, scopes_of(served.graphs))):
         health.warn(
             "--upstream-decides: the gate applies no policy, and passes on every graph; "
@@ -197,17 +196,18 @@ def _warn_of_policies(authorizer: Authorizer) -> None:
         )
 
 
-def _check_open(has_policy: bool, asked: GateMode) -> None:
+def _check_open(has_policy: bool, may_be_open: bool, asked: GateOpen) -> None:
     tokens = "set OMNIGRAPH_SERVER_BEARER_TOKENS_FILE, or configure serve.auth"
     if has_policy:
         raise CredError(
             "bad_config", "there is a policy, but no token or issuer to tell actors apart", tokens
         )
-    if asked.actor_tokens:
+    if asked.actor_tokens or asked.no_reads_without_policy:
+        flag = "--actor-tokens" if asked.actor_tokens else "--no-reads-without-policy"
         raise CredError(
-            "bad_config", "--actor-tokens needs a token or issuer to tell actors apart", tokens
+            "bad_config", f"{flag} needs a token or issuer to tell actors apart", tokens
         )
-    if not asked.may_be_open:
+    if not may_be_open:
         raise CredError(
             "bad_config",
             "there is no token or issuer, so anyone could do anything",

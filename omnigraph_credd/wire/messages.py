@@ -796,6 +796,8 @@ class GateOpenReply(ServedGraphs):
     actor_tokens: NotRequired[str]
     """Their file. It confirms that they are in force, as `no_looser` does."""
     upstream_decides: NotRequired[bool]
+    no_reads_without_policy: NotRequired[bool]
+    """Confirms that it is in force. A daemon before release 0.3.0 would ignore it."""
     gate: NotRequired[str]
     """What `GateJoin` takes. A daemon of release 0.1.0 has no such operation."""
 
@@ -818,6 +820,7 @@ class GateSettings(TypedDict):
     flat_upstream: bool
     actor_tokens: str | None
     upstream_decides: bool
+    no_reads_without_policy: bool
 
 
 class GateOpen(Request[GateOpenReply], kw_only=True):
@@ -828,6 +831,7 @@ class GateOpen(Request[GateOpenReply], kw_only=True):
     flat_upstream: bool = False
     actor_tokens: str | None = None
     upstream_decides: bool = False
+    no_reads_without_policy: bool = False
     earlier: EarlierGate | None = None
 
 

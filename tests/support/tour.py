@@ -175,7 +175,8 @@ class Tour:
         }
         self.home.project(json.dumps(project))
         earlier = {"source": str(self.home.cwd / "omnigraph.yaml"), "graphs": {}}
-        opened = self.call("gate_open", upstream="prod", earlier=earlier, actor_tokens=str(tokens))
+        flags = {"actor_tokens": str(tokens), "no_reads_without_policy": True}
+        opened = self.call("gate_open", upstream="prod", earlier=earlier, **flags)
         with self.home.raw() as raw:
             self.call("gate_join", gate=opened["gate"], over=raw)
         self.call("verify", token=signer.token(aud="another"))

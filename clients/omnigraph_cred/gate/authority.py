@@ -192,6 +192,8 @@ class GateAuthority:
 def _why(actor: str, need: Need, rule: str | None) -> str:
     if rule == "default-deny":
         return f"'{need.action}' is denied: with no policy, default-deny allows only 'read'"
+    if rule == "no-policy":
+        return f"'{need.action}' is denied: the graph has no policy"
     if rule == "no-server-policy":
         return f"'{need.action}' is denied: it needs a server policy"
     branch = need.target or need.branch

@@ -98,13 +98,16 @@ def explain(
     cluster: str | None,
     actor_tokens: str | None,
     upstream_decides: bool,
+    no_reads_without_policy: bool,
 ) -> None:
     """Say which check a token fails, or whom it names.
 
     The token comes from standard input. Give the options and variables that the gate has.
     """
+    from omnigraph_cred.gate.link import check_no_reads
+
     token = base.read_secret("Token")
-    daemon().call(
+    opened = daemon().call(
         op.GateOpen,
         upstream=upstream,
         config=config,
@@ -112,7 +115,9 @@ def explain(
         cluster=cluster,
         actor_tokens=actor_tokens,
         upstream_decides=upstream_decides,
+        no_reads_without_policy=no_reads_without_policy,
     )
+    check_no_reads(opened, no_reads_without_policy)
     result = daemon().call(op.GateExplain, token=token)
     if result["accepted"]:
         base.report(result, *_lines(result, has_policies=not upstream_decides))

@@ -17,6 +17,7 @@ from omnigraph_cred.gate.verdicts import Question, Verdicts
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.pipeline import Pipeline
 from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import RESTART, CredError
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import (
@@ -53,7 +54,15 @@ def open_gate(
     with contextlib.closing(Connection(warn)) as connection:
         opened = connection.call(op.GateOpen, earlier=earlier, **settings)
         check_no_looser(opened, earlier)
+        check_no_reads(opened, settings["no_reads_without_policy"])
         return DaemonLink(connection, opened)
+
+
+def check_no_reads(opened: GateOpenReply, was_asked: bool) -> None:
+    """An older daemon ignores the flag, and would let every token read."""
+    if was_asked and not opened.get("no_reads_without_policy"):
+        message = "the running daemon is too old to know --no-reads-without-policy"
+        raise CredError("unavailable", message, RESTART)
 
 
 def join_gate(gate_id: str, warn: Callable[[str], None]) -> DaemonLink:

@@ -26,6 +26,7 @@ class GateOptions(TypedDict):
     forward_static_tokens: bool
     actor_tokens: str | None
     upstream_decides: bool
+    no_reads_without_policy: bool
     tls_cert: str | None
     tls_key: str | None
     metrics_bind: str | None
@@ -55,6 +56,11 @@ what_is_served = _together(
         "--upstream-decides",
         is_flag=True,
         help="With --actor-tokens: only authenticate, and pass every route on.",
+    ),
+    click.option(
+        "--no-reads-without-policy",
+        is_flag=True,
+        help="On a graph that has no policy, deny reads too.",
     ),
 )
 

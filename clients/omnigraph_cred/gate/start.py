@@ -36,6 +36,7 @@ class Start:
             "flat_upstream": options["flat_upstream"],
             "actor_tokens": options["actor_tokens"],
             "upstream_decides": options["upstream_decides"],
+            "no_reads_without_policy": options["no_reads_without_policy"],
         }
         self.link = open_gate(settings, warn)
         self.plan: Plan = {

@@ -1,5 +1,7 @@
 """What a gate serves, the table of states, and every reason not to start."""
 
+import signal
+
 import boto3
 import pytest
 from moto.server import ThreadedMotoServer
@@ -10,6 +12,8 @@ from tests.support.home import wait_for, write
 
 UPSTREAM = "http://127.0.0.1:9"
 OPEN = {"OMNIGRAPH_UNAUTHENTICATED": "1"}
+ONE_WITHOUT = "graphs: {kb: {storage: kb, policy: {file: policy.yaml}}, hr: {storage: hr}}"
+NO_READS = "--no-reads-without-policy"
 TWO = "graphs: {a: {storage: a}, b: {storage: b}, far: {server: x}}\n"
 
 
@@ -66,11 +70,69 @@ def test_default_deny_lets_only_reads_pass_and_says_so(home, upstream):
     assert gate.status("GET", "/graphs", token="T") == 403
 
 
+def test_every_command_says_who_may_read_a_graph_with_no_policy(home):
+    serve_kb(home, ada="read")
+    home.project(ONE_WITHOUT)
+    for flags, says in (
+        ((), f"or pass {NO_READS}"),
+        ((NO_READS,), "every request to it is denied"),
+    ):
+        arguments = ("--upstream", UPSTREAM, *flags)
+        checked = home.cred("check", *arguments, program="omnigraph-gate")
+        explained = home.ok("explain", *arguments, program="omnigraph-gate", input="token-of-ada")
+        for text in (checked.stderr, explained):
+            assert "'hr' has no policy" in text and says in text and "'kb'" not in text
+
+
+def test_a_flag_denies_reads_with_no_policy_through_a_reload_and_a_restart(home, upstream):
+    serve_kb(home, ada="read")
+    home.project(ONE_WITHOUT)
+    gate = Gate(home, upstream.url, NO_READS, "--workers", "2")
+
+    def holds():
+        wait_for(lambda: gate.status("GET", "/graphs/kb/schema", "ada") == 200)
+        answers = [gate.ask("GET", "/graphs/hr/schema", "ada") for _ in range(12)]
+        denied = [each for each in answers if each.status_code != 503]
+        return denied and all("the graph has no policy" in each.text for each in denied)
+
+    assert holds()
+    gate.process.send_signal(signal.SIGHUP)
+    wait_for(lambda: gate.events("reloaded"))
+    assert holds()
+    home.kill()
+    wait_for(lambda: gate.events("reconnected"))
+    assert holds()
+    assert not [seen for seen in upstream.requests if "/hr/" in seen.path]
+
+
+async def test_that_flag_is_refused_where_it_could_not_hold(local):
+    closed = {"no_reads_without_policy": True}
+    assert f"{NO_READS} needs a token" in await refused(local, unauthenticated=True, **closed)
+    passing = {"upstream_decides": True, "actor_tokens": "t.json"}
+    assert f"cannot go with {NO_READS}" in await refused(local, **passing, **closed)
+
+
+def test_a_daemon_that_ignores_that_flag_is_not_believed(home):
+    older = """
+from omnigraph_credd import __main__
+from omnigraph_credd.gate.shared import SharedGate
+real = SharedGate.open
+def ignoring_the_flag(request, *rest):
+    request.no_reads_without_policy = False
+    return real(request, *rest)
+SharedGate.open = ignoring_the_flag
+__main__.main()
+"""
+    assert "listens" in home.spawn("python", "-c", older).stderr.readline()
+    for command in ("serve", "check", "explain"):
+        arguments = (command, "--upstream", UPSTREAM, NO_READS)
+        done = home.cred(*arguments, program="omnigraph-gate", env={PREFIX: "T"}, input="T")
+        assert done.returncode and "too old" in done.stderr and "daemon restart" in done.stderr
+
+
 def test_each_graph_has_its_own_state_and_flat_paths_need_there_to_be_one(home, upstream):
     serve_kb(home, ada="change")
-    path = home.project(
-        "graphs: {kb: {storage: kb, policy: {file: policy.yaml}}, hr: {storage: hr}}"
-    )
+    path = home.project(ONE_WITHOUT)
     gate = Gate(home, upstream.url)
     assert (gate.listening["config"], gate.listening["graphs"]) == (
         str(path),
