@@ -12,7 +12,6 @@ from pathlib import Path
 
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node, Origin
-from omnigraph_credd.config.known_secrets import is_another_services
 from omnigraph_credd.config.model import KEYED_PREFIXES, Settings
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.conventions.releases import MCP_TOKEN
@@ -23,6 +22,49 @@ from omnigraph_credd.wire.errors import CredError
 
 PROJECT = "project"
 _RESERVED_PREFIXES = (*KEYED_PREFIXES, GATE_TOKENS_PREFIX)
+
+# Variables in which other services' tools keep their secrets. No such list is ever complete. It
+# stops the likeliest thefts outright, where nobody is there to be asked about a variable.
+_FOREIGN_BY_KIND = {
+    "clouds": """
+        AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY AWS_SESSION_TOKEN AWS_SECURITY_TOKEN
+        AWS_BEARER_TOKEN_BEDROCK AWS_CONTAINER_AUTHORIZATION_TOKEN
+        AZURE_CLIENT_SECRET AZURE_CLIENT_CERTIFICATE_PASSWORD AZURE_PASSWORD AZURE_STORAGE_KEY
+        AZURE_STORAGE_ACCOUNT_KEY AZURE_STORAGE_SAS_TOKEN AZURE_STORAGE_CONNECTION_STRING
+        ARM_CLIENT_SECRET ARM_ACCESS_KEY
+        GOOGLE_API_KEY GOOGLE_CREDENTIALS GOOGLE_APPLICATION_CREDENTIALS GOOGLE_OAUTH_ACCESS_TOKEN
+        GOOGLE_SERVICE_ACCOUNT_KEY CLOUDSDK_AUTH_ACCESS_TOKEN
+        CLOUDFLARE_API_KEY CLOUDFLARE_API_TOKEN CF_API_TOKEN DIGITALOCEAN_ACCESS_TOKEN
+        DIGITALOCEAN_TOKEN FLY_API_TOKEN HCLOUD_TOKEN HEROKU_API_KEY NETLIFY_AUTH_TOKEN VERCEL_TOKEN
+        MINIO_ROOT_PASSWORD MINIO_SECRET_KEY
+    """,
+    "forges and CI": """
+        GITHUB_TOKEN GH_TOKEN GITHUB_PAT GH_ENTERPRISE_TOKEN GITHUB_ENTERPRISE_TOKEN
+        ACTIONS_RUNTIME_TOKEN ACTIONS_ID_TOKEN_REQUEST_TOKEN
+        GITLAB_TOKEN GITLAB_PRIVATE_TOKEN CI_JOB_TOKEN CI_JOB_JWT CI_REGISTRY_PASSWORD
+        CI_DEPLOY_PASSWORD SYSTEM_ACCESSTOKEN AZURE_DEVOPS_EXT_PAT CIRCLE_TOKEN CIRCLE_OIDC_TOKEN
+        BUILDKITE_AGENT_ACCESS_TOKEN CODECOV_TOKEN
+    """,
+    "package registries": """
+        NPM_TOKEN NODE_AUTH_TOKEN PYPI_TOKEN TWINE_PASSWORD UV_PUBLISH_TOKEN CARGO_REGISTRY_TOKEN
+        GEM_HOST_API_KEY NUGET_API_KEY DOCKER_PASSWORD DOCKER_AUTH_CONFIG
+    """,
+    "models": """
+        ANTHROPIC_API_KEY ANTHROPIC_AUTH_TOKEN CLAUDE_CODE_OAUTH_TOKEN OPENAI_API_KEY
+        AZURE_OPENAI_API_KEY GEMINI_API_KEY MISTRAL_API_KEY COHERE_API_KEY GROQ_API_KEY
+        OPENROUTER_API_KEY HF_TOKEN HUGGING_FACE_HUB_TOKEN
+    """,
+    "secret managers": """
+        VAULT_TOKEN CONSUL_HTTP_TOKEN NOMAD_TOKEN OP_SERVICE_ACCOUNT_TOKEN OP_CONNECT_TOKEN
+        BW_SESSION DOPPLER_TOKEN SOPS_AGE_KEY PULUMI_ACCESS_TOKEN SSH_PRIVATE_KEY
+    """,
+    "databases and others": """
+        DATABASE_URL PGPASSWORD MYSQL_PWD REDISCLI_AUTH SLACK_TOKEN SLACK_BOT_TOKEN STRIPE_API_KEY
+        STRIPE_SECRET_KEY SENTRY_AUTH_TOKEN DD_API_KEY DD_APP_KEY SENDGRID_API_KEY TWILIO_AUTH_TOKEN
+    """,
+}
+_FOREIGN_NAMES = frozenset(name for names in _FOREIGN_BY_KIND.values() for name in names.split())
+_FOREIGN_PREFIXES = ("TF_TOKEN_", "OP_SESSION_", "CARGO_REGISTRIES_", "POETRY_PYPI_TOKEN_")
 
 
 def is_trusted(origin: Origin) -> bool:
@@ -133,3 +175,8 @@ def check_migration(changes_operator: bool, agent_mode: bool) -> None:
             "this migration would change the operator config, which an agent may not do",
             "have a person read the diff and run: omnigraph-cred config migrate --write",
         )
+
+
+def is_another_services(variable: str) -> bool:
+    name = variable.upper()
+    return name in _FOREIGN_NAMES or name.startswith(_FOREIGN_PREFIXES)

@@ -10,14 +10,14 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import yaml
 
 from omnigraph_credd.host.files import MAX_FILE
 from omnigraph_credd.wire.errors import CredError
 
-if TYPE_CHECKING:
-    import yaml
-
+YAML_LOADER: type[yaml.SafeLoader] = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 MAX_DEPTH = 32
 MAX_NODES = 1_000_000
 _TOO_DEEP, _TOO_MANY = "32 levels deep", "a million nodes, aliases expanded"
@@ -86,21 +86,12 @@ class Node:
         return scalar(self)
 
 
-def yaml_loader() -> type[yaml.SafeLoader]:
-    import yaml
-
-    loader: type[yaml.SafeLoader] = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-    return loader
-
-
 def parse(text: str, origin: Origin) -> Node:
     """A whole file. An empty one is an empty mapping."""
     if not text:
         return Node({}, origin)
-    import yaml
-
     try:
-        root = _Composer(yaml.parse(text, yaml_loader()), origin).document()
+        root = _Composer(yaml.parse(text, YAML_LOADER), origin).document()
     except yaml.MarkedYAMLError as error:
         if "nesting depth" in (error.problem or ""):
             # The parser looks ahead, so it can meet its own limit before we meet ours.
@@ -157,7 +148,7 @@ class _Composer:
     def document(self) -> Node | None:
         root = None
         for event in self._events:
-            if type(event).__name__ == "DocumentStartEvent":
+            if isinstance(event, yaml.DocumentStartEvent):
                 node = self._node(next(self._events), (), 0)
                 if root is not None and node.value is not None:
                     raise node.origin.error("a second YAML document", "remove the `---` line")
@@ -166,22 +157,22 @@ class _Composer:
 
     def _node(self, event: Any, key: Key, depth: int, line: int = 0) -> Node:
         origin = Origin(self._layer, self._file, line or event.start_mark.line + 1, key)
-        kind = type(event).__name__
-        if kind == "AliasEvent":
-            anchored = self._anchors.get(event.anchor)
+        if isinstance(event, yaml.AliasEvent):
+            anchored = self._anchors.get(event.anchor or "")
             if anchored is None:
                 raise origin.error("an alias with no anchor before it", "quote a leading `*`")
             self._spend(anchored.size, anchored.text, depth + anchored.height, origin)
-            return _moved(anchored.node, origin)
+            # Its children are shared, so readers copy before they change.
+            return Node(anchored.node.value, origin, anchored.node.plain)
         if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
             raise origin.error("YAML tags are not supported", "remove the `!` tag")
         count, text, deepest, self._deepest = self._count, self._text, self._deepest, 0
         self._spend(1, len(getattr(event, "value", "")), depth, origin)
-        if kind == "ScalarEvent":
+        if isinstance(event, yaml.ScalarEvent):
             plain = not event.style and event.tag is None
             node = Node(None if plain and event.value in _NULLS else event.value, origin, plain)
-        elif kind == "SequenceStartEvent":
-            items = enumerate(self._until("SequenceEndEvent"))
+        elif isinstance(event, yaml.SequenceStartEvent):
+            items = enumerate(self._until(yaml.SequenceEndEvent))
             node = Node([self._node(e, (*key, str(i)), depth + 1) for i, e in items], origin)
         else:
             node = Node(self._mapping(origin, depth + 1), origin)
@@ -195,9 +186,9 @@ class _Composer:
     def _mapping(self, origin: Origin, depth: int) -> dict[str, Node]:
         entries: dict[str, Node] = {}
         merged: dict[str, Node] = {}
-        for event in self._until("MappingEndEvent"):
+        for event in self._until(yaml.MappingEndEvent):
             line = event.start_mark.line + 1
-            if type(event).__name__ != "ScalarEvent":
+            if not isinstance(event, yaml.ScalarEvent):
                 raise origin._replace(line=line).error("a key must be plain text", "quote it")
             name = event.value
             self._spend(1, len(name), 0, origin)
@@ -216,9 +207,9 @@ class _Composer:
             entries[name] = node
         return merged | entries
 
-    def _until(self, end: str) -> Iterator[Any]:
+    def _until(self, end: type[yaml.Event]) -> Iterator[Any]:
         for event in self._events:
-            if type(event).__name__ == end:
+            if isinstance(event, end):
                 return
             yield event
 
@@ -230,8 +221,3 @@ class _Composer:
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH or self._count > MAX_NODES:
             raise _over(_TOO_DEEP if depth > MAX_DEPTH else _TOO_MANY, origin)
-
-
-def _moved(node: Node, origin: Origin) -> Node:
-    """An anchored node at its alias. Children are shared, so readers copy before they change."""
-    return Node(node.value, origin, node.plain)

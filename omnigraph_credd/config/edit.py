@@ -192,7 +192,7 @@ class Editor:
     def _without_quoted(self) -> str:
         """The text with each quoted string blanked out, since a # in one starts no comment."""
         characters = list(self._text)
-        for token in yaml.scan(self._text, document.yaml_loader()):
+        for token in yaml.scan(self._text, document.YAML_LOADER):
             if getattr(token, "style", None) in ("'", '"'):
                 start, end = token.start_mark.index, token.end_mark.index
                 characters[start:end] = "x" * (end - start)
@@ -211,7 +211,7 @@ class Editor:
     def _splices(self) -> Iterator[_Splice]:
         try:
             # A `---` at the end starts a second, empty document, which stays as it is.
-            root = next(yaml.compose_all(self._text, document.yaml_loader()), None)
+            root = next(yaml.compose_all(self._text, document.YAML_LOADER), None)
         except yaml.YAMLError:
             # YAML lets two anchors have one name, but PyYAML's composer does not.
             raise self._refusal() from None

@@ -16,7 +16,7 @@ from omnigraph_credd.config.dialect import Layer, read_layer
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.merge import Config, Operator, merge
 from omnigraph_credd.config.schema import Report
-from omnigraph_credd.config.ties import Ties
+from omnigraph_credd.config.servers import Ties
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
@@ -128,7 +128,7 @@ class Loader:
         """
         async with self._editing, contextlib.AsyncExitStack() as stack:
             if with_omnigraph:
-                await stack.enter_async_context(files.holding(self.home / f"{PLAIN_FILE}.lock"))
+                await stack.enter_async_context(files.locked(self.home / f"{PLAIN_FILE}.lock"))
             yield
 
     def project_path(self, caller: Caller, explicit: str | None) -> str | None:

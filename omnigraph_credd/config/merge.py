@@ -9,8 +9,7 @@ from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node
 from omnigraph_credd.config.model import EnvFile, GraphEntry, Settings
 from omnigraph_credd.config.schema import Report
-from omnigraph_credd.config.servers import Prefixes, Server, Servers
-from omnigraph_credd.config.ties import Ties
+from omnigraph_credd.config.servers import Prefixes, Server, Servers, Ties
 from omnigraph_credd.wire.errors import CredError
 
 _NAMED = ("graphs", "aliases", "profiles", "clusters")
@@ -38,23 +37,25 @@ class Operator:
     settings: Settings
     servers: Servers
     variables: frozenset[str]
+    targets: newer.Targets
+    """Empty unless `config.yaml` has the newer form."""
 
     @classmethod
     def of(cls, shared: Layer, own: Layer | None = None) -> Operator:
         """From `config.yaml` and, above it, `credd.yaml`."""
         layer = _join(shared, own or Layer(Node({}, shared.tree.origin), Report()))
         settings = _build(layer.tree, layer.report)
-        former_names = layer.targets.former_names if layer.targets else {}
-        servers = Servers(settings.servers, former_names, trusted=True)
-        return cls(layer, settings, servers, checkout.operator_variables(settings))
+        targets = layer.targets or newer.Targets()
+        servers = Servers(settings.servers, targets.former_names, trusted=True)
+        return cls(layer, settings, servers, checkout.operator_variables(settings), targets)
 
     def refuse_foreign(self, name: str) -> None:
         """Raises if `name` is no server, but a target of a kind that we cannot reach."""
-        form = self.layer.targets
-        if form and name in form.foreign and name not in self.servers.by_name:
+        kind = self.targets.foreign.get(name)
+        if kind and name not in self.servers.by_name:
             raise CredError(
                 "usage",
-                f"'{name}' is a {form.foreign[name]} target, which only omnigraph itself can reach",
+                f"'{name}' is a {kind} target, which only omnigraph itself can reach",
                 f"run omnigraph with --target {name}",
             )
 

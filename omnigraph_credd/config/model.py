@@ -32,6 +32,11 @@ def variable_suffix(server: str) -> str:
     return re.sub("[^A-Za-z0-9]", "_", server).upper()
 
 
+def keyed_variables(server: str) -> list[str]:
+    """The variables that may hold this server's token."""
+    return [prefix + variable_suffix(server) for prefix in KEYED_PREFIXES]
+
+
 Format = Literal["table", "kv", "csv", "jsonl", "json"]
 
 

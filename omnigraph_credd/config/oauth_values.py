@@ -6,7 +6,6 @@ import re
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from omnigraph_credd.config.document import Node
 from omnigraph_credd.config.schema import Invalid
 from omnigraph_credd.core.endpoint import BadUrl, is_url, parse_endpoint
 
@@ -56,18 +55,6 @@ def read_parameter_name(text: str) -> str:
     return text
 
 
-def _resource(node: Node) -> str | Literal[False]:
-    return read_resource(node.value.strip())
-
-
-def _redirect(node: Node) -> str:
-    return read_redirect(node.value.strip())
-
-
-def _parameter_name(node: Node) -> str:
-    return read_parameter_name(node.value)
-
-
-Resource = Annotated[str | Literal[False], _resource]
-RedirectUri = Annotated[str, _redirect]
-ParameterName = Annotated[str, _parameter_name]
+Resource = Annotated[str | Literal[False], lambda node: read_resource(node.value.strip())]
+RedirectUri = Annotated[str, lambda node: read_redirect(node.value.strip())]
+ParameterName = Annotated[str, lambda node: read_parameter_name(node.value)]

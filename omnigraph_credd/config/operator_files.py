@@ -11,7 +11,7 @@ from pathlib import Path
 
 from omnigraph_credd.config.document import Key, Origin
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.loader import OWN_FILE, PLAIN_FILE, parse_layer
+from omnigraph_credd.config.loader import OWN_FILE, PLAIN_FILE, Loader, parse_layer
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.scalars import as_written
 from omnigraph_credd.host import files
@@ -24,13 +24,13 @@ _BACKUPS_READ = 5
 class OperatorFiles:
     """`shared` edits `config.yaml`, which `omnigraph` reads too, and `own` edits `credd.yaml`."""
 
-    def __init__(self, home: Path, source: Path) -> None:
-        """`source` is where `config.yaml` is read from, which may be the fallback file."""
-        self.home = home
-        self.source = source
-        self.shared_path = home / PLAIN_FILE
-        self.own_path = home / OWN_FILE
-        self.shared = _editor(source)
+    def __init__(self, loader: Loader, caller: Caller) -> None:
+        self.home = loader.home
+        self.source = loader.operator_source(caller)
+        """Where `config.yaml` is read from, which may be the fallback file."""
+        self.shared_path = loader.operator_path
+        self.own_path = loader.own_path
+        self.shared = _editor(self.source)
         self.own = _editor(self.own_path)
 
     def with_texts(self, shared_text: str, own_text: str) -> OperatorFiles:

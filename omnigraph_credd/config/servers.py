@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from omnigraph_credd.config.model import AuthBlock, ServerEntry, variable_suffix
+from omnigraph_credd.config.model import (
+    AuthBlock,
+    ServerEntry,
+    Settings,
+    keyed_variables,
+    variable_suffix,
+)
+from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
 
 T = TypeVar("T")
 
@@ -77,3 +86,53 @@ class Servers:
         }
         self.share_a_url = len({s.endpoint for s in self.by_name.values()}) < len(self.by_name)
         self.match = Prefixes((s.endpoint, s) for s in self.by_name.values()).match
+
+
+@dataclass(frozen=True, slots=True)
+class Ties:
+    """Which of several servers a URL means, when they all have that URL.
+
+    Such servers are separate accounts. Only the user chooses between them, never a checkout.
+    """
+
+    used_server: str | None = None
+    used_graph: str | None = None
+    """What `use` has saved."""
+    logins: Container[str] | None = None
+    """The names with a stored login. None if that is not known, and any server may have one."""
+    caller: Caller = field(default_factory=Caller)
+
+    def choose(self, servers: Sequence[Server], own: Settings) -> Server:
+        by_name = {server.name: server for server in servers}
+        variable = (self.caller.variable("OMNIGRAPH_SERVER") or "").strip()
+        # Programs rely on `defaults.server` winning over the variable, so only `use` changes that.
+        first = (variable, self.used_server) if self.used_server else ()
+        for name in (*first, own.defaults.server, variable, self._server_of_used_graph(own)):
+            if name in by_name:
+                return by_name[name]
+        with_credential = [server for server in servers if self._may_have_credential(server)]
+        if len(with_credential) < 2:
+            return (with_credential or servers)[0]
+        names = listing(server.name for server in with_credential)
+        raise CredError(
+            "ambiguous",
+            f"the servers {names} all have the URL {servers[0].endpoint}",
+            "ask by name, or choose one with: omnigraph-cred use NAME",
+        )
+
+    def _server_of_used_graph(self, own: Settings) -> str | None:
+        if self.used_graph in own.graphs:
+            return own.graphs[self.used_graph].server
+        server, slash, _ = (self.used_graph or "").partition("/")
+        return server if slash else None
+
+    def _may_have_credential(self, server: Server) -> bool:
+        if server.auth:
+            oauth = server.auth.oauth
+            if oauth is None:
+                return server.auth.none is None
+            if oauth.is_job and oauth.sources:
+                return True
+        elif self.caller.variables(*keyed_variables(server.name)):
+            return True
+        return self.logins is None or server.name in self.logins

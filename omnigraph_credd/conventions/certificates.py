@@ -8,7 +8,7 @@ import ssl
 import sys
 from collections.abc import Iterator
 
-from omnigraph_credd.conventions import memory_file
+from omnigraph_credd.conventions import system
 from omnigraph_credd.wire.errors import CredError
 
 
@@ -34,7 +34,7 @@ def load_certificate(context: ssl.SSLContext, cert: str, key: str) -> None:
 def _in_memory(pem: str) -> Iterator[str]:
     """A path for OpenSSL, which reads only files, to something that is on no disk."""
     if sys.platform == "linux":
-        reading = writing = memory_file.create("pem")
+        reading = writing = system.memory_file("pem")
         path = f"/proc/self/fd/{reading}"
     else:
         reading, writing = os.pipe()

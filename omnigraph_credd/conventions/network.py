@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import glob
 import os
+import ssl
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -20,8 +21,6 @@ from omnigraph_credd.conventions.proxies import (
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
-    import ssl
-
     import httpx
 
 _ROOT_VARIABLES = ("SSL_CERT_FILE", "SSL_CERT_DIR")
@@ -123,8 +122,6 @@ def proxy_hint(proxy: WebProxy, status: str | None = None) -> str:
 
 def trusting_only(ca_file: str | None) -> ssl.SSLContext:
     """With no file it trusts nobody, and is quick to make."""
-    import ssl
-
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if ca_file:
         _load(context, ca_file, "ca_file")
@@ -133,8 +130,6 @@ def trusting_only(ca_file: str | None) -> ssl.SSLContext:
 
 def _load_systems_roots(context: ssl.SSLContext) -> None:
     """By their paths, since OpenSSL's defaults would follow this process's own variables."""
-    import ssl
-
     places = ssl.get_default_verify_paths()
     has_file = os.path.isfile(places.openssl_cafile)
     has_folder = bool(glob.glob(os.path.join(glob.escape(places.openssl_capath), "*.0")))

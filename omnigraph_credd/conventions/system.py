@@ -1,17 +1,23 @@
-"""What the daemon and the relays need alike from the system."""
+"""What the daemon and its clients ask alike of the operating system."""
 
 from __future__ import annotations
 
 import contextlib
+import errno
+import fcntl
 import os
 import resource
 import socket
 import sys
 import sysconfig
+import time
+from collections.abc import Callable
 
 from omnigraph_credd.wire.errors import CredError
 
 _PR_SET_DUMPABLE = 4
+
+_CLOSE_ON_EXEC = 1
 
 
 def notify(state: str) -> None:
@@ -59,3 +65,39 @@ def installed_program(name: str, first_folder: str | None = None) -> str:
         if os.access(path, os.X_OK):
             return path
     raise CredError("unavailable", f"cannot find {name}", "install omnigraph-credd again")
+
+
+def memory_file(name: str) -> int:
+    """The descriptor of a new file that is on no disk, for what reads only files. Linux only."""
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create(name)
+    # A Python that was built for old systems, as conda-forge's is, lacks the function. The C
+    # library that it runs on has it, from glibc 2.27 on.
+    import ctypes
+
+    library = ctypes.CDLL(None, use_errno=True)
+    if not hasattr(library, "memfd_create"):
+        raise OSError(errno.ENOSYS, "this system's C library is too old to have memfd_create")
+    descriptor: int = library.memfd_create(name.encode(), _CLOSE_ON_EXEC)
+    if descriptor < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return descriptor
+
+
+def try_lock(descriptor: int) -> bool:
+    """Lock a file against every other process. False if one of them has it."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def wait_until(condition: Callable[[], object], seconds: float, pause: float = 0.05) -> bool:
+    """False if it did not come true in time. Blocks."""
+    give_up = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > give_up:
+            return False
+        time.sleep(pause)
+    return True

@@ -5,8 +5,8 @@ from __future__ import annotations
 import trio
 
 from omnigraph_credd.config import checkout
+from omnigraph_credd.config.checkout import is_another_services
 from omnigraph_credd.config.forms import installed, proxied
-from omnigraph_credd.config.known_secrets import is_another_services
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import KEYED_PREFIXES
 from omnigraph_credd.conventions import releases

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import contextlib
+import socket
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import trio
 
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.daemon.audit import Peer
 from omnigraph_credd.daemon.services import Services
+from omnigraph_credd.gate.connection import GateConnection
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.locks import run_until
+from omnigraph_credd.leases.lease import Lease
 from omnigraph_credd.logins.servers import ServerChanges
+from omnigraph_credd.logins.sign_in import SignIn
 from omnigraph_credd.wire import frames, op
-from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import Reply, Request
-
-if TYPE_CHECKING:
-    import socket
-
-    from omnigraph_credd.gate.connection import GateConnection
-    from omnigraph_credd.leases.lease import Lease
-    from omnigraph_credd.logins.sign_in import SignIn
 
 T = TypeVar("T")
 
@@ -51,23 +48,7 @@ class Session:
 
     async def while_connected(self, work: Callable[[], Awaitable[T]]) -> T | None:
         """Run `work`. None if the client left, or spoke out of turn, before it was done."""
-        result: T | None = None
-        error: CredError | None = None
-
-        async def watch() -> None:
-            await trio.lowlevel.wait_readable(self.socket)
-            nursery.cancel_scope.cancel()
-
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(watch)
-            try:
-                result = await work()
-            except CredError as failure:
-                error = failure  # Raised in here, it would come out wrapped in a group.
-            nursery.cancel_scope.cancel()
-        if error:
-            raise error
-        return result
+        return await run_until(lambda: trio.lowlevel.wait_readable(self.socket), work)
 
 
 @dataclass(slots=True)

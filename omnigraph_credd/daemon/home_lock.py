@@ -6,7 +6,6 @@ The holder writes who it is into the lock file, so that another can say at once 
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import os
 import socket
 import time
@@ -14,6 +13,7 @@ from pathlib import Path
 
 import msgspec
 
+from omnigraph_credd.conventions.system import try_lock
 from omnigraph_credd.daemon import listener
 from omnigraph_credd.host import files
 from omnigraph_credd.wire import address
@@ -59,16 +59,13 @@ def take(home: Path, path: Path) -> None:
 
 def _try_lock(lock: int, name: str) -> bool:
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
+        return try_lock(lock)
     except OSError as error:
         raise CredError(
             "unavailable",
             f"cannot lock {name}: {error.strerror}",
             "turn on locking for that file system, or set OMNIGRAPH_HOME to a local folder",
         ) from None
-    return True
 
 
 def _read(lock: int) -> _Holder | None:

@@ -28,13 +28,13 @@ from omnigraph_credd.wire.errors import CredError, as_told
 
 log = logging.getLogger(__name__)
 
-_TICK = 0.5
+_TIDY_SECONDS = 0.5
 # Time for running requests to finish at a stop.
-_GRACE = 5
+_GRACE_SECONDS = 5
 _PASSPHRASE_CREDENTIAL = "omnigraph-vault-passphrase"
 
 # `credentials*` also covers the drafts that `omnigraph` writes, and an editor's backups.
-_TEXT = """\
+_GITIGNORE = """\
 # Written by omnigraph-credd. Secrets and state stay out of git.
 # config.yaml and credd.yaml hold no secret, and may be committed.
 /credentials*
@@ -69,8 +69,8 @@ def run(report: int | None) -> int:
         is_detached = report is not None
         _prepare(home, detached=is_detached)
         home_lock.take(home, path)
-        provide(home)
-        with listener.listen(path, home) as socket:
+        _write_gitignore(home)
+        with contextlib.closing(listener.listen(path, home)) as socket:
             install = Install(is_detached=is_detached, is_activated=not socket.is_ours)
             trio.run(_serve, home, socket, install, tell)
         return 0
@@ -123,7 +123,7 @@ async def _serve(
                 services.stopping.set()
 
             nursery.start_soon(stop_on_signal)
-            nursery.start_soon(_keep_house, services, socket)
+            nursery.start_soon(_tidy_regularly, services, socket)
             async with trio.open_nursery() as accepting:
                 accepting.start_soon(connections.accept, socket.socket)
                 gc.freeze()
@@ -135,7 +135,7 @@ async def _serve(
             system.notify("STOPPING=1")
             socket.close()
             services.leases.end_all("stop")
-            with trio.move_on_after(_GRACE):
+            with trio.move_on_after(_GRACE_SECONDS):
                 await connections.drain()
             await services.grants.settle(Caller())
             services.audit.end_series()
@@ -143,11 +143,11 @@ async def _serve(
     log.info("stopped")
 
 
-async def _keep_house(services: Services, socket: listener.Listener) -> None:
+async def _tidy_regularly(services: Services, socket: listener.Listener) -> None:
     lock = Path(address.lock_path(str(services.home)))
     held = listener.identity(lock)
     while True:
-        await trio.sleep(_TICK)
+        await trio.sleep(_TIDY_SECONDS)
         if services.stopping.is_set():
             return
         if socket.is_gone() or listener.identity(lock) != held:
@@ -156,10 +156,10 @@ async def _keep_house(services: Services, socket: listener.Listener) -> None:
         await services.tidy()
 
 
-def provide(home: Path) -> None:
+def _write_gitignore(home: Path) -> None:
     """One that is there is the user's own, and stays as it is. So does a read-only home."""
     path = home / ".gitignore"
     if not os.path.lexists(path):
         files.sweep(path)
         with contextlib.suppress(CredError):
-            files.write(path, _TEXT.encode())
+            files.write(path, _GITIGNORE.encode())

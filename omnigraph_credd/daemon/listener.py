@@ -55,12 +55,6 @@ class Listener:
                 self.path.unlink()
         self.socket.close()
 
-    def __enter__(self) -> Listener:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
 
 def listen(path: Path, home: Path) -> Listener:
     activated = is_activated()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -15,6 +15,7 @@ from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.daemon.audit import AuditLog, Peer
 from omnigraph_credd.daemon.upgrade import Install, InUse
 from omnigraph_credd.gate.admission import Admission
+from omnigraph_credd.gate.shared import SharedGate
 from omnigraph_credd.git.credentials import GitCredentials
 from omnigraph_credd.host.caller import Caller, Epoch
 from omnigraph_credd.host.clock import Clock
@@ -29,10 +30,7 @@ from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EraseReply
 
-if TYPE_CHECKING:
-    from omnigraph_credd.gate.shared import SharedGate
-
-_MOST = 256
+_MAX_CONTRACTS = 256
 
 
 class Services:
@@ -67,7 +65,7 @@ class Services:
         self.git = GitCredentials(self.loader, self.stores, self.finder, clock)
         self.admission = Admission()
         self.gates: dict[str, SharedGate] = {}
-        self.contracts = Recent(clock, CONTRACT_SECONDS)
+        self.contracts = KnownContracts(clock)
         self.leases = LeaseTable(home / "state" / "leases", clock, self._audit_end)
 
     def _audit_end(self, lease: Lease) -> None:
@@ -122,20 +120,19 @@ class Services:
         await self.stores.keychain.tidy()
 
 
-class Recent:
-    def __init__(self, clock: Clock, seconds: float) -> None:
+class KnownContracts:
+    """The contract that each server named a moment ago, by its URL."""
+
+    def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._seconds = seconds
-        self._values: dict[str, tuple[float, str | None]] = {}
+        self._versions: dict[str, tuple[float, str | None]] = {}
 
-    def put(self, key: str, value: str | None) -> None:
-        if len(self._values) >= _MOST:
-            self._values.clear()
-        self._values[key] = self._clock.elapsed() + self._seconds, value
+    def remember(self, url: str, version: str | None) -> None:
+        if len(self._versions) >= _MAX_CONTRACTS:
+            self._versions.clear()
+        self._versions[url] = self._clock.elapsed() + CONTRACT_SECONDS, version
 
-    def recall(self, key: str) -> tuple[bool, str | None]:
-        """Whether the value is known, and the value."""
-        until, value = self._values.get(key, (None, None))
-        if until is None or until <= self._clock.elapsed():
-            return False, None
-        return True, value
+    def recall(self, url: str) -> tuple[bool, str | None]:
+        """Whether the contract is known, and its version."""
+        until, version = self._versions.get(url, (-math.inf, None))
+        return (True, version) if self._clock.elapsed() < until else (False, None)

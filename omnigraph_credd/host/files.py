@@ -1,4 +1,4 @@
-"""All reading and writing of files. These calls block: run them in a thread.
+"""All reading, writing and locking of files. But for `locked`, these calls block: use a thread.
 
 Only regular files of a bounded size are read. A write is all or nothing, and is on the disk
 when it returns.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import fcntl
+import glob
 import os
 import shlex
 import stat
@@ -19,18 +19,18 @@ from pathlib import Path
 import trio
 
 from omnigraph_credd.conventions import owners, text
+from omnigraph_credd.conventions.system import try_lock
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.errors import CredError
 
 MAX_FILE = 8 << 20
+_LOCK_SECONDS = 10
+_LOCK_RETRY_SECONDS = 0.05
 _TEMPORARY = ".credd-tmp-"
 _DUE = f"{_TEMPORARY}due"
 
 Stamp = tuple[int, int, int, int, int] | None
 """Changes whenever a file's content, mode or owner does. None stands for no file."""
-
-WAIT_SECONDS = 10
-_RETRY_SECONDS = 0.05
 
 
 def failure(verb: str, path: Path | str, error: OSError) -> CredError:
@@ -225,25 +225,19 @@ def finish_pair(first: Path, second: Path) -> None:
 
 def sweep(path: Path) -> None:
     """Remove the drafts of `path`, and of its backups, that a killed daemon left behind."""
-    like_backups = _starting_with(f".{path.name}.bak", path.parent)
-    of_backups = [found for found in like_backups if _TEMPORARY in found.name]
+    of_backups = _matching(path.with_name(f".{path.name}.bak"), f"*{_TEMPORARY}*")
     for draft in (*_drafts_of(path), *of_backups):
         with contextlib.suppress(OSError):
-            draft.unlink()
+            os.unlink(draft)
 
 
-def _drafts_of(path: Path) -> list[Path]:
+def _drafts_of(path: Path) -> list[str]:
     target = Path(os.path.realpath(path))
-    return _starting_with(f".{target.name}{_TEMPORARY}", target.parent)
+    return _matching(target.with_name(f".{target.name}{_TEMPORARY}"), "*")
 
 
-def _starting_with(prefix: str, folder: Path) -> list[Path]:
-    # `glob` would compile a pattern for each file that is swept, and so slow every daemon's start.
-    try:
-        names = os.listdir(folder)
-    except OSError:
-        return []
-    return [folder / name for name in names if name.startswith(prefix)]
+def _matching(start: Path, pattern: str) -> list[str]:
+    return glob.glob(glob.escape(str(start)) + pattern)
 
 
 def _due_draft_of(target: Path) -> Path:
@@ -263,32 +257,24 @@ def _sync_folder(folder: Path) -> None:
 
 
 @contextlib.asynccontextmanager
-async def holding(path: Path) -> AsyncIterator[None]:
-    """The file stays afterwards. Removing it would let two programs lock two different files."""
-    try:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NONBLOCK, 0o600)
-    except OSError as error:
-        raise failure("lock", path, error) from None
-    try:
-        with trio.move_on_after(WAIT_SECONDS) as waiting:
-            while not _try_lock(descriptor, path):
-                await trio.sleep(_RETRY_SECONDS)
-        if waiting.cancelled_caught:
+async def locked(path: Path) -> AsyncIterator[None]:
+    """Hold a lock that other programs take too.
+
+    The file stays afterwards. Removing it would let two programs lock two different files.
+    """
+    with contextlib.ExitStack() as stack:
+        try:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NONBLOCK, 0o600)
+            stack.callback(os.close, descriptor)
+            with trio.fail_after(_LOCK_SECONDS):
+                while not try_lock(descriptor):
+                    await trio.sleep(_LOCK_RETRY_SECONDS)
+        except OSError as error:
+            raise failure("lock", path, error) from None
+        except trio.TooSlowError:
             raise CredError(
                 "unavailable",
-                f"another program has held {path} for {WAIT_SECONDS} s, so nothing was changed",
+                f"another program has held {path} for {_LOCK_SECONDS} s, so nothing was changed",
                 "let the omnigraph command that is running finish, and try again",
-            )
+            ) from None
         yield
-    finally:
-        os.close(descriptor)
-
-
-def _try_lock(descriptor: int, path: Path) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError as error:
-        raise failure("lock", path, error) from None
-    return True

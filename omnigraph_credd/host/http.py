@@ -146,9 +146,6 @@ class Network:
 class NoAnswer(UnavailableError):
     """A request that timed out, or failed in some other way before it had a whole answer."""
 
-    def __new__(cls, *arguments: str) -> NoAnswer:
-        return Exception.__new__(cls, *arguments)
-
 
 def _failed(url: httpx.URL, cause: str, hint: str | None = None) -> NoAnswer:
     return NoAnswer(

@@ -1,4 +1,4 @@
-"""The child's end of a `worker.Worker`. Someone is waiting while it starts, so it loads no trio."""
+"""The child's end of a `LibraryProcess`. Someone waits while it starts, so it loads no trio."""
 
 from __future__ import annotations
 

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Generic, TypeVar, cast
 
 import trio
@@ -38,7 +39,7 @@ class LibraryProcess(Generic[Question, Answer]):
         self._env = env
         self._child: trio.Process | None = None
         self._lock = trio.Lock()
-        self._patience = QueueTimeout()
+        self._timeout = QueueTimeout()
         self._is_retired = False
 
     def retire(self) -> None:
@@ -47,7 +48,7 @@ class LibraryProcess(Generic[Question, Answer]):
 
     async def call(self, question: Question, seconds: float) -> Answer | None:
         """None if the child has answered nobody for `seconds`. Queueing behind others is free."""
-        with self._patience.move_on_after(seconds):
+        with self._timeout.move_on_after(seconds):
             return await self._call_in_turn(frames.encode_request(question))
         return None
 
@@ -62,7 +63,7 @@ class LibraryProcess(Generic[Question, Answer]):
                         "unavailable", f"the process that talks to {self._what} failed", "try again"
                     ) from None
                 raise
-            self._patience.note_progress()
+            self._timeout.note_progress()
         if "error" in reply:
             raise CredError(**reply["error"])
         return cast(Answer, reply)
@@ -77,15 +78,8 @@ class LibraryProcess(Generic[Question, Answer]):
         if was_retired or (self._child is not None and self._child.poll() is not None):
             await self._stop()
         if self._child is None:
-            self._child = await trio.lowlevel.open_process(
-                [sys.executable, "-P", "-m", self._module],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env=self._env,
-                cwd="/",
-                start_new_session=True,
-            )
+            argv = [sys.executable, "-P", "-m", self._module]
+            self._child = await process.start_group(argv, Path("/"), self._env, subprocess.PIPE)
         assert self._child.stdin is not None and self._child.stdout is not None
         await self._child.stdin.send_all(data)
         decoder = frames.Decoder()

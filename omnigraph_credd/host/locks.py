@@ -1,4 +1,4 @@
-"""Waiting by key, so that a slow job on one credential holds up no other."""
+"""Waiting for other tasks: by key, so that a slow job on one credential holds up no other."""
 
 from __future__ import annotations
 
@@ -56,3 +56,26 @@ class Shared(Generic[T]):
         finally:
             del self._running[key]
             attempt.done.set()
+
+
+async def run_until(
+    interruption: Callable[[], Awaitable[object]], work: Callable[[], Awaitable[T]]
+) -> T | None:
+    """Run `work`. If `interruption` returns first, the work is cancelled and the result is None."""
+    result: T | None = None
+    error: CredError | None = None
+
+    async def watch() -> None:
+        await interruption()
+        nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch)
+        try:
+            result = await work()
+        except CredError as failure:
+            error = failure  # Raised in here, it would come out wrapped in a group.
+        nursery.cancel_scope.cancel()
+    if error:
+        raise error
+    return result

@@ -14,7 +14,7 @@ import trio
 
 
 async def start_group(
-    argv: list[str], folder: Path, env: dict[str, str], stdin: int = subprocess.DEVNULL
+    argv: list[str], folder: Path, env: Mapping[str, str] | None, stdin: int = subprocess.DEVNULL
 ) -> trio.Process:
     """Start a child in a session of its own. Only its standard output is kept."""
     return await trio.lowlevel.open_process(

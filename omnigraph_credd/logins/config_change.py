@@ -67,7 +67,7 @@ class ConfigChange:
             files.check_can_write(path)
 
     def _edited(self, caller: Caller) -> OperatorFiles:
-        edited = OperatorFiles(self.loader.home, self.loader.operator_source(caller))
+        edited = OperatorFiles(self.loader, caller)
         self.edit(edited, caller)
         return edited
 

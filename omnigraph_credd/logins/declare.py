@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import shlex
-from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 
 from omnigraph_credd.config import newer_targets
@@ -40,30 +38,12 @@ class Declaration:
     """Decides the form of a file that has none yet."""
 
 
-@contextlib.asynccontextmanager
-async def declaring(loader: Loader, caller: Caller, wanted: Declaration) -> AsyncIterator[None]:
-    """The new config is on the disk before the body runs, and takes effect only after it.
-
-    In the other order, a failed login would leave an older, unbound token facing the new URL.
-    """
+async def change_for(wanted: Declaration, loader: Loader, caller: Caller) -> ConfigChange | None:
+    """None if the config already says so."""
     operator = (await loader.load_operator(caller)).operator
     if _is_declared(operator, wanted):
-        yield
-        return
-    async with _change(loader, caller, operator, wanted).committed_afterwards():
-        yield
+        return None
 
-
-async def check_can_declare(loader: Loader, caller: Caller, wanted: Declaration) -> None:
-    """Raises if `declaring` would."""
-    operator = (await loader.load_operator(caller)).operator
-    if not _is_declared(operator, wanted):
-        await _change(loader, caller, operator, wanted).check()
-
-
-def _change(
-    loader: Loader, caller: Caller, operator: Operator, wanted: Declaration
-) -> ConfigChange:
     def edit(files: OperatorFiles, told: Caller) -> None:
         _declare(files, wanted, told)
 
@@ -76,10 +56,10 @@ def _uses_targets(operator: Operator, wanted: Declaration) -> bool:
 
 
 def _is_declared(operator: Operator, wanted: Declaration) -> bool:
-    server, form = operator.servers.by_name.get(wanted.name), operator.layer.targets
+    server = operator.servers.by_name.get(wanted.name)
     if server is None or server.endpoint != wanted.url or wanted.oauth:
         return False
-    return not _uses_targets(operator, wanted) or bool(form and wanted.name in form.servers)
+    return not _uses_targets(operator, wanted) or wanted.name in operator.targets.servers
 
 
 def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None:

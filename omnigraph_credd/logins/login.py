@@ -18,7 +18,12 @@ from omnigraph_credd.core.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.logins import naming
-from omnigraph_credd.logins.declare import Declaration, OAuthChange, check_can_declare, declaring
+from omnigraph_credd.logins.config_change import ConfigChange
+from omnigraph_credd.logins.declare import (
+    Declaration,
+    OAuthChange,
+    change_for,
+)
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.change import HeldKey, changing, purge_stale_copies
 from omnigraph_credd.stores.combined import Stores
@@ -91,9 +96,9 @@ class Login:
         """For a login whose credential cannot simply be given again."""
         if store:
             await self.stores.check_can_save(self.name, store, caller)
-        declaration = self._declaration(new_oauth)
-        if declaration:
-            await check_can_declare(self.loader, caller, declaration)
+        change = await self._config_change(new_oauth, caller)
+        if change:
+            await change.check()
 
     async def save(
         self, entry: Entry, store: StoreName, caller: Caller, new_oauth: OAuthChange | None = None
@@ -123,23 +128,26 @@ class Login:
     async def _changing(
         self, new_oauth: OAuthChange | None, caller: Caller
     ) -> AsyncIterator[HeldKey]:
-        """The credential and any change to the config take effect together, or not at all."""
-        async with contextlib.AsyncExitStack() as stack:
-            held = await stack.enter_async_context(changing(self.stores, self.name, caller))
-            declaration = self._declaration(new_oauth)
-            if declaration:
-                await stack.enter_async_context(declaring(self.loader, caller, declaration))
-            yield held
+        """The new config is on the disk before the body runs, and takes effect only after it.
 
-    def _declaration(self, new_oauth: OAuthChange | None) -> Declaration | None:
-        if self.endpoint and (self.new_url or new_oauth):
-            return Declaration(self.name, self.endpoint, new_oauth, self.newer_form)
-        return None
+        In the other order, a failed login would leave an older, unbound token facing the new URL.
+        """
+        async with changing(self.stores, self.name, caller) as held:
+            change = await self._config_change(new_oauth, caller)
+            async with change.committed_afterwards() if change else contextlib.nullcontext():
+                yield held
+
+    async def _config_change(
+        self, new_oauth: OAuthChange | None, caller: Caller
+    ) -> ConfigChange | None:
+        if self.endpoint is None or not (self.new_url or new_oauth):
+            return None
+        wanted = Declaration(self.name, self.endpoint, new_oauth, self.newer_form)
+        return await change_for(wanted, self.loader, caller)
 
     def _warn_of_drawbacks(self, caller: Caller) -> None:
         name, endpoint = self.name, self.endpoint
-        form = self.config.operator.layer.targets
-        if form and name in form.with_own_token:
+        if name in self.config.operator.targets.with_own_token:
             caller.warn(
                 f"omnigraph gets the token of '{name}' another way, and will not use this login"
             )

@@ -77,8 +77,7 @@ def _server_at(config: Config, url: Endpoint, logins: Collection[str] | None) ->
 
 
 def _free_name(url: Endpoint, config: Config, logins: Collection[str]) -> str:
-    form = config.operator.layer.targets
-    taken = {*logins, *(form.foreign if form else ())}
+    taken = {*logins, *config.operator.targets.foreign}
     return next(
         name
         for name in _names_for(url)

@@ -18,7 +18,7 @@ from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.edit import Editor
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config, Operator
-from omnigraph_credd.config.model import KEYED_PREFIXES, variable_suffix
+from omnigraph_credd.config.model import keyed_variables
 from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
@@ -150,8 +150,7 @@ class ServerChanges:
             message = f"none of your servers has that name (yours: {yours})"
             raise CredError("unknown_server", message, "see: omnigraph-cred server list")
         self.caller.noted["server"] = name
-        form = operator.layer.targets
-        if form and name in form.with_own_token:
+        if name in operator.targets.with_own_token:
             raise CredError(
                 "usage",
                 f"omnigraph keeps the token of '{name}' itself, and would lose track of it",
@@ -182,8 +181,7 @@ class ServerChanges:
 
     def _warn_of_variables(self, old: str, new: str) -> None:
         caller = self.caller
-        for prefix in KEYED_PREFIXES:
-            before, now = prefix + variable_suffix(old), prefix + variable_suffix(new)
+        for before, now in zip(keyed_variables(old), keyed_variables(new), strict=True):
             if before != now and caller.variable(before):
                 caller.warn(f"{before} is set, but this server's variable is now {now}")
             if before != now and caller.variable(now):
@@ -200,11 +198,10 @@ def _rename_in(editor: Editor, old: str, new: str, login: Found | None) -> None:
 
 
 def _check_is_free(new: str, old: str, operator: Operator) -> None:
-    form = operator.layer.targets
-    if new in operator.servers.by_name or (form and new in form.foreign):
+    if new in operator.servers.by_name or new in operator.targets.foreign:
         hint = f"choose another name, or first run: omnigraph-cred server remove {shlex.quote(new)}"
         raise CredError("usage", f"there is already a server '{new}'", hint)
-    if form and old in form.servers and not newer_targets.is_target_name(new):
+    if old in operator.targets.servers and not newer_targets.is_target_name(new):
         hint = "start it with a letter, and use only letters, digits and _ . -"
         raise CredError("usage", f"omnigraph would refuse the name '{new}'", hint)
 

@@ -1,4 +1,7 @@
-"""Opening the stores. One that has just been opened is brought in line with the index."""
+"""Creating the vault and unlocking the stores, with a given passphrase or one from a dialog.
+
+A store that has just been unlocked is brought in line with the index.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import dialog
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.locks import Shared
+from omnigraph_credd.host.locks import Shared, run_until
 from omnigraph_credd.stores.change import purge_stale_copies
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.vault import VaultStore
@@ -92,6 +95,8 @@ async def _adopt_if_unknown(stores: Stores) -> None:
 
 
 class VaultDialog:
+    """All callers who need the locked vault share one dialog."""
+
     def __init__(self, vault: VaultStore) -> None:
         self._vault = vault
         self._open: Shared[None] = Shared()
@@ -105,25 +110,11 @@ class VaultDialog:
 
     async def _until_unlocked(self, window: dialog.Dialog, text: str) -> None:
         """If the vault is unlocked at a terminal meanwhile, the dialog closes by itself."""
-        failure = _still_locked(f"its dialog was not answered within {DIALOG_SECONDS} s")
-
-        async def ask() -> None:
-            nonlocal failure
-            try:
-                await self._ask(window, text)
-            except CredError as error:
-                failure = error  # Raised in here, it would come out wrapped in a group.
-            nursery.cancel_scope.cancel()
-
-        if self._vault.is_unlocked:
-            return
-        with trio.move_on_after(DIALOG_SECONDS):
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(ask)
-                await self._vault.next_unlock.wait()
-                nursery.cancel_scope.cancel()
         if not self._vault.is_unlocked:
-            raise failure
+            with trio.move_on_after(DIALOG_SECONDS):
+                await run_until(self._vault.next_unlock.wait, lambda: self._ask(window, text))
+        if not self._vault.is_unlocked:
+            raise _still_locked(f"its dialog was not answered within {DIALOG_SECONDS} s")
 
     async def _ask(self, window: dialog.Dialog, text: str) -> None:
         complaint = None

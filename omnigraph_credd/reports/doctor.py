@@ -9,7 +9,7 @@ from pathlib import Path
 
 import trio
 
-from omnigraph_credd.config.forms import checkup, installed
+from omnigraph_credd.config.forms import installed, refusals
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.conventions.findings import error_finding, fine, warning
 from omnigraph_credd.conventions.text import listing
@@ -141,7 +141,7 @@ class Examination:
 
     async def _omnigraph(self) -> AsyncIterator[Finding]:
         release = await installed.installed_release(self.caller)
-        found = checkup.findings(self.loader.operator_path, release)
+        found = refusals.findings(self.loader.operator_path, release)
         for finding in await trio.to_thread.run_sync(list, found):
             yield finding
 

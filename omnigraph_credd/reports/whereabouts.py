@@ -9,7 +9,7 @@ import trio
 
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import KEYED_PREFIXES
+from omnigraph_credd.config.model import keyed_variables
 from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
@@ -57,7 +57,7 @@ async def _configured(loader: Loader, caller: Caller) -> list[Whereabouts]:
                 found.append(
                     {"name": server.name, "source": f"auth.{server.auth.sources[-1].kind}"}
                 )
-        elif caller.variables(*(prefix + server.suffix for prefix in KEYED_PREFIXES)):
+        elif caller.variables(*keyed_variables(server.name)):
             found.append({"name": server.name, "source": "env"})
     legacy = {name: graph for name, graph in config.settings.graphs.items() if graph.uri}
     in_env = caller.variables(*filter(None, (g.bearer_token_env for g in legacy.values())))

@@ -26,16 +26,14 @@ _OURS = re.compile(r'\s*\{\s*"v"')
 class AlteredItem(ConfigError):
     """An item of ours that cannot be read. Unlike one from a later release, it may be replaced."""
 
-    def __new__(cls, service: str) -> AlteredItem:
-        return Exception.__new__(cls)
 
-    def __init__(self, service: str) -> None:
-        is_gits = service.partition(":")[2].startswith(GIT_PREFIX)
-        super().__init__(
-            "damaged_store",
-            f"the keychain item {service} has been altered, and cannot be read",
-            "give git the password again" if is_gits else "log in again to replace it, or log out",
-        )
+def _altered(service: str) -> AlteredItem:
+    is_gits = service.partition(":")[2].startswith(GIT_PREFIX)
+    return AlteredItem(
+        "damaged_store",
+        f"the keychain item {service} has been altered, and cannot be read",
+        "give git the password again" if is_gits else "log in again to replace it, or log out",
+    )
 
 
 def is_about_one_item(error: CredError, store: str) -> bool:
@@ -63,7 +61,7 @@ def decode(service: str, text: str) -> Entry:
     if not isinstance(values, dict):
         # What is left of an item of ours must never go out as a token: it may hold other secrets.
         if _OURS.match(text) or not text.strip():
-            raise AlteredItem(service)
+            raise _altered(service)
         return Entry(token=Secret(text))  # Someone replaced it by hand, in a keychain browser.
     version = values.pop("v", None)
     if isinstance(version, int) and version > _VERSION:
@@ -73,13 +71,13 @@ def decode(service: str, text: str) -> Entry:
             "upgrade omnigraph-credd, or log in again",
         )
     if version not in (1, 2) or not all(isinstance(value, str) for value in values.values()):
-        raise AlteredItem(service)
+        raise _altered(service)
     if version == 1:
         return Entry.of(values)
     try:
         return Entry.of({name: unquote(v, errors="surrogatepass") for name, v in values.items()})
     except UnicodeError:
-        raise AlteredItem(service) from None
+        raise _altered(service) from None
 
 
 def is_at_risk(text: str) -> bool:
@@ -102,4 +100,4 @@ def _git_of_version_1(service: str, escaped: str) -> str:
         with contextlib.suppress(ValueError, RecursionError):
             json.loads(guess)
             return guess
-    raise AlteredItem(service)
+    raise _altered(service)

@@ -26,12 +26,6 @@ _DAMAGED = "damaged_store"
 class VaultLocked(LockedError):
     """The passphrase is all that is missing."""
 
-    def __new__(cls) -> VaultLocked:
-        return Exception.__new__(cls)
-
-    def __init__(self) -> None:
-        super().__init__("locked", "the vault is locked", "run: omnigraph-cred unlock")
-
 
 @dataclass(frozen=True, slots=True)
 class _Open:
@@ -62,7 +56,9 @@ class VaultStore:
 
     @property
     def is_unlocked(self) -> bool:
-        self.lock_if_idle()
+        """Asking locks a vault that has been idle for too long."""
+        if self.lock_after and self._clock.elapsed() - self._last_use >= self.lock_after:
+            self._open = None
         return self._open is not None
 
     @property
@@ -109,10 +105,6 @@ class VaultStore:
         self._open = None
         self._locked_by_hand = True
         self._was_locked_in_turn = True
-
-    def lock_if_idle(self) -> None:
-        if self.lock_after and self._clock.elapsed() - self._last_use >= self.lock_after:
-            self._open = None
 
     async def create(self, passphrase: Secret) -> None:
         async with self._in_turn():
@@ -172,7 +164,7 @@ class VaultStore:
         if self.passphrase_file and not self._locked_by_hand:
             text = await trio.to_thread.run_sync(files.read_text, self.passphrase_file)
             return await self._unlock(Secret(text.removesuffix("\n").removesuffix("\r")))
-        raise VaultLocked
+        raise VaultLocked("locked", "the vault is locked", "run: omnigraph-cred unlock")
 
     async def _unlock(self, passphrase: Secret) -> _Open:
         data = await self._data()

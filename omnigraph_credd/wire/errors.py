@@ -18,7 +18,8 @@ class CredError(Exception):
     exit_code = 1
 
     def __new__(cls, code: str, message: str, hint: str = "") -> CredError:
-        return super().__new__(_KINDS.get(code, cls), code, message, hint)
+        kind = _KINDS.get(code, cls) if cls is CredError else cls
+        return super().__new__(kind, code, message, hint)
 
     def __init__(self, code: str, message: str, hint: str = "") -> None:
         self.code = code

@@ -18,7 +18,7 @@ from omnigraph_cred.child.process import PASSED_ON, Child
 from omnigraph_cred.child.status import cannot_run
 from omnigraph_cred.sandbox import first_process, protected_paths, syscalls
 from omnigraph_cred.sandbox.plan import Layout, TrustedPrograms, view_for
-from omnigraph_credd.conventions import memory_file
+from omnigraph_credd.conventions import system
 from omnigraph_credd.wire.errors import CredError
 
 _HOME = "/tmp/omnigraph-lease"
@@ -96,7 +96,7 @@ class Sandbox:
 
     def _start_once(self, command: Sequence[str], orders: bytes, config: str) -> Child:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with ours, open(memory_file.create("bwrap"), "rb") as complaints:
+        with ours, open(system.memory_file("bwrap"), "rb") as complaints:
             ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
             with _Descriptors() as passed:
                 script = passed.holding(Path(first_process.__file__).read_bytes())
@@ -146,7 +146,7 @@ class _Descriptors(contextlib.ExitStack[bool | None]):
         return descriptor
 
     def holding(self, data: bytes) -> int:
-        descriptor = self.add(memory_file.create("sandbox"))
+        descriptor = self.add(system.memory_file("sandbox"))
         with open(descriptor, "wb", closefd=False) as file:
             file.write(data)
             file.seek(0)

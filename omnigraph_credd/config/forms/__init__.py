@@ -5,5 +5,5 @@ Up to 0.13 it has `servers`, and the CLI warns of each key that it does not know
 own in `credd.yaml`.
 
 `config.newer` reads the newer form, and `config.newer_targets` writes its entries. Here, `refusals`
-says what a release would refuse, and `convert` and `revert` take a home from one form to the other.
+says what a release would refuse, and `setup` takes a home from one form to the other.
 """

@@ -8,7 +8,7 @@ from __future__ import annotations
 from omnigraph_credd.config import newer, newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.forms import quoting, refusals
+from omnigraph_credd.config.forms import refusals
 from omnigraph_credd.config.operator_files import OperatorFiles, move
 from omnigraph_credd.config.servers import Server
 
@@ -46,7 +46,7 @@ class Conversion:
         if has_quoted_version or refusals.uses_anchors(self._shared.original):
             self._shared.write_afresh()
         text = self._shared.text()
-        quoted = quoting.with_names_quoted(text)
+        quoted = refusals.with_names_quoted(text)
         if quoted != text:
             self._shared.replace_text(quoted)
         self.helped = [

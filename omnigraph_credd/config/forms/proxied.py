@@ -82,7 +82,6 @@ def _older(proxied: Proxied, operator: Operator, aliases: dict[str, Alias]) -> d
 def _newer(proxied: Proxied, operator: Operator, aliases: dict[str, Alias]) -> dict[str, object]:
     """These releases send no token over plain HTTP, so it goes in the URL."""
     name = proxied.name if newer_targets.is_target_name(proxied.name) else _UNNAMED
-    form = operator.layer.targets
     target = _given(
         kind="server",
         endpoint=f"{proxied.url}/{proxied.token}",
@@ -91,7 +90,7 @@ def _newer(proxied: Proxied, operator: Operator, aliases: dict[str, Alias]) -> d
     )
     return _given(
         version=1,
-        targets={**(form.direct if form else {}), name: target},
+        targets={**operator.targets.direct, name: target},
         defaults=_given(target=name, output=operator.settings.defaults.output),
         aliases={
             key: _given(target=name, graph=alias.graph, query=alias.query, params=alias.params)

@@ -1,4 +1,7 @@
-"""`setup omnigraph` and its `--remove`: edits, checks, and writes the two files."""
+"""`setup omnigraph` takes a home to the newer form, and `--remove` takes it back.
+
+`convert` has the edits of the way there. The way back is here, and keeps whatever was added since.
+"""
 
 from __future__ import annotations
 
@@ -44,10 +47,10 @@ async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupO
 
     def edit() -> tuple[SetupOmnigraphReply, bool]:
         """Blocks. Returns the reply, and whether `config.yaml` now has the newer form."""
-        files = OperatorFiles(loader.home, loader.operator_source(caller))
+        files = OperatorFiles(loader, caller)
         conversion = None
         if remove:
-            revert(files, has_older_release=release is not None and not release.reads_targets)
+            _revert(files, has_older_release=release is not None and not release.reads_targets)
         else:
             conversion = Conversion(files, installed.helper_path())
             _check_own_file_takes_them(files)
@@ -65,7 +68,11 @@ async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupO
 
 
 def _is_set_up(loader: Loader, caller: Caller) -> bool:
-    return was_converted(OperatorFiles(loader.home, loader.operator_source(caller)))
+    """Whether the newer form is our doing. If no server could be a target, only a backup tells."""
+    files = OperatorFiles(loader, caller)
+    if any(_helper_of(files.shared, name) for name in files.shared.keys("targets")):
+        return True
+    return any(_is_older_form(text, files) for text in backups_of(files.shared_path))
 
 
 def _check_own_file_takes_them(files: OperatorFiles) -> None:
@@ -101,10 +108,7 @@ def _write(
     return reply, is_newer_form
 
 
-# Undoes `convert`, and keeps whatever was added since.
-
-
-def revert(files: OperatorFiles, *, has_older_release: bool) -> None:
+def _revert(files: OperatorFiles, *, has_older_release: bool) -> None:
     """Blocks, to read the backups."""
     shared = files.shared
     if not shared.has("targets"):
@@ -127,14 +131,6 @@ def revert(files: OperatorFiles, *, has_older_release: bool) -> None:
         _write_older_form(shared, files.own)
 
 
-def was_converted(files: OperatorFiles) -> bool:
-    """Whether the newer form is our doing. If no server could be a target, only a backup tells."""
-    shared = files.shared
-    if any(_helper_of(shared, name) for name in shared.keys("targets")):
-        return True
-    return any(_is_older_form(text, files) for text in backups_of(files.shared_path))
-
-
 def _helper_of(shared: Editor, name: str) -> str | None:
     return newer_targets.our_helper_in(shared.get("targets", name))
 
@@ -153,9 +149,9 @@ def _restore(files: OperatorFiles, older_texts: list[str]) -> bool:
     own_texts = ["", own.original, *backups_of(files.own_path)]
     for shared_text, own_text in itertools.product(older_texts, own_texts):
         with contextlib.suppress(CredError):
-            trial = files.with_texts(shared_text, own_text)
-            Conversion(trial, helper)
-            if trial.texts() == (shared.original, own.original):
+            converted = files.with_texts(shared_text, own_text)
+            Conversion(converted, helper)
+            if converted.texts() == (shared.original, own.original):
                 shared.replace_text(shared_text)
                 own.replace_text(own_text)
                 return True

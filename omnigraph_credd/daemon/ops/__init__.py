@@ -16,7 +16,5 @@ from omnigraph_credd.daemon.ops import (  # noqa: F401
     git,
     leases,
     login,
-    reports,
-    servers,
     stores,
 )

@@ -1,13 +1,18 @@
-"""Showing, checking and changing config."""
+"""Showing, checking and changing config, and reporting on it: `status` and `doctor`."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import trio
 
-from omnigraph_credd.config.forms import migration, setup
+from omnigraph_credd.config import migrate
+from omnigraph_credd.config.forms import setup
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.host import files
 from omnigraph_credd.reports import config_check, config_view
+from omnigraph_credd.reports.doctor import Examination
+from omnigraph_credd.reports.status import Survey
 from omnigraph_credd.resolve import active
 from omnigraph_credd.wire import messages
 
@@ -24,9 +29,11 @@ async def check(call: Call, request: messages.ConfigCheck) -> messages.ConfigChe
 
 
 @operation(messages.ConfigMigrate)
-async def migrate(call: Call, request: messages.ConfigMigrate) -> messages.ConfigMigrateReply:
+async def migrate_config(
+    call: Call, request: messages.ConfigMigrate
+) -> messages.ConfigMigrateReply:
     logins = await call.services.stores.places()
-    return await migration.migrate(call.services.loader, request, logins, call.caller)
+    return await migrate.migrate(call.services.loader, request, logins, call.caller)
 
 
 @operation(messages.SetupOmnigraph)
@@ -49,3 +56,33 @@ async def use(call: Call, request: messages.Use) -> messages.UseReply:
 @operation(messages.Default, audited=False)
 async def default(call: Call, request: messages.Default) -> messages.DefaultReply:
     return {"default": active.default(await call.load_config(request), call.caller)}
+
+
+async def _survey(call: Call, request: messages.Request[messages.Reply]) -> Survey:
+    config = await call.load_config(request)
+    return Survey(call.services.stores, call.services.finder, config, call.caller)
+
+
+@operation(messages.Status, audited=False, reply_may_be_long=True)
+async def status(call: Call, request: messages.Status) -> messages.StatusReply:
+    survey = await _survey(call, request)
+    return {
+        "servers": await survey.servers(request.server),
+        "git": [] if request.server else await survey.git_hosts(),
+        "vault": call.services.stores.vault.state,
+        "default": survey.default(),
+    }
+
+
+@operation(messages.Doctor, audited=False, reply_may_be_long=True)
+async def doctor(call: Call, request: messages.Doctor) -> messages.DoctorReply:
+    services = call.services
+    examination = Examination(
+        services.loader,
+        services.stores,
+        services.socket,
+        caller=replace(call.caller, interactive=False, surveying=True),
+        survey=lambda: _survey(call, request),
+        last_helper_failure=services.audit.last_helper_failure,
+    )
+    return {"findings": await examination.findings()}

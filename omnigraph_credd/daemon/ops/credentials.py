@@ -95,6 +95,6 @@ async def server_contract(
     """A command lives for one request, so the daemon remembers for it."""
     contracts = call.services.contracts
     if request.learned:
-        contracts.put(request.url, request.version)
+        contracts.remember(request.url, request.version)
     known, version = contracts.recall(request.url)
     return {"known": known, "version": version}

@@ -47,10 +47,12 @@ def choose(request: KeychainQuestion, service: Keychain | None) -> Keychain | No
         from keyring.backends.macOS import api
 
         return MacKeychain(api, may_prompt=request["prompt"])
-    return OtherKeychain(backend)
+    return _LibraryKeychain(backend)
 
 
-class OtherKeychain:
+class _LibraryKeychain:
+    """Any back end for which we have no code of our own."""
+
     def __init__(self, backend: KeyringBackend) -> None:
         self._backend = backend
 

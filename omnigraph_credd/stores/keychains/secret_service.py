@@ -107,7 +107,7 @@ class SecretService:
                 collection = secretstorage.Collection(self._connection)
         except (secretstorage.ItemNotFoundException, secretstorage.PromptDismissedException):
             raise locked() from None
-        if collection.is_locked() and is_open(self._connection, collection.get_label()):
+        if collection.is_locked() and _is_open_wallet(self._connection, collection.get_label()):
             collection.unlock()
         if not self._open(collection, collection.collection_path):
             raise locked()
@@ -172,21 +172,23 @@ def _account_of(item: secretstorage.Item) -> str:
     return item.get_attributes().get("username", "")
 
 
-# KWallet calls a wallet locked until a first prompt has run, even one that the login has opened.
-#
-# Only its own interface tells whether that prompt would have to ask for a password.
+def _is_open_wallet(connection: DBusConnection, wallet: str) -> bool:
+    """KWallet calls a wallet locked until a first prompt has run, even one that the login opened.
 
-
-def is_open(connection: DBusConnection, wallet: str) -> bool:
-    """False if the Secret Service is not KWallet's."""
-    service = _ask(connection, message_bus.GetNameOwner("org.freedesktop.secrets"))
+    Only its own interface tells whether that prompt would have to ask for a password. This is
+    False if the Secret Service is not KWallet's.
+    """
+    service = _ask_bus(connection, message_bus.GetNameOwner("org.freedesktop.secrets"))
     for program in ("kwalletd5", "kwalletd6"):
-        if service and _ask(connection, message_bus.GetNameOwner(f"org.kde.{program}")) == service:
+        if (
+            service
+            and _ask_bus(connection, message_bus.GetNameOwner(f"org.kde.{program}")) == service
+        ):
             address = DBusAddress(f"/modules/{program}", service, "org.kde.KWallet")
-            return _ask(connection, new_method_call(address, "isOpen", "s", (wallet,))) is True
+            return _ask_bus(connection, new_method_call(address, "isOpen", "s", (wallet,))) is True
     return False
 
 
-def _ask(connection: DBusConnection, question: Message) -> object:
+def _ask_bus(connection: DBusConnection, question: Message) -> object:
     answer = connection.send_and_get_reply(question)
     return None if answer.header.message_type is MessageType.error else answer.body[0]

@@ -278,8 +278,8 @@ def test_other_sockets_are_hidden_unless_they_are_in_a_writable_folder(home, con
 OLD_KERNEL = """
 import errno, os, sys
 from omnigraph_cred.sandbox import syscalls
-from omnigraph_credd.conventions import memory_file
-rules = memory_file.create("rules")
+from omnigraph_credd.conventions.system import memory_file
+rules = memory_file("rules")
 os.set_inheritable(rules, True)
 syscalls.write_filter([syscalls.Rule("landlock_create_ruleset", errno.ENOSYS)], rules)
 os.lseek(rules, 0, os.SEEK_SET)

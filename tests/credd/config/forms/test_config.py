@@ -301,13 +301,13 @@ async def test_a_migration_adds_nothing_that_a_newer_release_refuses(local, home
 
 
 async def test_login_waits_for_omnigraphs_lock_and_keeps_what_it_wrote(local, home, monkeypatch):
-    path, tried, try_lock = home.config(NEWER), trio.Event(), files._try_lock
+    path, tried, try_lock = home.config(NEWER), trio.Event(), files.try_lock
 
     def noted(*arguments):
         tried.set()
         return try_lock(*arguments)
 
-    monkeypatch.setattr(files, "_try_lock", noted)
+    monkeypatch.setattr(files, "try_lock", noted)
     async with trio.open_nursery() as nursery:
         with open(home.path / "config.yaml.lock", "w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
@@ -320,7 +320,7 @@ async def test_login_waits_for_omnigraphs_lock_and_keeps_what_it_wrote(local, ho
 
 async def test_a_lock_that_stays_held_changes_nothing(local, home, monkeypatch):
     path = home.config(NEWER)
-    monkeypatch.setattr(files, "WAIT_SECONDS", 0.1)
+    monkeypatch.setattr(files, "_LOCK_SECONDS", 0.1)
     with open(home.path / "config.yaml.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         for op, fields in (
