@@ -189,19 +189,26 @@ class Connection:
             return sock
         return self._socket
 
+    @property
+    def _may_start(self) -> bool:
+        return self._start and not is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START"))
+
     def _connect(self) -> _socket.socket:
         sock = try_connect(self.path)
         if sock is None:
+            if not self._may_start:
+                message = f"no daemon is listening on {self.path}, and this call may not start one"
+                raise CredError("unavailable", message, "run: omnigraph-cred daemon start")
             from omnigraph_cred._starter import start_daemon
 
-            sock = start_daemon(self.home, self.path, try_connect, allowed=self._start)
+            sock = start_daemon(self.home, self.path, try_connect)
         self._socket, self._timeout = sock, None
         self._decoder = frames.Decoder(is_brief=self._is_brief)
         return sock
 
     def _must_connect_again(self) -> bool:
         """The daemon is told our release. If it is out of date, it leaves or says why it stays."""
-        may_start = self._start and not is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START"))
+        may_start = self._may_start
         session = {name: self._env[name] for name in BUS_VARIABLES if name in self._env}
         about_us = {"version": VERSION, "home": os.fsencode(self.home), "may_start": may_start}
         hello = request_for(op.Hello, {**about_us, "env": session})

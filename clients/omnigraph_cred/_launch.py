@@ -6,18 +6,7 @@ import gc
 import sys
 
 from omnigraph_cred import _report
-
-
-def _plain_token(server: str | None) -> None:
-    from omnigraph_cred.helpers import token
-
-    token.answer(server)
-
-
-def _helper(server: str | None) -> None:
-    from omnigraph_cred.helpers import omnigraph
-
-    omnigraph.answer(server)
+from omnigraph_cred.helpers import omnigraph, token
 
 
 def _any_command() -> int | None:
@@ -35,9 +24,9 @@ def main() -> int:
     is_plain = len(rest) < 2 and not any(word[:1] in ("-", "") for word in rest)
     name = rest[0] if rest else None
     if command == "token" and is_plain and not _report.OutputMode.agent:
-        status = _report.guarded(lambda: _plain_token(name))
+        status = _report.guarded(lambda: token.answer(name))
     elif command == "helper" and is_plain:
-        status = _report.guarded(lambda: _helper(name))
+        status = _report.guarded(lambda: omnigraph.answer(name))
     else:
         status = _report.guarded(_any_command)
     return _report.leave(status)

@@ -10,11 +10,11 @@ import contextlib
 import json
 import os
 import signal
-import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from omnigraph_cred import _starter
+from omnigraph_credd.conventions.system import wait_until
 from omnigraph_credd.conventions.variables import session_bus
 from omnigraph_credd.wire import PROTOCOL, VERSION, address, frames
 from omnigraph_credd.wire.errors import RESTART, CredError
@@ -97,7 +97,7 @@ def terminate(pid: int) -> None:
         )
     with contextlib.suppress(ProcessLookupError):
         os.kill(pid, signal.SIGTERM)
-    if not _comes_true(lambda: not _is_daemon(pid), _STOP_SECONDS):
+    if not wait_until(lambda: not _is_daemon(pid), _STOP_SECONDS):
         message = f"the running daemon did not stop within {_STOP_SECONDS} s"
         raise CredError("unavailable", message, f"try again, or run: kill -9 {pid}")
 
@@ -116,7 +116,7 @@ def _what_a_restart_loses(sock: socket, home: str, session: Mapping[str, str]) -
         return "the vault may be open"
     if not session_bus(session.get) and _uses_keychain(home):
         return "this session has no way to the keychain"
-    if not _comes_true(lambda: _connections_to(sock) == 1, _CROWD_SECONDS):
+    if not wait_until(lambda: _connections_to(sock) == 1, _CROWD_SECONDS):
         return "another program, such as a gate, is connected to it"
     return None
 
@@ -167,12 +167,3 @@ def _arguments_of(pid: int) -> list[bytes]:
 def _is_daemon(pid: int) -> bool:
     names = {os.path.basename(argument) for argument in _arguments_of(pid)}
     return bool(names & {b"omnigraph_credd", b"omnigraph-credd"})
-
-
-def _comes_true(condition: Callable[[], bool], seconds: float) -> bool:
-    give_up = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() > give_up:
-            return False
-        time.sleep(0.01)
-    return True

@@ -68,10 +68,10 @@ def confirm(question: str) -> bool:
 
 
 def unlock_at_terminal(daemon: Connection) -> None:
-    from omnigraph_cred import _passphrase
+    from omnigraph_cred import _prompt
 
     with _open_keyboard() as keyboard:
-        _passphrase.unlock_vault(daemon, keyboard.fileno())
+        _prompt.unlock_vault(daemon, keyboard.fileno())
 
 
 def connection_for_person(env: Mapping[str, str] = os.environ) -> Connection:

@@ -54,12 +54,18 @@ class VerifyingGate:
     def verify(
         self, token: str | None, graph: str | None, needs: tuple[NeedFields, ...]
     ) -> Unauthenticated | Decided:
+        def ask() -> Unauthenticated | Decided:
+            return self._open().call_bare(op.Verify, token=token, graph=graph, needs=needs)
+
         with self._lock:
             try:
-                return self._ask(token, graph, needs)
+                reply = ask()
             except UnavailableError:
                 self.disconnect()
-                return self._ask(token, graph, needs)  # The daemon may have been restarted.
+                reply = ask()  # The daemon may have been restarted.
+            if self._earlier and reply["outcome"] != "unauthenticated" and "graphs" in reply:
+                self._earlier["graphs"] = reply["graphs"]
+            return reply
 
     def close(self) -> None:
         """Closing is deliberate, so it lets a program bring in new tokens through its variables."""
@@ -75,14 +81,6 @@ class VerifyingGate:
         """After a fork, the lock may be held by a thread that this process does not have."""
         self._lock = threading.Lock()
         self.disconnect()
-
-    def _ask(
-        self, token: str | None, graph: str | None, needs: tuple[NeedFields, ...]
-    ) -> Unauthenticated | Decided:
-        reply = self._open().call_bare(op.Verify, token=token, graph=graph, needs=needs)
-        if self._earlier and reply["outcome"] != "unauthenticated" and "graphs" in reply:
-            self._earlier["graphs"] = reply["graphs"]
-        return reply
 
     def _open(self) -> Connection:
         if self._connection and self._connection.is_open:

@@ -22,7 +22,7 @@ _SECTIONS = {
         "logout": _Entry("login", "Remove a server's token, and revoke a sign-in."),
         "status": _Entry("status", "Show each server, its credential, and the default."),
         "server": _Entry("server", "List, remove and rename your servers."),
-        "use": _Entry("use", "Choose the default server or graph, or show it."),
+        "use": _Entry("status", "Choose the default server or graph, or show it."),
         "token": _Entry("login", "Print a token, and nothing else."),
     },
     "Using a graph": {

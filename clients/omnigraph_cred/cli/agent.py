@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from omnigraph_cred import _report
-from omnigraph_cred._report import OutputMode
 from omnigraph_cred.child.status import as_own, check_runnable
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
@@ -110,13 +108,9 @@ def leases(context: click.Context) -> None:
     if context.invoked_subcommand:
         return
     result = daemon().call(op.Leases)
-    if OutputMode.json:
-        base.print_json(result)
-    elif result["leases"]:
-        headers = ("ID", "SCOPE", "COMMAND", "LEFT", "ALLOWED", "REFUSED")
-        base.print_table(headers, map(_lease_row, result["leases"]))
-    else:
-        _report.note("No lease is running. `omnigraph-cred audit` shows the earlier ones.")
+    headers = ("ID", "SCOPE", "COMMAND", "LEFT", "ALLOWED", "REFUSED")
+    if_empty = "No lease is running. `omnigraph-cred audit` shows the earlier ones."
+    base.report_table(result, headers, list(map(_lease_row, result["leases"])), if_empty)
 
 
 def _lease_row(lease: LeaseRow) -> tuple[object, ...]:
@@ -139,11 +133,8 @@ def _time_left(seconds: int) -> str:
 def log(lease: str) -> None:
     """Show each request of a lease, oldest first. The lease may have ended."""
     records = list(_records_of(lease))
-    if OutputMode.json:
-        base.print_json({"records": records})
-        return
     headers = ("TIME", "ROUTE", "QUERY", "BRANCH", "OUTCOME")
-    base.print_table(headers, map(_request_row, records))
+    base.report_table({"records": records}, headers, list(map(_request_row, records)))
 
 
 def _records_of(lease: str) -> Iterator[AuditRecord]:
@@ -156,9 +147,9 @@ def _records_of(lease: str) -> Iterator[AuditRecord]:
 
 def _request_row(record: AuditRecord) -> tuple[object, ...]:
     snapshot, outcome, reason = map(record.get, ("snapshot", "outcome", "reason"))
-    place = record.get("branch") or (snapshot and f"snapshot {snapshot}")
+    branch = record.get("branch") or (snapshot and f"snapshot {snapshot}")
     verdict = f"{outcome}: {reason}" if reason else outcome
-    return record.get("time"), record.get("route"), record.get("query"), place, verdict
+    return record.get("time"), record.get("route"), record.get("query"), branch, verdict
 
 
 @leases.command(epilog=example("omnigraph-cred leases revoke 3fa9c1d2"))

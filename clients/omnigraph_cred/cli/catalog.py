@@ -60,12 +60,6 @@ def queries(name: str | None, target: TargetFields) -> None:
 
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
     found = lists.queries_at(RequestAdapter(target))
-    if OutputMode.json:
-        base.print_json({"queries": msgspec.to_builtins(found)})
-        return
-    if not found:
-        _report.note("The graph has no stored queries.")
-        return
     headers = ["QUERY", "KIND", "PARAMETERS"]
     if any(query.description for query in found):
         headers.append("DESCRIPTION")
@@ -74,4 +68,5 @@ def queries(name: str | None, target: TargetFields) -> None:
         kind = "mutate" if query.mutation else "query"
         parameters = ", ".join(map(str, query.params)) or None
         rows.append((query.name, kind, parameters, query.description)[: len(headers)])
-    base.print_table(headers, rows)
+    result = {"queries": msgspec.to_builtins(found)}
+    base.report_table(result, headers, rows, "The graph has no stored queries.")

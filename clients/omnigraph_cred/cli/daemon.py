@@ -22,15 +22,12 @@ def running(*, to_stop_it: bool = False) -> Connection | None:
     """A connection to the daemon, if one runs. This starts none, not even through systemd."""
     warn_of_release = (lambda _: None) if to_stop_it else None
     connection = Connection(_report.warn, start=False, warn_of_release=warn_of_release)
-    if connection.path == address.default_socket(connection.home) and _starter.is_idle(
-        connection.home
-    ):
+    home, path = connection.home, connection.path
+    if path == address.default_socket(home) and _starter.is_idle(home):
         return None
-    probe = try_connect(connection.path)
+    probe = try_connect(path)
     if probe is None:
-        if os.path.exists(address.lock_path(connection.home)) and not _starter.is_idle(
-            connection.home
-        ):
+        if os.path.exists(address.lock_path(home)) and not _starter.is_idle(home):
             _report.warn("a daemon on another host or socket holds this home; `status` says which")
         return None
     probe.close()
@@ -57,7 +54,7 @@ def stop_running() -> int | None:
 def start_now() -> InfoReply:
     """OMNIGRAPH_CREDD_NO_START forbids a start on demand, not one that is asked for."""
     connection = Connection(_report.warn)
-    _starter.start_anyway(connection.home, connection.path, try_connect).close()
+    _starter.start_daemon(connection.home, connection.path, try_connect).close()
     return connection.call(op.Info)
 
 

@@ -7,18 +7,16 @@ while that very process lives, and never after the number has gone to another.
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import json
 import os
 import signal
 import socket
 import subprocess
-import time
 from pathlib import Path
-from typing import BinaryIO
 
 import msgspec
 
+from omnigraph_credd.conventions.system import try_lock, wait_until
 from omnigraph_credd.wire import address
 from omnigraph_credd.wire.errors import CredError
 
@@ -26,7 +24,7 @@ ACTOR = "me"
 TOKENS_VARIABLE = "OMNIGRAPH_SERVER_BEARER_TOKENS_JSON"
 LOG = "server.log"
 _VERSION = 1
-_START_SECONDS, _STOP_SECONDS, _POLL_SECONDS = 120, 10, 0.05
+_START_SECONDS, _STOP_SECONDS = 120, 10
 
 
 class _Record(msgspec.Struct):
@@ -68,7 +66,7 @@ def start(program: str, folder: Path, token: str, earlier_url: str | None) -> st
         bind = f"127.0.0.1:{probe.getsockname()[1]}"
     (folder / LOG).unlink(missing_ok=True)
     with _record_path().open("ab") as record, (folder / LOG).open("xb") as log:
-        if not _try_lock(record):
+        if not try_lock(record.fileno()):
             raise CredError("unavailable", "another quickstart is running", "wait for it to end")
         server = subprocess.Popen(
             [program, "--cluster", ".", "--bind", bind],
@@ -96,14 +94,16 @@ def start(program: str, folder: Path, token: str, earlier_url: str | None) -> st
 def _wait_until_up(server: subprocess.Popen[bytes], url: str, folder: Path) -> None:
     import httpx
 
-    give_up = time.monotonic() + _START_SECONDS
+    def answers() -> bool:
+        try:
+            return client.get(f"{url}/healthz").is_success
+        except httpx.TransportError:
+            return False
+
     with httpx.Client(trust_env=False) as client:
-        while server.poll() is None and time.monotonic() < give_up:
-            with contextlib.suppress(httpx.TransportError):
-                if client.get(f"{url}/healthz").is_success and server.poll() is None:
-                    return
-            time.sleep(_POLL_SECONDS)
-    raise CredError("unavailable", "omnigraph-server did not start", f"see {folder / LOG}")
+        is_in_time = wait_until(lambda: server.poll() is not None or answers(), _START_SECONDS)
+    if not is_in_time or server.poll() is not None:
+        raise CredError("unavailable", "omnigraph-server did not start", f"see {folder / LOG}")
 
 
 def stop() -> bool:
@@ -112,22 +112,11 @@ def stop() -> bool:
     if record is None:
         return False
     with _record_path().open("rb") as file:
-        if _try_lock(file):
+        if try_lock(file.fileno()):
             return False
         for number in (signal.SIGTERM, signal.SIGKILL):
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(record.pid, number)
-            give_up = time.monotonic() + _STOP_SECONDS
-            while time.monotonic() < give_up:
-                if _try_lock(file):
-                    return True
-                time.sleep(_POLL_SECONDS)
+            if wait_until(lambda: try_lock(file.fileno()), _STOP_SECONDS):
+                return True
     raise CredError("unavailable", "the quickstart's server does not stop", f"end pid {record.pid}")
-
-
-def _try_lock(file: BinaryIO) -> bool:
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True

@@ -1,4 +1,4 @@
-"""`query`, `mutate` and `alias`."""
+"""`query`, `mutate` and `alias`, and their five formats. In each, a server's text stays text."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _params_option = click.option(
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
 
 
-def _text_of(params: str | None) -> str | None:
+def _read_params(params: str | None) -> str | None:
     """The file is read here and not by the daemon, since it may be a pipe of ours."""
     if params is None or not params.startswith("@"):
         return params
@@ -74,7 +74,7 @@ def _run(
         name=name,
         source=source,
         file=file,
-        params=_text_of(params),
+        params=_read_params(params),
         arguments=arguments,
         **target,
     )
@@ -94,8 +94,8 @@ def _run(
             "the server's answer is not JSON",
             "check that its URL is an OmniGraph server's",
         ) from None
-    form = "json" if OutputMode.json else output or plan["format"]
-    show(answer, form, plan["max_column_width"], plan["cell_layout"] == "wrap")
+    output_format = "json" if OutputMode.json else output or plan["format"]
+    _print_answer(answer, output_format, plan["max_column_width"], plan["cell_layout"] == "wrap")
 
 
 def _command(kind: QueryKind, summary: str, *examples: str) -> click.Command:
@@ -164,10 +164,7 @@ def alias(**options: Any) -> None:
     _run("alias", **options)
 
 
-# A query's answer in the five formats. In each of them, text from the server stays text.
-
-
-def _text(value: object) -> str:
+def _cell(value: object) -> str:
     if value is None:
         return ""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
@@ -175,7 +172,7 @@ def _text(value: object) -> str:
 
 def _csv_cell(value: object) -> str:
     """A spreadsheet runs text that starts like a formula; a leading apostrophe stops that."""
-    text = f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else _text(value)
+    text = f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else _cell(value)
     return printable(text, keep="\n") if sys.stdout.isatty() else text
 
 
@@ -192,25 +189,25 @@ def _rows(answer: Any) -> tuple[list[str], list[dict[str, object]]]:
     return list(dict.fromkeys([*columns, *(key for row in rows for key in row)])), rows
 
 
-def show(answer: object, form: str, width: int | None, wrap: bool) -> None:
-    if form == "json":
+def _print_answer(answer: object, output_format: str, width: int | None, wrap: bool) -> None:
+    if output_format == "json":
         base.print_json(answer)
         return
     columns, rows = _rows(answer)
-    if form == "jsonl":
+    if output_format == "jsonl":
         for row in rows:
             print(json.dumps(row))
-    elif form == "csv":
+    elif output_format == "csv":
         # The writer quotes only the characters of its line ending, so that has to be CRLF.
         writer = csv.writer(sys.stdout)
         writer.writerows([map(_csv_cell, columns)] if columns else [])
         writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)
-    elif form == "kv":
+    elif output_format == "kv":
         for number, row in enumerate(rows):
             print(end="\n" * bool(number))
             for column in columns:
-                base.say(f"{column}: {_text(row.get(column))}")
+                base.say(f"{column}: {_cell(row.get(column))}")
     elif columns:
         from omnigraph_cred.console import tables
 
-        tables.show(columns, [[_text(row.get(c)) for c in columns] for row in rows], width, wrap)
+        tables.show(columns, [[_cell(row.get(c)) for c in columns] for row in rows], width, wrap)

@@ -61,10 +61,10 @@ def quickstart(folder: Path, template: str | None, stop: bool) -> None:
         said = "Stopped the server." if was_running else "The server is not running."
         base.report({"stopped": was_running}, said)
         return
-    graph, written = graph_in(folder), []
+    graph, written = _graph_in(folder), []
     if graph is None:
         graph = template or "people"
-        written = write(folder, graph)
+        written = _write_template(folder, graph)
     elif template not in (None, graph):
         hint = f"name another folder: omnigraph-cred quickstart FOLDER --template {template}"
         raise CredError("usage", f"{folder} already has the graph '{graph}'", hint)
@@ -176,10 +176,7 @@ def _own_earlier_url() -> str | None:
     return None
 
 
-# The files of a first graph, from a template. None is ever written over.
-
-
-def files_of(template: str) -> dict[str, str]:
+def _template_files(template: str) -> dict[str, str]:
     def read(path: str) -> str:
         shipped = importlib.resources.files("omnigraph_cred").joinpath(f"templates/{path}")
         return shipped.read_text("utf-8").replace("GRAPH_ID", template)
@@ -196,9 +193,9 @@ def files_of(template: str) -> dict[str, str]:
     }
 
 
-def write(folder: Path, template: str) -> list[str]:
-    """Returns the names of the files."""
-    texts = files_of(template)
+def _write_template(folder: Path, template: str) -> list[str]:
+    """Returns the names of the files. None is ever written over."""
+    texts = _template_files(template)
     in_the_way = [name for name in (*texts, *_MADE_LATER) if os.path.lexists(folder / name)]
     if in_the_way:
         raise CredError(
@@ -213,7 +210,7 @@ def write(folder: Path, template: str) -> list[str]:
     return list(texts)
 
 
-def graph_in(folder: Path) -> str | None:
+def _graph_in(folder: Path) -> str | None:
     """The id of the graph that an earlier run wrote there, if one did."""
     path = folder / "cluster.yaml"
     try:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import OutputMode
 from omnigraph_cred.console import base, questions
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
@@ -22,12 +21,7 @@ def list_servers() -> None:
     """List your servers, and where each one's login is stored."""
     result = daemon().call(op.ServerList)
     rows = [(row["name"], row["url"], row["method"], row["store"]) for row in result["servers"]]
-    if OutputMode.json:
-        base.print_json(result)
-    elif rows:
-        base.print_table(("SERVER", "URL", "METHOD", "LOGIN"), rows)
-    else:
-        _report.note(base.NO_SERVERS)
+    base.report_table(result, ("SERVER", "URL", "METHOD", "LOGIN"), rows, base.NO_SERVERS)
 
 
 @server.command(epilog=example("omnigraph-cred server remove staging"))

@@ -8,7 +8,6 @@ import os
 import plistlib
 import re
 import shutil
-import time
 from pathlib import Path
 
 import click
@@ -18,6 +17,7 @@ from omnigraph_cred.cli import daemon
 from omnigraph_cred.cli.setup_tools import program_path, remove_option, run_tool
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
+from omnigraph_credd.conventions.system import wait_until
 from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError
 
@@ -144,12 +144,10 @@ def _unload_launch_agent() -> None:
         return
     agent = f"gui/{os.getuid()}/{_LAUNCHD_LABEL}"
     run_tool("launchctl", "bootout", agent, fine=(0, _STILL_UNLOADING, *_NOT_LOADED))
-    give_up = time.monotonic() + _UNLOAD_SECONDS
-    while run_tool("launchctl", "print", agent, fine=(0, *_NOT_LOADED)):
-        if time.monotonic() > give_up:
-            message = f"launchd has not unloaded {agent} within {_UNLOAD_SECONDS} s"
-            raise CredError("unavailable", message, "run this again")
-        time.sleep(0.1)
+    show = ("launchctl", "print", agent)
+    if not wait_until(lambda: not run_tool(*show, fine=(0, *_NOT_LOADED)), _UNLOAD_SECONDS):
+        message = f"launchd has not unloaded {agent} within {_UNLOAD_SECONDS} s"
+        raise CredError("unavailable", message, "run this again")
 
 
 @click.command(epilog=example("omnigraph-cred setup systemd"))

@@ -1,4 +1,4 @@
-"""`status` and `audit`."""
+"""`status`, `audit` and `use`: what there is, what was asked for, and what the default is."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred._report import OutputMode
-from omnigraph_cred.cli import use
+from omnigraph_cred.cli import completion
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
@@ -18,7 +18,7 @@ from omnigraph_credd.wire.errors import CredError
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import AuditRecord, DefaultFields, ServerStatus, StatusReply
 
-_Trials = dict[str, CredError | None]
+_Checks = dict[str, CredError | None]
 """For each server that was tried, what went wrong."""
 
 _NOTHING_TO_TRY = ("no_credential", "undeclared", "untrusted")
@@ -27,6 +27,14 @@ _STATES = {
     "login_required": "not signed in",
     "endpoint_mismatch": "server has moved",
     "untrusted": "untrusted (project file)",
+}
+
+_WHY_DEFAULT = {
+    "variable": "set by OMNIGRAPH_SERVER or OMNIGRAPH_PROFILE",
+    "project": "set by the project file",
+    "use": "chosen with `use`",
+    "config": "set in your config",
+    "only_server": "your only server",
 }
 
 
@@ -40,10 +48,10 @@ def _about_sign_in(row: ServerStatus) -> list[str]:
     return remarks
 
 
-def _state(row: ServerStatus, trials: _Trials) -> str:
-    if row["state"] != "ok" or row["name"] not in trials:
+def _state(row: ServerStatus, checks: _Checks) -> str:
+    if row["state"] != "ok" or row["name"] not in checks:
         return _STATES.get(row["state"], row["state"].replace("_", " "))
-    return _outcome(trials[row["name"]])
+    return _outcome(checks[row["name"]])
 
 
 def _outcome(failure: CredError | None) -> str:
@@ -52,8 +60,8 @@ def _outcome(failure: CredError | None) -> str:
     return "refused" if failure.code == "remote_error" else "could not be tried"
 
 
-def _remarks(row: ServerStatus, trials: _Trials, default: DefaultFields | None) -> str:
-    remarks = [_state(row, trials)]
+def _remarks(row: ServerStatus, checks: _Checks, default: DefaultFields | None) -> str:
+    remarks = [_state(row, checks)]
     if row["state"] == "endpoint_mismatch":
         remarks.append(f"token is for {row['bound_to']}")
     remarks += _about_sign_in(row)
@@ -63,7 +71,7 @@ def _remarks(row: ServerStatus, trials: _Trials, default: DefaultFields | None) 
         remarks.append("plain text")
     remarks += [f"token in {store} is shadowed" for store in row["shadowed"]]
     if default and default["server"] == row["name"]:
-        remarks.append(f"default: {use.name_of(default)}")
+        remarks.append(f"default: {_default_name(default)}")
     return ", ".join(remarks)
 
 
@@ -78,20 +86,20 @@ def status(name: str | None, check: bool, config: str | None) -> None:
     With --check, the exit status is that of the first credential that does not work.
     """
     result = daemon().call(op.Status, server=name, config=config)
-    trials: _Trials = {}
+    checks: _Checks = {}
     if check:
-        trials = _try_each(result["servers"], config, is_named=name is not None)
+        checks = _try_each(result["servers"], config, is_named=name is not None)
         url = None if name else _undeclared_default(result)
         if url:
-            trials[url] = _try(None, config)
-        # A trial may have unlocked a store, or refreshed a token.
+            checks[url] = _try(None, config)
+        # A check may have unlocked a store, or refreshed a token.
         result = daemon().call(op.Status, server=name, config=config)
     if OutputMode.json:
-        base.print_json(_with_trials(result, trials) if check else result)
+        base.print_json(_with_checks(result, checks) if check else result)
     else:
-        _show(result, trials)
-    base.raise_first(list(filter(None, trials.values())))
-    if check and not trials:
+        _show(result, checks)
+    base.raise_first(list(filter(None, checks.values())))
+    if check and not checks:
         raise CredError("no_credential", "there is no credential to try", "log in, or set one")
 
 
@@ -111,27 +119,27 @@ def _try(server: str | None, config: str | None) -> CredError | None:
     return None
 
 
-def _try_each(rows: list[ServerStatus], config: str | None, *, is_named: bool) -> _Trials:
+def _try_each(rows: list[ServerStatus], config: str | None, *, is_named: bool) -> _Checks:
     """A server with nothing to try is passed over, unless it is the one that was asked about."""
-    trials: _Trials = {}
+    checks: _Checks = {}
     for row in rows:
         is_logged_out = row["state"] == "login_required" and not row["store"]
         if is_named or not (is_logged_out or row["state"] in _NOTHING_TO_TRY):
-            trials[row["name"]] = _try(row["name"], config)
-    return trials
+            checks[row["name"]] = _try(row["name"], config)
+    return checks
 
 
-def _with_trials(result: StatusReply, trials: _Trials) -> dict[str, object]:
-    checks = {
+def _with_checks(result: StatusReply, checks: _Checks) -> dict[str, object]:
+    results = {
         name: {"ok": error is None, "error": error and error.as_dict()}
-        for name, error in trials.items()
+        for name, error in checks.items()
     }
-    servers = [{**row, "check": checks.get(row["name"])} for row in result["servers"]]
-    default_check = checks.get(_undeclared_default(result) or "")
+    servers = [{**row, "check": results.get(row["name"])} for row in result["servers"]]
+    default_check = results.get(_undeclared_default(result) or "")
     return {**result, "servers": servers, "default_check": default_check}
 
 
-def _show(result: StatusReply, trials: _Trials) -> None:
+def _show(result: StatusReply, checks: _Checks) -> None:
     default = result.get("default")  # A daemon of release 0.1.0 does not say.
     # A script may count on one line for each server, so there the default is part of its row.
     is_for_person = sys.stdout.isatty()
@@ -141,23 +149,16 @@ def _show(result: StatusReply, trials: _Trials) -> None:
             row["endpoint"],
             row["method"],
             row["variable"] or row["source"] or row["store"],
-            _remarks(row, trials, None if is_for_person else default),
+            _remarks(row, checks, None if is_for_person else default),
         )
         for row in result["servers"]
     ]
-    rows += [
-        (
-            "(git)",
-            host["url"],
-            "git",
-            host["store"],
-            "plain text" if host["store"] == "file" else "ok",
-        )
-        for host in result["git"]
-    ]
+    for host in result["git"]:
+        state = "plain text" if host["store"] == "file" else "ok"
+        rows.append(("(git)", host["url"], "git", host["store"], state))
     url = _undeclared_default(result)
-    if url and url in trials:
-        rows.append(("(default)", url, "bearer", None, _outcome(trials[url])))
+    if url and url in checks:
+        rows.append(("(default)", url, "bearer", None, _outcome(checks[url])))
     if rows:
         base.print_table(("SERVER", "ENDPOINT", "METHOD", "SOURCE", "STATE"), rows)
     else:
@@ -168,7 +169,7 @@ def _show(result: StatusReply, trials: _Trials) -> None:
     if result["vault"]:
         base.say(f"The vault is {result['vault']}.")
     if is_for_person and (default or (result["servers"] and "default" in result)):
-        base.say(use.describe(default))
+        base.say(_describe_default(default))
 
 
 @click.command(epilog=example("omnigraph-cred audit --server prod -n 50"))
@@ -187,11 +188,8 @@ def _show(result: StatusReply, trials: _Trials) -> None:
 def audit(limit: int, server: str | None) -> None:
     """Show who asked for what, oldest first."""
     result = daemon().call(op.Audit, limit=limit, server=server)
-    if OutputMode.json:
-        base.print_json(result)
-        return
     headers = ("TIME", "PID", "PROGRAM", "OP", "SERVER", "SOURCE", "OUTCOME")
-    base.print_table(headers, map(_audit_row, result["records"]))
+    base.report_table(result, headers, list(map(_audit_row, result["records"])))
 
 
 def _audit_row(record: AuditRecord) -> list[object]:
@@ -202,3 +200,43 @@ def _audit_row(record: AuditRecord) -> list[object]:
     if "lease" in record:
         who_and_what[-1] = f"{record.get('op')} {record['lease']}"
     return [*who_and_what, record.get("server") or record.get("url"), record.get("source"), outcome]
+
+
+def _default_name(default: DefaultFields) -> str:
+    server, graph = default["server"], default["graph"]
+    if server:
+        return f"{server}/{graph}" if graph else server
+    return default["url"] or f"the embedded graph {graph or 'of defaults.store'}"
+
+
+def _describe_default(default: DefaultFields | None) -> str:
+    if default is None:
+        return "There is no default. To choose one, run: omnigraph-cred use SERVER"
+    return f"The default is {_default_name(default)} ({_WHY_DEFAULT[default['source']]})."
+
+
+@click.command(
+    epilog=example("omnigraph-cred use prod", "omnigraph-cred use prod/kb", "omnigraph-cred use")
+)
+@click.argument(
+    "graph", metavar="[SERVER|GRAPH]", required=False, shell_complete=completion.servers_and_graphs
+)
+@click.option("--clear", is_flag=True, help="Forget the choice.")
+@base.config_option
+@json_option
+def use(graph: str | None, clear: bool, config: str | None) -> None:
+    """Choose the default server or graph, or show it.
+
+    If two servers have one URL, the chosen one's login is used for that URL.
+    """
+    if graph is None and not clear:
+        shown = daemon().call(op.Default, config=config)
+        base.report(shown, _describe_default(shown["default"]))
+        return
+    if clear == bool(graph):
+        raise click.UsageError("give a server, a graph or --clear, and only one")
+    result = daemon().call(op.Use, graph=graph or None, config=config)
+    if clear:
+        base.report(result, "Cleared the active graph.")
+    else:
+        base.report(result, f"Now using {result['graph'] or result['server']}.")

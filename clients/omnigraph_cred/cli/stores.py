@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from omnigraph_cred import _passphrase
+from omnigraph_cred import _prompt
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option, read_secret
 from omnigraph_credd.conventions.text import listing
@@ -104,7 +104,7 @@ def unlock() -> None:
     except LockedError:
         if not base.has_terminal() or daemon().call(op.Info)["vault"] != "locked":
             raise
-        result = _passphrase.with_tries(
+        result = _prompt.with_tries(
             lambda: read_secret("Passphrase"),
             lambda typed: daemon().call(op.Unlock, passphrase=typed),
         )

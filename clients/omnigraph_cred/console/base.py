@@ -117,10 +117,8 @@ def completion_command(program: str) -> click.Command:
         """Print the script that sets up tab completion."""
         from click.shell_completion import get_completion_class
 
-        kind, variable = (
-            get_completion_class(shell),
-            f"_{program.upper().replace('-', '_')}_COMPLETE",
-        )
+        kind = get_completion_class(shell)
+        variable = f"_{program.upper().replace('-', '_')}_COMPLETE"
         assert kind is not None
         print(kind(context.find_root().command, {}, program, variable).source())
 
@@ -146,6 +144,20 @@ def report(result: Mapping[str, object], *lines: str) -> None:
             say(line)
 
 
+def report_table(
+    result: Mapping[str, object],
+    headers: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    if_empty: str | None = None,
+) -> None:
+    if OutputMode.json:
+        print_json(result)
+    elif rows or if_empty is None:
+        print_table(headers, rows)
+    else:
+        _report.note(if_empty)
+
+
 def raise_first(failures: Sequence[CredError]) -> None:
     """For a command that went on after a failure. The others become warnings."""
     for failure in failures[1:]:
@@ -161,11 +173,8 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 
 
 def coloured(word: str, colour: str) -> str:
-    return (
-        click.style(word, fg=colour)
-        if sys.stdout.isatty() and not os.environ.get("NO_COLOR")
-        else word
-    )
+    has_colours = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+    return click.style(word, fg=colour) if has_colours else word
 
 
 def has_terminal() -> bool:
@@ -177,9 +186,8 @@ def read_secret(prompt: str, *, confirm: bool = False) -> str:
     if sys.stdin is None:
         return ""
     if not sys.stdin.isatty():
-        return (
-            _decode(sys.stdin.buffer.readline(MAX_FRAME // 2)).removesuffix("\n").removesuffix("\r")
-        )
+        line = _decode(sys.stdin.buffer.readline(MAX_FRAME // 2))
+        return line.removesuffix("\n").removesuffix("\r")
     if OutputMode.agent:
         raise CredError(
             "usage", "agent mode never prompts", f"pipe the {prompt.lower()} to standard input"

@@ -1,5 +1,6 @@
 """The sandbox that keeps the real token out of an agent's reach. Begin at `bubblewrap.py`.
 
-`places` knows what to hide and what to protect, `view` turns that into mounts, `syscalls` closes
-the ways out that are no files, and `first_process` runs inside, just before the command.
+`protected_paths` knows what to hide and what to protect, and `plan` turns that into a `view` of
+mounts. `syscalls` closes the ways out that are no files, and `first_process` runs inside, just
+before the command.
 """

@@ -1,4 +1,7 @@
-"""Starts a command under bubblewrap. If any part of the sandbox is missing, nothing is run."""
+"""Starts a command under bubblewrap.
+
+If any part of the sandbox is missing, nothing is run, and the error says how to mend the machine.
+"""
 
 from __future__ import annotations
 
@@ -53,9 +56,9 @@ _SWITCHED_OFF = (
 
 def check_installed() -> None:
     if sys.platform != "linux":
-        raise not_linux()
+        raise _unusable("the sandbox needs Linux", "run the command in a Linux virtual machine")
     if shutil.which("bwrap") is None:
-        raise not_installed()
+        raise _not_installed()
 
 
 class Sandbox:
@@ -63,12 +66,12 @@ class Sandbox:
         check_installed()
         if any(transport.endswith("tcp") for transport, _ in protected_paths.bus_addresses()):
             problem = "the session bus listens on TCP, where the sandbox cannot hide it"
-            raise unusable(problem, "use a session whose bus is on a Unix socket")
+            raise _unusable(problem, "use a session whose bus is on a Unix socket")
         self.view = view_for(layout, warn)
         self._folder = layout.folder
         bwrap = TrustedPrograms(layout).find("bwrap")
         if bwrap is None:
-            raise not_installed()
+            raise _not_installed()
         self._bwrap = bwrap
         self.forbids_unix_sockets = syscalls.must_forbid_unix_sockets()
 
@@ -92,7 +95,7 @@ class Sandbox:
             except _NotReady as failure:
                 # bubblewrap cannot cover what is no longer there.
                 if not self.view.drop_vanished():
-                    raise failed(str(failure)) from None
+                    raise start_failure(str(failure)) from None
 
     def _start_once(self, command: Sequence[str], orders: bytes, config: str) -> Child:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
@@ -164,7 +167,7 @@ def _spawn(argv: list[str], passed: _Descriptors, stderr: int) -> subprocess.Pop
     try:
         return subprocess.Popen(argv, env=env, stderr=stderr, pass_fds=passed.numbers)
     except OSError as error:
-        raise unusable(
+        raise _unusable(
             f"cannot run {argv[0]}: {error.strerror}", "install bubblewrap again"
         ) from None
     finally:
@@ -199,28 +202,21 @@ def try_out_here() -> Sandbox:
     return sandbox
 
 
-# Why the sandbox cannot work on this machine, and how to mend that.
-
-
-def unusable(problem: str, fix: str) -> CredError:
+def _unusable(problem: str, fix: str) -> CredError:
     return CredError("unavailable", problem, f"{fix}; {_OR_WITHOUT}")
 
 
-def not_linux() -> CredError:
-    return unusable("the sandbox needs Linux", "run the command in a Linux virtual machine")
-
-
-def not_installed() -> CredError:
-    return unusable(
+def _not_installed() -> CredError:
+    return _unusable(
         "the sandbox needs bubblewrap, and `bwrap` is not on your PATH",
         "install it (sudo apt install bubblewrap, or dnf install, or pacman -S)",
     )
 
 
-def failed(said: str, root: Path = Path("/")) -> CredError:
+def start_failure(said: str, root: Path = Path("/")) -> CredError:
     """`said` is bubblewrap's standard error."""
     last_line = said.strip().rpartition("\n")[2][:300] or "bubblewrap gave no reason"
-    return unusable(f"the sandbox cannot start: {last_line}", _fix_for(last_line, root))
+    return _unusable(f"the sandbox cannot start: {last_line}", _fix_for(last_line, root))
 
 
 def _fix_for(said: str, root: Path) -> str:

@@ -394,7 +394,7 @@ def test_where_user_namespaces_are_forbidden_nothing_runs_and_no_branch_is_made(
 )
 def test_each_cause_of_failure_has_its_own_fix(tmp_path, said, path, value, fix):
     write(tmp_path / path, value)
-    error = bubblewrap.failed(f"bwrap: {said}\n", tmp_path)
+    error = bubblewrap.start_failure(f"bwrap: {said}\n", tmp_path)
     assert said in error.message and fix in error.hint
 
 
