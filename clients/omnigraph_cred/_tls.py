@@ -6,8 +6,7 @@ import os
 import ssl
 
 from omnigraph_cred._credential import Credential
-from omnigraph_credd.conventions.certificates import show_certificate
-from omnigraph_credd.conventions.network import NetworkSettings
+from omnigraph_credd.conventions.network import NetworkSettings, show_certificate
 
 
 def identity(credential: Credential) -> tuple[object, ...]:

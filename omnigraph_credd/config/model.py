@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from omnigraph_credd.config.auth import AuthBlock
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.config.oauth_values import ParameterName, RedirectUri, Resource
 from omnigraph_credd.config.scalars import (
-    Line,
     Location,
     Name,
     NameOrUrl,
@@ -20,9 +19,9 @@ from omnigraph_credd.config.scalars import (
     Url,
     Variable,
 )
-from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid, OneOrMore
+from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid, OneOrMore, exactly_one
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import GrantName, ProviderName, StoreChoice, TokenKind
+from omnigraph_credd.wire.messages import StoreChoice
 
 KEYED_PREFIXES = ("OMNIGRAPH_TOKEN_", "OMNIGRAPH_BEARER_TOKEN_")
 
@@ -38,101 +37,6 @@ def keyed_variables(server: str) -> list[str]:
 
 
 Format = Literal["table", "kv", "csv", "jsonl", "json"]
-
-
-def _exactly_one(**choices: object) -> None:
-    if sum(value is not None for value in choices.values()) != 1:
-        raise Invalid(f"needs exactly one of {', '.join(choices)}", "keep the one that you mean")
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Source:
-    env: Variable | None = None
-    file: Path | None = None
-    command: tuple[str, ...] | None = None
-    keychain: str | None = None
-    cache: Duration = 0
-    origin: Origin = NOWHERE
-
-    def __post_init__(self) -> None:
-        _exactly_one(env=self.env, file=self.file, command=self.command, keychain=self.keychain)
-        if self.command == ():
-            raise Invalid("the command is empty", "write it like [vault, read, …]")
-        if self.cache and not self.command:
-            raise Invalid("only a command can be cached", "remove `cache`")
-
-    @property
-    def kind(self) -> str:
-        """`env`, `file`, `command` or `keychain`."""
-        return next(
-            k for k in ("env", "file", "command", "keychain") if getattr(self, k) is not None
-        )
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Bearer:
-    token: Source
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class OAuth:
-    issuer: SecureUrl
-    client_id: Line
-    scopes: tuple[Line, ...] = ()
-    audience: Line | None = None
-    client_secret: Source | None = None
-    client_assertion: Source | None = None
-    grant: GrantName | None = None
-    send: TokenKind | None = None
-    redirect_uri: RedirectUri | None = None
-    resource: Resource | None = None
-    params: dict[ParameterName, Line] = field(default_factory=dict)
-    provider: ProviderName | None = None
-
-    def __post_init__(self) -> None:
-        if self.client_secret and self.client_assertion:
-            raise Invalid("has both client_secret and client_assertion", "keep one of the two")
-        if self.is_job and self.send == "id_token":
-            raise Invalid("client_credentials gives no ID token", "leave `send` out")
-
-    @property
-    def is_job(self) -> bool:
-        return self.grant == "client_credentials"
-
-    @property
-    def sources(self) -> tuple[Source, ...]:
-        """The one with which the client proves who it is, if any."""
-        return tuple(filter(None, (self.client_secret, self.client_assertion)))
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Mtls:
-    cert: Source
-    key: Source
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class NoAuth:
-    pass
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class AuthBlock:
-    bearer: Bearer | None = None
-    oauth: OAuth | None = None
-    mtls: Mtls | None = None
-    none: NoAuth | None = None
-
-    def __post_init__(self) -> None:
-        _exactly_one(bearer=self.bearer, oauth=self.oauth, mtls=self.mtls, none=self.none)
-
-    @property
-    def sources(self) -> tuple[Source, ...]:
-        if self.mtls:
-            return self.mtls.cert, self.mtls.key
-        if self.oauth:
-            return self.oauth.sources
-        return (self.bearer.token,) if self.bearer else ()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -190,7 +94,7 @@ class GraphEntry:
     origin: Origin = NOWHERE
 
     def __post_init__(self) -> None:
-        _exactly_one(storage=self.storage, server=self.server or self.uri)
+        exactly_one(storage=self.storage, server=self.server or self.uri)
         if self.server and self.uri:
             raise Invalid("has both server and uri", "keep the one that you mean")
         if self.graph_id and not self.server:
@@ -255,7 +159,7 @@ class Profile:
     def problem(self) -> CredError | None:
         """As with `omnigraph`, an incomplete profile is an error only when it is used."""
         try:
-            _exactly_one(server=self.server, cluster=self.cluster, store=self.store)
+            exactly_one(server=self.server, cluster=self.cluster, store=self.store)
         except Invalid as invalid:
             return self.origin.error(str(invalid), invalid.hint)
         return None

@@ -56,6 +56,11 @@ class Invalid(ValueError):
         self.hint = hint
 
 
+def exactly_one(**choices: object) -> None:
+    if sum(value is not None for value in choices.values()) != 1:
+        raise Invalid(f"needs exactly one of {', '.join(choices)}", "keep the one that you mean")
+
+
 @dataclass(slots=True)
 class Report:
     strict: bool = True

@@ -7,13 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from omnigraph_credd.config.model import (
-    AuthBlock,
-    ServerEntry,
-    Settings,
-    keyed_variables,
-    variable_suffix,
-)
+from omnigraph_credd.config.auth import AuthBlock
+from omnigraph_credd.config.model import ServerEntry, Settings, keyed_variables, variable_suffix
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.host.caller import Caller

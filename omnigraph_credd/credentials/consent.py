@@ -12,7 +12,7 @@ import msgspec
 import trio
 
 from omnigraph_credd.config.model import GraphEntry
-from omnigraph_credd.host import files, versioned
+from omnigraph_credd.host import files, own_json
 from omnigraph_credd.host.caller import Caller, NeedConsent
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
@@ -74,4 +74,6 @@ class Consents:
         if data is None:
             return _SavedConsents(_VERSION)
         hint = "delete it, and you will be asked again"
-        return versioned.parse(self._path, data, _SavedConsents, _VERSION, "bad_config", hint)
+        return own_json.parse_versioned(
+            self._path, data, _SavedConsents, _VERSION, "bad_config", hint
+        )

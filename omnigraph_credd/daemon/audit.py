@@ -22,7 +22,7 @@ from omnigraph_credd.conventions.text import timestamp
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Notes
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.json_lines import record_in
+from omnigraph_credd.host.own_json import record_in
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.messages import AuditRecord
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import errno
 import json
+import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,8 +16,12 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from omnigraph_credd.conventions.certificates import show_certificate
-from omnigraph_credd.conventions.network import NETWORK_VARIABLES, NetworkSettings, trusting_only
+from omnigraph_credd.conventions.network import (
+    NETWORK_VARIABLES,
+    NetworkSettings,
+    show_certificate,
+    trusting_only,
+)
 from omnigraph_credd.conventions.proxies import is_loopback
 from omnigraph_credd.core.endpoint import read_url
 from omnigraph_credd.core.secret import BoundSecret
@@ -25,8 +30,6 @@ from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError, UnavailableError
 
 if TYPE_CHECKING:
-    import ssl
-
     import httpx
 
 DEADLINE = 10

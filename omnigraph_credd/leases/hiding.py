@@ -11,8 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from omnigraph_credd.config import checkout
+from omnigraph_credd.config.auth import Source
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import Source
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.conventions.variables import GATE_TOKENS_FILE, SHORTEST_SOUGHT, is_setting
 from omnigraph_credd.core.secret import Secret

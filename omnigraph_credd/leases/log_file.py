@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from omnigraph_credd.host import files
-from omnigraph_credd.host.json_lines import record_in
+from omnigraph_credd.host.own_json import record_in
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import LeaseLogReply

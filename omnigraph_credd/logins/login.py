@@ -7,10 +7,11 @@ import shlex
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 
+from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.forms.installed import wants_newer_form
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import OAuth, variable_suffix
+from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing

@@ -12,9 +12,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from omnigraph_credd.config import oauth_values
+from omnigraph_credd.config.auth import (
+    OAuth,
+    Source,
+    read_parameter_name,
+    read_redirect,
+    read_resource,
+)
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.config.model import OAuth, Source
 from omnigraph_credd.config.scalars import is_variable, one_line
 from omnigraph_credd.config.schema import Invalid
 from omnigraph_credd.core.endpoint import read_endpoint
@@ -132,8 +137,8 @@ def _given_by(request: SignInRequest[Reply], config: Path, caller: Caller) -> di
         ),
         "grant": request.grant,
         "send": request.send,
-        "redirect_uri": _read("--redirect-uri", request.redirect_uri, oauth_values.read_redirect),
-        "resource": _read("--resource", request.resource, oauth_values.read_resource),
+        "redirect_uri": _read("--redirect-uri", request.redirect_uri, read_redirect),
+        "resource": _read("--resource", request.resource, read_resource),
         "params": _parameters(request.params) or None,
         "provider": request.provider,
     }
@@ -167,7 +172,7 @@ def _issuer(issuer: str) -> str | None:
 
 def _parameters(params: dict[str, str]) -> dict[str, str]:
     for name in params:
-        _read("--param", name, oauth_values.read_parameter_name)
+        _read("--param", name, read_parameter_name)
     return {name.strip(): _line("--param", value) for name, value in params.items()}
 
 

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 
 import trio
 
-from omnigraph_credd.config.model import AuthBlock, variable_suffix
+from omnigraph_credd.config.auth import AuthBlock
+from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from omnigraph_credd.config.auth import AuthBlock
 from omnigraph_credd.config.merge import Operator
-from omnigraph_credd.config.model import AuthBlock
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.secret import BoundSecret, Secret
 from omnigraph_credd.host.caller import Caller

@@ -5,8 +5,9 @@ Without one, it comes from the first of the server's own variables, else from it
 
 from __future__ import annotations
 
+from omnigraph_credd.config.auth import Source
 from omnigraph_credd.config.merge import Operator
-from omnigraph_credd.config.model import KEYED_PREFIXES, Source
+from omnigraph_credd.config.model import KEYED_PREFIXES
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core import trust
 from omnigraph_credd.core.endpoint import read_endpoint, read_url

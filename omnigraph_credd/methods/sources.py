@@ -7,7 +7,7 @@ from typing import Protocol
 
 import trio
 
-from omnigraph_credd.config.model import Source
+from omnigraph_credd.config.auth import Source
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.host import files

@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 import trio
 
-from omnigraph_credd.host import files, versioned
+from omnigraph_credd.host import files, own_json
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.messages import StoreName
 
@@ -102,4 +102,4 @@ class Index:
             "restore it from a backup; or move it aside, and find your credentials again with "
             "omnigraph-cred unlock (vault) and omnigraph-cred move --to keychain NAME…"
         )
-        return versioned.parse(self.path, data, Record, _VERSION, "damaged_store", hint)
+        return own_json.parse_versioned(self.path, data, Record, _VERSION, "damaged_store", hint)

@@ -13,6 +13,10 @@ import unicodedata
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+
 from omnigraph_credd.core.secret import Secret
 
 _MAGIC = b"OGVAULT\n"
@@ -56,8 +60,6 @@ class Key:
 
     @classmethod
     def derive(cls, passphrase: Secret, recipe: Recipe) -> Key:
-        from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
-
         argon = Argon2id(
             salt=recipe.salt,
             length=32,
@@ -91,8 +93,6 @@ def recipe_of(data: bytes) -> Recipe:
 
 
 def seal(plain: bytes, key: Key) -> bytes:
-    from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-
     nonce = os.urandom(12)
     header = _HEADER.pack(_MAGIC, _VERSION, *key.recipe, nonce)
     body = header + ChaCha20Poly1305(key.material).encrypt(nonce, plain, header)
@@ -100,9 +100,6 @@ def seal(plain: bytes, key: Key) -> bytes:
 
 
 def unseal(data: bytes, key: Key) -> bytes:
-    from cryptography.exceptions import InvalidTag
-    from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-
     header, ciphertext = data[: _HEADER.size], data[_HEADER.size : -_CHECKSUM]
     try:
         return ChaCha20Poly1305(key.material).decrypt(header[-12:], ciphertext, header)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import ssl
 from pathlib import Path
 
-from omnigraph_credd.conventions.certificates import load_certificate
+from omnigraph_credd.conventions.network import load_certificate
 from omnigraph_credd.wire.errors import CredError
 
 Pems = list[str]

@@ -18,7 +18,7 @@ from omnigraph_credd.gate.bundles.bundle import Bundle, compile_policy
 from omnigraph_credd.gate.policy.from_config import SERVER_SCOPE, Served, scopes_of
 from omnigraph_credd.gate.policy.rules import Policy
 from omnigraph_credd.gate.reloading import Health, Reloaded
-from omnigraph_credd.host import files, versioned
+from omnigraph_credd.host import files, own_json
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.locks import Locks
 from omnigraph_credd.wire.errors import CredError
@@ -192,7 +192,9 @@ def _read_policies(path: Path) -> dict[str, str]:
     if data is None:
         return {}
     hint = "publish a bundle that has a policy for every graph, then delete that file"
-    return versioned.parse(path, data, _SavedPolicies, _VERSION, "bad_config", hint).policies
+    return own_json.parse_versioned(
+        path, data, _SavedPolicies, _VERSION, "bad_config", hint
+    ).policies
 
 
 def _write_policies(path: Path, texts: Mapping[str, str]) -> None:

@@ -6,7 +6,7 @@ import base64
 from dataclasses import dataclass, field
 from urllib.parse import quote_plus
 
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.endpoint import read_url
 from omnigraph_credd.core.secret import BoundSecret

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, replace
 
 import trio
 
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.caller import Caller

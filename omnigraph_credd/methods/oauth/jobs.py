@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import trio
 
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock

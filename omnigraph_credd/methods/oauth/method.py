@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.methods.base import CredentialRequest, FoundCredential
 from omnigraph_credd.methods.binding import check_binding, login_required, stored_token

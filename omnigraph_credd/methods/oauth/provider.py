@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import quote_plus
 
-from omnigraph_credd.config.model import OAuth
+from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host.clock import Clock

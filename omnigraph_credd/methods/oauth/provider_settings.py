@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from omnigraph_credd.config.model import OAuth
-from omnigraph_credd.config.oauth_values import is_resource
+from omnigraph_credd.config.auth import OAuth, is_resource
 from omnigraph_credd.core.endpoint import Endpoint, read_url
 from omnigraph_credd.methods.oauth import known
 from omnigraph_credd.methods.oauth.discovery import Metadata
