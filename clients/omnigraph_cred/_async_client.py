@@ -15,7 +15,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _twin(
+def _awaitable(
     method: Callable[Concatenate[Client, P], T],
 ) -> Callable[Concatenate[AsyncClient, P], Awaitable[T]]:
     @functools.wraps(method)
@@ -45,11 +45,11 @@ class AsyncClient:
         # Its own, so that calls waiting on a slow source never starve the program's other threads.
         self._threads = trio.CapacityLimiter(128)
 
-    get = _twin(Client.get)
-    token = _twin(Client.token)
-    store = _twin(Client.store)
-    erase = _twin(Client.erase)
-    verify = _twin(Client.verify)
+    get = _awaitable(Client.get)
+    token = _awaitable(Client.token)
+    store = _awaitable(Client.store)
+    erase = _awaitable(Client.erase)
+    verify = _awaitable(Client.verify)
 
     async def aclose(self) -> None:
         with trio.CancelScope(shield=True):

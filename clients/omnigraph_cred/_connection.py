@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     Fields = ParamSpec("Fields")
 
 # This lies above the daemon's own deadlines, such as those of two commands of 30 s.
-_PATIENCE = 75
+_REPLY_SECONDS = 75
 _CONNECT_SECONDS = 10
 # These wait for a person, or take as long as there are credentials.
-_UNHURRIED = ("sign_in_finish", "move", "erase_all")
+_WITHOUT_DEADLINE = ("sign_in_finish", "move", "erase_all")
 # If the daemon went away in the middle of one of these, sending it again would mislead.
 _ONCE_ONLY = (
     *("sign_in_finish", "vault_init", "vault_passwd", "bundle_keygen", "stop", "verify"),
@@ -57,7 +57,7 @@ def try_connect(path: str) -> _socket.socket | None:
             return None
         from omnigraph_credd.conventions import owners
 
-        hint = owners.way_out(path) or "check OMNIGRAPH_HOME, and the owner of that path"
+        hint = owners.ownership_hint(path) or "check OMNIGRAPH_HOME, and the owner of that path"
         raise CredError(
             "unavailable", f"cannot connect to {path}: {error.strerror}", hint
         ) from None
@@ -214,7 +214,7 @@ class Connection:
         hello = request_for(op.Hello, {**about_us, "env": session})
         try:
             envelope = self._exchange(
-                frames.encode_request(hello, is_brief=self._is_brief), _PATIENCE
+                frames.encode_request(hello, is_brief=self._is_brief), _REPLY_SECONDS
             )
         except ConnectionError:
             return True  # Another client has had it stop.
@@ -231,11 +231,11 @@ class Connection:
 
     def _deal_with_old_daemon(self, session: Mapping[str, str], may_start: bool) -> None:
         """Our connection is closed first, so that it is not taken for another program's."""
-        from omnigraph_cred._old_daemon import make_way
+        from omnigraph_cred._old_daemon import stop_if_safe
 
         pid, _uid = address.peer_of(self.open())
         self.close()
-        self._old_daemon = make_way(
+        self._old_daemon = stop_if_safe(
             self.home, lambda: try_connect(self.path), pid, session, may_start=may_start
         )
         if self._old_daemon:
@@ -282,7 +282,9 @@ class Connection:
                 self.open()
                 if self._old_daemon:
                     self._old_daemon.check_request(request)
-                envelope = self._exchange(data, None if name in _UNHURRIED else _PATIENCE)
+                envelope = self._exchange(
+                    data, None if name in _WITHOUT_DEADLINE else _REPLY_SECONDS
+                )
                 if self._old_daemon:
                     self._old_daemon.check_reply(envelope)
                 return envelope

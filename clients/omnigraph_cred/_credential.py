@@ -45,13 +45,13 @@ def read_credential(fields: CredentialFields) -> Credential:
     )
 
 
-def without_secret(place: Located) -> Credential:
+def without_secret(located: Located) -> Credential:
     """For a server that has no credential. Its certificate is still checked as its config says."""
     return Credential(
-        server=place["server"],
-        endpoint=place["root"],
+        server=located["server"],
+        endpoint=located["root"],
         method="none",
         source="none",
-        ca_file=place["ca_file"],
-        ca_only=place.get("ca_only", False),
+        ca_file=located["ca_file"],
+        ca_only=located.get("ca_only", False),
     )

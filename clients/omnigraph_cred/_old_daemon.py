@@ -59,7 +59,7 @@ class KeptDaemon:
         return CredError("unavailable", message, RESTART)
 
 
-def make_way(
+def stop_if_safe(
     home: str,
     connect: Callable[[], socket | None],
     pid: int,

@@ -37,7 +37,8 @@ def start_daemon(home: str, path: str, connect: Callable[[str], socket | None]) 
         raise CredError(
             "unavailable",
             f"cannot start the daemon for {home}: {error.strerror}",
-            owners.way_out(home) or "check OMNIGRAPH_HOME, its permissions and the free disk space",
+            owners.ownership_hint(home)
+            or "check OMNIGRAPH_HOME, its permissions and the free disk space",
         ) from None
     # Even after a failure: ours may have lost to a daemon that someone else started.
     sock = connect(path)

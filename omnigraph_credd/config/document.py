@@ -34,7 +34,7 @@ class Origin(NamedTuple):
     """As the file spells it."""
 
     @property
-    def place(self) -> str:
+    def file_and_line(self) -> str:
         return f"{self.file}:{self.line}" if self.line else str(self.file)
 
     def say(self, problem: str) -> str:
@@ -42,7 +42,9 @@ class Origin(NamedTuple):
         key = ".".join(
             re.sub("(?s)([:=]).*", r"\1…", k) if len(k) <= 128 else "…" for k in self.key
         )
-        return f"{self.place}: {key}: {problem}" if key else f"{self.place}: {problem}"
+        return (
+            f"{self.file_and_line}: {key}: {problem}" if key else f"{self.file_and_line}: {problem}"
+        )
 
     def error(self, problem: str, hint: str, code: str = "bad_config") -> CredError:
         return CredError(code, self.say(problem), hint)

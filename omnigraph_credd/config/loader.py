@@ -16,7 +16,7 @@ from omnigraph_credd.config.dialect import Layer, read_layer
 from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.merge import Config, Operator, merge
 from omnigraph_credd.config.schema import Report
-from omnigraph_credd.config.servers import Ties
+from omnigraph_credd.config.servers import TieBreaker
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
@@ -229,14 +229,14 @@ class Loader:
         for warning in config.report.warnings:
             caller.warn(warning)
         if config.operator.servers.share_a_url:
-            return replace(config, ties=await self._ties(caller))
+            return replace(config, tie_breaker=await self._tie_breaker(caller))
         return config
 
-    async def _ties(self, caller: Caller) -> Ties:
+    async def _tie_breaker(self, caller: Caller) -> TieBreaker:
         """What cannot be read breaks no tie, and so fails only a request that meets one."""
         state, logins = None, None
         with contextlib.suppress(CredError):
             state = await self._state.load()
             logins = await self._logins()
         used = state.tree.data().get("defaults", {}) if state else {}
-        return Ties(used.get("server"), used.get("graph"), logins, caller)
+        return TieBreaker(used.get("server"), used.get("graph"), logins, caller)

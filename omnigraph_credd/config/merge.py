@@ -9,7 +9,7 @@ from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Node
 from omnigraph_credd.config.model import EnvFile, GraphEntry, Settings
 from omnigraph_credd.config.schema import Report
-from omnigraph_credd.config.servers import Prefixes, Server, Servers, Ties
+from omnigraph_credd.config.servers import Prefixes, Server, Servers, TieBreaker
 from omnigraph_credd.wire.errors import CredError
 
 _NAMED = ("graphs", "aliases", "profiles", "clusters")
@@ -72,7 +72,7 @@ class Config:
     report: Report
     without_project: Config | None
     """The user's own layers alone. It is kept only if the project gives a graph a URL."""
-    ties: Ties = field(default_factory=Ties)
+    tie_breaker: TieBreaker = field(default_factory=TieBreaker)
     """Filled in for each request, but only if two servers share a URL."""
 
     def server(self, name: str) -> Server | None:

@@ -14,10 +14,10 @@ from omnigraph_credd.config import checkout
 from omnigraph_credd.config.dialect import Layer
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.forms.installed import wants_newer_form
 from omnigraph_credd.config.loader import Loader, parse_layer
 from omnigraph_credd.config.merge import Config, merge
 from omnigraph_credd.config.model import GraphEntry, keyed_variables, variable_suffix
+from omnigraph_credd.config.omnigraph_cli.installed import wants_newer_form
 from omnigraph_credd.config.operator_files import OperatorFiles, write_with_backups
 from omnigraph_credd.config.scalars import as_written
 from omnigraph_credd.core.endpoint import Endpoint, is_segment

@@ -84,7 +84,7 @@ class Servers:
 
 
 @dataclass(frozen=True, slots=True)
-class Ties:
+class TieBreaker:
     """Which of several servers a URL means, when they all have that URL.
 
     Such servers are separate accounts. Only the user chooses between them, never a checkout.

@@ -133,13 +133,13 @@ def trusting_only(ca_file: str | None) -> ssl.SSLContext:
 
 def _load_systems_roots(context: ssl.SSLContext) -> None:
     """By their paths, since OpenSSL's defaults would follow this process's own variables."""
-    places = ssl.get_default_verify_paths()
-    has_file = os.path.isfile(places.openssl_cafile)
-    has_folder = bool(glob.glob(os.path.join(glob.escape(places.openssl_capath), "*.0")))
+    defaults = ssl.get_default_verify_paths()
+    has_file = os.path.isfile(defaults.openssl_cafile)
+    has_folder = bool(glob.glob(os.path.join(glob.escape(defaults.openssl_capath), "*.0")))
     if has_file:
-        _load(context, places.openssl_cafile, "the system's roots")
+        _load(context, defaults.openssl_cafile, "the system's roots")
     if has_folder:
-        context.load_verify_locations(capath=places.openssl_capath)
+        context.load_verify_locations(capath=defaults.openssl_capath)
     if not (has_file or has_folder):
         # python.org's builds for macOS come with none, and so do the smallest containers.
         import certifi

@@ -69,7 +69,7 @@ def _refusal(path: str, owner: int) -> CredError:
     )
 
 
-def way_out(path: str) -> str | None:
+def ownership_hint(path: str) -> str | None:
     """A hint for a path that could not be used, if the cause is that it is another user's."""
     found, owner = _nearest(path)
     us = os.geteuid()

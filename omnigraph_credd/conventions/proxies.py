@@ -71,17 +71,17 @@ def unusable(variable: str) -> CredError:
 def _lists(entry: str, host: str, port: int) -> bool:
     parts = _WITH_PORT.fullmatch(entry)
     # What does not fit has several colons and no brackets, so it is an IPv6 address or range.
-    place = (parts["inside"] or parts["plain"] or "") if parts else entry
+    pattern = (parts["inside"] or parts["plain"] or "") if parts else entry
     if parts and parts["port"] and int(parts["port"]) != port:
         return False
-    if place == "*":
+    if pattern == "*":
         return True
     try:
         address = ipaddress.ip_address(host)
     except ValueError:
-        return _is_in_domain(host, place)
+        return _is_in_domain(host, pattern)
     try:
-        return address in ipaddress.ip_network(place, strict=False)
+        return address in ipaddress.ip_network(pattern, strict=False)
     except ValueError:
         return False
 

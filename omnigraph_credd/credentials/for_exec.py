@@ -6,9 +6,9 @@ import trio
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.checkout import is_another_services
-from omnigraph_credd.config.forms import installed, proxied
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import KEYED_PREFIXES
+from omnigraph_credd.config.omnigraph_cli import installed, proxied
 from omnigraph_credd.conventions import releases
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.conventions.variables import GATE_TOKENS_PREFIX, is_setting, looks_secret

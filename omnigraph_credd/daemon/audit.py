@@ -141,13 +141,13 @@ class AuditLog:
         mended: set[tuple[str, object]] = set()
         for record in self._newest_first("helper", "store", "sign_in_finish"):
             server = record.get("server")
-            place = ("server", server) if server else ("url", record.get("url"))
+            asked_for = ("server", server) if server else ("url", record.get("url"))
             if record.get("outcome") == "ok":
                 origin = "/".join(str(record.get("url")).split("/")[:3])
-                mended |= {place, ("url", origin)}
+                mended |= {asked_for, ("url", origin)}
                 if record["op"] == "helper":
                     mended.add(("url", None))
-            elif record["op"] == "helper" and place not in mended:
+            elif record["op"] == "helper" and asked_for not in mended:
                 return record
         return None
 

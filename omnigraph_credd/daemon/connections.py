@@ -71,7 +71,7 @@ class Connections:
             return None
         if self._open >= MAX_CONNECTIONS:
             message = "the daemon is at its limit of 1,024 connections"
-            _say_goodbye(
+            _send_last_error(
                 sock, CredError("unavailable", message, "close idle clients, then try again")
             )
             return None
@@ -82,10 +82,10 @@ class Connections:
         try:
             with sock, session.cleanup:
                 try:
-                    await self._converse(session)
+                    await self._answer_each(session)
                 except CredError as error:
                     # After a broken frame there is no telling where the next one starts.
-                    _say_goodbye(sock, error)
+                    _send_last_error(sock, error)
         except (OSError, trio.TooSlowError):
             pass
         except Exception as error:
@@ -93,7 +93,7 @@ class Connections:
         finally:
             self._open -= 1
 
-    async def _converse(self, session: Session) -> None:
+    async def _answer_each(self, session: Session) -> None:
         decoder = frames.Decoder()
         while True:
             message = await _next_frame(session.socket, decoder)
@@ -129,7 +129,7 @@ class Connections:
         except trio.Cancelled:
             # With no word at all, the client would start a new daemon and ask that one.
             stopped = CredError("unavailable", "the daemon was stopped", "try again")
-            _say_goodbye(session.socket, stopped, message.get("id"))
+            _send_last_error(session.socket, stopped, message.get("id"))
             raise
 
 
@@ -182,7 +182,7 @@ async def _send(sock: socket.socket, data: bytes) -> None:
             await trio.lowlevel.wait_writable(sock)
 
 
-def _say_goodbye(sock: socket.socket, error: CredError, request_id: object = None) -> None:
+def _send_last_error(sock: socket.socket, error: CredError, request_id: object = None) -> None:
     """A last, short reply. It is dropped if it cannot be sent at once."""
     with contextlib.suppress(OSError):
         sock.send(frames.encode_reply(failure(request_id, error)))

@@ -48,7 +48,7 @@ async def dispatch(
     try:
         operation = _operation(message)
         request = _read(message, operation.request)
-        _introduce(caller, request)
+        _describe_caller(caller, request)
         if request.notices:
             caller.notices = Notices(lambda reason: session.tell(request_id, reason))
         fields = await operation.run(Call(services, session, caller), request)
@@ -144,7 +144,7 @@ def _refuse_empty_names(request: TargetRequest[Any]) -> None:
         )
 
 
-def _introduce(caller: Caller, request: Request[Any]) -> None:
+def _describe_caller(caller: Caller, request: Request[Any]) -> None:
     caller.cwd = request.cwd
     caller.env = request.env
     caller.more_env = request.more_env

@@ -23,7 +23,7 @@ _VERSION = 1
 # Long enough for a daemon that is stopping to finish its last requests.
 _STOPPING_SECONDS = 8
 # Long enough for one that has just taken the lock to say so, or for a killed one to be gone.
-_MOMENT = 0.5
+_STARTING_SECONDS = 0.5
 _OWN_HOME = 'give this host a home of its own: export OMNIGRAPH_HOME="$HOME/.omnigraph-$(hostname)"'
 
 
@@ -79,7 +79,7 @@ def _why_not(holder: _Holder | None, home: Path, path: Path, waited: float) -> C
     """None while it is worth waiting for the lock."""
     if not listener.is_activated() and listener.answers(path):
         return _running_here(home, "use it, or run: omnigraph-cred daemon stop")
-    if waited < _MOMENT:
+    if waited < _STARTING_SECONDS:
         return None
     if holder and holder.host != socket.gethostname():
         return _running_elsewhere(f"the host {holder.host[:100]}", home)

@@ -75,7 +75,7 @@ def listen(path: Path, home: Path) -> Listener:
         raise CredError(
             "unavailable",
             f"cannot listen on {path}: {error.strerror}",
-            owners.way_out(str(path))
+            owners.ownership_hint(str(path))
             or "set OMNIGRAPH_CREDD_SOCKET to a path in a private folder that can be written",
         ) from None
     sock.setblocking(False)

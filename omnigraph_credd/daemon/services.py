@@ -55,7 +55,7 @@ class Services:
         self.stopping = trio.Event()
         self.audit = AuditLog(home / "state" / "audit.log", clock)
         self.stores = Stores(home, clock, passphrase_file)
-        self.loader = Loader(home, self.stores.places)
+        self.loader = Loader(home, self.stores.locations)
         self.vault_dialog = VaultDialog(self.stores.vault)
         self.sources = Sources(self.stores, clock)
         self.grants = Grants(self.stores, self.sources, clock, nursery)

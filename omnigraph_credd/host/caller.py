@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypedDict
 
@@ -84,12 +84,16 @@ class Caller:
     notices: Notices = field(default_factory=Notices)
     consents: tuple[str, ...] | None = None
     """The ids of the questions that the person has just agreed to. None if nobody can be asked."""
-    surveying: bool = False
+    is_inspecting: bool = False
     """Only looking, as `status` does. That is not use, and keeps no vault from locking."""
     warnings: list[str] = field(default_factory=list)
     noted: Notes = field(default_factory=lambda: Notes())
     is_audited: bool = True
     epoch: Epoch = field(default_factory=Epoch)
+
+    def inspecting(self) -> Caller:
+        """The same caller for a report, which opens no dialog."""
+        return replace(self, interactive=False, is_inspecting=True)
 
     def need(self, *names: str) -> None:
         """Fetch several variables in one round trip."""

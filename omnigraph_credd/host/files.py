@@ -45,8 +45,10 @@ def failure(verb: str, path: Path | str, error: OSError) -> CredError:
     elif error.errno == errno.EROFS:
         hint = "make its file system writable, or set OMNIGRAPH_HOME to a folder on another"
     else:
-        way_out = owners.way_out(str(path)) if isinstance(error, PermissionError) else None
-        hint = way_out or "check the path, its owner and its permissions"
+        about_owner = (
+            owners.ownership_hint(str(path)) if isinstance(error, PermissionError) else None
+        )
+        hint = about_owner or "check the path, its owner and its permissions"
     return CredError("unavailable", f"cannot {verb} {path}: {cause}", hint)
 
 

@@ -7,7 +7,6 @@ import os
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from omnigraph_credd.config import checkout
@@ -113,18 +112,18 @@ def _holding(variables: Mapping[str, str], tokens: Iterable[Secret]) -> set[str]
 
 async def _stored_tokens(stores: Stores, caller: Caller) -> list[Secret]:
     """As far as they can be read without a prompt. A store that fails is asked only once."""
-    onlooker = replace(caller, interactive=False, surveying=True)
+    inspecting = caller.inspecting()
     failed: set[StoreName] = set()
     tokens: list[Secret] = []
     try:
-        places = await stores.places()
+        locations = await stores.locations()
     except CredError:
         return tokens  # A damaged store does not stop a lease that needs nothing from it.
-    for key, store in places.items():
+    for key, store in locations.items():
         if key.startswith(GIT_PREFIX) or store in failed:
             continue
         try:
-            entry = await stores.by_name[store].get(key, onlooker)
+            entry = await stores.by_name[store].get(key, inspecting)
         except CredError as error:
             if not is_about_one_item(error, store):
                 failed.add(store)

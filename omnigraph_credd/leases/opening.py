@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from omnigraph_credd.config import schema
-from omnigraph_credd.config.forms import installed
-from omnigraph_credd.config.forms.proxied import Proxied
 from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.omnigraph_cli import installed
+from omnigraph_credd.config.omnigraph_cli.proxied import Proxied
 from omnigraph_credd.conventions import releases
 from omnigraph_credd.core.scope import Scope
 from omnigraph_credd.credentials import for_exec

@@ -9,10 +9,10 @@ from omnigraph_credd.config import newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.document import Key
 from omnigraph_credd.config.edit import Verbatim
-from omnigraph_credd.config.forms import installed
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.model import variable_suffix
+from omnigraph_credd.config.omnigraph_cli import installed
 from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.endpoint import Endpoint

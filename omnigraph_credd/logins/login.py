@@ -8,10 +8,10 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 
 from omnigraph_credd.config.auth import OAuth
-from omnigraph_credd.config.forms.installed import wants_newer_form
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import variable_suffix
+from omnigraph_credd.config.omnigraph_cli.installed import wants_newer_form
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing

@@ -56,7 +56,7 @@ async def log_out_of_all(
     for store in (await stores.record()).stores_with_copies():
         await stores.by_name[store].check_reachable(caller)
         await purge_stale_copies(stores, store, caller, may_prompt=True)
-    for key in sorted(await stores.places()):
+    for key in sorted(await stores.locations()):
         if is_name(key):
             await log_out_of(key)
         else:

@@ -18,7 +18,7 @@ async def move(names: Sequence[str], to: StoreName, stores: Stores, caller: Call
     await stores.by_name[to].check_reachable(caller)
     moved: list[Moved] = []
     conflicts: list[CredError] = []
-    for key in names or sorted(await stores.places()):
+    for key in names or sorted(await stores.locations()):
         try:
             source = await _move_one(key, to, stores, caller)
         except CredError as error:

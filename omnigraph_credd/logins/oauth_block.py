@@ -180,15 +180,15 @@ def _source(flag: str, text: str | None, config: Path, caller: Caller) -> Source
     """No error quotes `text`, which may be the secret itself, given by mistake."""
     if text is None:
         return None
-    kind, _, place = _line(flag, text).partition(":")
+    kind, _, value = _line(flag, text).partition(":")
     origin = Origin("operator", config, key=(flag,))
-    if kind == "env" and is_variable(place):
-        return Source(env=place, origin=origin)
-    if kind == "file" and place:
-        return Source(file=caller.path(place), origin=origin)
-    if kind == "keychain" and place:
-        return Source(keychain=place, origin=origin)
-    words = _words(place) if kind == "command" else []
+    if kind == "env" and is_variable(value):
+        return Source(env=value, origin=origin)
+    if kind == "file" and value:
+        return Source(file=caller.path(value), origin=origin)
+    if kind == "keychain" and value:
+        return Source(keychain=value, origin=origin)
+    words = _words(value) if kind == "command" else []
     if not words:
         raise CredError("usage", f"{flag} names no source", _SOURCE_HINT)
     if caller.agent_mode:

@@ -45,7 +45,7 @@ class ServerChanges:
     async def remove(self, name: str, log_out: Callable[[], Awaitable[EraseReply]]) -> EraseReply:
         """The logout comes first, since revoking a sign-in needs the server's settings."""
         operator = (await self.loader.load_operator(self.caller)).operator
-        if name not in operator.servers.by_name and name in await self.stores.places():
+        if name not in operator.servers.by_name and name in await self.stores.locations():
             return await log_out()
         self._check_is_ours(name, operator)
         graph_entries = set(operator.settings.graphs)
@@ -97,7 +97,7 @@ class ServerChanges:
         if server is None or server.former_name is None:
             return False
         old, new = server.former_name, server.name
-        if old not in await self.stores.places():
+        if old not in await self.stores.locations():
             return False
         async with self._holding(old, new) as (source, target):
             login = await source.find_only_copy()

@@ -61,8 +61,8 @@ async def plan(login: Login, caller: Caller, *, discover: bool) -> LoginPlanRepl
         with trio.move_on_after(_METADATA_SECONDS):
             issuers = await discovery.issuers_of(login.endpoint, network)
     auth = login.declared.auth if login.declared else None
-    places = dict.fromkeys(map(known.sign_in_issuer, issuers))
-    return {"method": method_of(auth), "issuers": list(places)}
+    distinct = dict.fromkeys(map(known.sign_in_issuer, issuers))
+    return {"method": method_of(auth), "issuers": list(distinct)}
 
 
 async def plan_sign_in(login: Login, request: SignInPlan, caller: Caller) -> SignInPlanReply:

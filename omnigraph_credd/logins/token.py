@@ -43,7 +43,7 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
         caller.warn(f"the token could not be tried: {error}")
         return False
     if not is_accepted:
-        is_kept = login.name in await login.stores.places()
+        is_kept = login.name in await login.stores.locations()
         outcome = "your earlier login is kept" if is_kept else "nothing was stored"
         raise CredError(
             "remote_error",

@@ -12,10 +12,10 @@ import trio
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Key, Origin
-from omnigraph_credd.config.forms import refusals
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import Alias
+from omnigraph_credd.config.omnigraph_cli import refusals
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core import trust
 from omnigraph_credd.core.endpoint import is_url

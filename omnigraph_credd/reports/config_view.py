@@ -132,20 +132,20 @@ async def _resolved(
         "format": request.format or defaults.output or "table",
     }
     try:
-        place = from_flags.graph_for(config, flags, caller)
+        unchecked = from_flags.graph_for(config, flags, caller)
     except from_flags.NoDefault as no_default:
         caller.warn(str(no_default))
         return {"kind": "none", **common}
-    common["branch"], common["snapshot"] = place.branch, place.snapshot
-    if isinstance(place, Embedded):
-        return {"kind": "embedded", "storage": _storage(place.storage), **common}
+    common["branch"], common["snapshot"] = unchecked.branch, unchecked.snapshot
+    if isinstance(unchecked, Embedded):
+        return {"kind": "embedded", "storage": _storage(unchecked.storage), **common}
     return {
         "kind": "remote",
-        "server": place.server.name if place.server else None,
-        "graph_id": place.graph_id,
-        "url": str(place.url),
+        "server": unchecked.server.name if unchecked.server else None,
+        "graph_id": unchecked.graph_id,
+        "url": str(unchecked.url),
         **common,
-        "credential": await _credential(place, flags, config, finder, caller),
+        "credential": await _credential(unchecked, flags, config, finder, caller),
     }
 
 
@@ -161,14 +161,14 @@ def _storage(storage: Storage) -> StorageFields:
 
 
 async def _credential(
-    place: UncheckedTarget,
+    unchecked: UncheckedTarget,
     flags: TargetFlags,
     config: Config,
     finder: CredentialFinder,
     caller: Caller,
 ) -> CredentialOrigin:
     try:
-        target = checks.check(place, config, caller, flags)
+        target = checks.check(unchecked, config, caller, flags)
         found = await finder.find(target, config, caller, dry_run=True)
     except CredError as error:
         return {"source": None, "error": error.as_dict()}

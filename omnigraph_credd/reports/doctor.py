@@ -9,13 +9,13 @@ from pathlib import Path
 
 import trio
 
-from omnigraph_credd.config.forms import installed, refusals
 from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.omnigraph_cli import installed, refusals
 from omnigraph_credd.conventions.findings import error_finding, fine, warning
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.reports.status import Survey
+from omnigraph_credd.reports.status import StatusReport
 from omnigraph_credd.stores import keychain
 from omnigraph_credd.stores.base import GIT_PREFIX
 from omnigraph_credd.stores.combined import Stores
@@ -25,12 +25,12 @@ from omnigraph_credd.wire.messages import AuditRecord, Finding, ServerStatus
 
 
 @dataclass(frozen=True, slots=True)
-class Examination:
+class DoctorReport:
     loader: Loader
     stores: Stores
     socket: Path
     caller: Caller
-    survey: Callable[[], Awaitable[Survey]]
+    status_report: Callable[[], Awaitable[StatusReport]]
     """It loads the config, which may be broken, so it is called only when its turn comes."""
     last_helper_failure: Callable[[], AuditRecord | None]
 
@@ -86,16 +86,16 @@ class Examination:
             yield warning("keychain", error.message, error.hint)
 
     async def _keychain_items(self) -> AsyncIterator[Finding]:
-        onlooker = replace(self.caller, interactive=False, warnings=[])
+        quiet = replace(self.caller, interactive=False, warnings=[])
         held = (await self.stores.record()).held
         for key in sorted(key for key, store in held.items() if store == "keychain"):
             try:
-                is_there = await self.stores.keychain.get(key, onlooker) is not None
+                is_there = await self.stores.keychain.get(key, quiet) is not None
             except CredError as error:
                 if is_about_one_item(error, "keychain"):
                     yield error_finding("keychain items", error)
                     continue
-                if error.code == "locked" and await self.stores.keychain.is_present(onlooker):
+                if error.code == "locked" and await self.stores.keychain.is_present(quiet):
                     yield warning("keychain items", f"not checked: {error.message}", error.hint)
                 return
             # The check of the tokens tells of a server's.
@@ -118,19 +118,19 @@ class Examination:
         in_plain_text = await self.stores.file.keys()
         if in_plain_text:
             message = f"stored as plain text: {listing(in_plain_text)}"
-            yield warning("plain text", message, f"run: {await self._way_out_of_plain_text()}")
+            yield warning("plain text", message, f"run: {await self._command_that_encrypts()}")
         stale = (await self.stores.record()).stale
         if stale:
             in_vault = any("vault" in stores for stores in stale.values())
             command = "vault init" if in_vault and not self.stores.vault.exists else "unlock"
             message = f"old copies wait to be removed: {listing(stale)}"
             yield warning("tokens", message, f"run: omnigraph-cred {command}")
-        survey = await self.survey()
-        about_rows = [finding for row in await survey.servers() for finding in _about(row)]
+        rows = await (await self.status_report()).servers()
+        about_rows = [finding for row in rows for finding in _about(row)]
         for finding in about_rows or [fine("tokens", "none is unbound or shadowed")]:
             yield finding
 
-    async def _way_out_of_plain_text(self) -> str:
+    async def _command_that_encrypts(self) -> str:
         try:
             better = await self.stores.choose("auto", replace(self.caller, warnings=[]))
         except CredError:

@@ -1,9 +1,8 @@
-"""A survey of servers and stores, for `status` and `doctor`. It opens no dialog."""
+"""The state of each server and its login, for `status` and `doctor`. It opens no dialog."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import trio
 
@@ -49,20 +48,20 @@ def _blank_row(name: str, store: StoreName | None) -> ServerStatus:
     }
 
 
-class Survey:
+class StatusReport:
     def __init__(
         self, stores: Stores, finder: CredentialFinder, config: Config, caller: Caller
     ) -> None:
         self._stores = stores
         self._finder = finder
         self._config = config
-        self._caller = replace(caller, interactive=False, surveying=True)
+        self._caller = caller.inspecting()
         # A keychain that hangs is waited for once, not once for each server.
         self._failed: dict[StoreName, CredError] = {}
 
     async def servers(self, only: str | None = None) -> list[ServerStatus]:
         config = self._config
-        stored = await self._stores.places()
+        stored = await self._stores.locations()
         declared = config.project_servers.by_name | config.operator.servers.by_name
         names = {*declared, *(key for key in stored if not key.startswith(GIT_PREFIX))}
         if only is not None:
@@ -86,7 +85,7 @@ class Survey:
     async def git_hosts(self) -> list[GitHost]:
         return [
             {"url": shown_key(key), "store": store}
-            for key, store in sorted((await self._stores.places()).items())
+            for key, store in sorted((await self._stores.locations()).items())
             if key.startswith(GIT_PREFIX)
         ]
 

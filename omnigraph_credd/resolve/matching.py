@@ -19,7 +19,7 @@ def trusted_server(config: Config, url: Endpoint) -> Server | None:
     servers = config.operator.servers.match(url)
     if len(servers) < 2:
         return servers[0] if servers else None
-    return config.ties.choose(servers, config.operator.settings)
+    return config.tie_breaker.choose(servers, config.operator.settings)
 
 
 def by_url(config: Config, url: Endpoint, url_by: ChosenBy) -> UncheckedTarget:

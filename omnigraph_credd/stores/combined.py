@@ -91,7 +91,7 @@ class Stores:
                     caller.warn(f"'{key}' was stored in the {held}, but is no longer there")
                 return Found(entry, "file") if entry else None
 
-    async def places(self) -> dict[str, StoreName]:
+    async def locations(self) -> dict[str, StoreName]:
         """Every stored key, and the store that answers for it."""
         in_file: dict[str, StoreName] = dict.fromkeys(await self.file.keys(), "file")
         return in_file | (await self.record()).held

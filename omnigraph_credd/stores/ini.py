@@ -94,7 +94,7 @@ def with_entry(text: str, name: str, entry: Entry | None) -> str:
         _check_fits_a_line("name", name)
     new = [_assignment(*pair) for pair in entry.reveal().items()] if entry else []
     lines = _lines_of(text)
-    keys = {at: _key_of(lines[at]) for at in _places_of_section(lines, name)}
+    keys = {at: _key_of(lines[at]) for at in _line_numbers_of_section(lines, name)}
     ours = [at for at, key in keys.items() if key in FIELDS]
     keeps_header = bool(new) or any(key and key not in FIELDS for key in keys.values())
     dropped = ours if keeps_header else [at for at in keys if not _is_comment(lines[at])]
@@ -113,7 +113,7 @@ def with_entry(text: str, name: str, entry: Entry | None) -> str:
     return newline.join([*lines, ""])
 
 
-def _places_of_section(lines: list[str], name: str) -> Iterator[int]:
+def _line_numbers_of_section(lines: list[str], name: str) -> Iterator[int]:
     """A section may be there several times."""
     for start, line in enumerate(lines):
         if name in line and _section_begun_by(line) == name:

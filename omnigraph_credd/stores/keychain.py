@@ -41,8 +41,8 @@ def account_for(home: Path) -> str:
 
     The inode tells a new home from one that was moved away from the same path.
     """
-    place = os.fsencode(f"{os.path.realpath(home)}\0{home.stat().st_ino}")
-    return ACCOUNT_PREFIX + hashlib.sha256(place).hexdigest()[:16]
+    identity = os.fsencode(f"{os.path.realpath(home)}\0{home.stat().st_ino}")
+    return ACCOUNT_PREFIX + hashlib.sha256(identity).hexdigest()[:16]
 
 
 class KeychainStore:

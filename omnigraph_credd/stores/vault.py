@@ -80,7 +80,7 @@ class VaultStore:
         await self.keys()
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
-        return (await self._entries(is_use=not caller.surveying)).get(key)
+        return (await self._entries(is_use=not caller.is_inspecting)).get(key)
 
     async def keys(self) -> list[str]:
         return list(await self._entries(is_use=False))

@@ -105,12 +105,12 @@ def describe_bug(error: BaseException) -> str:
     """Name an unexpected exception and its place. Its text is left out: it may quote a secret."""
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    places = []
+    locations = []
     step = error.__traceback__
     while step:
-        places.append(f"{step.tb_frame.f_globals.get('__name__')}:{step.tb_lineno}")
+        locations.append(f"{step.tb_frame.f_globals.get('__name__')}:{step.tb_lineno}")
         step = step.tb_next
-    return f"{type(error).__name__} at {' < '.join(places[:-5:-1])}"
+    return f"{type(error).__name__} at {' < '.join(locations[:-5:-1])}"
 
 
 def as_told(error: BaseException, what: str) -> CredError:

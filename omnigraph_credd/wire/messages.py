@@ -552,7 +552,7 @@ class Unlock(Request[UnlockReply], kw_only=True):
     vault_only: bool = False
 
 
-class Whereabouts(TypedDict):
+class CredentialLocation(TypedDict):
     name: str
     """A server's, or the URL of a host that git has a password for."""
     source: str
@@ -561,7 +561,7 @@ class Whereabouts(TypedDict):
 class LockReply(TypedDict):
     locked: bool
     vault: VaultState | None
-    readable: list[Whereabouts]
+    readable: list[CredentialLocation]
 
 
 class Lock(Request[LockReply]):
@@ -569,7 +569,7 @@ class Lock(Request[LockReply]):
 
 
 class StoredReply(TypedDict):
-    stored: list[Whereabouts]
+    stored: list[CredentialLocation]
     stale: list[str]
     """The names of which an old copy waits in a store that could not be reached."""
 

@@ -19,7 +19,7 @@ _WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
 
 
 def without_tokens(
-    place: Located | LeaseOpenReply,
+    located: Located | LeaseOpenReply,
     withheld: list[str],
     credential: CredentialFields,
     *,
@@ -29,7 +29,7 @@ def without_tokens(
 
     A command that `gets_token` anyway keeps a text that quotes it, such as a header.
     """
-    names, prefixes = place["token_variables"], tuple(place["token_prefixes"])
+    names, prefixes = located["token_variables"], tuple(located["token_prefixes"])
     named = {name for name in os.environ if name in names or name.startswith(prefixes)}
     # A dotenv file's value is a checkout's choice, and must not pick what is removed.
     own_token = None if credential["source"] == "env_file" else credential["token"]

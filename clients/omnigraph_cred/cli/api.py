@@ -168,8 +168,8 @@ def api(
     destination = RequestAdapter(target)
     destination.keep_pins()
     first_segment = re.split("[/?]", path)[0]
-    place = destination.place
-    base_url = place["root"] if first_segment in ROOT_SEGMENTS else place["graph_url"]
+    located = destination.located
+    base_url = located["root"] if first_segment in ROOT_SEGMENTS else located["graph_url"]
     url = f"{base_url}/{path}"
     with contextlib.ExitStack() as stack:
         if data is None:

@@ -29,7 +29,7 @@ def graphs(name: str | None, target: TargetFields) -> None:
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     destination = RequestAdapter(target)
-    server, found = destination.place["server"], lists.graphs_at(destination)
+    server, found = destination.located["server"], lists.graphs_at(destination)
     names = [f"{server}/{graph.graph_id}" if server else graph.graph_id for graph in found]
     if OutputMode.json:
         rows = [

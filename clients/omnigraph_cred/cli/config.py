@@ -123,8 +123,8 @@ def view(
 def _origin_row(item: ValueOrigin) -> tuple[object, ...]:
     value = item["value"]
     shown = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-    place = item["file"] and f"{item['file']}:{item['line']}"
-    return item["key"], shown, item["layer"], place
+    origin = item["file"] and f"{item['file']}:{item['line']}"
+    return item["key"], shown, item["layer"], origin
 
 
 @config.command(epilog=example("omnigraph-cred config check"))

@@ -38,13 +38,13 @@ class RequestAdapter:
 
     def __init__(self, target: TargetFields) -> None:
         self.target = target
-        self.place = daemon().call(op.Locate, **target)["target"]
-        self.root = self.place["root"]
+        self.located = daemon().call(op.Locate, **target)["target"]
+        self.root = self.located["root"]
         self.pins: list[Pin] = []
         """Those that `send` still has to fill in."""
 
     def keep_pins(self) -> None:
-        self.pins = pins.pins_of(self.place)
+        self.pins = pins.pins_of(self.located)
 
     def contract(self, client: httpx.Client) -> str | None:
         remembered = daemon().call(op.ServerContract, url=self.root)

@@ -64,7 +64,7 @@ def graphs_at(destination: RequestAdapter) -> list[ListedGraph]:
 
 
 def queries_at(destination: RequestAdapter) -> list[Query]:
-    url = f"{destination.place['graph_url']}/queries"
+    url = f"{destination.located['graph_url']}/queries"
     return _get(url, destination, _Queries).queries
 
 

@@ -60,21 +60,23 @@ def exec_(
         raise click.UsageError("--snapshot needs --proxy: no variable can carry it")
     if not command[0]:
         raise click.UsageError("the command is empty")
-    place = daemon().call(op.Locate, **target)["target"]
+    located = daemon().call(op.Locate, **target)["target"]
     if through_proxy:
-        return as_own(_run_with_proxy(command, target, place, read_only))
+        return as_own(_run_with_proxy(command, target, located, read_only))
     plan = daemon().call(op.PrepareExec, **target)
     credential = daemon().call(op.Get, **target)["credential"]
-    env = without_tokens(place, plan["withheld"], credential, gets_token=True) | plan["variables"]
+    env = without_tokens(located, plan["withheld"], credential, gets_token=True) | plan["variables"]
     if env.pop(address.PROXY_HOME, None):
         # We are inside another `exec --proxy`, whose temporary home knows no real server.
         env["OMNIGRAPH_HOME"] = address.home_path()
     # The config may have changed between our questions, so the token is checked against the URL.
-    token = token_of(credential) and _resending.token_for(place["url"], read_credential(credential))
+    token = token_of(credential) and _resending.token_for(
+        located["url"], read_credential(credential)
+    )
     if token:
         env |= dict.fromkeys(plan["token_variables"], token)
-        if place["server"] is None:
-            env["OMNIGRAPH_SERVER"] = place["url"]
+        if located["server"] is None:
+            env["OMNIGRAPH_SERVER"] = located["url"]
     _report.finish(None)  # There is no later moment for warnings.
     # Python ignores these two, and a new program would inherit that.
     for number in (signal.SIGPIPE, signal.SIGXFSZ):
@@ -86,13 +88,13 @@ def exec_(
 
 
 def _run_with_proxy(
-    command: tuple[str, ...], target: TargetFields, place: Located, read_only: bool
+    command: tuple[str, ...], target: TargetFields, located: Located, read_only: bool
 ) -> int:
     from omnigraph_cred import proxy
     from omnigraph_cred.proxy import LoopbackProxy
 
     credential = daemon().call(op.Get, **target)["credential"]
-    lent = LoopbackProxy(target, place, 0, read_only=read_only)
+    lent = LoopbackProxy(target, located, 0, read_only=read_only)
     plan = daemon().call(
         op.PrepareExec,
         program=command[0],
@@ -100,7 +102,7 @@ def _run_with_proxy(
         proxy_token=lent.listener.token,
         **target,
     )
-    env = without_tokens(place, plan["withheld"], credential)
+    env = without_tokens(located, plan["withheld"], credential)
     env.pop("OMNIGRAPH_PROFILE", None)
     _report.finish(None)
     env |= plan["variables"] | proxy_variables(lent.url, lent.listener.token)
@@ -134,16 +136,16 @@ def proxy(name: str | None, port: int, read_only: bool, target: TargetFields) ->
     from omnigraph_cred.proxy import LoopbackProxy
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
-    place = daemon().call(op.Locate, **target)["target"]
+    located = daemon().call(op.Locate, **target)["target"]
     daemon().call(op.Get, **target)  # A missing login is better told now than to the first request.
-    lent = LoopbackProxy(target, place, port, read_only=read_only)
+    lent = LoopbackProxy(target, located, port, read_only=read_only)
 
     def announce() -> None:
         url, token = lent.url, lent.listener.token
-        result = {"url": url, "token": token, "server": place["server"], "read_only": read_only}
+        result = {"url": url, "token": token, "server": located["server"], "read_only": read_only}
         base.report(result, f"OMNIGRAPH_SERVER={url}", f"OMNIGRAPH_BEARER_TOKEN={token}")
         sys.stdout.flush()
         if not _report.OutputMode.json:
-            _report.note(f"Forwarding {'reads ' * read_only}to {place['root']}. Ctrl-C stops.")
+            _report.note(f"Forwarding {'reads ' * read_only}to {located['root']}. Ctrl-C stops.")
 
     proxy.run(lent, announce)

@@ -39,24 +39,24 @@ def send(
 
     Before that, `show_failure` is given the answer and the start of its body.
     """
-    journey = _RedirectedRequest(original, destination)
+    attempts = _RedirectedRequest(original, destination)
     try:
-        with journey.to_last_answer() as answer:
+        with attempts.to_last_answer() as answer:
             if answer.is_success or answer.status_code == 304:
                 yield answer
                 return
-            body = error_body(answer, journey.credential)
+            body = error_body(answer, attempts.credential)
             if show_failure:
                 show_failure(answer, body)
-            failure = remote_error(answer, body, journey.credential, journey.missing)
+            failure = remote_error(answer, body, attempts.credential, attempts.missing)
     except (httpx.InvalidURL, httpx.LocalProtocolError, httpx.UnsupportedProtocol, UnicodeError):
         raise CredError(
             "usage", "the method, path or a header is not valid in HTTP", "check them"
         ) from None
     except httpx.HTTPError as error:
-        raise _not_delivered(journey.request, error) from None
+        raise _not_delivered(attempts.request, error) from None
     lacks_graph = set(answer.url.path.split("/")).isdisjoint(ROOT_SEGMENTS)
-    if answer.status_code == 404 and not journey.redirects and lacks_graph:
+    if answer.status_code == 404 and not attempts.redirects and lacks_graph:
         raise _with_graph_hint(failure, destination)
     raise failure
 
@@ -149,7 +149,7 @@ class _RedirectedRequest:
             self.credential, self.missing = found, None
             return
         is_own = httpx.URL(self.request.url).netloc == httpx.URL(self._destination.root).netloc
-        self.credential = without_secret(self._destination.place) if is_own else NO_CREDENTIAL
+        self.credential = without_secret(self._destination.located) if is_own else NO_CREDENTIAL
         self.missing = found
 
 

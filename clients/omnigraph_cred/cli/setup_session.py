@@ -82,7 +82,7 @@ def _desktop_word(word: str) -> str:
     return '"' + re.sub(r'(["`$\\])', r"\\\1", word).replace("\\", "\\\\").replace("%", "%%") + '"'
 
 
-def _take_over() -> None:
+def _stop_current_daemon() -> None:
     running = daemon.running(to_stop_it=True)
     with contextlib.suppress(CredError):  # One from before an upgrade may be unable to say.
         if running and running.call(op.Info)["vault"] == "unlocked":
@@ -183,7 +183,7 @@ def systemd(remove: bool) -> None:
     ]
     active = _reload_manager()
     if active:
-        _take_over()
+        _stop_current_daemon()
         _systemctl("enable", _SOCKET, _SERVICE)
         _systemctl("stop", _SERVICE, _SOCKET)
         _systemctl("start", _SOCKET, _SERVICE)
@@ -217,7 +217,7 @@ def autostart(remove: bool) -> None:
     file = _install(
         _DESKTOP, folder, Exec=f"env {' '.join(map(_desktop_word, words))} daemon start"
     )
-    _take_over()
+    _stop_current_daemon()
     pid = daemon.start_now()["pid"]
     base.report(
         {"installed": True, "files": [file], "pid": pid},
@@ -241,7 +241,7 @@ def launchd(remove: bool) -> None:
     path, text = _launch_agent_path(), _launch_agent()
     domain, active = f"gui/{os.getuid()}", shutil.which("launchctl") is not None
     if active:
-        _take_over()
+        _stop_current_daemon()
         _unload_launch_agent()
     address.make_private_folder(os.path.dirname(address.log_path(address.home_path())))
     _write(path, text)

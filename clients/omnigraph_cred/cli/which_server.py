@@ -34,7 +34,7 @@ def for_login(typed: str | None, url: str | None, *, has_token: bool) -> tuple[s
             raise click.UsageError("give a server's name or URL")
         proposal = _propose(None, url)
         return proposal["server"], proposal["url"]
-    proposal = _ask_which() if name is None and url is None else _settle(name, url)
+    proposal = _ask_which() if name is None and url is None else _confirm_choice(name, url)
     if proposal["server"] != typed:
         _report.note(f"Logging in to {proposal['server']}.")
     return proposal["server"], proposal["url"]
@@ -44,7 +44,7 @@ def _propose(name: str | None, url: str | None) -> NameLoginReply:
     return daemon().call(op.NameLogin, server=name, url=url)
 
 
-def _settle(name: str | None, url: str | None) -> NameLoginReply:
+def _confirm_choice(name: str | None, url: str | None) -> NameLoginReply:
     proposal = _without_graph(name, _propose(name, url))
     meant = proposal["near_miss"]
     question = f"There is no server '{name}'. Did you mean '{meant}', and to replace its login?"

@@ -80,12 +80,12 @@ def view_for(layout: Layout, warn: Callable[[str], None]) -> View:
     view.hide(usual)
     view.hide(path for path in protected_paths.socket_files() if not view.is_writable(path))
     view.hold_in_place()
-    for problem in _loose_ends(layout, view, [*secrets, *project_files]):
+    for problem in _remaining_risks(layout, view, [*secrets, *project_files]):
         warn(problem)
     return view
 
 
-def _loose_ends(layout: Layout, view: View, guarded: Sequence[Path]) -> Iterator[str]:
+def _remaining_risks(layout: Layout, view: View, guarded: Sequence[Path]) -> Iterator[str]:
     """What the user may take to be safe, and is not."""
     for path in layout.hidden:
         if not os.path.exists(path):

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import trio
 
 from omnigraph_credd.config import migrate
-from omnigraph_credd.config.forms import setup
+from omnigraph_credd.config.omnigraph_cli import setup
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.host import files
 from omnigraph_credd.reports import config_check, config_view
-from omnigraph_credd.reports.doctor import Examination
-from omnigraph_credd.reports.status import Survey
+from omnigraph_credd.reports.doctor import DoctorReport
+from omnigraph_credd.reports.status import StatusReport
 from omnigraph_credd.resolve import active
 from omnigraph_credd.wire import messages
 
@@ -32,7 +30,7 @@ async def check(call: Call, request: messages.ConfigCheck) -> messages.ConfigChe
 async def migrate_config(
     call: Call, request: messages.ConfigMigrate
 ) -> messages.ConfigMigrateReply:
-    logins = await call.services.stores.places()
+    logins = await call.services.stores.locations()
     return await migrate.migrate(call.services.loader, request, logins, call.caller)
 
 
@@ -58,31 +56,31 @@ async def default(call: Call, request: messages.Default) -> messages.DefaultRepl
     return {"default": active.default(await call.load_config(request), call.caller)}
 
 
-async def _survey(call: Call, request: messages.Request[messages.Reply]) -> Survey:
+async def _status_report(call: Call, request: messages.Request[messages.Reply]) -> StatusReport:
     config = await call.load_config(request)
-    return Survey(call.services.stores, call.services.finder, config, call.caller)
+    return StatusReport(call.services.stores, call.services.finder, config, call.caller)
 
 
 @operation(messages.Status, audited=False, reply_may_be_long=True)
 async def status(call: Call, request: messages.Status) -> messages.StatusReply:
-    survey = await _survey(call, request)
+    report = await _status_report(call, request)
     return {
-        "servers": await survey.servers(request.server),
-        "git": [] if request.server else await survey.git_hosts(),
+        "servers": await report.servers(request.server),
+        "git": [] if request.server else await report.git_hosts(),
         "vault": call.services.stores.vault.state,
-        "default": survey.default(),
+        "default": report.default(),
     }
 
 
 @operation(messages.Doctor, audited=False, reply_may_be_long=True)
 async def doctor(call: Call, request: messages.Doctor) -> messages.DoctorReply:
     services = call.services
-    examination = Examination(
+    report = DoctorReport(
         services.loader,
         services.stores,
         services.socket,
-        caller=replace(call.caller, interactive=False, surveying=True),
-        survey=lambda: _survey(call, request),
+        caller=call.caller.inspecting(),
+        status_report=lambda: _status_report(call, request),
         last_helper_failure=services.audit.last_helper_failure,
     )
-    return {"findings": await examination.findings()}
+    return {"findings": await report.findings()}

@@ -9,7 +9,7 @@ from omnigraph_credd.credentials import trial
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.logins import naming, servers, sign_in, token
 from omnigraph_credd.logins.login import Login
-from omnigraph_credd.reports import whereabouts
+from omnigraph_credd.reports import locations
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
 
@@ -37,7 +37,7 @@ async def try_token(call: Call, request: messages.TryToken) -> messages.TryToken
 @operation(messages.NameLogin, audited=False)
 async def name_login(call: Call, request: messages.NameLogin) -> messages.NameLoginReply:
     config = await call.services.loader.load_operator(call.caller)
-    return naming.propose(request, config, await call.services.stores.places(), call.caller)
+    return naming.propose(request, config, await call.services.stores.locations(), call.caller)
 
 
 @operation(messages.LoginPlan, audited=False)
@@ -98,7 +98,7 @@ async def sign_in_finish(call: Call, request: messages.SignInFinish) -> messages
 @operation(messages.ServerList, audited=False, reply_may_be_long=True)
 async def list_servers(call: Call, request: messages.ServerList) -> messages.ServerListReply:
     config = await call.services.loader.load_operator(call.caller)
-    return {"servers": whereabouts.rows(config, await call.services.stores.places())}
+    return {"servers": locations.server_rows(config, await call.services.stores.locations())}
 
 
 @operation(messages.TryServer)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.logins import logout, move, unlocking
-from omnigraph_credd.reports import whereabouts
+from omnigraph_credd.reports import locations
 from omnigraph_credd.stores.base import shown_key
 from omnigraph_credd.wire import messages
 
@@ -52,7 +52,9 @@ async def lock(call: Call, request: messages.Lock) -> messages.LockReply:
     await services.grants.settle(call.caller)
     services.forget()
     await services.stores.keychain.tidy()
-    still_readable = await whereabouts.after_lock(services.loader, services.stores, call.caller)
+    still_readable = await locations.readable_after_lock(
+        services.loader, services.stores, call.caller
+    )
     return {"locked": True, "vault": services.stores.vault.state, "readable": still_readable}
 
 
@@ -60,7 +62,7 @@ async def lock(call: Call, request: messages.Lock) -> messages.LockReply:
 async def stored(call: Call, request: messages.Stored) -> messages.StoredReply:
     stores = call.services.stores
     stale = sorted(map(shown_key, (await stores.record()).stale))
-    return {"stored": await whereabouts.stored(stores), "stale": stale}
+    return {"stored": await locations.stored(stores), "stale": stale}
 
 
 @operation(messages.EraseAll)

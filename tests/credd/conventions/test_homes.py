@@ -81,8 +81,8 @@ def test_a_user_is_told_what_is_roots_and_how_to_get_it_back(
     for path in (top, *snapshot(top)):
         os.chown(path, 0, -1)
     monkeypatch.setattr(os, "geteuid", lambda: NOBODY)
-    assert says.format(home=home.path) in owners.way_out(str(home.socket))
-    assert owners.way_out("/etc/shadow") is None
+    assert says.format(home=home.path) in owners.ownership_hint(str(home.socket))
+    assert owners.ownership_hint("/etc/shadow") is None
 
 
 def test_with_no_home_at_all_none_is_made_up(monkeypatch):
@@ -179,7 +179,7 @@ async def test_nor_is_one_in_a_request(local, monkeypatch, error):
     async def fail():
         raise error
 
-    monkeypatch.setattr(local.services.stores, "places", fail)
+    monkeypatch.setattr(local.services.stores, "locations", fail)
     assert (await local.error("status"))["code"] == "unavailable"
     assert as_told(KeyError("a secret"), "it").code == "internal"
 

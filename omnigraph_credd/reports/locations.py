@@ -1,4 +1,4 @@
-"""Where credentials are, by name alone: for `lock` and `uninstall`, which say what they leave."""
+"""Where credentials are, by name alone: for `server list`, `lock` and `uninstall`."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ from omnigraph_credd.methods.base import method_of
 from omnigraph_credd.stores.base import GIT_PREFIX, shown_key
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import ServerRow, StoreName, Whereabouts
+from omnigraph_credd.wire.messages import CredentialLocation, ServerRow, StoreName
 
 _SECONDS = 2
 
 
-async def after_lock(loader: Loader, stores: Stores, caller: Caller) -> list[Whereabouts]:
+async def readable_after_lock(
+    loader: Loader, stores: Stores, caller: Caller
+) -> list[CredentialLocation]:
     """All that is not in the vault. Nothing that is broken or slow makes `lock` fail."""
-    found: list[Whereabouts] = []
+    found: list[CredentialLocation] = []
     problem = "a file is slow to read"
     try:
         with trio.move_on_after(_SECONDS):
@@ -39,15 +41,15 @@ async def after_lock(loader: Loader, stores: Stores, caller: Caller) -> list[Whe
     return found
 
 
-async def stored(stores: Stores) -> list[Whereabouts]:
+async def stored(stores: Stores) -> list[CredentialLocation]:
     """A copy in the file is listed even if another store outranks it."""
     in_file = dict.fromkeys(await stores.file.keys(), "file").items()
     held = (await stores.record()).held.items()
     return [{"name": shown_key(key), "source": store} for key, store in sorted((*in_file, *held))]
 
 
-async def _configured(loader: Loader, caller: Caller) -> list[Whereabouts]:
-    found: list[Whereabouts] = []
+async def _configured(loader: Loader, caller: Caller) -> list[CredentialLocation]:
+    found: list[CredentialLocation] = []
     config = await loader.load_for(caller, None, with_project=True)
     for server in config.operator.servers.by_name.values():
         if server.auth:
@@ -72,7 +74,7 @@ async def _configured(loader: Loader, caller: Caller) -> list[Whereabouts]:
     return found
 
 
-def rows(config: Config, stored: Mapping[str, StoreName]) -> list[ServerRow]:
+def server_rows(config: Config, stored: Mapping[str, StoreName]) -> list[ServerRow]:
     """With the names that have a token and no URL, which are often typing mistakes."""
     declared = config.operator.servers.by_name
     names = {*declared, *(key for key in stored if not key.startswith(GIT_PREFIX))}

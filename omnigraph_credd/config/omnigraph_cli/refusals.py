@@ -14,7 +14,7 @@ import yaml
 from omnigraph_credd.config import document, newer, newer_targets
 from omnigraph_credd.config.document import Key, Node, Origin
 from omnigraph_credd.config.edit import NOT_TEXT
-from omnigraph_credd.config.forms.installed import InstalledRelease
+from omnigraph_credd.config.omnigraph_cli.installed import InstalledRelease
 from omnigraph_credd.conventions.findings import fine, warning
 from omnigraph_credd.host import files
 from omnigraph_credd.wire.messages import Finding
@@ -109,8 +109,8 @@ def _of_newer_releases(text: str, origin: Origin) -> Iterator[str]:
         yield origin.say(f"{refuses} its YAML anchors")
         return
     for name in _misread_names(text):
-        place = origin._replace(line=name.start_mark.line + 1)
-        yield place.say(f"{refuses} the name {name.value}, which needs quotes")
+        at_name = origin._replace(line=name.start_mark.line + 1)
+        yield at_name.say(f"{refuses} the name {name.value}, which needs quotes")
 
 
 def _our_keys(root: Node) -> Iterator[Node]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from omnigraph_credd.config import newer, newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.forms import refusals
+from omnigraph_credd.config.omnigraph_cli import refusals
 from omnigraph_credd.config.operator_files import OperatorFiles, move
 from omnigraph_credd.config.servers import Server
 

@@ -1,4 +1,4 @@
-"""The two forms of `config.yaml`, which is the `omnigraph` CLI's file as much as ours.
+"""Keeps `config.yaml` readable for the `omnigraph` CLI, whose file it is as much as ours.
 
 Up to 0.13 it has `servers`, and the CLI warns of each key that it does not know. From 0.14 it has
 `targets`, and one unknown key refuses the whole file. So we read both forms, and keep keys of our

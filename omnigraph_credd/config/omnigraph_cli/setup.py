@@ -13,9 +13,9 @@ import trio
 from omnigraph_credd.config import document, newer, newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
 from omnigraph_credd.config.edit import Editor, Verbatim
-from omnigraph_credd.config.forms import installed
-from omnigraph_credd.config.forms.convert import Conversion
 from omnigraph_credd.config.loader import Loader, parse_layer
+from omnigraph_credd.config.omnigraph_cli import installed
+from omnigraph_credd.config.omnigraph_cli.convert import Conversion
 from omnigraph_credd.config.operator_files import (
     OperatorFiles,
     backups_of,
