@@ -8,7 +8,7 @@ import os
 import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from omnigraph_cred._connection import Connection
 from omnigraph_cred._credential import Credential, read_credential
@@ -16,9 +16,6 @@ from omnigraph_cred._token import token_of
 from omnigraph_cred._verifier import VerifyingGate
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import CredentialFields, NeedFields
 
 log = logging.getLogger("omnigraph_cred")
 
@@ -143,7 +140,7 @@ class Client:
 
         Token lists, issuers and policies are those that `omnigraph-gate serve` would use here.
         """
-        needs: tuple[NeedFields, ...] = ()
+        needs: tuple[op.NeedFields, ...] = ()
         if action:
             needs = ({"action": action, "branch": branch, "target": target_branch},)
         self._leave_parent()
@@ -170,7 +167,7 @@ class Client:
         profile: str | None,
         fallback: bool,
         rejected: str | None,
-    ) -> CredentialFields:
+    ) -> op.CredentialFields:
         is_bare_url = target is not None and "://" in target and not fallback
         with self._connection() as daemon:
             if is_bare_url and graph is None and profile is None:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import CredentialFields, Located
+from omnigraph_credd.wire import op
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -30,7 +28,7 @@ class Credential:
 NO_CREDENTIAL = Credential(server=None, endpoint="", method="none", source="none")
 
 
-def read_credential(fields: CredentialFields) -> Credential:
+def read_credential(fields: op.CredentialFields) -> Credential:
     return Credential(
         server=fields["server"],
         endpoint=fields["endpoint"],
@@ -45,7 +43,7 @@ def read_credential(fields: CredentialFields) -> Credential:
     )
 
 
-def without_secret(located: Located) -> Credential:
+def without_secret(located: op.Located) -> Credential:
     """For a server that has no credential. Its certificate is still checked as its config says."""
     return Credential(
         server=located["server"],

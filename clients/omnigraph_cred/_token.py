@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import CredentialFields
 
-
-def token_of(credential: CredentialFields) -> str | None:
+def token_of(credential: op.CredentialFields) -> str | None:
     """None for a server that takes no credential, on purpose."""
     if credential["method"] == "mtls":
         raise CredError(

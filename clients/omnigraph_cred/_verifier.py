@@ -9,23 +9,13 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 
 from omnigraph_cred._connection import Connection, working_directory
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import RESTART, CredError, UnavailableError
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import (
-        Decided,
-        EarlierGate,
-        GateOpenReply,
-        NeedFields,
-        Unauthenticated,
-    )
 
-
-def check_no_looser(opened: GateOpenReply, earlier: EarlierGate | None) -> None:
+def check_no_looser(opened: op.GateOpenReply, earlier: op.EarlierGate | None) -> None:
     if earlier and not opened.get("no_looser"):
         raise CredError(
             "unavailable",
@@ -49,12 +39,12 @@ class VerifyingGate:
         self._lock = threading.Lock()
         self._connection: Connection | None = None
         self._folder: str | None = None
-        self._earlier: EarlierGate | None = None
+        self._earlier: op.EarlierGate | None = None
 
     def verify(
-        self, token: str | None, graph: str | None, needs: tuple[NeedFields, ...]
-    ) -> Unauthenticated | Decided:
-        def ask() -> Unauthenticated | Decided:
+        self, token: str | None, graph: str | None, needs: tuple[op.NeedFields, ...]
+    ) -> op.Unauthenticated | op.Decided:
+        def ask() -> op.Unauthenticated | op.Decided:
             return self._open().call_bare(op.Verify, token=token, graph=graph, needs=needs)
 
         with self._lock:

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import Finding
 
-
-def fine(check: str, message: str) -> Finding:
+def fine(check: str, message: str) -> op.Finding:
     return {"check": check, "level": "ok", "message": message, "fix": None}
 
 
-def warning(check: str, message: str, fix: str) -> Finding:
+def warning(check: str, message: str, fix: str) -> op.Finding:
     return {"check": check, "level": "warning", "message": message, "fix": fix}
 
 
-def error_finding(check: str, error: CredError) -> Finding:
+def error_finding(check: str, error: CredError) -> op.Finding:
     return {
         "check": check,
         "level": "error",

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import NeedFields
+from omnigraph_credd.wire import op
 
 NO_ACTOR_TOKEN = "no-actor-token"
 """The rule that denies an actor whom `--actor-tokens` does not list, whatever it needs."""
@@ -24,5 +23,5 @@ class Need(NamedTuple):
     def changes_nothing(self) -> bool:
         return self.action in ("read", "export", "invoke_query", "graph_list")
 
-    def as_fields(self) -> NeedFields:
+    def as_fields(self) -> op.NeedFields:
         return {"action": self.action, "branch": self.branch, "target": self.target}

@@ -1,8 +1,9 @@
-"""How a client names an operation: `connection.call(op.GitGet, attributes=…)`.
+"""How a client names an operation, `connection.call(op.GitGet, …)`, and the types of its fields.
 
 To mypy, `op.GitGet` is the class of that name in `messages`, so it checks the call's fields and
-knows the type of its reply. At run time it is only the operation's name, `git_get`. Loading the
-classes would take a quick command longer than all its other work.
+knows the type of its reply. At run time it is only the operation's name, `git_get`, and a type such
+as `op.TargetFields` serves only in annotations. Loading the classes would take a quick command
+longer than all its other work.
 """
 
 TYPE_CHECKING = False

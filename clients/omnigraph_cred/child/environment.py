@@ -5,23 +5,19 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from omnigraph_credd.conventions.releases import MCP_TOKEN
 from omnigraph_credd.conventions.text import bare_token
 from omnigraph_credd.conventions.variables import SHORTEST_SOUGHT, is_setting
-from omnigraph_credd.wire import address
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import CredentialFields, LeaseOpenReply, Located
+from omnigraph_credd.wire import address, op
 
 _WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
 
 
 def without_tokens(
-    located: Located | LeaseOpenReply,
+    located: op.Located | op.LeaseOpenReply,
     withheld: list[str],
-    credential: CredentialFields,
+    credential: op.CredentialFields,
     *,
     gets_token: bool = False,
 ) -> dict[str, str]:

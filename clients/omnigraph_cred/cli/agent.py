@@ -6,7 +6,6 @@ import os
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -15,9 +14,6 @@ from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import AuditRecord, LeaseRow, TargetFields
 
 _COMMAND_WIDTH = 40
 
@@ -62,7 +58,7 @@ _COMMAND_WIDTH = 40
 @json_option
 def agent(
     command: tuple[str, ...],
-    target: TargetFields,
+    target: op.TargetFields,
     write: str | None,
     queries: tuple[str, ...],
     duration: str | None,
@@ -113,7 +109,7 @@ def leases(context: click.Context) -> None:
     base.report_table(result, headers, list(map(_lease_row, result["leases"])), if_empty)
 
 
-def _lease_row(lease: LeaseRow) -> tuple[object, ...]:
+def _lease_row(lease: op.LeaseRow) -> tuple[object, ...]:
     command = shlex.join(lease["command"])
     if len(command) > _COMMAND_WIDTH:
         command = command[: _COMMAND_WIDTH - 1] + "…"
@@ -137,7 +133,7 @@ def log(lease: str) -> None:
     base.report_table({"records": records}, headers, list(map(_request_row, records)))
 
 
-def _records_of(lease: str) -> Iterator[AuditRecord]:
+def _records_of(lease: str) -> Iterator[op.AuditRecord]:
     offset: int | None = 0
     while offset is not None:
         page = daemon().call(op.LeaseLog, lease=lease, offset=offset)
@@ -145,7 +141,7 @@ def _records_of(lease: str) -> Iterator[AuditRecord]:
         offset = page["next_offset"]
 
 
-def _request_row(record: AuditRecord) -> tuple[object, ...]:
+def _request_row(record: op.AuditRecord) -> tuple[object, ...]:
     snapshot, outcome, reason = map(record.get, ("snapshot", "outcome", "reason"))
     branch = record.get("branch") or (snapshot and f"snapshot {snapshot}")
     verdict = f"{outcome}: {reason}" if reason else outcome

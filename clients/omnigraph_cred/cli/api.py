@@ -20,11 +20,11 @@ from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.conventions.text import printable
+from omnigraph_credd.wire import op
 
 if TYPE_CHECKING:
     import httpx
 
-    from omnigraph_credd.wire.messages import TargetFields
 
 _OURS_TO_SET = ("authorization", "host", "content-length", "transfer-encoding")
 _CHUNK = 1 << 18
@@ -150,7 +150,7 @@ def api(
     lines: tuple[str, ...],
     data: str | None,
     include: bool,
-    target: TargetFields,
+    target: op.TargetFields,
 ) -> None:
     """Send one request with its credential, and stream the answer.
 

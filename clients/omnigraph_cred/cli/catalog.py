@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import click
 
 from omnigraph_cred import _report
@@ -11,9 +9,7 @@ from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import TargetFields
+from omnigraph_credd.wire import op
 
 
 @click.command(epilog=example("omnigraph-cred graphs", "omnigraph-cred graphs prod --json"))
@@ -22,7 +18,7 @@ if TYPE_CHECKING:
 )
 @targets.target_options
 @json_option
-def graphs(name: str | None, target: TargetFields) -> None:
+def graphs(name: str | None, target: op.TargetFields) -> None:
     """List a server's graphs, each as you would give it to --graph."""
     from omnigraph_cred.cli import lists
     from omnigraph_cred.cli.destination import RequestAdapter
@@ -48,7 +44,7 @@ def graphs(name: str | None, target: TargetFields) -> None:
 @click.argument("name", metavar="[GRAPH]", required=False, shell_complete=completion.graphs)
 @targets.target_options
 @json_option
-def queries(name: str | None, target: TargetFields) -> None:
+def queries(name: str | None, target: op.TargetFields) -> None:
     """List a graph's stored queries, with their parameters.
 
     KIND is the command that runs it. A parameter with a ? may be left out.

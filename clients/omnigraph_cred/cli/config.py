@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -17,9 +16,6 @@ from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import TargetFields, ValueOrigin
 
 _STARTER_FILES = {
     "omnigraph.yaml": """\
@@ -91,7 +87,7 @@ def view(
     name: str | None,
     resolved: bool,
     show_origin: bool,
-    target: TargetFields,
+    target: op.TargetFields,
     output: str | None,
     actor: str | None,
 ) -> None:
@@ -120,7 +116,7 @@ def view(
         base.print_table(("KEY", "VALUE", "LAYER", "ORIGIN"), map(_origin_row, result["origins"]))
 
 
-def _origin_row(item: ValueOrigin) -> tuple[object, ...]:
+def _origin_row(item: op.ValueOrigin) -> tuple[object, ...]:
     value = item["value"]
     shown = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     origin = item["file"] and f"{item['file']}:{item['line']}"

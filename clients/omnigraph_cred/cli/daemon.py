@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING
 
 import click
 
@@ -13,9 +12,6 @@ from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError, UnavailableError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import InfoReply
 
 
 def running(*, to_stop_it: bool = False) -> Connection | None:
@@ -51,14 +47,14 @@ def stop_running() -> int | None:
     return pid
 
 
-def start_now() -> InfoReply:
+def start_now() -> op.InfoReply:
     """OMNIGRAPH_CREDD_NO_START forbids a start on demand, not one that is asked for."""
     connection = Connection(_report.warn)
     _starter.start_daemon(connection.home, connection.path, try_connect).close()
     return connection.call(op.Info)
 
 
-def _show(info: InfoReply) -> None:
+def _show(info: op.InfoReply) -> None:
     base.report(
         {"running": True, **info},
         f"The daemon {info['version']} is running: pid {info['pid']}, socket {info['socket']}",

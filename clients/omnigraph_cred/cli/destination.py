@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import httpx
 
@@ -17,9 +16,6 @@ from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_credd.conventions.releases import MAIN
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import TargetFields
 
 _PROBE_SECONDS = 5
 
@@ -36,7 +32,7 @@ class Outgoing:
 class RequestAdapter:
     """The server that a command's flags picked."""
 
-    def __init__(self, target: TargetFields) -> None:
+    def __init__(self, target: op.TargetFields) -> None:
         self.target = target
         self.located = daemon().call(op.Locate, **target)["target"]
         self.root = self.located["root"]

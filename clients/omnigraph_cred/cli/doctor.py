@@ -5,7 +5,6 @@ from __future__ import annotations
 import shlex
 import shutil
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import click
 
@@ -19,13 +18,10 @@ from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import VERSION, address, op
 from omnigraph_credd.wire.errors import RESTART, CredError
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import Finding
-
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 
 
-def _about_daemon(config: str | None) -> Iterator[Finding]:
+def _about_daemon(config: str | None) -> Iterator[op.Finding]:
     try:
         info = daemon().call(op.Info)
         yield fine("socket", f"the daemon (pid {info['pid']}) answers on {info['socket']}")
@@ -39,7 +35,7 @@ def _about_daemon(config: str | None) -> Iterator[Finding]:
         yield error_finding("socket", error)
 
 
-def _about_git() -> Iterator[Finding]:
+def _about_git() -> Iterator[op.Finding]:
     try:
         helpers = setup.git_helpers()
     except CredError as error:
@@ -63,7 +59,7 @@ def _about_git() -> Iterator[Finding]:
         yield warning("git", *problem)
 
 
-def _about_dotfiles() -> Iterator[Finding]:
+def _about_dotfiles() -> Iterator[op.Finding]:
     """The home's .gitignore does not help with a file that was committed before it came."""
     home = address.home_path()
     try:
@@ -81,7 +77,7 @@ def _about_dotfiles() -> Iterator[Finding]:
         )
 
 
-def _about_sandbox() -> Finding:
+def _about_sandbox() -> op.Finding:
     """Only `agent` needs it, so its absence is no error."""
     from omnigraph_cred.sandbox import bubblewrap
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import shlex
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import click
 
@@ -18,16 +18,6 @@ from omnigraph_cred.helpers import omnigraph
 from omnigraph_cred.helpers.token import print_token
 from omnigraph_credd.wire import STORES, op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import (
-        LoginFields,
-        LoginReply,
-        SignInFields,
-        SignInJobReply,
-        StoreChoice,
-        TargetFields,
-    )
 
 _name_or_url = click.argument(
     "name", metavar="[NAME|URL]", required=False, shell_complete=base.completes("servers")
@@ -62,10 +52,10 @@ def login(
     token: str | None,
     with_token: bool,
     check: bool | None,
-    store: StoreChoice | None,
+    store: op.StoreChoice | None,
     web: bool,
     asks_for_secret: bool,
-    **fields: Unpack[SignInFields],
+    **fields: Unpack[op.SignInFields],
 ) -> None:
     """Store or rotate a server's token, or sign in to it.
 
@@ -83,7 +73,7 @@ def login(
         flag = "--with-token" if with_token else "--token"
         raise click.UsageError(f"{flag} cannot be combined with the options for signing in")
     name, url = which_server.for_login(name, url, has_token=token not in (None, "-"))
-    who: LoginFields = {"server": name, "url": url, "store": store}
+    who: op.LoginFields = {"server": name, "url": url, "store": store}
     if with_token or token == "-":
         token = base.read_secret("Token")
     is_tried = questions.can_ask() if check is None else check
@@ -98,7 +88,7 @@ def login(
         _advise_on_default(name)
 
 
-def _store(token: str, who: LoginFields, is_tried: bool) -> LoginReply:
+def _store(token: str, who: op.LoginFields, is_tried: bool) -> op.LoginReply:
     if is_tried:
         daemon().call(op.TryToken, token=token, **who)
     return daemon().call(op.Store, token=token, **who)
@@ -111,7 +101,7 @@ def _advise_on_default(name: str) -> None:
             _report.note(f"To make it your default, run: omnigraph-cred use {shlex.quote(name)}")
 
 
-def _where_it_is(result: LoginReply | SignInJobReply) -> str:
+def _where_it_is(result: op.LoginReply | op.SignInJobReply) -> str:
     if "store" in result:
         return f"The token is in {STORES[result['store']]}."
     store = result["secret_store"]
@@ -120,8 +110,8 @@ def _where_it_is(result: LoginReply | SignInJobReply) -> str:
 
 
 def _log_in_without_flag(
-    who: LoginFields, options: sign_in.Options, is_tried: bool
-) -> LoginReply | SignInJobReply:
+    who: op.LoginFields, options: sign_in.Options, is_tried: bool
+) -> op.LoginReply | op.SignInJobReply:
     """With no --token: a sign-in if one is set up or on offer, else a token from standard input."""
     if daemon().call(op.LoginPlan, **who)["method"] == "oauth":
         return sign_in.sign_in(who, options)
@@ -161,7 +151,7 @@ def logout(name: str | None) -> None:
 @_name_or_url
 @targets.target_options
 @json_option
-def token(name: str | None, target: TargetFields) -> None:
+def token(name: str | None, target: op.TargetFields) -> None:
     """Print a token, and nothing else.
 
     With no argument, it is the one for the default graph or server.

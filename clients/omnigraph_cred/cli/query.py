@@ -7,7 +7,7 @@ import json
 import os
 import re
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -19,9 +19,6 @@ from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import MAX_FRAME
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import QueryKind, TargetFields
 
 _params_option = click.option(
     "--params",
@@ -52,8 +49,8 @@ def _read_params(params: str | None) -> str | None:
 
 
 def _run(
-    kind: QueryKind,
-    target: TargetFields,
+    kind: op.QueryKind,
+    target: op.TargetFields,
     name: str | None,
     params: str | None,
     output: str | None,
@@ -98,7 +95,7 @@ def _run(
     _print_answer(answer, output_format, plan["max_column_width"], plan["cell_layout"] == "wrap")
 
 
-def _command(kind: QueryKind, summary: str, *examples: str) -> click.Command:
+def _command(kind: op.QueryKind, summary: str, *examples: str) -> click.Command:
     @click.command(
         kind,
         help=f"{summary}\n\nNAME is a stored query or, with -e or --file, one in that source.",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import signal
 import sys
-from typing import TYPE_CHECKING
 
 import click
 
@@ -18,9 +17,6 @@ from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import address, op
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import Located, TargetFields
 
 _read_only_option = click.option(
     "--read-only", is_flag=True, help="Let only reads through the proxy."
@@ -46,7 +42,7 @@ def exec_(
     command: tuple[str, ...],
     through_proxy: bool,
     read_only: bool,
-    target: TargetFields,
+    target: op.TargetFields,
 ) -> int:
     """Run a command with one server's token in its environment.
 
@@ -88,7 +84,7 @@ def exec_(
 
 
 def _run_with_proxy(
-    command: tuple[str, ...], target: TargetFields, located: Located, read_only: bool
+    command: tuple[str, ...], target: op.TargetFields, located: op.Located, read_only: bool
 ) -> int:
     from omnigraph_cred import proxy
     from omnigraph_cred.proxy import LoopbackProxy
@@ -127,7 +123,7 @@ def _run_with_proxy(
 @targets.target_options
 @targets.branch_options
 @json_option
-def proxy(name: str | None, port: int, read_only: bool, target: TargetFields) -> None:
+def proxy(name: str | None, port: int, read_only: bool, target: op.TargetFields) -> None:
     """Serve one server on loopback, and add its credential.
 
     It prints its URL and the random token that it demands, and runs until interrupted.

@@ -6,7 +6,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import click
 
@@ -18,16 +18,6 @@ from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError, UnavailableError
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import (
-        LoginFields,
-        LoginReply,
-        SignInBeginReply,
-        SignInFields,
-        SignInJobReply,
-        SignInPlanReply,
-    )
-
 GRANTS = ("device_code", "authorization_code", "client_credentials")
 PROVIDERS = (
     *("entra", "google", "okta", "okta-org", "auth0"),
@@ -38,7 +28,7 @@ PROVIDERS = (
 class Options(NamedTuple):
     web: bool
     asks_for_secret: bool
-    fields: SignInFields
+    fields: op.SignInFields
     server_chose_issuer: bool = False
 
     @property
@@ -133,7 +123,7 @@ _OPTIONS = (
 )
 
 
-def on_offer(who: LoginFields, given: Options) -> Options | None:
+def on_offer(who: op.LoginFields, given: Options) -> Options | None:
     """`given` with an issuer and a client, or None to ask for a token instead."""
     fields = given.fields.copy()
     issuer = fields["issuer"] = fields["issuer"] or _issuer_of_server(who, given)
@@ -153,7 +143,7 @@ def on_offer(who: LoginFields, given: Options) -> Options | None:
     return given._replace(fields=fields, server_chose_issuer=not given.fields["issuer"])
 
 
-def _issuer_of_server(who: LoginFields, given: Options) -> str | None:
+def _issuer_of_server(who: op.LoginFields, given: Options) -> str | None:
     try:
         issuers = daemon().call(op.LoginPlan, discover=True, **who)["issuers"]
     except UnavailableError:
@@ -178,7 +168,7 @@ def _pick_issuer(issuers: list[str]) -> str:
     )
 
 
-def sign_in(who: LoginFields, given: Options) -> LoginReply | SignInJobReply:
+def sign_in(who: op.LoginFields, given: Options) -> op.LoginReply | op.SignInJobReply:
     plan = daemon().call(op.SignInPlan, **who, **given.fields)
     if given.server_chose_issuer and _involves_a_secret(given, plan):
         raise CredError(
@@ -203,7 +193,7 @@ def sign_in(who: LoginFields, given: Options) -> LoginReply | SignInJobReply:
         return daemon().call(op.SignInFinish)
 
 
-def _involves_a_secret(given: Options, plan: SignInPlanReply) -> bool:
+def _involves_a_secret(given: Options, plan: op.SignInPlanReply) -> bool:
     """Unless it is needed for the issuer's own name, which no other provider can have."""
     fields = given.fields
     has_source = fields["client_secret_from"] or fields["client_assertion_from"]
@@ -211,7 +201,7 @@ def _involves_a_secret(given: Options, plan: SignInPlanReply) -> bool:
     return bool(given.asks_for_secret or has_source or is_needed_by_flag)
 
 
-def _instruct(begun: SignInBeginReply) -> None:
+def _instruct(begun: op.SignInBeginReply) -> None:
     if OutputMode.json:
         import json
 

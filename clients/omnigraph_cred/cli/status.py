@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING
 
 import click
 
@@ -14,9 +13,6 @@ from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import AuditRecord, DefaultFields, ServerStatus, StatusReply
 
 _Checks = dict[str, CredError | None]
 """For each server that was tried, what went wrong."""
@@ -38,7 +34,7 @@ _WHY_DEFAULT = {
 }
 
 
-def _about_sign_in(row: ServerStatus) -> list[str]:
+def _about_sign_in(row: op.ServerStatus) -> list[str]:
     """A stored sign-in counts as the present one only while it gives a token."""
     if row["state"] != "ok":
         return [f"the last sign-in was {row['subject']}'s"] if row["subject"] else []
@@ -48,7 +44,7 @@ def _about_sign_in(row: ServerStatus) -> list[str]:
     return remarks
 
 
-def _state(row: ServerStatus, checks: _Checks) -> str:
+def _state(row: op.ServerStatus, checks: _Checks) -> str:
     if row["state"] != "ok" or row["name"] not in checks:
         return _STATES.get(row["state"], row["state"].replace("_", " "))
     return _outcome(checks[row["name"]])
@@ -60,7 +56,7 @@ def _outcome(failure: CredError | None) -> str:
     return "refused" if failure.code == "remote_error" else "could not be tried"
 
 
-def _remarks(row: ServerStatus, checks: _Checks, default: DefaultFields | None) -> str:
+def _remarks(row: op.ServerStatus, checks: _Checks, default: op.DefaultFields | None) -> str:
     remarks = [_state(row, checks)]
     if row["state"] == "endpoint_mismatch":
         remarks.append(f"token is for {row['bound_to']}")
@@ -103,7 +99,7 @@ def status(name: str | None, check: bool, config: str | None) -> None:
         raise CredError("no_credential", "there is no credential to try", "log in, or set one")
 
 
-def _undeclared_default(result: StatusReply) -> str | None:
+def _undeclared_default(result: op.StatusReply) -> str | None:
     """The default, if it is only a URL, as it is when OMNIGRAPH_SERVER holds one in CI."""
     default = result.get("default")
     return default["url"] if default and default["server"] is None else None
@@ -119,7 +115,7 @@ def _try(server: str | None, config: str | None) -> CredError | None:
     return None
 
 
-def _try_each(rows: list[ServerStatus], config: str | None, *, is_named: bool) -> _Checks:
+def _try_each(rows: list[op.ServerStatus], config: str | None, *, is_named: bool) -> _Checks:
     """A server with nothing to try is passed over, unless it is the one that was asked about."""
     checks: _Checks = {}
     for row in rows:
@@ -129,7 +125,7 @@ def _try_each(rows: list[ServerStatus], config: str | None, *, is_named: bool) -
     return checks
 
 
-def _with_checks(result: StatusReply, checks: _Checks) -> dict[str, object]:
+def _with_checks(result: op.StatusReply, checks: _Checks) -> dict[str, object]:
     results = {
         name: {"ok": error is None, "error": error and error.as_dict()}
         for name, error in checks.items()
@@ -139,7 +135,7 @@ def _with_checks(result: StatusReply, checks: _Checks) -> dict[str, object]:
     return {**result, "servers": servers, "default_check": default_check}
 
 
-def _show(result: StatusReply, checks: _Checks) -> None:
+def _show(result: op.StatusReply, checks: _Checks) -> None:
     default = result.get("default")  # A daemon of release 0.1.0 does not say.
     # A script may count on one line for each server, so there the default is part of its row.
     is_for_person = sys.stdout.isatty()
@@ -192,7 +188,7 @@ def audit(limit: int, server: str | None) -> None:
     base.report_table(result, headers, list(map(_audit_row, result["records"])))
 
 
-def _audit_row(record: AuditRecord) -> list[object]:
+def _audit_row(record: op.AuditRecord) -> list[object]:
     outcome = record.get("outcome")
     if "repeats" in record:
         outcome = f"{outcome} (repeats: {record['repeats']})"
@@ -202,14 +198,14 @@ def _audit_row(record: AuditRecord) -> list[object]:
     return [*who_and_what, record.get("server") or record.get("url"), record.get("source"), outcome]
 
 
-def _default_name(default: DefaultFields) -> str:
+def _default_name(default: op.DefaultFields) -> str:
     server, graph = default["server"], default["graph"]
     if server:
         return f"{server}/{graph}" if graph else server
     return default["url"] or f"the embedded graph {graph or 'of defaults.store'}"
 
 
-def _describe_default(default: DefaultFields | None) -> str:
+def _describe_default(default: op.DefaultFields | None) -> str:
     if default is None:
         return "There is no default. To choose one, run: omnigraph-cred use SERVER"
     return f"The default is {_default_name(default)} ({_WHY_DEFAULT[default['source']]})."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import click
 
@@ -13,9 +12,6 @@ from omnigraph_cred.console.base import daemon, example, json_option, read_secre
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.wire import STORES, op
 from omnigraph_credd.wire.errors import LockedError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import LockReply, StoreName
 
 _READABLE = {
     "file": "in the credentials file, as plain text",
@@ -70,7 +66,7 @@ def lock() -> None:
     base.report(result, *_about_lock(result))
 
 
-def _about_lock(result: LockReply) -> Iterator[str]:
+def _about_lock(result: op.LockReply) -> Iterator[str]:
     by_source: dict[str, list[str]] = {}
     for item in result.get("readable", ()):  # A daemon of release 0.1.0 does not say.
         by_source.setdefault(item["source"], []).append(item["name"])
@@ -118,7 +114,7 @@ def unlock() -> None:
 @click.option("--to", required=True, type=click.Choice(tuple(STORES)), help="The store to move to.")
 @click.argument("names", metavar="[NAME]...", nargs=-1, shell_complete=base.completes("servers"))
 @json_option
-def move(to: StoreName, names: tuple[str, ...]) -> None:
+def move(to: op.StoreName, names: tuple[str, ...]) -> None:
     """Move credentials, all of them by default, to another store.
 
     Each is copied and read back before its original is removed.

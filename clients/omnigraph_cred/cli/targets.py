@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
 
 from omnigraph_cred import _report
 from omnigraph_cred.cli import completion
 from omnigraph_cred.console import base
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import TargetFields
+from omnigraph_credd.wire import op
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -52,7 +50,7 @@ def target_options(command: F) -> F:
     ) -> Any:
         if old_graph is not None:
             _report.warn("--target is deprecated; use --graph")
-        target: TargetFields = {
+        target: op.TargetFields = {
             "server": server,
             "graph": base.one_of(graph, old_graph, "--graph and --target"),
             "profile": profile,

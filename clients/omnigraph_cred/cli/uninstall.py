@@ -9,7 +9,7 @@ import os
 import shlex
 import shutil
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import click
 
@@ -21,9 +21,6 @@ from omnigraph_credd.conventions import owners
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.wire import STORES, address, op
 from omnigraph_credd.wire.errors import CredError, as_told
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import StoredReply
 
 T = TypeVar("T")
 
@@ -125,7 +122,7 @@ def _leave_omnigraph() -> bool:
     return bool(base.daemon().call(op.SetupOmnigraph, remove=True, only_if_set_up=True)["written"])
 
 
-def _about_secrets(stored: StoredReply, home: str) -> Iterator[str]:
+def _about_secrets(stored: op.StoredReply, home: str) -> Iterator[str]:
     for store, its_name in STORES.items():
         names = [item["name"] for item in stored["stored"] if item["source"] == store]
         if names:

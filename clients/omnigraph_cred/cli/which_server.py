@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import click
 
@@ -12,9 +11,6 @@ from omnigraph_cred.console import base, questions
 from omnigraph_cred.console.base import daemon
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError, UsageError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import NameLoginReply, ServerRow
 
 _ANOTHER = "another server"
 
@@ -40,11 +36,11 @@ def for_login(typed: str | None, url: str | None, *, has_token: bool) -> tuple[s
     return proposal["server"], proposal["url"]
 
 
-def _propose(name: str | None, url: str | None) -> NameLoginReply:
+def _propose(name: str | None, url: str | None) -> op.NameLoginReply:
     return daemon().call(op.NameLogin, server=name, url=url)
 
 
-def _confirm_choice(name: str | None, url: str | None) -> NameLoginReply:
+def _confirm_choice(name: str | None, url: str | None) -> op.NameLoginReply:
     proposal = _without_graph(name, _propose(name, url))
     meant = proposal["near_miss"]
     question = f"There is no server '{name}'. Did you mean '{meant}', and to replace its login?"
@@ -58,13 +54,13 @@ def _confirm_choice(name: str | None, url: str | None) -> NameLoginReply:
     return proposal
 
 
-def _without_graph(name: str | None, proposal: NameLoginReply) -> NameLoginReply:
+def _without_graph(name: str | None, proposal: op.NameLoginReply) -> op.NameLoginReply:
     root = proposal["root"]
     question = f"That looks like the URL of a graph. Log in to its server, {root}?"
     return _propose(name, root) if root and questions.confirm(question, True) else proposal
 
 
-def _ask_url(name: str | None, guess: str = "") -> NameLoginReply | None:
+def _ask_url(name: str | None, guess: str = "") -> op.NameLoginReply | None:
     """None for an empty answer."""
     while url := questions.ask("The server's URL", guess):
         try:
@@ -74,7 +70,7 @@ def _ask_url(name: str | None, guess: str = "") -> NameLoginReply | None:
     return None
 
 
-def _ask_which() -> NameLoginReply:
+def _ask_which() -> op.NameLoginReply:
     servers = [row for row in daemon().call(op.ServerList)["servers"] if row["url"]]
     if servers:
         chosen = questions.choose("Log in to which server", [*_labels(servers), _ANOTHER])
@@ -86,7 +82,7 @@ def _ask_which() -> NameLoginReply:
     return _ask_name(proposal) if proposal["is_new"] else proposal
 
 
-def _ask_name(proposal: NameLoginReply) -> NameLoginReply:
+def _ask_name(proposal: op.NameLoginReply) -> op.NameLoginReply:
     while True:
         name = questions.ask("A name for it", proposal["server"])
         try:
@@ -99,7 +95,7 @@ def _ask_name(proposal: NameLoginReply) -> NameLoginReply:
         _report.note(f"You already have a server '{name}'.")
 
 
-def _labels(servers: Sequence[ServerRow]) -> list[str]:
+def _labels(servers: Sequence[op.ServerRow]) -> list[str]:
     return [f"{row['name']} ({row['url'] or 'no URL'})" for row in servers]
 
 

@@ -6,12 +6,8 @@ from omnigraph_cred import _report
 from omnigraph_cred._token import token_of
 from omnigraph_credd.wire import op
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import CredentialFields
 
-
-def print_token(credential: CredentialFields) -> None:
+def print_token(credential: op.CredentialFields) -> None:
     token = token_of(credential)
     if token:
         print(token)
