@@ -62,11 +62,11 @@ def add(path, text, *, after=None):
 
 
 def test_a_store_needs_its_file_its_registration_and_its_name(home, source):
-    daemon, toy = source / "omnigraph_credd", home.path / "toy"
+    daemon, toy = source / "omnigraph_credd", home.path / "credentials.toy"
     write(daemon / "stores" / "toy.py", TOY_STORE)
     registry = daemon / "stores" / "combined.py"
     add(registry, "from omnigraph_credd.stores.toy import ToyStore\n")
-    add(registry, '"toy": ToyStore(home / "toy"),', after='"file": self.file,')
+    add(registry, '"toy": ToyStore(home / "credentials.toy"),', after='"file": self.file,')
     add(daemon / "wire" / "__init__.py", '"toy": "the toy box", ', after="STORES = {")
 
     said = home.ok("login", "prod", "--url", URL, "--store", "toy", input="first\n")

@@ -37,10 +37,9 @@ async def migrate(
         config = await loader.inspect(caller, request.config)
         config.report.raise_first()
         named = loader.project_path(caller, request.config)
-        job = _FileMigration(
-            loader, config, Path(named) if named else None, logins, newer_form, caller
-        )
-        return await trio.to_thread.run_sync(job.run, request.write)
+        project = Path(named) if named else None
+        migration = _FileMigration(loader, config, project, logins, newer_form, caller)
+        return await trio.to_thread.run_sync(migration.run, request.write)
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,7 +16,6 @@ from collections.abc import Callable
 from omnigraph_credd.wire.errors import CredError
 
 _PR_SET_DUMPABLE = 4
-
 _CLOSE_ON_EXEC = 1
 _POLL_SECONDS = 0.02
 

@@ -34,7 +34,6 @@ class Connections:
         self._services = services
         self._nursery = nursery
         self._open = 0
-        self._none_answering: trio.Event | None = None
 
     async def accept(self, listener: socket.socket) -> None:
         while True:
@@ -54,12 +53,6 @@ class Connections:
                 self._nursery.start_soon(self._serve, sock, peer)
             else:
                 sock.close()
-
-    async def drain(self) -> None:
-        """Wait for the requests that are being answered."""
-        if self._services.requests_running:
-            self._none_answering = trio.Event()
-            await self._none_answering.wait()
 
     def _admit(self, sock: socket.socket) -> Peer | None:
         try:
@@ -120,8 +113,6 @@ class Connections:
                 await _send(session.socket, reply)
         finally:
             self._services.requests_running -= 1
-            if self._none_answering is not None and not self._services.requests_running:
-                self._none_answering.set()
 
     async def _answer(self, session: Session, message: frames.Unpacked) -> bytes:
         try:

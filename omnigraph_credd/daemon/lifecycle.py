@@ -136,7 +136,8 @@ async def _serve(
             socket.close()
             services.leases.end_all("stop")
             with trio.move_on_after(_GRACE_SECONDS):
-                await connections.drain()
+                while services.requests_running:
+                    await trio.sleep(0.01)
             await services.grants.settle(Caller())
             services.audit.end_series()
             nursery.cancel_scope.cancel()

@@ -6,10 +6,10 @@ The answer comes through a pipe from that program to the daemon. No client sees 
 from __future__ import annotations
 
 import contextlib
+import functools
 import subprocess
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Protocol
 from urllib.parse import quote, unquote_to_bytes
 
 import trio
@@ -28,9 +28,8 @@ _TIMED_OUT = 62
 _ELSE = "or run this at a terminal: omnigraph-cred unlock"
 
 
-class Dialog(Protocol):
-    async def ask(self, text: str, complaint: str | None) -> Secret | None:
-        """None if the person cancels. `complaint` is about their last answer."""
+Dialog = Callable[[str, str | None], Awaitable[Secret | None]]
+"""Shows a text, and any complaint about the last answer. Gives None if the person cancels."""
 
 
 def for_caller(caller: Caller) -> Dialog:
@@ -41,10 +40,10 @@ def for_caller(caller: Caller) -> Dialog:
         program = process.find_program(askpass, env)
         if program is None:
             raise _cannot_ask("SSH_ASKPASS names no program that can be run", "correct it")
-        return _Askpass(program, env)
+        return functools.partial(_ask_with_askpass, program, env)
     programs = [found for name in _PINENTRIES if (found := process.find_program(name, env))]
     if programs:
-        return _Pinentry(programs, env)
+        return functools.partial(_ask_with_pinentry, programs, env)
     raise _cannot_ask("there is no pinentry", "install pinentry-gnome3 or pinentry-qt")
 
 
@@ -53,37 +52,32 @@ def _cannot_ask(cause: str, fix: str) -> CredError:
     return CredError("locked", message, f"{fix}, {_ELSE}")
 
 
-@dataclass(frozen=True, slots=True)
-class _Askpass:
-    program: str
-    env: dict[str, str] = field(repr=False)
-
-    async def ask(self, text: str, complaint: str | None) -> Secret | None:
-        prompt = f"{complaint} {text}" if complaint else text
-        # With this set, ssh's askpass programs show a yes and a no in place of a field.
-        env = {name: value for name, value in self.env.items() if name != "SSH_ASKPASS_PROMPT"}
-        status, output = await _run([self.program, prompt], env, b"")
-        return _secret(output.split(b"\n")[0].removesuffix(b"\r")) if status == 0 else None
+async def _ask_with_askpass(
+    program: str, env: dict[str, str], text: str, complaint: str | None
+) -> Secret | None:
+    prompt = f"{complaint} {text}" if complaint else text
+    # With this set, ssh's askpass programs show a yes and a no in place of a field.
+    env = {name: value for name, value in env.items() if name != "SSH_ASKPASS_PROMPT"}
+    status, output = await _run([program, prompt], env, b"")
+    return _secret(output.split(b"\n")[0].removesuffix(b"\r")) if status == 0 else None
 
 
-@dataclass(frozen=True, slots=True)
-class _Pinentry:
-    """It speaks Assuan: a command a line, each answered by any `D` lines and `OK` or `ERR`."""
+async def _ask_with_pinentry(
+    programs: list[str], env: dict[str, str], text: str, complaint: str | None
+) -> Secret | None:
+    """The programs are tried in turn, until one opens a window.
 
-    programs: list[str]
-    """They are tried in turn, until one opens a window."""
-    env: dict[str, str] = field(repr=False)
-
-    async def ask(self, text: str, complaint: str | None) -> Secret | None:
-        texts = {"TITLE": "OmniGraph", "DESC": text, "PROMPT": "Passphrase:", "ERROR": complaint}
-        commands = [f"SET{key} {quote(value, ' ')}\n" for key, value in texts.items() if value]
-        script = "".join(commands) + "GETPIN\nBYE\n"
-        for program in self.programs:
-            _, output = await _run([program], self.env, script.encode())
-            with contextlib.suppress(NoWindowError):
-                return read_pinentry(output, len(commands))
-        fix = "install pinentry-qt or pinentry-gtk2, which need only a display, or set SSH_ASKPASS"
-        raise _cannot_ask(f"{self.programs[0]} could not open a window", fix)
+    They speak Assuan: a command a line, each answered by any `D` lines and `OK` or `ERR`.
+    """
+    texts = {"TITLE": "OmniGraph", "DESC": text, "PROMPT": "Passphrase:", "ERROR": complaint}
+    commands = [f"SET{key} {quote(value, ' ')}\n" for key, value in texts.items() if value]
+    script = "".join(commands) + "GETPIN\nBYE\n"
+    for program in programs:
+        _, output = await _run([program], env, script.encode())
+        with contextlib.suppress(NoWindowError):
+            return read_pinentry(output, len(commands))
+    fix = "install pinentry-qt or pinentry-gtk2, which need only a display, or set SSH_ASKPASS"
+    raise _cannot_ask(f"{programs[0]} could not open a window", fix)
 
 
 class NoWindowError(Exception):

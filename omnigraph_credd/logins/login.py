@@ -20,11 +20,7 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.logins import naming
 from omnigraph_credd.logins.config_change import ConfigChange
-from omnigraph_credd.logins.declare import (
-    Declaration,
-    OAuthChange,
-    change_for,
-)
+from omnigraph_credd.logins.declare import Declaration, OAuthChange, change_for
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.change import HeldKey, changing, purge_stale_copies
 from omnigraph_credd.stores.combined import Stores

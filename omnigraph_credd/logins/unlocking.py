@@ -103,23 +103,25 @@ class VaultDialog:
 
     async def unlock(self, caller: Caller, asker: str) -> None:
         """`asker` says in words which program wants it."""
-        window = dialog.for_caller(caller)
+        ask = dialog.for_caller(caller)
         text = printable(f"Enter the passphrase of your OmniGraph vault, for {asker}.")
         caller.notices.tell("Waiting for the vault's passphrase: enter it in the dialog.")
-        await self._open.run(None, lambda: self._until_unlocked(window, text))
+        await self._open.run(None, lambda: self._until_unlocked(ask, text))
 
-    async def _until_unlocked(self, window: dialog.Dialog, text: str) -> None:
+    async def _until_unlocked(self, ask: dialog.Dialog, text: str) -> None:
         """If the vault is unlocked at a terminal meanwhile, the dialog closes by itself."""
         if not self._vault.is_unlocked:
             with trio.move_on_after(DIALOG_SECONDS):
-                await run_until(self._vault.next_unlock.wait, lambda: self._ask(window, text))
+                await run_until(
+                    self._vault.next_unlock.wait, lambda: self._ask_until_right(ask, text)
+                )
         if not self._vault.is_unlocked:
             raise _still_locked(f"its dialog was not answered within {DIALOG_SECONDS} s")
 
-    async def _ask(self, window: dialog.Dialog, text: str) -> None:
+    async def _ask_until_right(self, ask: dialog.Dialog, text: str) -> None:
         complaint = None
         for _ in range(PASSPHRASE_TRIES):
-            passphrase = await window.ask(text, complaint)
+            passphrase = await ask(text, complaint)
             if passphrase is None:
                 raise _still_locked("its dialog was cancelled")
             try:

@@ -75,7 +75,10 @@ class SecretStore(Protocol):
 
     @property
     def path(self) -> Path | None:
-        """The file that holds its secrets, if one does. `doctor` checks that it is private."""
+        """The file that holds its secrets, if one does. `doctor` checks that it is private.
+
+        The home's `.gitignore` covers any name that starts with `credentials` or `vault`.
+        """
 
     async def check_reachable(self, caller: Caller) -> None:
         """Raises if it is absent, locked or damaged."""

@@ -3,59 +3,53 @@
 from __future__ import annotations
 
 import importlib
-from typing import NamedTuple
 
 import click
 
 from omnigraph_cred.console import base
 from omnigraph_credd.conventions.text import near_miss
 
-
-class _Entry(NamedTuple):
-    module: str
-    summary: str
-
-
+# The sections of the help, and for each command its module and its summary.
 _SECTIONS = {
     "Logging in": {
-        "login": _Entry("login", "Store a server's token, or sign in to it."),
-        "logout": _Entry("login", "Remove a server's token, and revoke a sign-in."),
-        "status": _Entry("status", "Show each server, its credential, and the default."),
-        "server": _Entry("server", "List, remove and rename your servers."),
-        "use": _Entry("status", "Choose the default server or graph, or show it."),
-        "token": _Entry("login", "Print a token, and nothing else."),
+        "login": ("login", "Store a server's token, or sign in to it."),
+        "logout": ("login", "Remove a server's token, and revoke a sign-in."),
+        "status": ("status", "Show each server, its credential, and the default."),
+        "server": ("server", "List, remove and rename your servers."),
+        "use": ("status", "Choose the default server or graph, or show it."),
+        "token": ("login", "Print a token, and nothing else."),
     },
     "Using a graph": {
-        "quickstart": _Entry("quickstart", "Make a first graph to try things on."),
-        "graphs": _Entry("catalog", "List a server's graphs."),
-        "queries": _Entry("catalog", "List a graph's stored queries, with their parameters."),
-        "query": _Entry("query", "Run a read query."),
-        "mutate": _Entry("query", "Run a mutation."),
-        "alias": _Entry("query", "Run an alias from the config."),
-        "api": _Entry("api", "Send one HTTP request with its credential."),
+        "quickstart": ("quickstart", "Make a first graph to try things on."),
+        "graphs": ("catalog", "List a server's graphs."),
+        "queries": ("catalog", "List a graph's stored queries, with their parameters."),
+        "query": ("query", "Run a read query."),
+        "mutate": ("query", "Run a mutation."),
+        "alias": ("query", "Run an alias from the config."),
+        "api": ("api", "Send one HTTP request with its credential."),
     },
     "Running other programs": {
-        "agent": _Entry("agent", "Lend a sandboxed program one graph."),
-        "leases": _Entry("agent", "See and end what agents were lent."),
-        "exec": _Entry("run", "Run a command with one server's token."),
-        "proxy": _Entry("run", "Serve one server on loopback, and add its credential."),
-        "helper": _Entry("login", "Give omnigraph 0.14 or later a token."),
+        "agent": ("agent", "Lend a sandboxed program one graph."),
+        "leases": ("agent", "See and end what agents were lent."),
+        "exec": ("run", "Run a command with one server's token."),
+        "proxy": ("run", "Serve one server on loopback, and add its credential."),
+        "helper": ("login", "Give omnigraph 0.14 or later a token."),
     },
     "Keeping secrets": {
-        "vault": _Entry("stores", "Keep secrets in an encrypted file."),
-        "lock": _Entry("stores", "Lock the vault, and say what stays readable."),
-        "unlock": _Entry("stores", "Unlock the vault and the keychain."),
-        "move": _Entry("stores", "Move credentials to another store."),
-        "audit": _Entry("status", "Show who asked for what."),
+        "vault": ("stores", "Keep secrets in an encrypted file."),
+        "lock": ("stores", "Lock the vault, and say what stays readable."),
+        "unlock": ("stores", "Unlock the vault and the keychain."),
+        "move": ("stores", "Move credentials to another store."),
+        "audit": ("status", "Show who asked for what."),
     },
     "Setting up": {
-        "setup": _Entry("setup", "Hook into omnigraph, git and the desktop session."),
-        "uninstall": _Entry("uninstall", "Undo every setup, and stop the daemon."),
-        "doctor": _Entry("doctor", "Look for problems, and show how to fix each."),
-        "config": _Entry("config", "Show, check and migrate config."),
-        "init": _Entry("config", "Write a project file and a starter policy here."),
-        "daemon": _Entry("daemon", "Start, stop and restart the daemon."),
-        "completion": _Entry("completion", "Print the script that sets up tab completion."),
+        "setup": ("setup", "Hook into omnigraph, git and the desktop session."),
+        "uninstall": ("uninstall", "Undo every setup, and stop the daemon."),
+        "doctor": ("doctor", "Look for problems, and show how to fix each."),
+        "config": ("config", "Show, check and migrate config."),
+        "init": ("config", "Write a project file and a starter policy here."),
+        "daemon": ("daemon", "Start, stop and restart the daemon."),
+        "completion": ("completion", "Print the script that sets up tab completion."),
     },
 }
 _COMMANDS = {name: entry for section in _SECTIONS.values() for name, entry in section.items()}
@@ -66,10 +60,10 @@ class _LazyGroup(click.Group):
         return sorted(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        entry = _COMMANDS.get(cmd_name)
-        if entry is None:
+        if cmd_name not in _COMMANDS:
             return None
-        defined = vars(importlib.import_module(f"{__name__}.{entry.module}")).values()
+        module, _summary = _COMMANDS[cmd_name]
+        defined = vars(importlib.import_module(f"{__name__}.{module}")).values()
         return next(c for c in defined if isinstance(c, click.Command) and c.name == cmd_name)
 
     def resolve_command(
@@ -85,7 +79,7 @@ class _LazyGroup(click.Group):
         width = max(map(len, _COMMANDS))
         for title, section in _SECTIONS.items():
             with formatter.section(title):
-                rows = [(name.ljust(width), entry.summary) for name, entry in section.items()]
+                rows = [(name.ljust(width), summary) for name, (_, summary) in section.items()]
                 formatter.write_dl(rows)
 
 
