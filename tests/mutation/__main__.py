@@ -18,6 +18,7 @@ LAST_KILLED = Path(sys.prefix, "killed-mutants")
 class Part(NamedTuple):
     files: list[Path]
     tests: list[str]
+    """Arguments for pytest."""
 
 
 def _api(*names):
@@ -34,7 +35,8 @@ PARTS = {
         [Path("omnigraph_credd/gate/policy/rules.py")], ["tests/credd/gate/policy/test_rules.py"]
     ),
     "routes": Part(_api("routes", "requests", "needs"), _api_tests("routes", "requests", "needs")),
-    "gq": Part(_api("gq", "gq_tokens"), _api_tests("gq")),
+    # The test that dresses each statement at random takes too long to run for every mutant.
+    "gq": Part(_api("gq", "gq_tokens"), [*_api_tests("gq"), "-k", "not no_dress"]),
 }
 
 

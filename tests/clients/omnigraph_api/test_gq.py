@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from omnigraph_cred.omnigraph_api import reading, requests
+from omnigraph_cred.omnigraph_api import gq, reading, requests
 from omnigraph_cred.omnigraph_api.contracts import CONTRACTS, NEWEST, NO_CONTRACT
 from omnigraph_cred.omnigraph_api.errors import Refusal
 
@@ -186,7 +186,26 @@ def dressed(draw, template, branches):
 @given(data=st.data())
 def test_no_dress_makes_a_statement_weaker_than_its_twin(template, route, twin, fields, data):
     branches = {key: data.draw(st.sampled_from(BRANCHES)) for key in ("<a>", "<b>")}
-    text = data.draw(dressed(template, branches))
+    check_against_twin(
+        data.draw(dressed(template, branches)), branches, template, route, twin, fields
+    )
+
+
+@pytest.mark.parametrize(
+    ("template", "route", "twin", "fields"), STATEMENTS, ids=[s[0] for s in STATEMENTS]
+)
+def test_a_statement_needs_what_its_twin_needs(template, route, twin, fields):
+    for spellings, branches in (
+        (("dev", "commit"), ("dev", "commit")),
+        (("'a/b'", r'"q\"\\"'), ("a/b", 'q"\\')),
+    ):
+        text = " ".join([*SETTINGS, template]).replace("`", "").replace("STRING", "'}\\\n\\''")
+        text = text.replace("<a>", spellings[0]).replace("<b>", spellings[1])
+        named = {"<a>": branches[0], "<b>": branches[1]}
+        check_against_twin(f"// {{\n/* \n */{text}", named, template, route, twin, fields)
+
+
+def check_against_twin(text, branches, template, route, twin, fields):
     in_path = "".join(f"%{byte:02X}" for byte in branches["<a>"].encode())
     twins_needs = needs_of(
         twin.replace("<a>", in_path),
@@ -200,61 +219,89 @@ def test_no_dress_makes_a_statement_weaker_than_its_twin(template, route, twin, 
         assert judged(other_route, text, contract) == (CHANGE_AND_READ if is_plain_read else 400)
 
 
-@pytest.mark.parametrize("contract", CONTRACTS.values(), ids=map(str, CONTRACTS))
+REFUSED = {
+    "is cut short": [
+        *("branch", "branch delete", "branch merge dev into", "branch create x from"),
+        *("commit drop", "query q", "query q(", "query", "load csv 'x' into"),
+        *('branch delete "dev', "/* branch delete dev", "query q() as unattached branch on"),
+        *("query q() { insert P { a: 1 }", 'query q() { insert P { a: "} }'),
+    ],
+    "goes on after 'branch delete'": [
+        *("branch delete dev main", "branch delete dev;;"),
+        "branch delete dev; branch delete main",
+    ],
+    "goes on after 'query q'": [
+        "query p() { insert P {} } query q() { insert P {} } branch delete main",
+        "query q() { insert P {} }; branch delete main",
+    ],
+    "goes on after 'explain'": [f"{PLAIN_READ} explain {PLAIN_READ} {PLAIN_READ}"],
+    "goes on after 'branch merge": [
+        "branch merge a into dry run",
+        "branch merge a dry run as commit",
+    ],
+    "goes on after 'branch diff'": ["branch diff a into b to c"],
+    "goes on after 'load csv'": ["load csv 'x' into node:T branch delete a"],
+    "goes on after": ["/* /* */ branch delete dev /* */ */"],
+    "lacks a branch's name": [
+        *("branch delete dev-x", "branch delete MAIN", "branch merge -base a"),
+        "branch create a from COMMIT",
+    ],
+    "must be a name": ['branch delete " main"', 'branch delete ""', 'branch delete "a\nb"'],
+    "may have no escape": ['branch delete "main\\n"', 'branch delete "ma\\u0069n"'],
+    "has a stray": [
+        *("\ufeffbranch delete main", "\xa0\xa0branch delete main", ";query q() { }"),
+        *(";set a = 1; branch delete main", ";reset all; branch delete main"),
+    ],
+    "lacks ';'": ["set a = 1 branch delete dev", "show all x"],
+    "lacks '='": ["set a 1; branch list"],
+    "lacks 'run'": ["branch merge a dry b"],
+    "lacks 'commit'": ["branch merge a as b"],
+    "lacks 'page'": ["branch diff a after 't'"],
+    "lacks 'into'": ["load csv 'x' to node:T"],
+    "lacks ':'": ["load csv 'x' into node T"],
+    "lacks '('": ["load csv 'x' into node:T columns a"],
+    "lacks 'branch'": ["query q() as unattached { }"],
+    "has a mark in place of a word": ["branch\fdelete main", "set a = ;", "show a.;"],
+    "has a word in place of a string": ["commit drop c", "query q() as unattached branch on c { }"],
+    "has a word in place of a number": ["branch diff a limit b"],
+}
+
+
+@pytest.mark.parametrize("why", REFUSED)
+def test_a_statement_that_is_cut_short_or_has_two_readings_is_refused(why):
+    for text, contract in itertools.product(REFUSED[why], CONTRACTS.values()):
+        assert why in refusal("/mutate", text, contract), text
+
+
 @pytest.mark.parametrize(
-    "text",
+    ("text", "name", "fetches"),
     [
-        *(
-            "branch",
-            "branch delete",
-            "branch merge dev into",
-            "branch create x from",
-            "commit drop",
-            "query q",
-        ),
-        *(
-            'branch delete "dev',
-            "/* branch delete dev",
-            "set a = 1 branch delete dev",
-            "load csv 'x' into",
-        ),
-        *(
-            "query q() { insert P { a: 1 }",
-            'query q() { insert P { a: "} }',
-            "query q() as unattached branch on",
-        ),
-        *("branch delete dev main", "branch delete dev; branch delete main", "branch delete dev;;"),
-        *(
-            "query q() { insert P {} } branch delete main",
-            "query q() { insert P {} }; branch delete main",
-        ),
-        *(
-            "/* /* */ branch delete dev /* */ */",
-            "branch delete dev-x",
-            "branch delete MAIN",
-            "branch merge -base a",
-        ),
-        *(
-            'branch delete " main"',
-            'branch delete "main\\n"',
-            'branch delete "ma\\u0069n"',
-            'branch delete ""',
-        ),
-        *(
-            "\ufeffbranch delete main",
-            "\xa0branch delete main",
-            ";set a = 1; branch delete main",
-            "branch\fdelete main",
-        ),
-        *(
-            "branch merge a into dry run",
-            "branch merge a dry run as commit",
-            "load csv 'x' into node:T branch delete a",
-        ),
+        ("branch list", "branch list", False),
+        ("branch create a", "branch create", False),
+        ("branch merge a", "branch merge", False),
+        ("branch merge a dry run", "branch merge … dry run", False),
+        ("branch merge-base a", "branch merge-base", False),
+        ("COMMIT DROP 'c'", "commit drop", False),
+        ("show all;", "show", False),
+        ("load csv 'x' into node:@T", "load csv", True),
+        ("explain load csv 'x' into node:T", "explain load csv", True),
+        (f"{PLAIN_READ} explain load csv 'x' into node:T", "explain load csv", True),
+        (f"query {'n' * 99}() {{ }} {PLAIN_READ}", f"query {'n' * 64}", False),
     ],
 )
-def test_a_statement_that_is_cut_short_or_has_two_readings_is_refused(contract, text):
-    assert judged("/mutate", text, contract) == 400
+def test_a_statement_has_a_name_and_says_whether_it_has_the_server_fetch(text, name, fetches):
+    statement = gq.read_statement(text)
+    assert (statement.name, statement.fetches) == (name, fetches)
+    takes_the_requests_branch = fetches or text.startswith("query")
+    assert (statement.fields is None) == takes_the_requests_branch
+
+
+def test_explaining_what_hides_its_branch_needs_a_grant_for_every_branch():
+    text = "explain query q() as unattached branch on 's' { insert P {} }"
+    assert judged("/query", text) == [("change", None, None)]
+    assert judged(
+        "/query", f"explain {LOAD}".replace("STRING", "'x'").replace("`", ""), snapshot="s"
+    ) == [("change", None, None)]
 
 
 @pytest.mark.parametrize("field", ["branch", "snapshot"])
@@ -282,6 +329,7 @@ def test_a_write_on_a_snapshot_needs_a_grant_for_every_branch(base):
 def test_a_file_of_reads_and_writes_is_judged_by_the_one_that_runs():
     text = "query r() { match { $p: P } where $p.delete return { $p.a as update } } query w() { match { $p: P } delete $p }"
     assert judged("/query", text, name="r") == [("read", "main", None)]
+    assert judged("/query", text) == [("read", "main", None)]
     assert judged("/query", text, name="w") == 400
     assert judged("/mutate", text, name="w") == [("change", "main", None), ("read", "main", None)]
 
@@ -294,6 +342,13 @@ def test_a_file_of_reads_and_writes_is_judged_by_the_one_that_runs():
         ("set a = 1; commit undo 'c'", "'commit undo'"),
         ("load parquet 'x'", "'load parquet'"),
         ("query q() on branch main { insert P {} }", "on'"),
+        ("query q() as draft { insert P {} }", "as draft'"),
+        ("query q { insert P {} }", "query q, with no parameter list"),
+        ("queryq", "query q, with no parameter list"),
+        ("explain branch list", "'explain branch'"),
+        ("; drop graph", "';'"),
+        (";;", "';'"),
+        ("drop branch list", "'drop'"),
         ("// nothing", "no GQ statement"),
         (None, "no GQ statement"),
         (7, "no GQ statement"),

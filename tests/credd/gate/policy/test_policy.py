@@ -1,26 +1,19 @@
 import json
-from pathlib import Path
 
 import pytest
 import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from omnigraph_credd.config.document import Origin
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.releases import SCOPE_OF
 from omnigraph_credd.gate.bundles.bundle import compile_policy
 from omnigraph_credd.gate.identity.base import Identity
-from omnigraph_credd.gate.policy.rules import Policy
-from omnigraph_credd.wire.errors import CredError
 from tests.support.gate import PREFIX, policy
 from tests.support.home import write
+from tests.support.policies import GUARDED, PROTECTS_MAIN, SLIPS, load
 
 GATE = {"program": "omnigraph-gate"}
-
-
-def load(text):
-    return Policy(text, Origin("policy", Path("p.yaml")), for_server=True)
 
 
 NAMES = [
@@ -85,34 +78,6 @@ def test_cedar_decides_as_the_policy_reads(file, claimed, branch, target):
             assert compiled.decide(*question) == plain_meaning(file, *question)
 
 
-RULE = "version: 1\ngroups: {g: [a]}\nrules:\n- {id: r, allow: {actors: {group: g}, actions: [read]}}\n"
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "says"),
-    [
-        ("version: 1", "version: 2", "expected 1"),
-        ("version: 1", "", "'version' is missing"),
-        ("rules", "rule", "unknown key"),
-        ("rules", "protected_branches: ['main ']\nrules", "space around"),
-        ("allow", "deny", "unknown key"),
-        ("group: g", "group: h", "group is unknown"),
-        ("read", "reed", "unknown action"),
-        ("read", "", "no action"),
-        ("[read]", "[read], target_branch_scope: any", "cannot take"),
-        ("[read]", "[read, branch_merge], branch_scope: any", "cannot take"),
-        ("[read]", "[invoke_query], branch_scope: any", "cannot take"),
-        ("[read]", "[read], branch_scope: some", "expected any"),
-        ("[read]", "[read], branch_scope: ", "has no value"),
-        ("rules:", "rules:\n- {id: r, allow: {actors: {group: g}, actions: [change]}}", "repeated"),
-    ],
-)
-def test_a_mistake_is_an_error(old, new, says):
-    assert load(RULE).rules == ["r"]
-    with pytest.raises(CredError, match=says):
-        load(RULE.replace(old, new))
-
-
 def test_check_explain_and_test(home):
     write(home.cwd / "p.yaml", policy(ada="change:unprotected branch_merge:protected"))
     assert home.json("policy", "check", "p.yaml", **GATE)["rules"] == [
@@ -138,28 +103,6 @@ def test_check_explain_and_test(home):
         assert done.returncode == status and says in done.stdout
 
 
-GUARDED = """\
-version: 1
-groups:
-  writers: [ada]
-{}
-rules:
-  - {{id: r, allow: {{actors: {{group: writers}}, actions: [change], branch_scope: unprotected}}}}
-"""
-PROTECTS_MAIN = "protected_branches: [main]"
-SLIPS = {
-    "protected_branches: [\u201cmain\u201d]": "no branch can be named '\\u201cmain\\u201d'",
-    "protected_branches: [main release]": "no branch can be named 'main release'",
-    "protected_branches: [main;release]": "no branch can be named 'main;release'",
-    "protected_branches: [main\u200b]": "no branch can be named 'main\\u200b'",
-    "protected_branches: [main/]": "no branch can be named 'main/'",
-    "protected_branches: [main*]": "no branch can be named 'main*'",
-    "protected_branches:\n  - main\n    - release": "no branch can be named 'main - release'",
-    "protected_branches:\n  - main#ours": "no branch can be named 'main#ours'",
-    "  protected_branches: [main]": "is read as a group",
-}
-
-
 @pytest.mark.parametrize("slip", SLIPS)
 async def test_a_slip_that_would_leave_main_open_is_refused(local, home, slip):
     write(home.cwd / "p.yaml", GUARDED.format(slip).encode())
@@ -182,10 +125,6 @@ def test_in_a_bundle_that_is_already_signed_it_is_read_as_it_was_meant(slip):
     assert signed.decide(ada, Need("change", "dev")).allowed
 
 
-def test_any_name_that_a_branch_can_have_may_be_protected():
-    assert load(GUARDED.format("protected_branches: [release/1.0, é_-, 2024, .x, -y]")).slip is None
-
-
 @pytest.mark.parametrize("members", ["[ada bob]", "[\u2018ada\u2019]", "['ada, bob']"])
 async def test_a_slip_among_a_groups_members_is_named(local, home, members):
     write(home.cwd / "p.yaml", GUARDED.format(PROTECTS_MAIN).replace("[ada]", members).encode())
@@ -193,17 +132,3 @@ async def test_a_slip_among_a_groups_members_is_named(local, home, members):
     checked = await local.ok("policy_check", file="p.yaml")
     opened = await local.ok("gate_open", env={PREFIX: "static"})
     assert checked["warnings"] == opened["warnings"] and "shut out" in checked["warnings"][0]
-
-
-@pytest.mark.parametrize(
-    "line",
-    [
-        "protected_branches: [Main]",
-        "protected_branches: [main.]",
-        "protected_branches:",
-        "  protected-branches: [main]",
-    ],
-)
-def test_a_policy_whose_unprotected_branches_include_main_says_so(line):
-    (warning,) = load(GUARDED.format(line)).warnings
-    assert "includes main" in warning and load(GUARDED.format(PROTECTS_MAIN)).warnings == []
