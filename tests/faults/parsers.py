@@ -102,7 +102,8 @@ def read_route(data):
             assert not {"", ".", ".."} & set(unquote(match.rest.partition("?")[0]).split("/")[1:])
             assert has_plain_names(reading.read(match, body).needs)
             pinned = pins.apply(pins.Pin(branch="review"), match, body)
-            assert has_plain_names(reading.read(pinned.match, pinned.body).needs)
+            assert has_plain_names(pinned.read.needs)
+            assert pinned.read.needs == reading.read(pinned.match, pinned.body).needs
 
 
 def read_gq(data):

@@ -44,6 +44,7 @@ class Pin(NamedTuple):
 class Pinned(NamedTuple):
     match: Match
     body: bytes
+    read: Reading
     warning: str | None
     """Set if it uses a branch that its sender may not have meant."""
     is_dropped: bool = False
@@ -79,7 +80,7 @@ def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
     if _assumes_main(match, read):
         if pin.by_config:
             warning = f"{pin} is pinned, but a request uses main without naming it"
-            return Pinned(match, body, warning, is_dropped=True)
+            return Pinned(match, body, read, warning, is_dropped=True)
         raise Refusal(
             400,
             f"{pin} is pinned, but this request would use main without naming it; "
@@ -87,12 +88,12 @@ def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
         )
     named, is_changed = _named_branch(match, read)
     if named in (None, pin.branch):
-        return Pinned(match, body, None)
+        return Pinned(match, body, read, None)
     verb = "changes" if is_changed else "uses"
     conflict = f"{pin} is pinned, but a request {verb} '{named}'"
     if pin.by_flag and (is_changed or pin.snapshot):
         raise Refusal(400, f"{conflict}, and is refused")
-    return Pinned(match, body, conflict if is_changed or named == MAIN else None)
+    return Pinned(match, body, read, conflict if is_changed or named == MAIN else None)
 
 
 def excuse_unknown(pin: Pin, method: str, why: Refusal) -> str | None:
@@ -120,7 +121,8 @@ def _with_default(
     if field is None or place is None:
         return match, body, read
     match, body = _fill(match, body, field, place)
-    return match, body, reading.read(match, body)
+    fields = {**read.fields, field: place}
+    return match, body, read._replace(fields=fields, needs=read.needs_of(fields))
 
 
 def lift_from_statement(body: str) -> tuple[str, list[Pin]]:
