@@ -6,6 +6,7 @@ judges each request. Only a pin from the config lets through one that it does no
 
 from __future__ import annotations
 
+import functools
 import signal
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -17,15 +18,15 @@ from omnigraph_cred.child.process import catching_signals, pass_on
 from omnigraph_cred.omnigraph_api import pins, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.pins import Pin
+from omnigraph_cred.omnigraph_api.reading import Reading
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
-from omnigraph_cred.relay.checkpoint import Denied
+from omnigraph_cred.omnigraph_api.routes import MAX_LOAD
 from omnigraph_cred.relay.credentials import CredentialCache, TargetCredentialSource
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.loopback import CREDENTIAL_PATIENCE, LoopbackListener, unauthorized
 from omnigraph_cred.relay.outbound import Permit
-from omnigraph_cred.relay.relay import Relay
+from omnigraph_cred.relay.relay import ParsedRequest, Relay, as_it_came, receive
 from omnigraph_cred.relay.upstream import Upstream
-from omnigraph_credd.conventions.needs import Need
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import Located, TargetFields
@@ -47,7 +48,6 @@ class LoopbackProxy:
             target, place["server"], _report.warn, needs_consent=_report.can_ask()
         )
         credentials = CredentialCache(source.ask, _report.warn, timeout=CREDENTIAL_PATIENCE)
-        self._authority = ReadsOnly(_READ_ONLY if read_only else "a snapshot is pinned")
         self._relay = Relay(Upstream(self._root, credentials, place["url"]))
 
     async def serve(self, stop: trio.Event) -> None:
@@ -76,7 +76,8 @@ class LoopbackProxy:
 
     async def _forward(self, exchange: Exchange, path: RequestPath) -> None:
         url = "/".join((self._root, *path.segments))
-        await self._relay.forward_unjudged(exchange, url, f"?{path.query}" if path.query else "")
+        query = f"?{path.query}" if path.query else ""
+        await self._relay.forward_unjudged(exchange, url, query, await exchange.body(MAX_LOAD))
 
     async def _judge(self, exchange: Exchange, path: RequestPath, pin: Pin | None) -> None:
         try:
@@ -86,18 +87,25 @@ class LoopbackProxy:
             return await self._pass_unknown(exchange, path, pin, refusal)
         if self._read_only and _is_more_than_read(match):
             raise Refusal(403, _READ_ONLY)
-        if pin:
-            pinned = await self._relay.fill_in(pin, exchange, match)
-            match = pinned.match
-            if pinned.warning:
-                _report.warn(
-                    f"{pinned.warning}; if that was not meant, tell the command the pin too"
-                )
         base = "/".join((self._root, *(path.segments[:2] if match.graph else ())))
-        # Whether a stored query writes, only the checkpoint can find out.
-        if self._read_only or (pin and pin.snapshot and match.route.kind == "stored"):
-            return await self._relay.forward_judged(self._authority, exchange, match, None, base)
-        return await self._relay.forward_unjudged(exchange, base, match.rest)
+        # Whether a stored query writes, only the upstream can tell.
+        if pin and not self._read_only and not (pin.snapshot and match.route.kind == "stored"):
+            return await self._forward_pinned(exchange, match, base, pin)
+        parse = functools.partial(_fill_in, pin) if pin else as_it_came
+        request = await self._relay.complete(await receive(exchange, match, parse), base)
+        _refuse_more_than_read(request, _READ_ONLY if self._read_only else "a snapshot is pinned")
+        return await self._relay.forward(exchange, request, base, Permit())
+
+    async def _forward_pinned(self, exchange: Exchange, match: Match, base: str, pin: Pin) -> None:
+        if match.route.reads == "body":
+            match, body, *_ = await receive(exchange, match, functools.partial(_fill_in, pin))
+        else:
+            match, *_ = _fill_in(pin, match, b"")
+            body = await exchange.body(MAX_LOAD)
+        if match.route.writes and pin.snapshot:
+            # It passed as a dry run, and a server from before dry runs would do the real thing.
+            await self._relay.upstream.contract.confirm(match.contract)
+        await self._relay.forward_unjudged(exchange, base, match.rest, body)
 
     async def _pass_unknown(
         self, exchange: Exchange, path: RequestPath, pin: Pin | None, refusal: Refusal
@@ -118,29 +126,18 @@ def _is_more_than_read(match: Match) -> bool:
     return always_writes or (match.at_root and route.kind != "public")
 
 
-class ReadsOnly:
-    def __init__(self, why: str) -> None:
-        self._why = why
+def _fill_in(pin: Pin, match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
+    pinned = pins.apply(pin, match, body)
+    if pinned.warning:
+        _report.warn(f"{pinned.warning}; if that was not meant, tell the command the pin too")
+    return pinned.match, pinned.body, pinned.read
 
-    async def judge(
-        self,
-        exchange: Exchange,
-        graph: str | None,
-        needs: Sequence[Need],
-        *,
-        admit: int | None = None,
-        final: bool = True,
-    ) -> Permit:
-        for need in needs:
-            if need.action not in ("read", "invoke_query"):
-                raise Denied(need, self._why)
-        return Permit()
 
-    def release(self, slot: int) -> None:
-        """It admits no write, so it has no slot to take back."""
-
-    def no_such_query(self, denied: Denied) -> Refusal:
-        return Refusal(403, f"{self._why}, and the server lists no stored read of that name")
+def _refuse_more_than_read(request: ParsedRequest, why: str) -> None:
+    if request.is_unlisted:
+        raise Refusal(403, f"{why}, and the server lists no stored read of that name")
+    if any(need.action not in ("read", "invoke_query") for need in request.read.needs):
+        raise Refusal(403, why)
 
 
 def run(proxy: LoopbackProxy, announce: Callable[[], None]) -> None:

@@ -969,16 +969,6 @@ class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
 RequestKind = Literal["public", "catalog", "schema", "stored", "inline", "other"]
 
 
-class IntentFields(TypedDict, total=False):
-    """The fields of a `LeaseJudge` that say what a request is, apart from its needs."""
-
-    route: str
-    kind: RequestKind
-    query: str | None
-    snapshot: str | None
-    fetches: bool
-
-
 class LeaseJudgeReply(TypedDict):
     outcome: Literal["allow", "deny", "no_graph", "ended"]
     reason: str | None

@@ -7,6 +7,7 @@ written from that source, and share nothing with the product's. In ModernRelay/o
   docs/user/operations/server.md at 1dc5399
 - fields, and the shape of errors: crates/omnigraph-api-types/src/lib.rs at 65ff952
 - what 0.13 removed: docs/releases/v0.13.0.md at d8afdfb
+- `/access`: docs/user/operations/policy.md; unpublished commits: docs/user/branching/index.md
 """
 
 import json
@@ -56,6 +57,9 @@ _ROUTES = {
     },
 }
 
+_ON_A_BRANCH = "read export change maintain schema_apply branch_delete commit_publish commit_drop"
+_BETWEEN_BRANCHES = "branch_create branch_merge"
+
 _CODES_0_12 = (
     "unauthorized forbidden bad_request api_contract_mismatch not_found method_not_allowed "
     "conflict too_many_requests service_unavailable graph_unavailable internal"
@@ -94,6 +98,9 @@ class NewerServer(Upstream):
         super().__init__(**options)
         self.contract = contract
         self.ran = []
+        self.denied = ()
+        """The actions that `/access` leaves out."""
+        self._unpublished = {"unpublished": [], "unattached": []}
 
     @property
     def contract(self):
@@ -124,7 +131,34 @@ class NewerServer(Upstream):
                 for name in self.graphs
             ]
             return 200, {"graphs": entries}
+        parameters = dict(parse_qsl(seen.path.partition("?")[2]))
+        if path.endswith("/access"):
+            return 200, self._access(path.split("/")[2], parameters)
+        if (seen.method, path.rpartition("/")[2]) == ("GET", "commits"):
+            return 200, {"commits": self._unpublished.get(parameters.get("listing"), self.commits)}
         return super().usual_answer(seen)
+
+    def _access(self, graph, parameters):
+        def allowed(actions):
+            return [action for action in actions.split() if action not in self.denied]
+
+        branch, target = parameters.get("branch"), parameters.get("target_branch")
+        return {
+            "actor_id": self.actor,
+            "graph_id": graph,
+            "graph_wide": allowed(f"{_ON_A_BRANCH} {_BETWEEN_BRANCHES} invoke_query"),
+            **parameters,
+            "actions": allowed(_ON_A_BRANCH) * bool(branch)
+            + allowed(_BETWEEN_BRANCHES) * bool(target),
+        }
+
+    def _commit(self, seen):
+        """A commit that is not published is in a listing of its own, and in no history."""
+        branch = super()._commit(seen)
+        for words, listing in ((b"as commit", "unpublished"), (b"as unattached", "unattached")):
+            if words in seen.body:
+                self._unpublished[listing].insert(0, self.commits.pop(0) | {"published": False})
+        return branch
 
     def _refusal(self, seen, path):
         takes = [

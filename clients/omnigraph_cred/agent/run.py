@@ -71,11 +71,11 @@ def run(flags: AgentFlags) -> int:
     )
     try:
         sandbox = _sandbox_for(layout, opened)
+        lease = LeaseConnection(opened, daemon, own_env)
     except CredError:
         daemon.call_bare(op.LeaseClose)
         raise
-    session = _AgentRun(flags, LeaseConnection(opened, daemon, own_env), listener, sandbox)
-    outcome = trio.run(session.run)
+    outcome = trio.run(_AgentRun(flags, lease, listener, sandbox).run)
     if isinstance(outcome, CredError):
         raise outcome
     return outcome
@@ -187,13 +187,13 @@ class _AgentRun:
         return status
 
     async def _make_branch(self) -> None:
-        scope = self._opened["scope"]
-        if scope["write"] is None:
+        scope = self._lease.scope
+        if scope.write is None:
             return
         if self._sandbox:
             self._sandbox.try_out()  # A command that cannot run should leave no branch behind.
-        if await self._relay.graph.make_branch(scope["write"], scope["branch"], scope["snapshot"]):
-            _say(f"Made the branch '{scope['write']}'.")
+        if await self._relay.graph.make_branch(scope.write, scope.branch, scope.snapshot):
+            _say(f"Made the branch '{scope.write}'.")
 
     def _announce(self) -> None:
         allowed, until = self._opened["scope"]["text"], self._opened["expires_at"]
@@ -236,18 +236,20 @@ class _AgentRun:
             return self._lease.reason
 
     async def _sum_up(self, reason: str) -> None:
-        graph, tally, branch = self._relay.graph, self._relay.tally, self._opened["scope"]["write"]
+        graph, tally, branch = self._relay.graph, self._relay.tally, self._lease.scope.write
         for warning in self._lease.warnings:
             _report.warn(warning)
-        commits = None
+        commits, unpublished = None, []
         if branch and tally.writes:
             with trio.move_on_after(_SUMMARY_SECONDS):
                 commits = await graph.commits_on(branch)
+                unpublished = await graph.unpublished_on(branch)
         summary = Summary(
             opened=self._opened,
             reason=reason,
             tally=tally,
             commits=commits,
+            unpublished=unpublished,
             can_diff=graph.has_route("/branches/diff"),
             config=self._flags.target.get("config"),
         )

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from omnigraph_credd.wire.messages import LeaseOpenReply
 
 _COMMITS_SHOWN = 10
+_LABELS = {"log": "Requests:", "commits": "Commits:", "review": "Review:", "merge": "Merge:"}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -25,14 +26,16 @@ class Summary:
     tally: Tally
     commits: list[Commit] | None
     """On the branch that was written. None if they could not be listed."""
+    unpublished: list[Commit]
     can_diff: bool
     config: str | None
     """The project file that the user named."""
 
     @property
     def _may_have_written(self) -> bool:
-        """A write that was forwarded may still have been rejected by the server."""
-        return self.tally.writes > 0 and self.commits != []
+        """An empty list of commits proves nothing: a write may be still running, or unlisted."""
+        tally = self.tally
+        return tally.writes > tally.rejected_writes or (tally.writes > 0 and self.commits != [])
 
     @property
     def _merge_target(self) -> str:
@@ -50,6 +53,7 @@ class Summary:
             "writes": tally.writes,
             "branch": self.opened["scope"]["write"],
             "commits": self.commits and [commit._asdict() for commit in self.commits],
+            "unpublished": [commit._asdict() for commit in self.unpublished],
             "commands": self._commands(),
         }
 
@@ -60,18 +64,24 @@ class Summary:
             f"Lease {self.opened['lease']} has ended: {self.reason}. "
             f"{requests}: {tally.allowed} allowed, {tally.refused} refused."
         ]
-        if branch and not self._may_have_written:
-            lines.append(f"Nothing was written to branch '{branch}'.")
-        elif branch and self.commits is None:
-            writes = _count(tally.writes, "write")
-            lines.append(f"{writes} went to branch '{branch}'. Its commits could not be listed.")
-        elif branch and self.commits is not None:
-            lines.append(f"Branch '{branch}' has {_count(len(self.commits), 'commit')} of its own:")
-            lines += [f"  {_describe(commit)}" for commit in self.commits[:_COMMITS_SHOWN]]
-            if len(self.commits) > _COMMITS_SHOWN:
-                lines.append(f"  and {len(self.commits) - _COMMITS_SHOWN} older")
-        labels = {"log": "Requests:", "commits": "Commits:", "review": "Review:", "merge": "Merge:"}
-        return lines + [f"{labels[key]:<9} {text}" for key, text in self._commands().items()]
+        if branch:
+            lines += self._what_was_written(branch)
+        return lines + [f"{_LABELS[key]:<9} {text}" for key, text in self._commands().items()]
+
+    def _what_was_written(self, branch: str) -> list[str]:
+        if not self._may_have_written:
+            return [f"Nothing was written to branch '{branch}'."]
+        lines, writes = [], _count(self.tally.writes, "write")
+        if self.commits is None:
+            lines += [f"{writes} went to branch '{branch}'. Its commits could not be listed."]
+        elif self.commits:
+            lines += [f"Branch '{branch}' has {_count(len(self.commits), 'commit')} of its own:"]
+            lines += _listed(self.commits)
+        if self.unpublished:
+            unpublished = _count(len(self.unpublished), "unpublished commit")
+            lines += [f"Branch '{branch}' has {unpublished}, which a merge leaves out:"]
+            lines += _listed(self.unpublished)
+        return lines or [f"{writes} went to branch '{branch}', but no commit was found there."]
 
     def _commands(self) -> dict[str, str]:
         scope, commands = self.opened["scope"], {}
@@ -108,5 +118,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def _describe(commit: Commit) -> str:
-    return "  ".join(part[:80] for part in commit if part)
+def _listed(commits: list[Commit]) -> list[str]:
+    shown, rest = commits[:_COMMITS_SHOWN], commits[_COMMITS_SHOWN:]
+    lines = ["".join(f"  {part[:80]}" for part in commit if part) for commit in shown]
+    return [*lines, f"  and {len(rest)} older"] if rest else lines

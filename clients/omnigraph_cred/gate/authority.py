@@ -13,7 +13,6 @@ from omnigraph_cred.omnigraph_api.errors import ACTOR_MISMATCH, Refusal
 from omnigraph_cred.omnigraph_api.requests import RequestPath
 from omnigraph_cred.omnigraph_api.routes import IF_ACTOR_HEADER
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.checkpoint import Denied
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_credd.conventions.needs import NO_ACTOR_TOKEN, Need
@@ -27,6 +26,12 @@ _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
 _HTTPS = re.compile(rb'(?:^|;)\s*proto="?https\b')
 _ACTOR_SAFE = string.punctuation.replace("%", "") + " "
 _IF_ACTOR = IF_ACTOR_HEADER.encode()
+
+
+class Denied(Refusal):
+    def __init__(self, need: Need, why: str) -> None:
+        super().__init__(403, why)
+        self.need = need
 
 
 def origin_of(exchange: Exchange) -> str:
@@ -94,6 +99,10 @@ class GateAuthority:
         admit: int | None = None,
         final: bool = True,
     ) -> Permit:
+        """Raises `Denied`, or another `Refusal`. Allowing is logged only when it is `final`.
+
+        `admit` is the size of a write, for which the permit then has a slot.
+        """
         reply = await self._ask(exchange, graph, needs, admit)
         if reply["outcome"] == "unauthenticated":
             self._log(None, graph, None, "unauthenticated", None, reason=reply["reason"])
@@ -120,9 +129,6 @@ class GateAuthority:
 
     def release(self, slot: int) -> None:
         self._link.release(slot)
-
-    def no_such_query(self, denied: Denied) -> Refusal:
-        return Refusal(404, "stored query not found")
 
     async def _ask(
         self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None

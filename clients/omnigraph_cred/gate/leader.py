@@ -13,11 +13,11 @@ from omnigraph_cred.gate import server_tls
 from omnigraph_cred.gate.link import DaemonLink, open_gate
 from omnigraph_cred.gate.server import GateServer
 from omnigraph_cred.gate.start import Start, check_upstream
+from omnigraph_cred.gate.turns import OwnTurns
 from omnigraph_cred.gate.upstream_source import upstream_of
 from omnigraph_cred.gate.worker_pool import WorkerPool
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import HttpServer
-from omnigraph_cred.relay.turns import OwnTurns
 from omnigraph_credd.conventions.system import notify
 from omnigraph_credd.wire.errors import CredError
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from omnigraph_cred.gate.authority import GateAuthority
+from omnigraph_cred.gate.judged_request import JudgedRequest
 from omnigraph_cred.gate.link import DaemonLink
 from omnigraph_cred.gate.own_answers import OwnAnswers
+from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
@@ -14,8 +16,9 @@ from omnigraph_credd.conventions.releases import CATALOG_GRAPH
 
 
 class Router:
-    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay) -> None:
+    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay, turns: Turns) -> None:
         self._link = link
+        self._turns = turns
         self._judge = judge
         self._relay = relay
         self._own = OwnAnswers(link, judge, relay.upstream)
@@ -52,7 +55,7 @@ class Router:
             raise Refusal(404, "graph not found")
         if match.route.kind == "access":
             return await self._own.access(exchange, match, graph)
-        return await self._relay.forward_judged(self._judge, exchange, match, graph, url)
+        return await self._forward(exchange, match, graph, url)
 
     async def _at_root(self, exchange: Exchange, match: Match) -> None:
         kind = match.route.kind
@@ -67,8 +70,11 @@ class Router:
             await self._judge.judge(exchange, None, match.route.needs({}), final=False)
             for graph in self._link.opened["graphs"]:
                 await self._judge.judge(exchange, graph, needs.DEPLOY_TO_GRAPH)
-        root = self._relay.upstream.root
-        return await self._relay.forward_judged(self._judge, exchange, match, None, root)
+        return await self._forward(exchange, match, None, self._relay.upstream.root)
+
+    async def _forward(self, exchange: Exchange, match: Match, graph: str | None, url: str) -> None:
+        request = JudgedRequest(self._relay, self._judge, self._turns, exchange, match, graph, url)
+        await request.run()
 
 
 class PassingRouter:

@@ -14,6 +14,7 @@ from omnigraph_cred.gate.authority import GateAuthority
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink
 from omnigraph_cred.gate.plan import Plan
 from omnigraph_cred.gate.router import PassingRouter, Router
+from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.gate.upstream_source import UpstreamSource, first_graph_url, upstream_of
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import logs
@@ -21,7 +22,6 @@ from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_cred.relay.relay import Relay
-from omnigraph_cred.relay.turns import Turns
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_credd.wire.errors import CredError
 
@@ -49,11 +49,13 @@ class _Generation:
         judge = GateAuthority(
             link, forward_static=gate.plan["forward_static"], metrics=gate.recorder
         )
-        router = PassingRouter if settings["upstream_decides"] else Router
         self.link = link
         self.upstream = Upstream(root, self.credentials, first_graph_url(link.opened))
-        self.relay = Relay(self.upstream, gate.turns)
-        self.route = router(link, judge, self.relay).route
+        self.relay = Relay(self.upstream)
+        if settings["upstream_decides"]:
+            self.route = PassingRouter(link, judge, self.relay).route
+        else:
+            self.route = Router(link, judge, self.relay, gate.turns).route
         self.requests = 0
         self.linked = trio.CancelScope()
 

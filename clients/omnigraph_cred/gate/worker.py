@@ -19,9 +19,9 @@ from omnigraph_cred.gate.channel import Channel
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink, join_gate
 from omnigraph_cred.gate.plan import Plan, connections_each
 from omnigraph_cred.gate.server import GateServer
+from omnigraph_cred.gate.turns import no_turn
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import HttpServer
-from omnigraph_cred.relay.turns import no_turn
 from omnigraph_credd.wire import VERSION
 from omnigraph_credd.wire.errors import CredError, describe_bug
 

@@ -13,10 +13,10 @@ import trio
 from omnigraph_cred.gate.channel import Channel
 from omnigraph_cred.gate.plan import Plan
 from omnigraph_cred.gate.server_tls import Pems
+from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import GRACE_SECONDS
-from omnigraph_cred.relay.turns import Turns
 from omnigraph_credd.wire import VERSION
 
 if TYPE_CHECKING:

@@ -8,17 +8,25 @@ from typing import TYPE_CHECKING, ParamSpec
 
 import trio
 
-from omnigraph_cred._connection import Connection, request_for
+from omnigraph_cred._connection import Connection, gone, request_for, unwrap, working_directory
 from omnigraph_cred._credential import Credential, read_credential
 from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.pins import Pin
 from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.loopback import CREDENTIAL_PATIENCE, unauthorized
 from omnigraph_cred.relay.pipeline import Pipeline
+from omnigraph_credd.core.scope import Scope
 from omnigraph_credd.wire import op
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import RESTART, CredError
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import LeaseEndReply, LeaseOpenReply, Reply, Request
+    from omnigraph_credd.wire.messages import (
+        LeaseEndReply,
+        LeaseOpenReply,
+        Reply,
+        Request,
+        ScopeFields,
+    )
 
 Fields = ParamSpec("Fields")
 
@@ -50,26 +58,44 @@ async def _finds_a_daemon() -> bool:
     return False
 
 
+def _scope_in(fields: ScopeFields) -> Scope:
+    return Scope(
+        name=fields["graph"] or "",
+        server=fields["server"],
+        graph=fields["graph"],
+        branch=fields["branch"],
+        snapshot=fields["snapshot"],
+        write=fields["write"],
+        queries=tuple(fields["queries"]),
+    )
+
+
 class LeaseConnection:
     def __init__(
         self, opened: LeaseOpenReply, connection: Connection, env: Mapping[str, str]
     ) -> None:
         """Takes over the connection that opened it. A `command` source is run with `env`."""
+        if not opened.get("out_of_order"):
+            raise CredError("unavailable", "the running daemon is too old for this lease", RESTART)
         self.id = opened["lease"]
         self.opened = opened
+        self.scope = _scope_in(opened["scope"])
+        """It says what to fill in and what to show. Only the daemon's own copy allows anything."""
+        branch = self.scope.write or self.scope.branch
+        self.default_place = Pin(branch=branch, snapshot=None if branch else self.scope.snapshot)
         self.ending: LeaseEndReply | None = None
         """None while it runs, and if the daemon went away without a word."""
         self.is_over = trio.Event()
         self.warnings: list[str] = []
         """They wait until the command has ended, since the screen is its own."""
         self.socket_path = connection.path
-        warn = self._warn_later
-        self._questions = Pipeline(connection)
-        # The daemon answers a connection's requests in order, so the long wait needs its own.
-        self._waiting = Pipeline(Connection(warn, start=False))
-        self._blocking = Connection(warn, env=env, start=False)
+        self._env = env
+        self._pipeline = Pipeline(connection)
         self.credentials = CredentialCache(
-            self._ask_credential, warn, timeout=CREDENTIAL_PATIENCE, keep=_CREDENTIAL_SECONDS
+            lambda _, rejected: trio.from_thread.run(self._ask_credential, rejected),
+            self._warn_later,
+            timeout=CREDENTIAL_PATIENCE,
+            keep=_CREDENTIAL_SECONDS,
         )
         self.credentials.remember(opened["url"], read_credential(opened["credential"]))
 
@@ -79,15 +105,13 @@ class LeaseConnection:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._questions.run)
-            await self._waiting.run(self._wait_for_end)
+            nursery.start_soon(self._pipeline.run)
+            wait = request_for(op.LeaseWait, {"lease": self.id, "out_of_order": True})
+            reply = await self._pipeline.ask(wait)
+            if reply and reply["ok"]:
+                self.ending = reply
             self.credentials.forget()
             self.is_over.set()
-
-    async def _wait_for_end(self) -> None:
-        reply = await self._waiting.ask(request_for(op.LeaseWait, {"lease": self.id}))
-        if reply and reply["ok"]:
-            self.ending = reply
 
     @property
     def reason(self) -> str:
@@ -97,7 +121,7 @@ class LeaseConnection:
     @property
     def has_daemon(self) -> bool:
         """Whether the daemon that opened it is still there."""
-        return self._questions.is_up
+        return self._pipeline.is_up
 
     async def refusal_after_end(self) -> Refusal:
         """A daemon that has started since knows of no lease, so waiting for one would not help."""
@@ -112,7 +136,7 @@ class LeaseConnection:
         """Raises 503 if there is no answer."""
         envelope = None
         with trio.move_on_after(_PATIENCE):
-            envelope = await self._questions.ask(request_for(operation, fields))
+            envelope = await self._pipeline.ask(request_for(operation, fields))
         if envelope is None:
             raise _unavailable("the daemon is away")
         if not envelope["ok"]:
@@ -120,6 +144,11 @@ class LeaseConnection:
         reply: Reply = envelope
         return reply
 
-    def _ask_credential(self, _url: str, rejected: str | None) -> Credential:
-        reply = self._blocking.call(op.LeaseCredential, lease=self.id, rejected=rejected)
-        return read_credential(reply["credential"])
+    async def _ask_credential(self, rejected: str | None) -> Credential:
+        """A slow source holds up no other question, and not the news of the lease's end."""
+        fields = {"lease": self.id, "rejected": rejected, "out_of_order": True}
+        caller = {"cwd": working_directory(), "env": dict(self._env)}
+        envelope = await self._pipeline.ask(request_for(op.LeaseCredential, fields | caller))
+        if envelope is None:
+            raise gone()
+        return read_credential(unwrap(envelope, self._warn_later)["credential"])

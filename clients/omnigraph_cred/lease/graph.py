@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from typing import Any, NamedTuple
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import trio
 
@@ -48,7 +48,7 @@ class JsonAnswer(NamedTuple):
 class LeasedGraph:
     def __init__(self, upstream: Upstream, url: str) -> None:
         self._upstream = upstream
-        self._url = url
+        self.url = url
         self._properties: tuple[float, blobs.Properties | None] = (-math.inf, None)
 
     def has_route(self, path: str, taking: str = "") -> bool:
@@ -61,7 +61,7 @@ class LeasedGraph:
         """Raises a `Refusal` if the server does not answer."""
         with trio.move_on_after(_SECONDS):
             await self._upstream.contract.current()
-            request = Outbound("GET", self._url, rest, self._upstream.contract.headers())
+            request = Outbound("GET", self.url, rest, self._upstream.contract.headers())
             if to_post is not None:
                 request.method, request.is_write = "POST", True
                 request.body = json.dumps(to_post).encode()
@@ -89,15 +89,14 @@ class LeasedGraph:
     async def make_branch(self, name: str, source: str | None, snapshot: str | None) -> bool:
         """Returns whether it was missing. Raises `CredError`."""
         try:
-            listed = (await self.ask("/branches")).list_of("branches") or []
-            if name in listed:
+            if name in (await self._branches() or []):
                 return False
             answer = await self.ask("/branches", {"name": name, **self._start(source, snapshot)})
+            if answer.status == 409 and await self._exists_after_all(name, answer):
+                return False
         except Refusal as refusal:
             message = f"cannot make the branch '{name}': {refusal}"
             raise CredError("unavailable", message, "check the server and the network") from None
-        if answer.status == 409:
-            return False  # Someone else was quicker, or we may not list branches.
         if not 200 <= answer.status < 300:
             said = f": {answer.error}" if answer.error else ""
             raise CredError(
@@ -106,6 +105,14 @@ class LeasedGraph:
                 "check the name, the graph and your own rights on it, or name a branch that exists",
             )
         return True
+
+    async def _branches(self) -> list[Any] | None:
+        return (await self.ask("/branches")).list_of("branches")
+
+    async def _exists_after_all(self, name: str, conflict: JsonAnswer) -> bool:
+        """Someone may have been quicker. But a snapshot that is no start also gets 409."""
+        listed = await self._branches()
+        return f"'{name}' already exists" in conflict.error if listed is None else name in listed
 
     def _start(self, source: str | None, snapshot: str | None) -> dict[str, str]:
         if snapshot is None:
@@ -121,16 +128,30 @@ class LeasedGraph:
 
     async def commits_on(self, branch: str) -> list[Commit] | None:
         """Newest first, less those that it inherited. None if the server does not list them."""
+        entries = await self._commits(branch)
+        if entries is None:
+            return None
+        return _newest_first([entry for entry in entries if _branch_of(entry, branch) == branch])
+
+    async def unpublished_on(self, branch: str) -> list[Commit]:
+        """Those that were written `as commit` or `as unattached branch`. No history has them."""
+        entries = []
+        if self.has_route("/commits", taking="listing"):
+            for listing in ("unpublished", "unattached"):
+                entries += await self._commits(branch, listing=listing) or []
+        return _newest_first(entries)
+
+    async def _commits(self, branch: str, **more: str) -> list[dict[str, Any]] | None:
+        query = urlencode({"branch": branch, **more}, quote_via=quote)
         try:
-            answer = await self.ask(f"/commits?branch={quote(branch, safe='')}")
+            listed = (await self.ask(f"/commits?{query}")).list_of("commits")
         except Refusal:
             return None
-        listed = answer.list_of("commits")
-        if listed is None:
-            return None
-        entries = [entry for entry in listed if isinstance(entry, dict)]
-        own = [entry for entry in entries if _branch_of(entry, branch) == branch]
-        return [_commit_in(entry) for entry in sorted(own, key=_created_at, reverse=True)]
+        return listed and [entry for entry in listed if isinstance(entry, dict)]
+
+
+def _newest_first(entries: list[dict[str, Any]]) -> list[Commit]:
+    return [_commit_in(entry) for entry in sorted(entries, key=_created_at, reverse=True)]
 
 
 def _branch_of(entry: dict[str, Any], otherwise: str) -> object:

@@ -1,5 +1,5 @@
-"""Reads a request, has it judged, and forwards it. The gate and the proxy both use it.
+"""Reads a request, forwards it, and cleans the answer, for the gate, the proxy and a lease.
 
-Begin at `relay.Relay`. `front` listens, `exchange` speaks HTTP to the caller, `checkpoint` has the
-request judged, and `upstream` forwards it.
+Begin at `relay`. `http_server` listens, `exchange` speaks HTTP to the caller, `upstream` adds the
+token and forwards, and `cleaning` keeps that token out of the answer.
 """

@@ -52,8 +52,6 @@ class Exchange:
         self.is_chunked = request.is_chunked
         self.token = self._bearer_token()
         self.status = 0
-        self.rewritten_body: bytes | None = None
-        """If set, it takes the place of the body, which has been read."""
         self.is_streaming = False
         """Whether the body is being passed on piece by piece, at the upstream's own pace."""
         self.is_last = not request.keeps_alive
@@ -101,8 +99,6 @@ class Exchange:
             raise Refusal(400, "this route takes no body")
 
     async def body(self, limit: int) -> bytes:
-        if self.rewritten_body is not None:
-            return self.rewritten_body
         if (self.declared_size or 0) > limit:
             raise _too_large(limit)
         body = bytearray()

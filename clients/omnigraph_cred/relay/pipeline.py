@@ -1,13 +1,13 @@
 """One connection to the daemon, shared by all of a relay's requests.
 
-The daemon answers in order, so questions are simply pipelined.
+No question waits for the reply to an earlier one. Each reply is matched by its id.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import socket
-from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -35,7 +35,8 @@ class Pipeline:
         """Takes over the connection's socket. `on_unheard` gets each reply that came too late."""
         self._socket = socket.socket(fileno=connection.open().detach())
         self._on_unheard = on_unheard
-        self._waiting: deque[_PendingRequest] = deque()
+        self._ids = itertools.count()
+        self._waiting: dict[int, _PendingRequest] = {}
         self._unsent = bytearray()
         self._has_unsent = trio.Event()
         self.is_up = True
@@ -81,13 +82,13 @@ class Pipeline:
         finally:
             stream.close()
             self.close()
-            for question in self._waiting:
+            for question in self._waiting.values():
                 question.answered.set()
 
     def _send(self, request: dict[str, object]) -> _PendingRequest:
-        question = _PendingRequest()
-        self._unsent += frames.encode_request(request)
-        self._waiting.append(question)
+        request_id = next(self._ids)
+        self._unsent += frames.encode_request({**request, "id": request_id})
+        question = self._waiting[request_id] = _PendingRequest()
         self._has_unsent.set()
         return question
 
@@ -104,9 +105,9 @@ class Pipeline:
         async for data in stream:
             decoder.feed(bytes(data))
             for reply in iter(decoder.next_reply, None):
-                if not self._waiting:
+                question = self._waiting.pop(reply.get("id"), None)
+                if question is None:
                     return  # The daemon speaks unasked only to say why it hangs up.
-                question = self._waiting.popleft()
                 question.reply = reply
                 question.answered.set()
                 if question.is_abandoned:

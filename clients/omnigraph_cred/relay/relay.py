@@ -1,40 +1,79 @@
-"""Everything that a request can go through on its way to one upstream.
+"""The steps that a request can take on its way to one upstream.
 
-Its user brings two things: a router, which picks each request's way, and an `Authority`, which
-judges those that are to be judged.
+A router picks each request's steps. One that judges takes them in this order, and each only once:
+`receive`, `Relay.complete`, its own judgement of the needs, and `Relay.forward`. So what it judged
+is what is sent.
 """
 
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+from urllib.parse import quote
 
-from omnigraph_cred.omnigraph_api import pins, requests
+import trio
+
+from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.contracts import Contract
 from omnigraph_cred.omnigraph_api.errors import Refusal
-from omnigraph_cred.omnigraph_api.pins import Pin, Pinned
+from omnigraph_cred.omnigraph_api.reading import Reading
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
-from omnigraph_cred.omnigraph_api.routes import MAX_LOAD
 from omnigraph_cred.relay import hops
-from omnigraph_cred.relay.checkpoint import Authority, Checkpoint, read_body
+from omnigraph_cred.relay.catalog import Catalogs
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import Outbound, Permit
-from omnigraph_cred.relay.turns import OwnTurns, Turns
 from omnigraph_cred.relay.upstream import Upstream
 
-Router = Callable[[Exchange, RequestPath], Awaitable[None]]
-
 _PASSED_METHODS = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
+# A larger body is parsed in a thread. Many of those at once would leave the event loop no turn.
+_PARSED_AT_ONCE = 8192
+_PARSERS = trio.CapacityLimiter(2)
+
+
+class ParsedRequest(NamedTuple):
+    """A request as it will be sent, and what it needs."""
+
+    match: Match
+    body: bytes
+    read: Reading
+    is_unlisted: bool = False
+    """Whether it calls a stored query that the upstream does not list."""
+
+
+Parse = Callable[[Match, bytes], tuple[Match, bytes, Reading]]
+"""Reads a request. It may change the request too, as by filling in a pin."""
+
+
+def as_it_came(match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
+    return match, body, reading.read(match, body)
+
+
+async def receive(exchange: Exchange, match: Match, parse: Parse = as_it_came) -> ParsedRequest:
+    if not match.route.max_body:
+        exchange.refuse_a_body()
+        return ParsedRequest(*parse(match, b""))
+    body = await exchange.body(match.route.max_body)
+    if len(body) > _PARSED_AT_ONCE and match.route.reads == "body":
+        return ParsedRequest(*await trio.to_thread.run_sync(parse, match, body, limiter=_PARSERS))
+    return ParsedRequest(*parse(match, body))
+
+
+async def _as_ourselves(_: ParsedRequest) -> Permit:
+    return Permit()
 
 
 class Relay:
-    def __init__(self, upstream: Upstream, turns: Turns | None = None) -> None:
+    def __init__(self, upstream: Upstream) -> None:
         self.upstream = upstream
-        self._checkpoint = Checkpoint(upstream, turns or OwnTurns())
+        self._catalogs = Catalogs(upstream)
 
     def contract_version(self) -> str | None:
         return self.upstream.contract.version
 
-    async def answer(self, exchange: Exchange, route: Router) -> None:
+    async def answer(
+        self, exchange: Exchange, route: Callable[[Exchange, RequestPath], Awaitable[None]]
+    ) -> None:
         """A request that could be read in two ways is refused before any router sees it."""
         try:
             exchange.check_headers()
@@ -52,30 +91,54 @@ class Relay:
         """The contract whose route table says what this request means."""
         return await self.upstream.contract.for_request(exchange.headers)
 
-    async def fill_in(self, pin: Pin, exchange: Exchange, match: Match) -> Pinned:
-        """Put `pin` into the request. A judge then reads it afresh, just as it will be sent."""
-        if match.route.reads == "body":
-            _, pinned = await read_body(exchange, match, lambda body: pins.apply(pin, match, body))
-            exchange.rewritten_body = pinned.body
-        else:
-            pinned = pins.apply(pin, match, b"")
-        if match.route.writes and pin.snapshot:
-            # It passed as a dry run, and a server from before dry runs would do the real thing.
+    async def complete(
+        self,
+        request: ParsedRequest,
+        base: str,
+        permit_for: Callable[[ParsedRequest], Awaitable[Permit]] = _as_ourselves,
+    ) -> ParsedRequest:
+        """Adds the needs that only the upstream can tell. It is asked only after `permit_for`."""
+        match, read = request.match, request.read
+        if match.route.kind == "stored":
+            return await self._with_stored_query(request, base, await permit_for(request))
+        if match.route.kind == "load" and self._may_fork(request):
+            fork, permit = needs.fork(read.fields), await permit_for(request)
+            if fork.target not in await self.upstream.look_up(base, "branches", permit):
+                return request._replace(read=read._replace(needs=[*read.needs, fork]))
+        elif match.route.writes and not read.is_write:
+            # A server from before dry runs would ignore that field, and do the real thing.
+            await permit_for(request)
             await self.upstream.contract.confirm(match.contract)
-        return pinned
+        return request
 
-    async def is_mutation(self, base: str, name: str) -> bool | None:
-        """Whether a stored query writes. None if the upstream does not list it."""
-        return await self._checkpoint.catalogs.is_mutation(base, name, Permit())
+    def _may_fork(self, load: ParsedRequest) -> bool:
+        """Only the oldest releases create a branch without being told where to start it."""
+        has_contract = load.match.contract.is_strict and self.upstream.contract.version
+        return not has_contract or "from" in load.read.fields
 
-    async def forward_judged(
-        self, authority: Authority, exchange: Exchange, match: Match, graph: str | None, base: str
+    async def _with_stored_query(
+        self, request: ParsedRequest, base: str, permit: Permit
+    ) -> ParsedRequest:
+        """Adds what a stored query itself needs. One that is not listed may read or change."""
+        match, read = request.match, request.read
+        mutates = await self._catalogs.is_mutation(base, str(match.in_path["name"]), permit)
+        # Only a gate's caller can be allowed to change a branch, and yet not to read it.
+        may_match = bool(mutates and permit.kind) and await self._catalogs.may_match(match.contract)
+        own_needs = needs.of_stored_query(mutates, may_match=may_match)(read.fields)
+        read = read._replace(needs=read.needs + own_needs, is_write=mutates is not False)
+        return request._replace(read=read, is_unlisted=mutates is None)
+
+    async def forward(
+        self, exchange: Exchange, request: ParsedRequest, base: str, permit: Permit
     ) -> None:
         """`base` is the URL at the upstream that the route lies under."""
-        await self._checkpoint.run(authority, exchange, match, graph, base)
+        match, is_write = request.match, request.read.is_write
+        headers = exchange.headers_to_forward() + permit.headers
+        outbound = Outbound(exchange.method, base, match.rest, headers, request.body, is_write)
+        outbound.caller = permit
+        await self.upstream.forward(exchange, outbound, _deprecation(match))
 
-    async def forward_unjudged(self, exchange: Exchange, base: str, rest: str) -> None:
-        body = await exchange.body(MAX_LOAD)
+    async def forward_unjudged(self, exchange: Exchange, base: str, rest: str, body: bytes) -> None:
         request = _unjudged(exchange, base, rest)
         request.body = body
         await self.upstream.forward(exchange, request)
@@ -89,6 +152,14 @@ class Relay:
             await self.upstream.forward_streaming(exchange, request)
         else:
             await self.upstream.forward(exchange, request)
+
+
+def _deprecation(match: Match) -> list[Header]:
+    if match.route.successor is None:
+        return []
+    prefix = "" if match.graph is None else f"/graphs/{quote(match.graph)}"
+    link = f'<{prefix}{match.route.successor}>; rel="successor-version"'
+    return [(b"deprecation", b"true"), (b"link", link.encode())]
 
 
 def _ends_here(exchange: Exchange) -> bool:

@@ -1,16 +1,20 @@
 """A lease ends at each of its ends, in mid-stream too, and never begins again."""
 
+import json
 import signal
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
 import pytest
 
+from omnigraph_cred.lease.connection import LeaseConnection
+from omnigraph_credd.wire.errors import CredError
 from tests.support.home import URL, end, is_alive, wait_for
-from tests.support.lease import from_agent, need_sandbox
+from tests.support.lease import Agent, from_agent, need_sandbox
 from tests.support.routes import INSERT
 
 ENDS = {
@@ -74,6 +78,37 @@ def test_a_write_whose_body_is_still_arriving_at_the_end_is_not_forwarded(home, 
         caller.sendall(b"{}")
         assert caller.recv(4096).startswith(b"HTTP/1.1 401")
     assert from_agent(upstream) == []
+
+
+@pytest.mark.parametrize("cause", ["revoke", "exit"])
+def test_a_slow_source_holds_up_no_question_and_no_end(home, upstream, cause):
+    slow, asked = home.root / "slow", home.root / "asked"
+    script = f"while [ -e {slow} ]; do touch {asked}; sleep 0.1; done; echo $MINTED"
+    auth = {"bearer": {"token": {"command": ["sh", "-c", script]}}}
+    home.config(json.dumps({"servers": {"prod": {"url": upstream.url, "auth": auth}}}))
+    agent = Agent(home, env={"MINTED": "from-the-agents-variable"})
+    time.sleep(1.1)  # The lease then asks for its credential again.
+    assert agent.status("GET /schema") == 200
+    assert upstream.requests[-1].token == "from-the-agents-variable"
+    slow.touch()
+    time.sleep(1.1)
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(agent.status, "GET /schema")
+        wait_for(asked.exists)
+        began = time.monotonic()
+        assert "exporting" in agent.refusal("POST /export", {})
+        if cause == "revoke":
+            home.ok("leases", "revoke", agent.id)
+            assert waiting.result() == 401
+        assert ("revoked" if cause == "revoke" else "its command ended") in agent.finish()
+    assert time.monotonic() - began < 9
+    slow.unlink()
+
+
+def test_a_daemon_that_would_hold_up_its_questions_is_named():
+    with pytest.raises(CredError, match="too old") as raised:
+        LeaseConnection({"lease": "of 0.2.0"}, None, {})
+    assert "daemon restart" in raised.value.hint
 
 
 def test_neither_an_unlock_a_new_login_nor_a_new_daemon_brings_it_back(home, upstream, lend):

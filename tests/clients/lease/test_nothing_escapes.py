@@ -20,6 +20,7 @@ from tests.support.newer_server import HEADER
 from tests.support.routes import INSERT, MATCH
 
 ROUNDS = 4
+OWN_LOOKUPS = r"/graphs/kb/(queries|branches|schema|access(\?.*)?)"
 ANYWHERE = "any place"
 BRANCHES = ("dev", "dev", "pinned", "main", "other", " dev", "DEV", "")
 SNAPSHOTS = ("s1", "s1", "s2")
@@ -209,7 +210,7 @@ def test_nothing_outside_the_scope_is_forwarded(upstream, lend, version, scope):
                 assert answer.status < 500, (path, body)
                 for seen in upstream.requests:
                     if seen not in from_agent(upstream):
-                        assert re.fullmatch("/graphs/kb/(queries|branches|schema)", seen.path)
+                        assert re.fullmatch(OWN_LOOKUPS, seen.path)
                         assert seen.method == "GET"
                         continue
                     for action, place in effects(seen, statement, version):

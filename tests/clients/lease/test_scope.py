@@ -115,6 +115,38 @@ def test_only_the_named_stored_queries_are_listed_and_called(upstream, lend):
     assert len(from_agent(upstream)) == 1
 
 
+def test_a_refusal_does_not_tell_which_other_stored_queries_exist(lend):
+    agent = lend("--query", "gone")
+    assert agent.refusal("POST /queries/typo").startswith("this lease forbids the stored query")
+    assert agent.refusal("POST /queries/gone").startswith("the server lists no stored query")
+
+
+@pytest.mark.parametrize(
+    ("flags", "asked", "graph_wide", "actions"),
+    [
+        ("", "", "read invoke_query", ""),
+        ("", "?branch=dev&target_branch=main", "read invoke_query", "read"),
+        ("--write dev", "", "read invoke_query", "read change"),
+        ("--write dev", "?branch=main", "read invoke_query", "read"),
+        ("--branch dev", "?branch=main", "invoke_query", ""),
+        ("--query people --write dev", "", "invoke_query", ""),
+    ],
+)
+def test_access_names_only_what_both_the_server_and_the_lease_allow(
+    home, server, flags, asked, graph_wide, actions
+):
+    home.login(token="good", url=server.url)
+    agent = Agent(home, *flags.split())
+    told = agent.ask(f"GET /access{asked}").json()
+    assert (told["graph_wide"], told["actions"]) == (graph_wide.split(), actions.split())
+    assert told["actor_id"] == server.actor and agent.log()[0]["outcome"] == "allowed"
+    server.denied = ("read", "change", "invoke_query")
+    told = agent.ask(f"GET /access{asked}").json()
+    assert told["graph_wide"] == told["actions"] == []
+    server.script = lambda _: (503, {})
+    assert "did not tell its access (HTTP 503)" in agent.refusal("GET /access", status=502)
+
+
 def test_a_named_mutation_still_needs_a_branch_to_write(lend):
     assert "changing the graph" in lend("--query", "add_person").refusal("POST /queries/add_person")
     assert lend("--query", "add_person", "--write", "dev").status("POST /queries/add_person") == 200

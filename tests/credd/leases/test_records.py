@@ -162,6 +162,29 @@ def test_if_the_branch_cannot_be_made_the_command_does_not_run(home, upstream, l
     assert not (home.cwd / "ran").exists() and home.json("leases") == {"leases": []}
 
 
+EXISTS, NO_START = "branch 'new' already exists", "the commit has an earlier schema"
+
+
+@pytest.mark.parametrize(
+    ("listed_afterwards", "words", "runs"),
+    [
+        (["new"], "conflict", True),
+        ([], EXISTS, False),
+        (None, EXISTS, True),
+        (None, NO_START, False),
+    ],
+)
+def test_a_conflict_is_forgiven_only_if_the_branch_is_there(
+    home, upstream, lend, listed_afterwards, words, runs
+):
+    listing = (403, {}) if listed_afterwards is None else (200, {"branches": listed_afterwards})
+    answers = [(200, {"branches": []}), (409, {"error": words}), listing]
+    upstream.script = lambda _: answers.pop(0)
+    done = home.cred("agent", "--graph", "prod/kb", "--write", "new", "--no-sandbox", "true")
+    assert done.returncode == (0 if runs else 8) and "Made the branch" not in done.stderr
+    assert (f"the server answered 409: {words}" in done.stderr) != runs
+
+
 def test_the_summary_of_a_reader_counts_its_requests(lend):
     agent = lend()
     lease = agent.id
@@ -180,6 +203,28 @@ def test_a_write_that_the_server_rejects_leaves_nothing_to_merge(upstream, lend)
     assert agent.status("POST /mutate", {"query": INSERT}) == 400
     said = agent.finish()
     assert "Nothing was written to branch 'dev'." in said and "Merge:" not in said
+
+
+def test_the_summary_lists_commits_that_no_history_has(home, server):
+    home.login(token="good", url=server.url)
+    agents = [Agent(home, "--write", "dev", *flags) for flags in ([], ["--json"])]
+    for agent, how in zip(agents, ("as commit", "as unattached branch"), strict=True):
+        body = {"query": INSERT.replace("{", f"{how} {{", 1)}
+        assert agent.status("POST /mutate", body, headers=server.headers) == 200
+    said = agents[0].finish()
+    assert "Branch 'dev' has 2 unpublished commits, which a merge leaves out:\n  c1  20" in said
+    summary = agents[1].summary()
+    assert "Nothing" not in said and (summary["commits"], len(summary["unpublished"])) == ([], 2)
+
+
+@pytest.mark.parametrize(
+    "answer", [(200, {}), (500, {}), lambda _: None], ids=["200", "500", "none"]
+)
+def test_a_write_that_may_have_run_is_never_summed_up_as_nothing(upstream, lend, answer):
+    agent = lend("--write", "dev")
+    upstream.script = lambda seen: answer if seen.method == "POST" else (200, {"commits": []})
+    agent.ask("POST /mutate", {"query": INSERT})
+    assert "1 write went to branch 'dev', but no commit was found there." in agent.finish()
 
 
 @pytest.mark.parametrize("contract", [None, "0.14"])

@@ -1,0 +1,208 @@
+"""One request under a lease. Two rules hold:
+
+1. The daemon judges it just as it will be sent, with the lease's default place filled in.
+2. It goes to the lease's graph, whatever its path says.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import trio
+
+from omnigraph_cred.lease.connection import LeaseConnection, ended
+from omnigraph_cred.lease.graph import LeasedGraph
+from omnigraph_cred.omnigraph_api import blobs, contracts, pins, requests
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.needs import access_questions
+from omnigraph_cred.omnigraph_api.reading import Reading
+from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
+from omnigraph_cred.omnigraph_api.routes import Kind
+from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.loopback import LoopbackListener
+from omnigraph_cred.relay.outbound import Permit
+from omnigraph_cred.relay.relay import ParsedRequest, Relay, receive
+from omnigraph_credd.conventions.needs import Need
+from omnigraph_credd.core.scope import Intent
+from omnigraph_credd.wire import op
+
+if TYPE_CHECKING:
+    from omnigraph_credd.wire.messages import RequestKind
+
+_BY_KIND: dict[Kind, RequestKind] = {
+    "health": "public",
+    "public": "public",
+    # A lease answers these three itself, with nothing that lies outside its scope.
+    "listing": "public",
+    "discovery": "public",
+    "access": "public",
+    "gq": "inline",
+    "stored": "stored",
+}
+_BY_ROUTE: dict[str, RequestKind] = {"GET /queries": "catalog", "GET /schema": "schema"}
+_STATUSES = {"deny": 403, "no_graph": 404}
+_LONGEST_NAME = 256
+
+
+@dataclass(slots=True)
+class LeasedRequest:
+    listener: LoopbackListener
+    lease: LeaseConnection
+    relay: Relay
+    graph: LeasedGraph
+    exchange: Exchange
+    is_allowed: bool = False
+    is_write: bool = False
+    _is_logged: bool = False
+
+    async def route(self, exchange: Exchange, path: RequestPath) -> None:
+        _, path = self.listener.enter(exchange, path)
+        health_check = requests.health_check(exchange.method, path)
+        if health_check:
+            await self._judge(Intent(f"{exchange.method} {health_check}", "public"))
+            return await self.relay.upstream.forward_public(exchange, health_check)
+        match = requests.match(await self.relay.contract_for(exchange), exchange.method, path)
+        intent, scope = _intent_of(match), self.lease.scope
+        if match.at_root:
+            await self._judge(intent, match.route.needs({}))
+            return await self._at_root(match)
+        if match.graph not in (None, scope.graph):
+            # Whatever its body holds, the daemon will say that there is no such graph.
+            await self._judge(intent, graph=match.graph)
+        request = await receive(exchange, match, self._fill_in)
+        request = await self.relay.complete(request, self.graph.url)
+        intent = _with_body(intent, request, fetches=await self._may_name_blob_uri(request))
+        # Whether a stored query exists is not for an agent to learn that may not call it.
+        may_know = not scope.queries or intent.query in scope.queries
+        await self._judge(intent, request.read.needs, is_unlisted=request.is_unlisted and may_know)
+        if match.route.kind == "access":
+            return await self._tell_access(request)
+        if intent.kind == "catalog" and scope.queries:
+            return await self._list_own_queries()
+        return await self.relay.forward(exchange, request, self.graph.url, Permit())
+
+    def _fill_in(self, match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
+        return pins.fill_default(self.lease.default_place, match, body)
+
+    async def _judge(
+        self,
+        intent: Intent,
+        needs: Sequence[Need] = (),
+        *,
+        graph: str | None = None,
+        is_unlisted: bool = False,
+    ) -> None:
+        """The one question that a request puts to the daemon. No `graph` means the lease's own."""
+        self._is_logged = True  # The daemon will log it even if we stop waiting.
+        verdict = await self.lease.ask(
+            op.LeaseJudge,
+            route=intent.route,
+            kind=intent.kind,
+            query=intent.query,
+            snapshot=intent.snapshot,
+            fetches=intent.fetches,
+            graph=graph,
+            needs=tuple(need.as_fields() for need in needs),
+        )
+        outcome, reason = verdict["outcome"], verdict["reason"]
+        if outcome == "ended":
+            raise ended(reason)
+        if outcome != "allow":
+            cause = "the server lists no stored query of that name, and " if is_unlisted else ""
+            raise Refusal(_STATUSES[outcome], f"{cause}{reason}")
+        self.is_allowed = True
+        self.is_write = not all(need.changes_nothing for need in needs)
+
+    async def note_refusal(self, status: int) -> None:
+        """Has it logged, if it was turned away before the daemon could judge it."""
+        if not self._is_logged:
+            self._is_logged, intent = True, self._intent_of_path()
+            with contextlib.suppress(Refusal):
+                await self.lease.ask(
+                    op.LeaseRefused, route=intent.route, query=intent.query, status=status
+                )
+
+    def _intent_of_path(self) -> Intent:
+        """The path of a route that we do not know is left out, since it may hold data."""
+        method = self.exchange.method
+        with contextlib.suppress(Refusal):
+            _, path = self.listener.enter(self.exchange, requests.split(self.exchange.target))
+            health_check = requests.health_check(method, path)
+            if health_check:
+                return Intent(f"{method} {health_check}")
+            contract = contracts.contract_for(None, self.relay.contract_version())
+            return _intent_of(requests.match(contract, method, path))
+        return Intent(f"{method[:16]} (unknown)")
+
+    async def _may_name_blob_uri(self, request: ParsedRequest) -> bool:
+        match, body = request.match, request.body
+        kind, may_write = match.route.kind, match.route.writes or request.read.is_write
+        if not (self.lease.scope.write and may_write and kind in ("gq", "load", "stored")):
+            return False
+        if kind == "stored" and not blobs.may_name_uri(match, body, None):
+            return False
+        schema = await self.graph.properties()
+        if schema and not schema.blobs:
+            return False
+        return await trio.to_thread.run_sync(blobs.may_name_uri, match, body, schema)
+
+    async def _at_root(self, match: Match) -> None:
+        kind, name = match.route.kind, self.lease.scope.graph
+        if kind not in ("listing", "discovery"):
+            return await self.relay.upstream.forward_public(self.exchange, match.route.path)
+        entry: dict[str, object] = {"graph_id": name, "display_name": name}
+        if kind == "listing":
+            state = contracts.READY_GRAPH if match.contract.is_strict else {}
+            uri = self.listener.url_for(self.graph.url, self.relay.upstream.root)
+            entry = {**state, "graph_id": name, "uri": uri}
+        return await self.exchange.reply_json(200, {"graphs": [entry] if name else []})
+
+    async def _list_own_queries(self) -> None:
+        answer = await self.graph.ask("/queries")
+        listed = answer.list_of("queries")
+        if listed is None:
+            raise Refusal(502, f"the upstream did not list its queries (HTTP {answer.status})")
+        names = self.lease.scope.queries
+        own = [entry for entry in listed if isinstance(entry, dict) and entry.get("name") in names]
+        await self.exchange.reply_json(200, {"queries": own})
+
+    async def _tell_access(self, request: ParsedRequest) -> None:
+        """What the server allows the user, less what the lease forbids the agent."""
+        questions = access_questions(request.read.fields)
+        answer = await self.graph.ask(request.match.rest)
+        if answer.status != 200:
+            raise Refusal(502, f"the upstream did not tell its access (HTTP {answer.status})")
+        told = dict(answer.fields)
+        for key, needs in questions.items():
+            granted = answer.list_of(key) or []
+            told[key] = [
+                need.action for need in needs if need.action in granted and self._allows(need)
+            ]
+        await self.exchange.reply_json(200, told)
+
+    def _allows(self, need: Need) -> bool:
+        """Every lease may call some stored query, but it may be limited to that."""
+        return need.action == "invoke_query" or not self.lease.scope.check(Intent(""), [need])
+
+
+def _intent_of(match: Match) -> Intent:
+    """As much as can be told before the body is read."""
+    route = match.route
+    name = f"{route.method} {route.path}"
+    kind = _BY_KIND.get(route.kind) or _BY_ROUTE.get(name, "other")
+    return Intent(name, kind, str(match.in_path["name"]) if kind == "stored" else None)
+
+
+def _with_body(intent: Intent, request: ParsedRequest, *, fetches: bool) -> Intent:
+    query, statement = intent.query, request.read.statement
+    if statement:
+        # JSON can carry a name that no frame can: a huge one, or one with half a surrogate pair.
+        name = statement.name.removeprefix("query ")[:_LONGEST_NAME]
+        query, fetches = name.encode(errors="replace").decode(), fetches or statement.fetches
+    # On any other route a server ignores a snapshot, so there it says nothing of what is read.
+    named = request.read.fields.get("snapshot") if "snapshot" in request.match.route.takes else None
+    snapshot = named if isinstance(named, str) else None
+    return Intent(intent.route, intent.kind, query, snapshot, fetches)
