@@ -124,7 +124,7 @@ SharedGate.open = ignoring_the_flag
 __main__.main()
 """
     assert "listens" in home.spawn("python", "-c", older).stderr.readline()
-    for command in ("serve", "check", "explain"):
+    for command in ("check", "explain", "serve"):
         arguments = (command, "--upstream", UPSTREAM, NO_READS)
         done = home.cred(*arguments, program="omnigraph-gate", env={PREFIX: "T"}, input="T")
         assert done.returncode and "too old" in done.stderr and "daemon restart" in done.stderr
