@@ -8,7 +8,6 @@ import os
 import trio
 
 from omnigraph_credd.config.auth import Source
-from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import files, process
 from omnigraph_credd.host.caller import Caller
@@ -27,7 +26,7 @@ class CommandSource:
         self._cache: dict[Source, tuple[float, Secret]] = {}
         self._runs: Shared[Secret] = Shared()
 
-    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
+    async def read(self, source: Source, caller: Caller) -> Secret:
         if not source.cache:
             return await _run(source, caller.environment())
         hit = self._cache.get(source)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Protocol
+from pathlib import Path
 
 import trio
 
 from omnigraph_credd.config.auth import Source
+from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.host import files
@@ -20,68 +21,19 @@ from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.wire.errors import CredError
 
 
-class SecretSource(Protocol):
-    async def read(self, source: Source, server: Server, caller: Caller) -> Secret: ...
-
-
-class VariableSource:
-    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
-        assert source.env is not None
-        value = caller.variable(source.env)
-        if value:
-            return Secret(value)
-        raise source.origin.error(f"{source.env} is not set", f"set {source.env}", "no_credential")
-
-
-class FileSource:
-    """Read afresh each time, so a rotated file or link is followed."""
-
-    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
-        assert source.file is not None
-        text = await trio.to_thread.run_sync(
-            files.read_text, source.file, "unavailable", abandon_on_cancel=True
-        )
-        return Secret(text)
-
-
-class KeychainSource:
-    def __init__(self, stores: Stores) -> None:
-        self._stores = stores
-
-    async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
-        assert source.keychain is not None
-        keychain, key = self._stores.keychain, source.keychain.removeprefix(SERVICE_PREFIX)
-        entry = None
-        if key != source.keychain and (await self._stores.record()).held.get(key) == "keychain":
-            entry = await keychain.get(key, caller)
-        if entry:
-            # Pointing at another server's login does not loosen that login's binding.
-            check_binding(key, entry, server)
-        else:
-            entry = await keychain.get_foreign(source.keychain, caller)
-        if entry and entry.token:
-            return entry.token
-        raise source.origin.error(
-            "the keychain has no such item",
-            "save it with omnigraph-cred login NAME --store keychain, or with secret-tool",
-            "no_credential",
-        )
-
-
 class Sources:
-    """Reads a source of any kind."""
-
     def __init__(self, stores: Stores, clock: Clock) -> None:
+        self._stores = stores
         self.commands = CommandSource(clock)
-        self._by_kind: dict[str, SecretSource] = {
-            "env": VariableSource(),
-            "file": FileSource(),
-            "command": self.commands,
-            "keychain": KeychainSource(stores),
-        }
 
     async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
-        return await self._by_kind[source.kind].read(source, server, caller)
+        if source.env is not None:
+            return _from_variable(source.env, source.origin, caller)
+        if source.file is not None:
+            return await _from_file(source.file)
+        if source.keychain is not None:
+            return await self._from_keychain(source.keychain, source.origin, server, caller)
+        return await self.commands.read(source, caller)
 
     async def token(self, source: Source, server: Server, caller: Caller) -> Secret:
         """As `read`, for a secret that has to fit a header."""
@@ -105,3 +57,34 @@ class Sources:
                 caller.environment()
             elif source.env:
                 caller.need(source.env)
+
+    async def _from_keychain(
+        self, service: str, origin: Origin, server: Server, caller: Caller
+    ) -> Secret:
+        keychain, key = self._stores.keychain, service.removeprefix(SERVICE_PREFIX)
+        entry = None
+        if key != service and (await self._stores.record()).held.get(key) == "keychain":
+            entry = await keychain.get(key, caller)
+        if entry:
+            # Pointing at another server's login does not loosen that login's binding.
+            check_binding(key, entry, server)
+        else:
+            entry = await keychain.get_foreign(service, caller)
+        if entry and entry.token:
+            return entry.token
+        hint = "save it with omnigraph-cred login NAME --store keychain, or with secret-tool"
+        raise origin.error("the keychain has no such item", hint, "no_credential")
+
+
+def _from_variable(name: str, origin: Origin, caller: Caller) -> Secret:
+    value = caller.variable(name)
+    if value is None:
+        raise origin.error(f"{name} is not set", f"set {name}", "no_credential")
+    return Secret(value)
+
+
+async def _from_file(path: Path) -> Secret:
+    """It is read afresh each time, so a rotated file or link is followed."""
+    return Secret(
+        await trio.to_thread.run_sync(files.read_text, path, "unavailable", abandon_on_cancel=True)
+    )
