@@ -87,9 +87,9 @@ class Connections:
             self._open -= 1
 
     async def _answer_each(self, session: Session) -> None:
-        decoder = frames.Decoder()
+        incoming, decoder = trio.socket.from_stdlib_socket(session.socket), frames.Decoder()
         while True:
-            message = await _next_frame(session.socket, decoder)
+            message = await _next_frame(incoming, decoder)
             if message is None or self._services.stopping.is_set():
                 return
             if session.lease and _may_be_overtaken(message):
@@ -128,7 +128,9 @@ def _may_be_overtaken(message: frames.Unpacked) -> bool:
     return message.get("out_of_order") is True and message.get("op") in _MAY_BE_OVERTAKEN
 
 
-async def _next_frame(sock: socket.socket, decoder: frames.Decoder) -> frames.Unpacked | None:
+async def _next_frame(
+    sock: trio.socket.SocketType, decoder: frames.Decoder
+) -> frames.Unpacked | None:
     """None once the client has closed. An idle one may wait for ever, but not within a frame."""
     if decoder.in_frame:
         # A client may have sent many requests at once. Others get their turn in between.
@@ -149,16 +151,11 @@ async def _next_frame(sock: socket.socket, decoder: frames.Decoder) -> frames.Un
     )
 
 
-async def _receive(sock: socket.socket, decoder: frames.Decoder) -> bool:
+async def _receive(sock: trio.socket.SocketType, decoder: frames.Decoder) -> bool:
     """False at the end of the stream."""
-    while True:
-        await trio.lowlevel.wait_readable(sock)
-        try:
-            data = sock.recv(_CHUNK)
-        except BlockingIOError:
-            continue
-        decoder.feed(data)
-        return bool(data)
+    data = await sock.recv(_CHUNK)
+    decoder.feed(data)
+    return bool(data)
 
 
 async def _send(sock: socket.socket, data: bytes) -> None:

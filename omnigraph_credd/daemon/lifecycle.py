@@ -126,6 +126,7 @@ async def _serve(
             nursery.start_soon(_tidy_regularly, services, socket)
             async with trio.open_nursery() as accepting:
                 accepting.start_soon(connections.accept, socket.socket)
+                # Or the collection at exit would walk all that is loaded, and double a stop's time.
                 gc.freeze()
                 log.info("omnigraph-credd %s listens on %s", VERSION, socket.path)
                 system.notify("READY=1")

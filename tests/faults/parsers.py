@@ -29,7 +29,7 @@ from omnigraph_credd.git import entries
 from omnigraph_credd.host import dialog
 from omnigraph_credd.stores import ini, keychain_item
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.wire import brief, frames
+from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 from tests.support.readings import check_same_reading
 
@@ -48,8 +48,8 @@ def read_frames(data):
 
 
 def read_brief(data):
-    with contextlib.suppress(brief.Unusual):
-        assert brief.unpack(data) == msgpack.unpackb(data, unicode_errors="surrogateescape")
+    with contextlib.suppress(frames.Unusual):
+        assert frames.unpack_brief(data) == msgpack.unpackb(data, unicode_errors="surrogateescape")
 
 
 def read_git(data):

@@ -194,7 +194,7 @@ for module in pkgutil.walk_packages(omnigraph_credd.__path__, "omnigraph_credd."
         print(module.name.removeprefix("omnigraph_credd."))
 """
     left = home.run("python", "-c", program).stdout.split()
-    of_other_processes = ("__main__", "stores.keychain_worker", "stores.keychains.", "wire.brief")
+    of_other_processes = ("__main__", "stores.keychain_worker", "stores.keychains.")
     assert [name for name in left if not name.startswith(of_other_processes)] == []
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from omnigraph_credd.wire import brief, frames
+from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 
 EDGES = [0, 15, 16, 31, 32, 127, 128, 255, 256]
@@ -21,9 +21,9 @@ def by_library(value):
 
 
 def check(value):
-    assert brief.pack(value) == by_library(value)
+    assert frames.pack_brief(value) == by_library(value)
     # As text, since True equals 1.
-    assert repr(brief.unpack(by_library(value))) == repr(value)
+    assert repr(frames.unpack_brief(by_library(value))) == repr(value)
 
 
 @given(usual)
@@ -41,8 +41,8 @@ def test_each_length_at_which_the_marker_changes():
     "value", [-1, 1.5, 2**32, "x" * 2**16, {b"key": 1}], ids=lambda value: repr(value)[:12]
 )
 def test_an_unusual_value_still_makes_the_trip(value):
-    with pytest.raises(brief.Unusual):
-        brief.unpack(by_library(value))
+    with pytest.raises(frames.Unusual):
+        frames.unpack_brief(by_library(value))
     decoder = frames.Decoder(is_brief=True)
     decoder.feed(frames.encode_request({"x": value}, is_brief=True))
     assert decoder.next_frame() == {"x": value}
