@@ -14,25 +14,22 @@ daemon (`check_not_looser_than`).
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.releases import CATALOG_GRAPH, SERVER_ACTIONS
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.secret import MAX_TOKEN, Secret
+from omnigraph_credd.gate.bundles.bundle import Bundle
+from omnigraph_credd.gate.bundles.sync import BundleSync
 from omnigraph_credd.gate.identity import static
 from omnigraph_credd.gate.identity.base import Identity, Rejected, TokenVerifier
+from omnigraph_credd.gate.identity.oidc import OidcVerifier
 from omnigraph_credd.gate.identity.token_list import TokensByActor
 from omnigraph_credd.gate.policy.from_config import SERVER_SCOPE, Served, graph_scope
 from omnigraph_credd.gate.policy.rules import Decision, Policy
 from omnigraph_credd.gate.reloading import Health, Reloaded
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EarlierGate, GraphState
-
-if TYPE_CHECKING:
-    from omnigraph_credd.gate.bundles.bundle import Bundle
-    from omnigraph_credd.gate.bundles.sync import BundleSync
-    from omnigraph_credd.gate.identity.oidc import OidcVerifier
 
 ANONYMOUS = Identity("anonymous", "open")
 _OTHER_FILE = "the gate's config file, or its list of graphs, has come or gone"
