@@ -18,12 +18,10 @@ from omnigraph_credd.wire import op
 _COMMAND_WIDTH = 40
 
 
-@click.command(
+@base.command(
+    "omnigraph-cred agent --graph prod/kb --write triage --for 1h -- ./my-agent",
+    "omnigraph-cred agent --graph prod/kb --query people -- ./report",
     context_settings={"allow_interspersed_args": False},
-    epilog=example(
-        "omnigraph-cred agent --graph prod/kb --write triage --for 1h -- ./my-agent",
-        "omnigraph-cred agent --graph prod/kb --query people -- ./report",
-    ),
 )
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 @targets.target_options
@@ -55,7 +53,6 @@ _COMMAND_WIDTH = 40
     help="Hide this file or folder too. Can be repeated.",
 )
 @click.option("--no-sandbox", is_flag=True, help="Run it unconfined. It can then get your tokens.")
-@json_option
 def agent(
     command: tuple[str, ...],
     target: op.TargetFields,
@@ -123,9 +120,8 @@ def _time_left(seconds: int) -> str:
     return f"{hours}h{minutes:02}m" if hours else f"{minutes}m{seconds:02}s"
 
 
-@leases.command(epilog=example("omnigraph-cred leases log 3fa9c1d2"))
+@base.command("omnigraph-cred leases log 3fa9c1d2", group=leases)
 @click.argument("lease", metavar="ID")
-@json_option
 def log(lease: str) -> None:
     """Show each request of a lease, oldest first. The lease may have ended."""
     records = list(_records_of(lease))
@@ -148,9 +144,8 @@ def _request_row(record: op.AuditRecord) -> tuple[object, ...]:
     return record.get("time"), record.get("route"), record.get("query"), branch, verdict
 
 
-@leases.command(epilog=example("omnigraph-cred leases revoke 3fa9c1d2"))
+@base.command("omnigraph-cred leases revoke 3fa9c1d2", group=leases)
 @click.argument("lease", metavar="ID")
-@json_option
 def revoke(lease: str) -> None:
     """End a lease now. Its command runs on, and gets 401."""
     ending = daemon().call(op.LeaseRevoke, lease=lease)

@@ -18,7 +18,6 @@ import click
 from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 
@@ -117,12 +116,10 @@ def _download(answer: httpx.Response) -> None:
             advance(len(chunk))
 
 
-@click.command(
-    epilog=example(
-        "omnigraph-cred api /branches --graph prod/kb",
-        "omnigraph-cred api -i /healthz",
-        "omnigraph-cred api /export --graph prod/kb --data '{}' > kb.ndjson",
-    )
+@base.command(
+    "omnigraph-cred api /branches --graph prod/kb",
+    "omnigraph-cred api -i /healthz",
+    "omnigraph-cred api /export --graph prod/kb --data '{}' > kb.ndjson",
 )
 @click.argument("path")
 @click.option("-X", "--method", metavar="METHOD", help="Default: GET, or POST with --data.")
@@ -143,7 +140,6 @@ def _download(answer: httpx.Response) -> None:
 @click.option("-i", "--include", is_flag=True, help="Print the status line and the headers too.")
 @targets.target_options
 @targets.branch_options
-@json_option
 def api(
     path: str,
     method: str | None,

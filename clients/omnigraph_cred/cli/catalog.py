@@ -8,16 +8,14 @@ from omnigraph_cred import _report
 from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.wire import op
 
 
-@click.command(epilog=example("omnigraph-cred graphs", "omnigraph-cred graphs prod --json"))
+@base.command("omnigraph-cred graphs", "omnigraph-cred graphs prod --json")
 @click.argument(
     "name", metavar="[SERVER]", required=False, shell_complete=base.completes("servers")
 )
 @targets.target_options
-@json_option
 def graphs(name: str | None, target: op.TargetFields) -> None:
     """List a server's graphs, each as you would give it to --graph."""
     from omnigraph_cred.cli import lists
@@ -40,10 +38,9 @@ def graphs(name: str | None, target: op.TargetFields) -> None:
         _report.note("The server has no graphs.")
 
 
-@click.command(epilog=example("omnigraph-cred queries prod/kb"))
+@base.command("omnigraph-cred queries prod/kb")
 @click.argument("name", metavar="[GRAPH]", required=False, shell_complete=completion.graphs)
 @targets.target_options
-@json_option
 def queries(name: str | None, target: op.TargetFields) -> None:
     """List a graph's stored queries, with their parameters.
 

@@ -12,7 +12,7 @@ from omnigraph_cred import _report
 from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon, example
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
@@ -74,7 +74,7 @@ def config() -> None:
     """Show, check and migrate config."""
 
 
-@config.command(epilog=example("omnigraph-cred config view --resolved prod/kb"))
+@base.command("omnigraph-cred config view --resolved prod/kb", group=config)
 @click.argument("name", metavar="[GRAPH]", required=False, shell_complete=completion.graphs)
 @click.option(
     "--resolved", is_flag=True, help="Show where requests would go, and with whose credential."
@@ -82,7 +82,6 @@ def config() -> None:
 @click.option("--show-origin", is_flag=True, help="Show each value's layer, file and line.")
 @targets.target_options
 @targets.pin_options
-@json_option
 def view(
     name: str | None,
     resolved: bool,
@@ -123,9 +122,8 @@ def _origin_row(item: op.ValueOrigin) -> tuple[object, ...]:
     return item["key"], shown, item["layer"], origin
 
 
-@config.command(epilog=example("omnigraph-cred config check"))
+@base.command("omnigraph-cred config check", group=config)
 @base.config_option
-@json_option
 def check(config: str | None) -> None:
     """List every problem of every layer."""
     result = daemon().call(op.ConfigCheck, config=config)
@@ -147,12 +145,11 @@ def check(config: str | None) -> None:
         raise CredError(errors[0]["code"], f"the config has {count}", "each is listed with its fix")
 
 
-@config.command(
-    epilog=example("omnigraph-cred config migrate", "omnigraph-cred config migrate --write")
+@base.command(
+    "omnigraph-cred config migrate", "omnigraph-cred config migrate --write", group=config
 )
 @click.option("--write", is_flag=True, help="Make the change, and keep a backup.")
 @base.config_option
-@json_option
 def migrate(write: bool, config: str | None) -> None:
     """Show the project file, or else your own, as version 1.
 
@@ -176,9 +173,8 @@ def migrate(write: bool, config: str | None) -> None:
         _report.note("Nothing was written. To make this change, add --write.")
 
 
-@click.command(epilog=example("omnigraph-cred init"))
+@base.command("omnigraph-cred init")
 @click.option("--force", is_flag=True, help="Replace the files if they exist.")
-@json_option
 def init(force: bool) -> None:
     """Write a commented omnigraph.yaml and a starter policy here."""
     present = [name for name in _STARTER_FILES if os.path.lexists(name)]

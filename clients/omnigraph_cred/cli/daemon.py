@@ -9,7 +9,7 @@ import click
 from omnigraph_cred import _old_daemon, _report, _starter
 from omnigraph_cred._connection import Connection, try_connect
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import example, json_option
+from omnigraph_cred.console.base import example
 from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError, UnavailableError
 
@@ -66,15 +66,13 @@ def daemon() -> None:
     """Control the daemon. Any command starts it on demand."""
 
 
-@daemon.command(epilog=example("omnigraph-cred daemon start"))
-@json_option
+@base.command("omnigraph-cred daemon start", group=daemon)
 def start() -> None:
     """Start the daemon, unless it is running."""
     _show(start_now())
 
 
-@daemon.command(epilog=example("omnigraph-cred daemon stop"))
-@json_option
+@base.command("omnigraph-cred daemon stop", group=daemon)
 def stop() -> None:
     """Stop the daemon, after up to 5 s for running requests."""
     pid = stop_running()
@@ -84,16 +82,14 @@ def stop() -> None:
     )
 
 
-@daemon.command(epilog=example("omnigraph-cred daemon restart"))
-@json_option
+@base.command("omnigraph-cred daemon restart", group=daemon)
 def restart() -> None:
     """Stop the daemon and start a new one, as after an upgrade."""
     stop_running()
     _show(start_now())
 
 
-@daemon.command(epilog=example("omnigraph-cred daemon status --json"))
-@json_option
+@base.command("omnigraph-cred daemon status --json", group=daemon)
 def status() -> int:
     """Say whether the daemon is running, and start nothing. Exits 7 if it is not."""
     connection = running()

@@ -6,13 +6,11 @@ import shlex
 import shutil
 from collections.abc import Iterator
 
-import click
-
 from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import setup
 from omnigraph_cred.cli.setup_tools import run_tool
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon
 from omnigraph_credd.conventions.findings import error_finding, fine, warning
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import VERSION, address, op
@@ -90,9 +88,8 @@ def _about_sandbox() -> op.Finding:
     return fine("sandbox", "bubblewrap works, so `agent` can confine a command")
 
 
-@click.command(epilog=example("omnigraph-cred doctor"))
+@base.command("omnigraph-cred doctor")
 @base.config_option
-@json_option
 def doctor(config: str | None) -> int:
     """Look for problems, and show the command that fixes each.
 

@@ -13,7 +13,7 @@ from omnigraph_cred._report import OutputMode
 from omnigraph_cred._token import token_of
 from omnigraph_cred.cli import sign_in, targets, which_server
 from omnigraph_cred.console import base, questions
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon
 from omnigraph_cred.helpers import omnigraph
 from omnigraph_cred.helpers.token import print_token
 from omnigraph_credd.wire import STORES, op
@@ -24,13 +24,11 @@ _name_or_url = click.argument(
 )
 
 
-@click.command(
-    epilog=example(
-        "omnigraph-cred login",
-        "omnigraph-cred login prod --url https://graph.example.com",
-        "omnigraph-cred login prod --with-token --check < token.txt",
-        "omnigraph-cred login https://graph.example.com --client-id og-cli",
-    )
+@base.command(
+    "omnigraph-cred login",
+    "omnigraph-cred login prod --url https://graph.example.com",
+    "omnigraph-cred login prod --with-token --check < token.txt",
+    "omnigraph-cred login https://graph.example.com --client-id og-cli",
 )
 @_name_or_url
 @click.option("--url", metavar="URL", help="Also declare the server, or move it, in config.yaml.")
@@ -45,7 +43,6 @@ _name_or_url = click.argument(
 )
 @click.option("--store", type=click.Choice(("auto", *STORES)), help="Where to keep it.")
 @sign_in.options
-@json_option
 def login(
     name: str | None,
     url: str | None,
@@ -126,9 +123,8 @@ def _log_in_without_flag(
     return _store(token, who, is_tried)
 
 
-@click.command(epilog=example("omnigraph-cred logout prod"))
+@base.command("omnigraph-cred logout prod")
 @_name_or_url
-@json_option
 def logout(name: str | None) -> None:
     """Remove a server's token, and revoke a sign-in.
 
@@ -143,14 +139,11 @@ def logout(name: str | None) -> None:
     )
 
 
-@click.command(
-    epilog=example(
-        "omnigraph-cred token prod", "omnigraph-cred token https://graph.example.com/graphs/kb"
-    )
+@base.command(
+    "omnigraph-cred token prod", "omnigraph-cred token https://graph.example.com/graphs/kb"
 )
 @_name_or_url
 @targets.target_options
-@json_option
 def token(name: str | None, target: op.TargetFields) -> None:
     """Print a token, and nothing else.
 
@@ -165,9 +158,8 @@ def token(name: str | None, target: op.TargetFields) -> None:
         print_token(credential)
 
 
-@click.command(epilog=example("omnigraph-cred helper prod < request.json"))
+@base.command("omnigraph-cred helper prod < request.json")
 @click.argument("name", required=False, shell_complete=base.completes("servers"))
-@json_option
 def helper(name: str | None) -> None:
     """Give omnigraph 0.14 or later a token, as its credential helper.
 

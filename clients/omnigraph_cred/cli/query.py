@@ -14,7 +14,7 @@ import click
 from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
@@ -96,10 +96,10 @@ def _run(
 
 
 def _command(kind: op.QueryKind, summary: str, *examples: str) -> click.Command:
-    @click.command(
-        kind,
+    @base.command(
+        *examples,
+        name=kind,
         help=f"{summary}\n\nNAME is a stored query or, with -e or --file, one in that source.",
-        epilog=example(*examples),
     )
     @click.argument("name", required=False)
     @click.option("-e", "source", metavar="SOURCE", help="The source itself.")
@@ -114,7 +114,6 @@ def _command(kind: op.QueryKind, summary: str, *examples: str) -> click.Command:
     @_params_option
     @targets.target_options
     @targets.pin_options
-    @json_option
     def command(**options: Any) -> None:
         if options["source"] is not None and options["file"] is not None:
             raise click.UsageError("give either -e or --file")
@@ -144,15 +143,12 @@ mutate.params.append(
 )
 
 
-@click.command(
-    epilog=example("omnigraph-cred alias person Ada", "omnigraph-cred alias colder -- -5")
-)
+@base.command("omnigraph-cred alias person Ada", "omnigraph-cred alias colder -- -5")
 @click.argument("name", shell_complete=base.completes("aliases"))
 @click.argument("arguments", nargs=-1)
 @_params_option
 @targets.target_options
 @targets.pin_options
-@json_option
 def alias(**options: Any) -> None:
     """Run an alias from the config.
 

@@ -18,7 +18,7 @@ from omnigraph_cred.cli import local_server
 from omnigraph_cred.cli.local_server import ACTOR, LOG, TOKENS_VARIABLE
 from omnigraph_cred.cli.setup_tools import run_tool
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
@@ -34,12 +34,10 @@ _MARK = "quickstart"
 """The name in `cluster.yaml` by which a folder is known to be one of ours."""
 
 
-@click.command(
-    epilog=example(
-        "omnigraph-cred quickstart",
-        "omnigraph-cred quickstart notes --template memory",
-        "omnigraph-cred quickstart --stop",
-    )
+@base.command(
+    "omnigraph-cred quickstart",
+    "omnigraph-cred quickstart notes --template memory",
+    "omnigraph-cred quickstart --stop",
 )
 @click.argument("folder", default="quickstart", type=click.Path(file_okay=False, path_type=Path))
 @click.option(
@@ -48,7 +46,6 @@ _MARK = "quickstart"
     help="What the graph is about. Default: people.",
 )
 @click.option("--stop", is_flag=True, help="Stop the server that it started.")
-@json_option
 def quickstart(folder: Path, template: str | None, stop: bool) -> None:
     """Make a first graph to try things on.
 

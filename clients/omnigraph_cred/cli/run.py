@@ -15,7 +15,7 @@ from omnigraph_cred.child.environment import proxy_variables, temporary_home, wi
 from omnigraph_cred.child.status import as_own, cannot_run
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon, example
 from omnigraph_credd.wire import address, op
 
 _read_only_option = click.option(
@@ -109,7 +109,7 @@ def _run_with_proxy(
             raise cannot_run(command, error) from None
 
 
-@click.command(epilog=example("omnigraph-cred proxy prod --read-only"))
+@base.command("omnigraph-cred proxy prod --read-only")
 @click.argument(
     "name", metavar="[SERVER]", required=False, shell_complete=base.completes("servers")
 )
@@ -122,7 +122,6 @@ def _run_with_proxy(
 @_read_only_option
 @targets.target_options
 @targets.branch_options
-@json_option
 def proxy(name: str | None, port: int, read_only: bool, target: op.TargetFields) -> None:
     """Serve one server on loopback, and add its credential.
 

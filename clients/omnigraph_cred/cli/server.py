@@ -6,7 +6,7 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred.console import base, questions
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon, example
 from omnigraph_credd.wire import op
 
 
@@ -15,8 +15,7 @@ def server() -> None:
     """List, remove and rename your servers. `login` adds one."""
 
 
-@server.command("list", epilog=example("omnigraph-cred server list --json"))
-@json_option
+@base.command("omnigraph-cred server list --json", group=server, name="list")
 def list_servers() -> None:
     """List your servers, and where each one's login is stored."""
     result = daemon().call(op.ServerList)
@@ -24,10 +23,9 @@ def list_servers() -> None:
     base.report_table(result, ("SERVER", "URL", "METHOD", "LOGIN"), rows, base.NO_SERVERS)
 
 
-@server.command(epilog=example("omnigraph-cred server remove staging"))
+@base.command("omnigraph-cred server remove staging", group=server)
 @click.argument("name", shell_complete=base.completes("servers"))
 @click.option("-y", "--yes", is_flag=True, help="Do not ask before erasing its login.")
-@json_option
 def remove(name: str, yes: bool) -> None:
     """Log out of a server, and take it out of your config."""
     if questions.can_ask() and not yes and _has_login(name):
@@ -43,10 +41,9 @@ def _has_login(name: str) -> bool:
     return any(row["name"] == name and row["store"] for row in rows)
 
 
-@server.command(epilog=example("omnigraph-cred server rename graph.example.com prod"))
+@base.command("omnigraph-cred server rename graph.example.com prod", group=server)
 @click.argument("name", shell_complete=base.completes("servers"))
 @click.argument("new_name")
-@json_option
 def rename(name: str, new_name: str) -> None:
     """Give a server another name.
 

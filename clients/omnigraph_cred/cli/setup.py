@@ -13,7 +13,7 @@ from omnigraph_cred import _report
 from omnigraph_cred.cli import setup_session
 from omnigraph_cred.cli.setup_tools import program_path, remove_option, run_tool
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import example, json_option
+from omnigraph_cred.console.base import example
 from omnigraph_credd.conventions import owners
 from omnigraph_credd.wire import address, op
 
@@ -74,9 +74,8 @@ def setup() -> None:
     owners.check_home(address.home_path())
 
 
-@setup.command(epilog=example("omnigraph-cred setup git"))
+@base.command("omnigraph-cred setup git", group=setup)
 @remove_option
-@json_option
 def git(remove: bool) -> None:
     """Make git use git-credential-omnigraph, beside any other helpers."""
     path = program_path(_HELPER)
@@ -95,9 +94,8 @@ def git(remove: bool) -> None:
     )
 
 
-@setup.command(epilog=example("omnigraph-cred setup omnigraph"))
+@base.command("omnigraph-cred setup omnigraph", group=setup)
 @remove_option
-@json_option
 def omnigraph(remove: bool) -> None:
     """Make omnigraph 0.14 or later get its tokens here.
 

@@ -10,13 +10,10 @@ import re
 import shutil
 from pathlib import Path
 
-import click
-
 from omnigraph_cred import _report
 from omnigraph_cred.cli import daemon
 from omnigraph_cred.cli.setup_tools import program_path, remove_option, run_tool
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.conventions.system import wait_until
 from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError
@@ -150,9 +147,8 @@ def _unload_launch_agent() -> None:
         raise CredError("unavailable", message, "run this again")
 
 
-@click.command(epilog=example("omnigraph-cred setup systemd"))
+@base.command("omnigraph-cred setup systemd")
 @remove_option
-@json_option
 def systemd(remove: bool) -> None:
     """Run the daemon as a socket-activated systemd user service."""
     folder = _config_folder("systemd", "user")
@@ -200,9 +196,8 @@ def systemd(remove: bool) -> None:
     )
 
 
-@click.command(epilog=example("omnigraph-cred setup autostart"))
+@base.command("omnigraph-cred setup autostart")
 @remove_option
-@json_option
 def autostart(remove: bool) -> None:
     """Start the daemon with the desktop session, without systemd."""
     folder = _config_folder("autostart")
@@ -226,9 +221,8 @@ def autostart(remove: bool) -> None:
     )
 
 
-@click.command(epilog=example("omnigraph-cred setup launchd"))
+@base.command("omnigraph-cred setup launchd")
 @remove_option
-@json_option
 def launchd(remove: bool) -> None:
     """Start the daemon at login on macOS. This has not been run on a Mac."""
     if remove:

@@ -10,7 +10,7 @@ from omnigraph_cred import _report
 from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
@@ -71,11 +71,10 @@ def _remarks(row: op.ServerStatus, checks: _Checks, default: op.DefaultFields | 
     return ", ".join(remarks)
 
 
-@click.command(epilog=example("omnigraph-cred status --check"))
+@base.command("omnigraph-cred status --check")
 @click.argument("name", required=False, shell_complete=base.completes("servers"))
 @click.option("--check", is_flag=True, help="Also try each credential at its server.")
 @base.config_option
-@json_option
 def status(name: str | None, check: bool, config: str | None) -> None:
     """Show each server, where its credential comes from, and the default.
 
@@ -168,7 +167,7 @@ def _show(result: op.StatusReply, checks: _Checks) -> None:
         base.say(_describe_default(default))
 
 
-@click.command(epilog=example("omnigraph-cred audit --server prod -n 50"))
+@base.command("omnigraph-cred audit --server prod -n 50")
 @click.option(
     "-n",
     "--limit",
@@ -180,7 +179,6 @@ def _show(result: op.StatusReply, checks: _Checks) -> None:
 @click.option(
     "--server", metavar="NAME", shell_complete=base.completes("servers"), help="Only this server's."
 )
-@json_option
 def audit(limit: int, server: str | None) -> None:
     """Show who asked for what, oldest first."""
     result = daemon().call(op.Audit, limit=limit, server=server)
@@ -211,15 +209,12 @@ def _describe_default(default: op.DefaultFields | None) -> str:
     return f"The default is {_default_name(default)} ({_WHY_DEFAULT[default['source']]})."
 
 
-@click.command(
-    epilog=example("omnigraph-cred use prod", "omnigraph-cred use prod/kb", "omnigraph-cred use")
-)
+@base.command("omnigraph-cred use prod", "omnigraph-cred use prod/kb", "omnigraph-cred use")
 @click.argument(
     "graph", metavar="[SERVER|GRAPH]", required=False, shell_complete=completion.servers_and_graphs
 )
 @click.option("--clear", is_flag=True, help="Forget the choice.")
 @base.config_option
-@json_option
 def use(graph: str | None, clear: bool, config: str | None) -> None:
     """Choose the default server or graph, or show it.
 

@@ -8,7 +8,7 @@ import click
 
 from omnigraph_cred import _prompt
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option, read_secret
+from omnigraph_cred.console.base import daemon, example, read_secret
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.wire import STORES, op
 from omnigraph_credd.wire.errors import LockedError
@@ -30,8 +30,7 @@ def vault() -> None:
     """Keep secrets in an encrypted file, where there is no keychain."""
 
 
-@vault.command(epilog=example("omnigraph-cred vault init && omnigraph-cred move --to vault"))
-@json_option
+@base.command("omnigraph-cred vault init && omnigraph-cred move --to vault", group=vault)
 def init() -> None:
     """Create the vault. New logins go there from then on.
 
@@ -41,8 +40,7 @@ def init() -> None:
     base.report(result, f"Created the vault {result['path']}. It is unlocked.")
 
 
-@vault.command(epilog=example("omnigraph-cred vault passwd"))
-@json_option
+@base.command("omnigraph-cred vault passwd", group=vault)
 def passwd() -> None:
     """Change the vault's passphrase.
 
@@ -55,8 +53,7 @@ def passwd() -> None:
     )
 
 
-@click.command(epilog=example("omnigraph-cred lock"))
-@json_option
+@base.command("omnigraph-cred lock")
 def lock() -> None:
     """Lock the vault, and drop every secret from memory.
 
@@ -84,8 +81,7 @@ def _about_lock(result: op.LockReply) -> Iterator[str]:
         yield f"  {first}omnigraph-cred move --to vault"
 
 
-@click.command(epilog=example("omnigraph-cred unlock"))
-@json_option
+@base.command("omnigraph-cred unlock")
 def unlock() -> None:
     """Unlock the vault and, on a desktop, the keychain.
 
@@ -108,12 +104,9 @@ def unlock() -> None:
     base.report(result, f"Unlocked the {names}." if names else "There is nothing to unlock.")
 
 
-@click.command(
-    epilog=example("omnigraph-cred move --to keychain", "omnigraph-cred move --to vault prod")
-)
+@base.command("omnigraph-cred move --to keychain", "omnigraph-cred move --to vault prod")
 @click.option("--to", required=True, type=click.Choice(tuple(STORES)), help="The store to move to.")
 @click.argument("names", metavar="[NAME]...", nargs=-1, shell_complete=base.completes("servers"))
-@json_option
 def move(to: op.StoreName, names: tuple[str, ...]) -> None:
     """Move credentials, all of them by default, to another store.
 

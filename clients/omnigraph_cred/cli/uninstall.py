@@ -16,7 +16,6 @@ import click
 from omnigraph_cred import _report
 from omnigraph_cred.cli import daemon, local_server, setup, setup_session
 from omnigraph_cred.console import base, questions
-from omnigraph_cred.console.base import example, json_option
 from omnigraph_credd.conventions import owners
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.wire import STORES, address, op
@@ -58,10 +57,9 @@ class _Steps:
             self.undone.append(what)
 
 
-@click.command(epilog=example("omnigraph-cred uninstall && pipx uninstall omnigraph-credd"))
+@base.command("omnigraph-cred uninstall && pipx uninstall omnigraph-credd")
 @click.option("--erase", is_flag=True, help="Also log out of everything, git's hosts included.")
 @click.option("-y", "--yes", is_flag=True, help="Do not ask before erasing.")
-@json_option
 def uninstall(erase: bool, yes: bool) -> None:
     """Undo every `setup`, and stop the daemon.
 

@@ -6,6 +6,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import click
 
@@ -83,6 +84,21 @@ config_option = click.option(
     help="The project file or its folder, instead of ./omnigraph.yaml.",
 )
 version_option = click.version_option(VERSION, message="%(prog)s %(version)s")
+
+
+def command(
+    *examples: str, group: click.Group | None = None, **settings: Any
+) -> Callable[[Callable[..., object]], click.Command]:
+    """Like `click.command`, for a command that takes `--json` and whose help ends in examples."""
+
+    def declare(function: Callable[..., object]) -> click.Command:
+        declared: click.Command = click.command(epilog=example(*examples), **settings)(function)
+        json_option(declared)
+        if group:
+            group.add_command(declared)
+        return declared
+
+    return declare
 
 
 def completes(section: str) -> Callable[[click.Context, click.Parameter, str], list[str]]:
