@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import gc
 from typing import TYPE_CHECKING, Unpack
 
 import click
@@ -61,7 +60,6 @@ def serve(**options: Unpack[GateOptions]) -> None:
     tls = server_tls.context_for(start.pems)
     http_server = HttpServer(start.plan["bind"], tls, max_connections=connections_each(start.plan))
     leader = Leader(start, http_server, metrics)
-    gc.freeze()
     trio.run(leader.run, metrics_front)
 
 

@@ -6,6 +6,7 @@ Admission slots belong to the connection: if the gate dies, the daemon takes the
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ParamSpec
 
@@ -13,9 +14,9 @@ import trio
 
 from omnigraph_cred._connection import Connection, request_for
 from omnigraph_cred._verifier import check_no_looser
-from omnigraph_cred.gate.verdicts import Question, Verdicts
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.pipeline import Pipeline
+from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import RESTART, CredError
 
@@ -32,9 +33,12 @@ if TYPE_CHECKING:
     )
 
 Fields = ParamSpec("Fields")
+Question = tuple[str | None, str | None, tuple[Need, ...]]
+"""A token, a graph, and what is needed there."""
 
 _PULSE_SECONDS = 1
 _PATIENCE = 5
+_MAX_VERDICTS = 256
 NOT_OPEN = "bad_request"
 """The code with which `join_gate` fails if the leader has yet to tell of a newer gate."""
 
@@ -76,7 +80,7 @@ class DaemonLink:
         """Takes over the connection's socket."""
         self.opened = opened
         self._pipeline = Pipeline(connection, self._give_back)
-        self._verdicts = Verdicts()
+        self._verdicts: dict[Question, tuple[float, Decided]] = {}
         self.last_graphs = self.opened["graphs"]
         """As the daemon last told of them, whether in a verdict or in a health report."""
 
@@ -103,16 +107,23 @@ class DaemonLink:
         raise away()
 
     async def verify(self, question: Question, admit: int | None) -> Unauthenticated | Decided:
-        """A write that is to be admitted is always put to the daemon."""
-        known = self._verdicts.find(question) if self.is_up and admit is None else None
-        if known:
+        """A busy caller asks the same thing hundreds of times a second, so a verdict is reused.
+
+        The daemon says for how long. A write that is to be admitted is always put to it.
+        """
+        now = trio.current_time()
+        until, known = self._verdicts.get(question, (-math.inf, None))
+        if known and now < until and self.is_up and admit is None:
             return known
         token, graph, needs = question
-        asked, asked_at = tuple(need.as_fields() for need in needs), trio.current_time()
+        asked = tuple(need.as_fields() for need in needs)
         reply = await self.ask(op.Verify, token=token, graph=graph, needs=asked, admit=admit)
         if reply["outcome"] != "unauthenticated":
             self.last_graphs = reply.get("graphs", self.last_graphs)
-            self._verdicts.keep(question, reply, asked_at)
+            if len(self._verdicts) >= _MAX_VERDICTS:
+                self._verdicts.clear()
+            if "holds_for" in reply:
+                self._verdicts[question] = now + reply["holds_for"], reply
         return reply
 
     def close(self) -> None:
@@ -130,7 +141,7 @@ class DaemonLink:
                 while True:
                     with trio.fail_after(_PATIENCE):
                         on_health(await self.ask(op.GateHealth))
-                    self._verdicts.forget()  # So that no caller's token lingers here.
+                    self._verdicts.clear()  # So that no caller's token lingers here.
                     await trio.sleep(_PULSE_SECONDS)
 
         await self._pipeline.run(take_pulse)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import gc
 import itertools
 import signal
 import socket
@@ -196,9 +195,7 @@ async def _work() -> None:
             listening=socket.socket(fileno=start["listening"]),
             max_connections=connections_each(plan),
         )
-        worker = _Worker(plan, link, http_server, channel)
-        gc.freeze()
-        await worker.run()
+        await _Worker(plan, link, http_server, channel).run()
 
 
 def main() -> int:

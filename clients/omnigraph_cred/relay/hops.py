@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import re
-import time
 from email.utils import formatdate
 
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -26,12 +24,7 @@ def via(version: bytes) -> Header:
 
 
 def date() -> Header:
-    return _date_at(int(time.time()))
-
-
-@functools.lru_cache(1)
-def _date_at(second: int) -> Header:
-    return b"date", formatdate(second, usegmt=True).encode()
+    return b"date", formatdate(usegmt=True).encode()
 
 
 def in_origin_form(target: bytes, headers: list[Header]) -> tuple[bytes, list[Header]]:

@@ -2,11 +2,12 @@
 
 import json
 import time
+from types import SimpleNamespace
 
 import pytest
 import trio
 
-from omnigraph_cred.gate.verdicts import Verdicts
+from omnigraph_cred.gate import link
 from omnigraph_credd.gate.identity.base import VERDICT_SECONDS
 from omnigraph_credd.gate.reloading import AWS_POLL_SECONDS
 from tests.support.gate import ISSUER, Gate, Signer, serve_kb, tokens_for
@@ -75,13 +76,16 @@ def test_a_caller_that_never_pauses_is_shut_out_all_the_same(home, upstream):
     assert len(gate.events("decision")) == len(upstream.requests) + 1
 
 
-async def test_a_verdict_is_reused_until_its_time_is_up(autojump_clock):
-    verdicts, question = Verdicts(), ("token", "kb", ())
-    verdicts.keep(question, {"outcome": "allow"}, trio.current_time())
-    assert verdicts.find(question) is None
-    verdict = {"outcome": "allow", "holds_for": 1}
-    verdicts.keep(question, verdict, asked_at=trio.current_time() - 0.5)
-    await trio.sleep(0.4)
-    assert verdicts.find(question) is verdict
-    await trio.sleep(0.2)
-    assert verdicts.find(question) is None
+async def test_a_verdict_is_reused_until_its_time_is_up(autojump_clock, monkeypatch):
+    replies = [{}, {"holds_for": 1}, {"holds_for": 1}]
+
+    async def ask_slowly(_):
+        await trio.sleep(0.5)
+        return {"ok": True, "outcome": "allow", **replies.pop(0)}
+
+    monkeypatch.setattr(link, "Pipeline", lambda *_: SimpleNamespace(ask=ask_slowly, is_up=True))
+    daemon, question = link.DaemonLink(None, {"graphs": {}}), ("token", "kb", ())
+    for pause, left in ((0, 2), (0, 1), (0.4, 1), (0.2, 0)):
+        await trio.sleep(pause)
+        await daemon.verify(question, None)
+        assert len(replies) == left
