@@ -16,14 +16,15 @@ from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Outbound, Permit
-from omnigraph_cred.relay.upstream import Upstream
+from omnigraph_cred.relay.relay import Relay
 
 
 class OwnAnswers:
-    def __init__(self, link: DaemonLink, judge: GateAuthority, upstream: Upstream) -> None:
+    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay) -> None:
         self._link = link
         self._judge = judge
-        self._upstream = upstream
+        self._upstream = relay.upstream
+        self._lookups = relay.lookups
 
     async def without_token(self, exchange: Exchange, path: RequestPath) -> bool:
         """Whether the request is one that anyone may make, and has been answered."""
@@ -50,7 +51,7 @@ class OwnAnswers:
     async def _states(self, graphs: list[str], caller: Permit) -> dict[str, dict[str, object]]:
         """Each graph's state at the upstream. One that it does not show us counts as ready."""
         try:
-            entries = await self._upstream.look_up(self._upstream.root, "graphs", caller)
+            entries = await self._lookups.listing(self._upstream.root, "graphs", caller)
         except Refusal:
             return dict.fromkeys(graphs, contracts.BLOCKED_GRAPH)
         shown = {str(entry.get("graph_id")): entry for entry in entries if isinstance(entry, dict)}

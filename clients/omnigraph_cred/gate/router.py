@@ -21,7 +21,7 @@ class Router:
         self._turns = turns
         self._judge = judge
         self._relay = relay
-        self._own = OwnAnswers(link, judge, relay.upstream)
+        self._own = OwnAnswers(link, judge, relay)
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         if await self._own.without_token(exchange, path):
@@ -81,7 +81,7 @@ class PassingRouter:
     def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay) -> None:
         self._judge = judge
         self._relay = relay
-        self._own = OwnAnswers(link, judge, relay.upstream)
+        self._own = OwnAnswers(link, judge, relay)
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         if await self._own.without_token(exchange, path):

@@ -15,7 +15,7 @@ from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink
 from omnigraph_cred.gate.plan import Plan
 from omnigraph_cred.gate.router import PassingRouter, Router
 from omnigraph_cred.gate.turns import Turns
-from omnigraph_cred.gate.upstream_source import UpstreamSource, first_graph_url, upstream_of
+from omnigraph_cred.gate.upstream_source import credential_source, first_graph_url, upstream_of
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import CredentialCache
@@ -41,7 +41,7 @@ class _Generation:
 
     def __init__(self, gate: GateServer, link: DaemonLink) -> None:
         settings = gate.plan["settings"]
-        self.source = UpstreamSource(settings, link.opened, gate.warn_once)
+        self.source = credential_source(settings, link.opened, gate.warn_once)
         self.credentials = CredentialCache(
             self.source.ask, gate.warn_once, timeout=5, keep=_CREDENTIAL_SECONDS
         )

@@ -13,7 +13,7 @@ from omnigraph_cred.gate import server_tls
 from omnigraph_cred.gate.link import open_gate
 from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.plan import Plan
-from omnigraph_cred.gate.upstream_source import UpstreamSource, first_graph_url, upstream_of
+from omnigraph_cred.gate.upstream_source import credential_source, first_graph_url, upstream_of
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.http_server import split_address
 from omnigraph_credd.conventions.proxies import is_loopback
@@ -67,7 +67,7 @@ def check_upstream(plan: Plan, opened: GateOpenReply, warn: Callable[[str], None
     if upstream_of(opened)["root"].split("/")[2] == plan["bind"]:
         raise _same_address(plan["bind"])
     url = first_graph_url(opened)
-    with contextlib.closing(UpstreamSource(plan["settings"], opened, warn)) as source:
+    with contextlib.closing(credential_source(plan["settings"], opened, warn)) as source:
         try:
             credential = source.ask(url, None)
         except Refusal:

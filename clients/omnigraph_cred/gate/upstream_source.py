@@ -5,34 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from omnigraph_cred._credential import Credential
 from omnigraph_cred.relay.credentials import TargetCredentialSource
 
 if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import (
-        GateOpenReply,
-        GateSettings,
-        GateUpstream,
-        TargetFields,
-    )
+    from omnigraph_credd.wire.messages import GateOpenReply, GateSettings, GateUpstream
 
 
-class UpstreamSource:
+def credential_source(
+    settings: GateSettings, opened: GateOpenReply, warn: Callable[[str], None]
+) -> TargetCredentialSource:
     """No project file has a say in it, so none that changes later can take the gate down."""
-
-    def __init__(
-        self, settings: GateSettings, opened: GateOpenReply, warn: Callable[[str], None]
-    ) -> None:
-        target: TargetFields = {"server": settings["upstream"], "project": False}
-        self._source = TargetCredentialSource(target, upstream_of(opened)["server"], warn)
-        self._sends_token = not settings["actor_tokens"]
-
-    def ask(self, url: str, rejected: str | None) -> Credential:
-        ask = self._source.ask if self._sends_token else self._source.ask_for_tls_alone
-        return ask(url, rejected)
-
-    def close(self) -> None:
-        self._source.close()
+    return TargetCredentialSource(
+        {"server": settings["upstream"], "project": False},
+        upstream_of(opened)["server"],
+        warn,
+        sends_token=not settings["actor_tokens"],
+    )
 
 
 def upstream_of(opened: GateOpenReply) -> GateUpstream:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode
@@ -11,15 +10,13 @@ import trio
 
 from omnigraph_cred.omnigraph_api import blobs, contracts
 from omnigraph_cred.omnigraph_api.errors import Refusal
-from omnigraph_cred.relay.catalog import CATALOG_SECONDS
-from omnigraph_cred.relay.outbound import Outbound
-from omnigraph_cred.relay.upstream import Upstream
+from omnigraph_cred.relay.lookups import REUSE_SECONDS, JsonAnswer
+from omnigraph_cred.relay.outbound import Permit
+from omnigraph_cred.relay.relay import Relay
 from omnigraph_credd.conventions.releases import MAIN
 from omnigraph_credd.conventions.text import timestamp
 from omnigraph_credd.wire.errors import CredError
 
-_SECONDS = 60
-_LONGEST_ERROR = 500
 _MICROSECONDS = 1_000_000
 _LAST_DATE = 253402300799 * _MICROSECONDS
 
@@ -30,49 +27,20 @@ class Commit(NamedTuple):
     actor: str | None
 
 
-class JsonAnswer(NamedTuple):
-    status: int
-    fields: dict[str, Any]
-    """Empty unless the body is a JSON object."""
-
-    @property
-    def error(self) -> str:
-        said = self.fields.get("error")
-        return said[:_LONGEST_ERROR] if isinstance(said, str) else ""
-
-    def list_of(self, name: str) -> list[Any] | None:
-        listed = self.fields.get(name)
-        return listed if self.status == 200 and isinstance(listed, list) else None
-
-
 class LeasedGraph:
-    def __init__(self, upstream: Upstream, url: str) -> None:
-        self._upstream = upstream
+    def __init__(self, relay: Relay, url: str) -> None:
+        self._relay = relay
         self.url = url
         self._properties: tuple[float, blobs.Properties | None] = (-math.inf, None)
 
     def has_route(self, path: str, taking: str = "") -> bool:
         """By the server's contract, as last seen."""
-        contract = contracts.CONTRACTS.get(self._upstream.contract.version, contracts.NEWEST)
+        contract = contracts.CONTRACTS.get(self._relay.contract_version(), contracts.NEWEST)
         routes = contract.graph.routes
         return any(route.path == path and taking in (*route.takes, "") for route in routes)
 
     async def ask(self, rest: str, to_post: dict[str, str] | None = None) -> JsonAnswer:
-        """Raises a `Refusal` if the server does not answer."""
-        with trio.move_on_after(_SECONDS):
-            await self._upstream.contract.current()
-            request = Outbound("GET", self.url, rest, self._upstream.contract.headers())
-            if to_post is not None:
-                request.method, request.is_write = "POST", True
-                request.body = json.dumps(to_post).encode()
-                request.headers.append((b"content-type", b"application/json"))
-            status, body = await self._upstream.fetch(request)
-            try:
-                fields = json.loads(body)
-            except (ValueError, RecursionError):
-                fields = None
-            return JsonAnswer(status, fields if isinstance(fields, dict) else {})
-        raise Refusal(504, "the upstream did not answer in time")
+        return await self._relay.lookups.ask(self.url, rest, Permit(), to_post)
 
     async def properties(self) -> blobs.Properties | None:
         """None if the server will not show its schema."""
@@ -83,7 +51,7 @@ class LeasedGraph:
                 properties = blobs.properties_in(source) if isinstance(source, str) else None
             except Refusal:
                 properties = None
-            self._properties = trio.current_time() + CATALOG_SECONDS, properties
+            self._properties = trio.current_time() + REUSE_SECONDS, properties
         return properties
 
     async def make_branch(self, name: str, source: str | None, snapshot: str | None) -> bool:

@@ -34,7 +34,7 @@ class LeaseRelay:
         self._lease = lease
         self._upstream = Upstream(lease.opened["root"], lease.credentials, lease.opened["url"])
         self._relay = Relay(self._upstream)
-        self.graph = LeasedGraph(self._upstream, lease.opened["url"])
+        self.graph = LeasedGraph(self._relay, lease.opened["url"])
         self._under_way: set[trio.CancelScope] = set()
 
     async def serve(self) -> None:

@@ -38,17 +38,24 @@ class TargetCredentialSource:
         warn: Callable[[str], None],
         *,
         needs_consent: bool = False,
+        sends_token: bool = True,
     ) -> None:
         """With `needs_consent`, a project's graph gets only a variable that the user has allowed.
 
         A relay asks nobody, since the terminal belongs to the program that it serves.
+        Without `sends_token`, only what TLS needs is asked for.
         """
         self._target = target
         self._server = server
+        self._sends_token = sends_token
         self._warn = functools.lru_cache(64)(warn)
         self._daemon = Connection(self._warn, confirm=(lambda _: False) if needs_consent else None)
 
     def ask(self, url: str, rejected: str | None) -> Credential:
+        if not self._sends_token:
+            place = self._daemon.call(op.Locate, **self._target)["target"]
+            if place["method"] != "mtls":
+                return without_secret(place)
         try:
             reply = self._daemon.call(
                 op.Get, url=url, within_target=True, rejected=rejected, **self._target
@@ -62,11 +69,6 @@ class TargetCredentialSource:
         if reply["credential"]["server"] != self._server:
             raise Refusal(403, "that path belongs to another server")
         return read_credential(reply["credential"])
-
-    def ask_for_tls_alone(self, url: str, rejected: str | None) -> Credential:
-        """For a relay that must never send the target's own token, and so needs none."""
-        place = self._daemon.call(op.Locate, **self._target)["target"]
-        return self.ask(url, None) if place["method"] == "mtls" else without_secret(place)
 
     def close(self) -> None:
         self._daemon.close()

@@ -9,6 +9,7 @@ import contextlib
 import itertools
 import socket
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import trio
@@ -19,13 +20,11 @@ from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 
 
+@dataclass(slots=True)
 class _PendingRequest:
-    __slots__ = ("answered", "is_abandoned", "reply")
-
-    def __init__(self) -> None:
-        self.answered = trio.Event()
-        self.reply: Any = None
-        self.is_abandoned = False
+    answered: trio.Event = field(default_factory=trio.Event)
+    reply: Any = None
+    is_abandoned: bool = False
 
 
 class Pipeline:

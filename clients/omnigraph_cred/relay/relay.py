@@ -19,9 +19,9 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.reading import Reading
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.relay import hops
-from omnigraph_cred.relay.catalog import Catalogs
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.hops import Header
+from omnigraph_cred.relay.lookups import Lookups
 from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.upstream import Upstream
 
@@ -66,7 +66,7 @@ async def _as_ourselves(_: ParsedRequest) -> Permit:
 class Relay:
     def __init__(self, upstream: Upstream) -> None:
         self.upstream = upstream
-        self._catalogs = Catalogs(upstream)
+        self.lookups = Lookups(upstream)
 
     def contract_version(self) -> str | None:
         return self.upstream.contract.version
@@ -103,7 +103,7 @@ class Relay:
             return await self._with_stored_query(request, base, await permit_for(request))
         if match.route.kind == "load" and self._may_fork(request):
             fork, permit = needs.fork(read.fields), await permit_for(request)
-            if fork.target not in await self.upstream.look_up(base, "branches", permit):
+            if fork.target not in await self.lookups.listing(base, "branches", permit):
                 return request._replace(read=read._replace(needs=[*read.needs, fork]))
         elif match.route.writes and not read.is_write:
             # A server from before dry runs would ignore that field, and do the real thing.
@@ -121,9 +121,9 @@ class Relay:
     ) -> ParsedRequest:
         """Adds what a stored query itself needs. One that is not listed may read or change."""
         match, read = request.match, request.read
-        mutates = await self._catalogs.is_mutation(base, str(match.in_path["name"]), permit)
+        mutates = await self.lookups.is_mutation(base, str(match.in_path["name"]), permit)
         # Only a gate's caller can be allowed to change a branch, and yet not to read it.
-        may_match = bool(mutates and permit.kind) and await self._catalogs.may_match(match.contract)
+        may_match = bool(mutates and permit.kind) and await self.lookups.may_match(match.contract)
         own_needs = needs.of_stored_query(mutates, may_match=may_match)(read.fields)
         read = read._replace(needs=read.needs + own_needs, is_write=mutates is not False)
         return request._replace(read=read, is_unlisted=mutates is None)

@@ -5,9 +5,7 @@ A write is never sent twice. A read is, once, if a kept connection turns out to 
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import json
 import socket
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
@@ -25,7 +23,7 @@ from omnigraph_cred.relay.contract import UpstreamContract
 from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.hops import Header
-from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, Permit, without
+from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, without
 from omnigraph_cred.relay.pool import ConnectionPool, UpstreamConnection
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
 from omnigraph_cred.relay.socket_stream import SocketStream
@@ -34,7 +32,6 @@ from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.wire.errors import CredError
 
 _CONNECT_SECONDS = 10
-_LOOKUP_SECONDS = 30
 _HEALTH_CHECK = "/healthz"
 _MAX_FETCHED = 8 << 20
 
@@ -155,29 +152,6 @@ class Upstream:
     async def fetch(self, request: Outbound) -> tuple[int, bytes]:
         """The status and whole body of a small answer."""
         return await self._read_whole(*await self._open(request))
-
-    async def look_up(self, base: str, what: str, caller: Permit) -> list[object]:
-        """One of the upstream's lists, asked for on behalf of `caller`.
-
-        A list that it will not show is empty.
-        """
-        with trio.move_on_after(_LOOKUP_SECONDS):
-            version = await self.contract.current()
-            status, body = await self._fetch_list(base, what, caller)
-            if status == 400 and self.contract.version != version:
-                status, body = await self._fetch_list(base, what, caller)
-            if status in (403, 404, 405):
-                return []
-            with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
-                listed = json.loads(body)[what]
-                if status == 200 and isinstance(listed, list):
-                    return listed
-            raise Refusal(502, f"the upstream did not list its {what} (HTTP {status})")
-        raise Refusal(504, "the upstream did not answer in time")
-
-    async def _fetch_list(self, base: str, what: str, caller: Permit) -> tuple[int, bytes]:
-        headers = [*caller.headers, *self.contract.headers()]
-        return await self.fetch(Outbound("GET", base, f"/{what}", headers, caller=caller))
 
     async def _probe(self) -> None:
         request = Outbound("HEAD", self.root, _HEALTH_CHECK, anonymous=True)
