@@ -150,6 +150,11 @@ class AuthBlock:
         exactly_one(bearer=self.bearer, oauth=self.oauth, mtls=self.mtls, none=self.none)
 
     @property
+    def uses_login(self) -> bool:
+        """Whether it needs something stored: a person's sign-in, or a job's typed secret."""
+        return self.oauth is not None and not (self.oauth.is_job and self.oauth.sources)
+
+    @property
     def sources(self) -> tuple[Source, ...]:
         if self.mtls:
             return self.mtls.cert, self.mtls.key

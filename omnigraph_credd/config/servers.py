@@ -122,12 +122,8 @@ class TieBreaker:
         return server if slash else None
 
     def _may_have_credential(self, server: Server) -> bool:
-        if server.auth:
-            oauth = server.auth.oauth
-            if oauth is None:
-                return server.auth.none is None
-            if oauth.is_job and oauth.sources:
-                return True
-        elif self.caller.variables(*keyed_variables(server.name)):
+        if server.auth and not server.auth.uses_login:
+            return server.auth.none is None
+        if not server.auth and self.caller.variables(*keyed_variables(server.name)):
             return True
         return self.logins is None or server.name in self.logins

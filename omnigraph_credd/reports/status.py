@@ -137,8 +137,7 @@ class StatusReport:
         sources = server.auth.sources if server.auth else ()
         items = [source.keychain for source in sources if source.keychain]
         if server.auth:
-            oauth = server.auth.oauth
-            uses_login = oauth is not None and not (oauth.is_job and oauth.sources)
+            uses_login = server.auth.uses_login
         else:
             uses_login = keyed_variable(server, config.operator, caller) is None
         names_own_item = store == "keychain" and SERVICE_PREFIX + server.name in items

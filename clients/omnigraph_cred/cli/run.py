@@ -87,10 +87,9 @@ def _run_with_proxy(
     command: tuple[str, ...], target: op.TargetFields, located: op.Located, read_only: bool
 ) -> int:
     from omnigraph_cred import proxy
-    from omnigraph_cred.proxy import LoopbackProxy
 
     credential = daemon().call(op.Get, **target)["credential"]
-    lent = LoopbackProxy(target, located, 0, read_only=read_only)
+    lent = proxy.LoopbackProxy(target, located, 0, read_only=read_only)
     plan = daemon().call(
         op.PrepareExec,
         program=command[0],
@@ -128,12 +127,11 @@ def proxy(name: str | None, port: int, read_only: bool, target: op.TargetFields)
     It prints its URL and the random token that it demands, and runs until interrupted.
     """
     from omnigraph_cred import proxy
-    from omnigraph_cred.proxy import LoopbackProxy
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     located = daemon().call(op.Locate, **target)["target"]
     daemon().call(op.Get, **target)  # A missing login is better told now than to the first request.
-    lent = LoopbackProxy(target, located, port, read_only=read_only)
+    lent = proxy.LoopbackProxy(target, located, port, read_only=read_only)
 
     def announce() -> None:
         url, token = lent.url, lent.listener.token
