@@ -61,7 +61,7 @@ class LoopbackProxy:
         await self._relay.answer(exchange, self._route)
 
     async def _route(self, exchange: Exchange, path: RequestPath) -> None:
-        has_token, path = self.listener.enter(exchange, path)
+        has_token, path = self.listener.has_token(exchange), self.listener.at_server(path)
         health_check = requests.health_check(exchange.method, path)
         if health_check and not has_token:
             return await self._relay.upstream.forward_public(exchange, health_check)

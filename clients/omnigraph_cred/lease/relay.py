@@ -98,7 +98,7 @@ class LeaseRelay:
         raise refusal
 
     def _health_check(self, exchange: Exchange) -> str | None:
-        _, path = self._listener.enter(exchange, requests.split(exchange.target))
+        path = self._listener.at_server(requests.split(exchange.target))
         return requests.health_check(exchange.method, path)
 
 

@@ -59,7 +59,7 @@ class LeasedRequest:
     _is_logged: bool = False
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
-        _, path = self.listener.enter(exchange, path)
+        path = self.listener.at_server(path)
         health_check = requests.health_check(exchange.method, path)
         if health_check:
             await self._judge(Intent(f"{exchange.method} {health_check}", "public"))
@@ -129,7 +129,7 @@ class LeasedRequest:
         """The path of a route that we do not know is left out, since it may hold data."""
         method = self.exchange.method
         with contextlib.suppress(Refusal):
-            _, path = self.listener.enter(self.exchange, requests.split(self.exchange.target))
+            path = self.listener.at_server(requests.split(self.exchange.target))
             health_check = requests.health_check(method, path)
             if health_check:
                 return Intent(f"{method} {health_check}")

@@ -39,18 +39,19 @@ class LoopbackListener:
 
     def has_token(self, exchange: Exchange) -> bool:
         """From 0.14 `omnigraph` sends no token over plain HTTP, so the URL may carry it."""
-        first_segment = exchange.target.decode("latin-1")[1:].partition("/")[0]
+        path = exchange.target.decode("latin-1").partition("?")[0]
+        first_segment = path[1:].partition("/")[0]
         return self._is_token(exchange.token or "") or self._is_token(first_segment)
 
-    def enter(self, exchange: Exchange, path: RequestPath) -> tuple[bool, RequestPath]:
-        """Whether the request has the token, and its path as the server would have it."""
-        has_token, segments = self.has_token(exchange), path.segments
+    def at_server(self, path: RequestPath) -> RequestPath:
+        """The path as the server would have it."""
+        segments = path.segments
         if segments and self._is_token(segments[0]):
-            has_token, segments = True, segments[1:]
+            segments = segments[1:]
         # `omnigraph --graph` adds /graphs/<id> to a URL that may have one. The last counts.
         if len(segments) > 4 and segments[0] == segments[2] == "graphs":
             segments = segments[2:]
-        return has_token, path._replace(segments=segments)
+        return path._replace(segments=segments)
 
     def _is_token(self, text: str) -> bool:
         return hmac.compare_digest(text.encode(), self.token.encode())
