@@ -122,6 +122,17 @@ def test_so_can_a_caller_of_http_1_0_when_the_cut_is_our_own(home, upstream, cau
     may_finish.set()
 
 
+def test_so_can_nginx_under_tls_when_a_gate_stops_without_waiting(home, upstream):
+    gate = gate_of(home, upstream, has_tls=True)
+    may_finish = answer_in_two_steps(upstream, IN_CHUNKS, lambda _: None)
+    curl = begin_download(home, behind_nginx(home, gate.url))
+    gate.process.terminate()
+    wait_for(lambda: gate.events("stopping"))
+    gate.process.terminate()
+    assert curl.wait(30) == 18 and gate.process.wait(30) == 0
+    may_finish.set()
+
+
 async def test_a_reset_that_only_our_sending_has_met_still_cuts_the_answer():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         stream = SocketStream(socket.create_connection(listener.getsockname()))
