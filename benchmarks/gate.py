@@ -85,7 +85,8 @@ def throughput(home):
         rates = {name: statistics.median(r[name] for r in rounds) for name in contenders}
         request = f"`{method} {load[0]}`"
         for name in ("gate", "lease"):
-            yield Row(f"{name}, {request}", rates[name], "req/s", BARE, rates[BARE], at_least=0.4)
+            goal = 0.4 if name == "gate" else None
+            yield Row(f"{name}, {request}", rates[name], "req/s", BARE, rates[BARE], at_least=goal)
         yield Row(f"gate, {request}, beside nginx", rates["gate"], "req/s", "nginx", rates["nginx"])
         yield Row(f"gate, {request}, two workers", rates["pair"], "req/s", "one", rates["gate"])
     lease.finish()

@@ -41,6 +41,11 @@ def added_time(home):
     rounds = [medians(contenders, 1) for _ in range(1000)]
     lease.finish()
     direct = 1e3 * statistics.median(taken["direct"] for taken in rounds)
+    added = {}
     for name in list(contenders)[1:]:
-        added = 1e3 * statistics.median(taken[name] - taken["direct"] for taken in rounds)
-        yield Row(f"time that {name} adds to a real query", added, "ms", "the query alone", direct)
+        added[name] = 1e3 * statistics.median(taken[name] - taken["direct"] for taken in rounds)
+        yield Row(
+            f"time that {name} adds to a real query", added[name], "ms", "the query alone", direct
+        )
+    what = "what a lease adds, beside what the gate adds"
+    yield Row(what, added["a lease"], "ms", "the gate", added["the gate"], 1.2)

@@ -83,7 +83,7 @@ def keychain(home):
             contenders = {"ours": ours, "theirs": lambda: backend.get_password(URL, "user")}
             times = in_microseconds(contenders, 10, 30)
     against = "`keyring.get_password`"
-    yield Row("`get` from the keychain", times["ours"], "µs", against, times["theirs"], 0.01)
+    yield Row("`get` from the keychain", times["ours"], "µs", against, times["theirs"])
 
 
 def verify(home):

@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import signal
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -23,19 +22,19 @@ from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import MAX_LOAD
 from omnigraph_cred.relay.credentials import CredentialCache, TargetCredentialSource
 from omnigraph_cred.relay.exchange import Exchange
-from omnigraph_cred.relay.loopback import CREDENTIAL_PATIENCE, LoopbackListener, unauthorized
+from omnigraph_cred.relay.loopback import CREDENTIAL_TIMEOUT, LoopbackListener, unauthorized
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import ParsedRequest, Relay, as_it_came, receive
 from omnigraph_cred.relay.upstream import Upstream
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import Located, TargetFields
+from omnigraph_credd.wire import op
 
 _READ_ONLY = "this proxy is read-only"
 
 
 class LoopbackProxy:
-    def __init__(self, target: TargetFields, place: Located, port: int, *, read_only: bool) -> None:
+    def __init__(
+        self, target: op.TargetFields, place: op.Located, port: int, *, read_only: bool
+    ) -> None:
         self.listener = LoopbackListener(port)
         self._root = place["root"]
         self.url = self.listener.url_for(place["url"], self._root)
@@ -47,7 +46,7 @@ class LoopbackProxy:
         source = TargetCredentialSource(
             target, place["server"], _report.warn, needs_consent=_report.can_ask()
         )
-        credentials = CredentialCache(source.ask, _report.warn, timeout=CREDENTIAL_PATIENCE)
+        credentials = CredentialCache(source.ask, _report.warn, timeout=CREDENTIAL_TIMEOUT)
         self._relay = Relay(Upstream(self._root, credentials, place["url"]))
 
     async def serve(self, stop: trio.Event) -> None:

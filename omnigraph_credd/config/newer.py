@@ -155,7 +155,7 @@ def _server(target: Node) -> Node:
 
 
 def _auth(target: Node) -> Node | None:
-    """None leaves the token to our chain. An `exec` command is never run: it may be ourselves."""
+    """None leaves it to the server's login. An `exec` command is never run: it may be ourselves."""
     provider, source = _text(target, "auth", "provider"), target.find("auth", "source")
     if provider == "anonymous":
         return Node({"none": Node({}, target.origin)}, target.origin)

@@ -94,8 +94,8 @@ def _chosen_by_variable(request: PrepareExec, target: Target, caller: Caller) ->
     return [name for name, flag in flags.items() if name in exported and not flag]
 
 
-def graph_path(place: UncheckedTarget) -> str:
-    return str(place.url).removeprefix(str(place.root))
+def graph_path(target: UncheckedTarget) -> str:
+    return str(target.url).removeprefix(str(target.root))
 
 
 async def config_for(
@@ -156,15 +156,15 @@ def _token_variables(config: Config, target: Target, caller: Caller) -> list[str
     return list(dict.fromkeys(variables))
 
 
-def mcp_variables(place: UncheckedTarget, proxy_url: str | None) -> dict[str, str]:
+def mcp_variables(target: UncheckedTarget, proxy_url: str | None) -> dict[str, str]:
     """Where OmniGraph's MCP server finds its server, its graph and its branch."""
-    server, root, graph_id = place.server, place.root, place.graph_id
+    server, root, graph_id = target.server, target.root, target.graph_id
     if server and not proxy_url and not server.endpoint.covers(root):
         # The token is for one graph's URL, and may not go to the server above it.
         root, graph_id = server.endpoint, None
     variables = {releases.MCP_URL: proxy_url or str(root)}
     if graph_id:
         variables[releases.MCP_GRAPH] = graph_id
-    if place.branch:
-        variables[releases.MCP_BRANCH] = place.branch
+    if target.branch:
+        variables[releases.MCP_BRANCH] = target.branch
     return variables

@@ -96,7 +96,7 @@ class Authorizer:
         return replace(offered, graphs=graphs)
 
     def check_not_looser_than(self, earlier: EarlierGate) -> None:
-        """A new guard has read the files afresh, and an accident there must not loosen its gate."""
+        """A new one has read the files afresh, and an accident there must not loosen its gate."""
         for name in self.served.graphs:
             now, before = self.state(name), earlier["graphs"].get(name)
             if before:

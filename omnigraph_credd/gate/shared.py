@@ -1,4 +1,4 @@
-"""What all the connections of one gate share: its guard, its limits and the way to its upstream."""
+"""What all the connections of one gate share: its authorizer, its limits and its upstream."""
 
 from __future__ import annotations
 

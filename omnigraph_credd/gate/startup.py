@@ -1,4 +1,4 @@
-"""From a gate's flags to a guard that follows the files, or the cluster, that they name."""
+"""From a gate's flags to an authorizer that follows the files, or the cluster, that they name."""
 
 from __future__ import annotations
 
@@ -111,7 +111,7 @@ async def _reader(
     return ConfigReader(loader, caller, choice)
 
 
-# Makes a guard from `serve.auth`, or refuses a gate that could not tell its callers apart.
+# Makes an authorizer from `serve.auth`, or refuses a gate that could not tell its callers apart.
 
 
 def _mode_of(auth: ServeAuth) -> str | None:

@@ -72,7 +72,7 @@ class GitCredentials:
         self._clock = clock
         self._timed: dict[str, list[tuple[float, GitEntry]]] = {}
         # Digests of the server tokens that git was given, since it stores whatever worked. By
-        # then the server's token may have been rotated, so asking the chain again is not enough.
+        # then the server's token may have been rotated, so looking it up again is not enough.
         self._lent: deque[tuple[str, bytes]] = deque(maxlen=_LENT_KEPT)
 
     async def get(

@@ -6,7 +6,7 @@ import contextlib
 import shlex
 
 from omnigraph_credd.core.secret import Secret, clean_token
-from omnigraph_credd.credentials import trial
+from omnigraph_credd.credentials import server_check
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.logins.login import Login
 from omnigraph_credd.methods.base import FoundCredential
@@ -35,10 +35,10 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
         caller.warn(f"the token could not be tried, as '{login.name}' has no URL")
         return False
     caller.noted["url"] = str(server.endpoint)
-    network = trial.network_to(server, caller)
+    network = server_check.network_to(server, caller)
     credential = FoundCredential("bearer", "login", token.bound_to(server.endpoint))
     try:
-        is_accepted = await trial.is_accepted(server.endpoint, credential, network)
+        is_accepted = await server_check.is_accepted(server.endpoint, credential, network)
     except CredError as error:
         caller.warn(f"the token could not be tried: {error}")
         return False

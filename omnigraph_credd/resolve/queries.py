@@ -50,9 +50,9 @@ def prepare(
         query = _from_alias(alias, request.arguments, query.params)
         flags = _choice_with(alias, flags)
 
-    place = from_flags.require_remote(from_flags.graph_for(config, flags, caller))
+    unchecked = from_flags.require_remote(from_flags.graph_for(config, flags, caller))
     steered_by = request.name if alias and not request.graph else None
-    target = checks.check(place, config, caller, flags, alias=steered_by)
+    target = checks.check(unchecked, config, caller, flags, alias=steered_by)
 
     source = request.source
     if alias and alias.file:

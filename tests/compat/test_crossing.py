@@ -14,7 +14,7 @@ BEYOND = {
         *("query", "mutate", "api", "exec", "proxy", "gate"),
         *("servers", "queries", "helper", "agent"),
     },
-    "0.2.0": {"agent"},
+    "0.2.0": set(),
 }
 LIBRARY = """
 import httpx, sys, trio, omnigraph_cred as cred

@@ -9,7 +9,6 @@ import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -29,9 +28,6 @@ from omnigraph_credd.conventions.system import forbid_tracing
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import LeaseOpenReply, TargetFields
-
 _WATCH_SECONDS = 0.1
 _SUMMARY_SECONDS = 15
 _SHOWN_WORDS, _SHOWN_LENGTH = 32, 200
@@ -42,7 +38,7 @@ _DROPPED = ("OMNIGRAPH_PROFILE", MCP_GRAPH, MCP_BRANCH)
 @dataclass(frozen=True, slots=True, kw_only=True)
 class AgentFlags:
     command: tuple[str, ...]
-    target: TargetFields
+    target: op.TargetFields
     write: str | None
     queries: tuple[str, ...]
     duration: str | None
@@ -112,7 +108,7 @@ def _for_daemon(layout: Layout | None, program: str) -> tuple[Mapping[str, str],
     return env, omnigraph
 
 
-def _sandbox_for(layout: Layout | None, opened: LeaseOpenReply) -> Sandbox | None:
+def _sandbox_for(layout: Layout | None, opened: op.LeaseOpenReply) -> Sandbox | None:
     if layout is None:
         _report.warn(
             "with --no-sandbox the command can get your real tokens, and do without the lease"

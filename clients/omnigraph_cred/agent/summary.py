@@ -5,15 +5,12 @@ from __future__ import annotations
 import json
 import shlex
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 from urllib.parse import urlencode
 
 from omnigraph_cred.lease.graph import Commit
 from omnigraph_cred.lease.relay import Tally
 from omnigraph_credd.conventions.releases import MAIN
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import LeaseOpenReply
+from omnigraph_credd.wire import op
 
 _COMMITS_SHOWN = 10
 _LABELS = {"log": "Requests:", "commits": "Commits:", "review": "Review:", "merge": "Merge:"}
@@ -21,7 +18,7 @@ _LABELS = {"log": "Requests:", "commits": "Commits:", "review": "Review:", "merg
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Summary:
-    opened: LeaseOpenReply
+    opened: op.LeaseOpenReply
     reason: str
     tally: Tally
     commits: list[Commit] | None

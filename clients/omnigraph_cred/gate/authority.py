@@ -16,10 +16,11 @@ from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_credd.conventions.needs import NO_ACTOR_TOKEN, Need
+from omnigraph_credd.wire import op
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Recorder
-    from omnigraph_credd.wire.messages import Decided, Unauthenticated
+
 
 METADATA_PATH = (".well-known", "oauth-protected-resource")
 _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
@@ -132,10 +133,10 @@ class GateAuthority:
 
     async def _ask(
         self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None
-    ) -> Unauthenticated | Decided:
+    ) -> op.Unauthenticated | op.Decided:
         return await self._link.verify((exchange.token, graph, tuple(needs)), admit)
 
-    def _permit(self, reply: Decided, exchange: Exchange) -> Permit:
+    def _permit(self, reply: op.Decided, exchange: Exchange) -> Permit:
         actor, kind = reply["actor"], reply["kind"]
         permit = Permit(kind=kind, slot=reply.get("slot"))
         if kind != "open":
@@ -149,7 +150,7 @@ class GateAuthority:
             permit.own_token = exchange.token if exchange.token == permit.lent_token else None
         return permit
 
-    def _log_each(self, reply: Decided, graph: str | None, needs: Sequence[Need]) -> None:
+    def _log_each(self, reply: op.Decided, graph: str | None, needs: Sequence[Need]) -> None:
         """The daemon stops at the first need that it denies, so all before the last passed."""
         actor, outcome, rules = reply["actor"], reply["outcome"], reply["rules"]
         for number, rule in enumerate(rules, 1):

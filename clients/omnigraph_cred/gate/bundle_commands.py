@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import click
 
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.wire import op
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import BundleSummary
 
 _FILE = click.Path(readable=False)
 
@@ -24,7 +19,7 @@ def _pairs(values: tuple[str, ...], flag: str) -> dict[str, str]:
     return pairs
 
 
-def _contents(result: BundleSummary) -> str:
+def _contents(result: op.BundleSummary) -> str:
     allowlist = "none" if result["allowlist"] is None else result["allowlist"]
     policies = ", ".join(result["policies"]) or "none"
     counts = f"Serial: {result['serial']}. Keys: {result['keys']}."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import click
 
@@ -15,9 +15,6 @@ from omnigraph_cred.gate.options import GateOptions, of_a_gate
 from omnigraph_credd.conventions.system import allow_descriptors
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import GateOpenReply, TokenAccepted
 
 _WANTED_DESCRIPTORS = 16384
 
@@ -71,7 +68,7 @@ def check(**options: Unpack[GateOptions]) -> None:
     from omnigraph_cred.gate.start import Start
 
     start = Start(options, _report.warn)
-    opened: GateOpenReply = {**start.link.opened, "bind": start.plan["bind"]}
+    opened: op.GateOpenReply = {**start.link.opened, "bind": start.plan["bind"]}
     opened.pop("gate", None)  # It ends with this command, so nothing could join it.
     lines = [f"Read {opened['source']}"] if opened["source"] else []
     lines += [f"Static tokens: {opened['tokens']}"] if opened["tokens"] else []
@@ -124,7 +121,7 @@ def explain(
     raise CredError("untrusted", "the gate would refuse this token", result["hint"])
 
 
-def _lines(result: TokenAccepted, *, has_policies: bool) -> list[str]:
+def _lines(result: op.TokenAccepted, *, has_policies: bool) -> list[str]:
     lines = [f"Actor: {result['actor']}", f"Groups: {', '.join(result['groups']) or 'none'}"]
     if has_policies and not result["is_actor_named"]:
         lines.append(f"No policy names the actor {result['actor']}.")

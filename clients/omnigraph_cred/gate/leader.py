@@ -19,11 +19,12 @@ from omnigraph_cred.gate.worker_pool import WorkerPool
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_credd.conventions.system import notify
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Metrics
-    from omnigraph_credd.wire.messages import GateHealthReply
+
 
 _STANDARD_STREAMS = (0, 1, 2)
 
@@ -55,7 +56,7 @@ class Leader(GateServer):
         if self._metrics:
             self._metrics.daemon_away()
 
-    def on_health(self, health: GateHealthReply, *, has_changed: bool) -> None:
+    def on_health(self, health: op.GateHealthReply, *, has_changed: bool) -> None:
         if has_changed:
             logs.write("graphs", **self._summary())
         if health["bundle_serial"] != self._serial:

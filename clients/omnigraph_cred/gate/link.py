@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ParamSpec
+from typing import Any, ParamSpec
 
 import trio
 
@@ -20,24 +20,12 @@ from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import RESTART, CredError
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import (
-        Decided,
-        EarlierGate,
-        GateHealthReply,
-        GateOpenReply,
-        GateSettings,
-        Reply,
-        Request,
-        Unauthenticated,
-    )
-
 Fields = ParamSpec("Fields")
 Question = tuple[str | None, str | None, tuple[Need, ...]]
 """A token, a graph, and what is needed there."""
 
 _PULSE_SECONDS = 1
-_PATIENCE = 5
+_DAEMON_SECONDS = 5
 _MAX_VERDICTS = 256
 NOT_OPEN = "bad_request"
 """The code with which `join_gate` fails if the leader has yet to tell of a newer gate."""
@@ -50,9 +38,9 @@ def away() -> Refusal:
 
 
 def open_gate(
-    settings: GateSettings,
+    settings: op.GateSettings,
     warn: Callable[[str], None],
-    earlier: EarlierGate | None = None,
+    earlier: op.EarlierGate | None = None,
 ) -> DaemonLink:
     """Blocks, and raises `CredError`."""
     with contextlib.closing(Connection(warn)) as connection:
@@ -62,7 +50,7 @@ def open_gate(
         return DaemonLink(connection, opened)
 
 
-def check_no_reads(opened: GateOpenReply, was_asked: bool) -> None:
+def check_no_reads(opened: op.GateOpenReply, was_asked: bool) -> None:
     """An older daemon ignores the flag, and would let every token read."""
     if was_asked and not opened.get("no_reads_without_policy"):
         message = "the running daemon is too old to know --no-reads-without-policy"
@@ -76,11 +64,11 @@ def join_gate(gate_id: str, warn: Callable[[str], None]) -> DaemonLink:
 
 
 class DaemonLink:
-    def __init__(self, connection: Connection, opened: GateOpenReply) -> None:
+    def __init__(self, connection: Connection, opened: op.GateOpenReply) -> None:
         """Takes over the connection's socket."""
         self.opened = opened
         self._pipeline = Pipeline(connection, self._give_back)
-        self._verdicts: dict[Question, tuple[float, Decided]] = {}
+        self._verdicts: dict[Question, tuple[float, op.Decided]] = {}
         self.last_graphs = self.opened["graphs"]
         """As the daemon last told of them, whether in a verdict or in a health report."""
 
@@ -89,24 +77,29 @@ class DaemonLink:
         return self._pipeline.is_up
 
     @property
-    def as_earlier(self) -> EarlierGate:
+    def as_earlier(self) -> op.EarlierGate:
         """For the next link, so that the daemon does not open a looser gate than this one."""
         return {"source": self.opened["source"], "graphs": self.last_graphs}
 
     async def ask(
-        self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
-    ) -> Reply:
+        self,
+        operation: Callable[Fields, op.Request[op.Reply]],
+        *_: Fields.args,
+        **fields: Fields.kwargs,
+    ) -> op.Reply:
         """Raises 503 if there is no answer."""
         envelope = await self._pipeline.ask(request_for(operation, fields))
         if envelope and envelope["ok"]:
-            reply: Reply = envelope
+            reply: op.Reply = envelope
             return reply
         if envelope and envelope["error"]["code"] == "unknown_graph":
             # It stopped being served a moment ago, and the next health report will say so.
             raise Refusal(404, "graph not found")
         raise away()
 
-    async def verify(self, question: Question, admit: int | None) -> Unauthenticated | Decided:
+    async def verify(
+        self, question: Question, admit: int | None
+    ) -> op.Unauthenticated | op.Decided:
         """A busy caller asks the same thing hundreds of times a second, so a verdict is reused.
 
         The daemon says for how long. A write that is to be admitted is always put to it.
@@ -133,13 +126,13 @@ class DaemonLink:
     def release(self, slot: int) -> None:
         self._pipeline.tell(request_for(op.Release, {"slot": slot}))
 
-    async def run(self, on_health: Callable[[GateHealthReply], None]) -> None:
+    async def run(self, on_health: Callable[[op.GateHealthReply], None]) -> None:
         """Returns when the daemon is gone, or has stopped answering."""
 
         async def take_pulse() -> None:
             with contextlib.suppress(Refusal, trio.TooSlowError):
                 while True:
-                    with trio.fail_after(_PATIENCE):
+                    with trio.fail_after(_DAEMON_SECONDS):
                         on_health(await self.ask(op.GateHealth))
                     self._verdicts.clear()  # So that no caller's token lingers here.
                     await trio.sleep(_PULSE_SECONDS)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -15,9 +15,7 @@ from prometheus_client import (
 
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.exchange import Exchange
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import GateHealthReply
+from omnigraph_credd.wire import op
 
 _NAME = "omnigraph_gate_"
 
@@ -80,7 +78,7 @@ class Metrics:
     def decision(self, action: str | None, outcome: str) -> None:
         self._decisions.labels(action or "none", outcome).inc()
 
-    def health(self, health: GateHealthReply) -> None:
+    def health(self, health: op.GateHealthReply) -> None:
         self._up.set(1)
         for source, total in health["failures"].items():
             self._failures.labels(source).inc(total - self._counted.get(source, 0))

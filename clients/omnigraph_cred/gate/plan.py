@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, TypedDict
+from typing import TypedDict
 
 from omnigraph_cred.relay.http_server import MAX_CONNECTIONS
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import GateSettings
+from omnigraph_credd.wire import op
 
 
 class Plan(TypedDict):
-    settings: GateSettings
+    settings: op.GateSettings
     bind: str
     tls_cert: str | None
     tls_key: str | None

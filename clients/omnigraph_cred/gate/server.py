@@ -23,11 +23,12 @@ from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_cred.gate.metrics import Recorder
-    from omnigraph_credd.wire.messages import GateHealthReply
+
 
 # How long the upstream's credential is used before the daemon is asked again.
 _CREDENTIAL_SECONDS = 1
@@ -87,7 +88,7 @@ class GateServer(abc.ABC):
     def on_away(self) -> None: ...
 
     @abc.abstractmethod
-    def on_health(self, health: GateHealthReply, *, has_changed: bool) -> None: ...
+    def on_health(self, health: op.GateHealthReply, *, has_changed: bool) -> None: ...
 
     def start(self, nursery: trio.Nursery) -> None:
         """Its tasks run until that nursery is cancelled."""
@@ -140,7 +141,7 @@ class GateServer(abc.ABC):
                 if error.code != NOT_OPEN:
                     warn_once(str(error))
 
-    def _take_health(self, generation: _Generation, health: GateHealthReply) -> None:
+    def _take_health(self, generation: _Generation, health: op.GateHealthReply) -> None:
         for notice in health["notices"]:
             logs.warn(notice)
         link = generation.link

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import click
 
@@ -17,17 +16,15 @@ from omnigraph_cred.gate.upstream_source import credential_source, first_graph_u
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.http_server import split_address
 from omnigraph_credd.conventions.proxies import is_loopback
+from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import GateOpenReply, GateSettings
 
 
 class Start:
     def __init__(self, options: GateOptions, warn: Callable[[str], None]) -> None:
         _check_options(options)
         self.pems = server_tls.read(options["tls_cert"], options["tls_key"])
-        settings: GateSettings = {
+        settings: op.GateSettings = {
             "upstream": options["upstream"],
             "config": options["config"],
             "graph": options["graph"],
@@ -62,7 +59,7 @@ class Start:
             warn(f"{bind} is served without TLS; put a proxy that adds it in front")
 
 
-def check_upstream(plan: Plan, opened: GateOpenReply, warn: Callable[[str], None]) -> None:
+def check_upstream(plan: Plan, opened: op.GateOpenReply, warn: Callable[[str], None]) -> None:
     """At the start, and at each reload. Blocks."""
     if upstream_of(opened)["root"].split("/")[2] == plan["bind"]:
         raise _same_address(plan["bind"])

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from omnigraph_cred.relay.credentials import TargetCredentialSource
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import GateOpenReply, GateSettings, GateUpstream
+from omnigraph_credd.wire import op
 
 
 def credential_source(
-    settings: GateSettings, opened: GateOpenReply, warn: Callable[[str], None]
+    settings: op.GateSettings, opened: op.GateOpenReply, warn: Callable[[str], None]
 ) -> TargetCredentialSource:
     """No project file has a say in it, so none that changes later can take the gate down."""
     return TargetCredentialSource(
@@ -23,11 +20,11 @@ def credential_source(
     )
 
 
-def upstream_of(opened: GateOpenReply) -> GateUpstream:
+def upstream_of(opened: op.GateOpenReply) -> op.GateUpstream:
     """A gate that listens always has one. The library's, which only verifies, has none."""
     assert opened["upstream"] is not None
     return opened["upstream"]
 
 
-def first_graph_url(opened: GateOpenReply) -> str:
+def first_graph_url(opened: op.GateOpenReply) -> str:
     return str(next(iter(opened["graphs"].values()))["url"])

@@ -21,12 +21,12 @@ from omnigraph_cred.gate.server import GateServer
 from omnigraph_cred.gate.turns import no_turn
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import HttpServer
-from omnigraph_credd.wire import VERSION
+from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 if TYPE_CHECKING:
     from omnigraph_credd.wire.frames import Unpacked
-    from omnigraph_credd.wire.messages import GateHealthReply
+
 
 _REPORT_SECONDS = 0.1
 
@@ -113,7 +113,7 @@ class _Worker(GateServer):
     def on_away(self) -> None:
         pass
 
-    def on_health(self, health: GateHealthReply, *, has_changed: bool) -> None:
+    def on_health(self, health: op.GateHealthReply, *, has_changed: bool) -> None:
         pass
 
     async def run(self) -> None:

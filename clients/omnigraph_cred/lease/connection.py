@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ParamSpec
+from typing import ParamSpec
 
 import trio
 
@@ -13,26 +13,17 @@ from omnigraph_cred._credential import Credential, read_credential
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.pins import Pin
 from omnigraph_cred.relay.credentials import CredentialCache
-from omnigraph_cred.relay.loopback import CREDENTIAL_PATIENCE, unauthorized
+from omnigraph_cred.relay.loopback import CREDENTIAL_TIMEOUT, unauthorized
 from omnigraph_cred.relay.pipeline import Pipeline
 from omnigraph_credd.core.scope import Scope
 from omnigraph_credd.wire import op
-from omnigraph_credd.wire.errors import RESTART, CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import (
-        LeaseEndReply,
-        LeaseOpenReply,
-        Reply,
-        Request,
-        ScopeFields,
-    )
+from omnigraph_credd.wire.errors import CredError
 
 Fields = ParamSpec("Fields")
 
 # How long the real credential is used before the daemon is asked again.
 _CREDENTIAL_SECONDS = 1
-_PATIENCE = 10
+_DAEMON_SECONDS = 10
 _MAX_WARNINGS = 20
 _DAEMON_GONE = "the daemon that held it is gone"
 
@@ -52,13 +43,13 @@ async def _finds_a_daemon() -> bool:
         with contextlib.closing(Connection(lambda _: None, start=False)) as connection:
             connection.call_bare(op.Info)
 
-    with trio.move_on_after(_PATIENCE), contextlib.suppress(CredError):
+    with trio.move_on_after(_DAEMON_SECONDS), contextlib.suppress(CredError):
         await trio.to_thread.run_sync(ask, abandon_on_cancel=True)
         return True
     return False
 
 
-def _scope_in(fields: ScopeFields) -> Scope:
+def _scope_in(fields: op.ScopeFields) -> Scope:
     return Scope(
         name=fields["graph"] or "",
         server=fields["server"],
@@ -72,29 +63,30 @@ def _scope_in(fields: ScopeFields) -> Scope:
 
 class LeaseConnection:
     def __init__(
-        self, opened: LeaseOpenReply, connection: Connection, env: Mapping[str, str]
+        self, opened: op.LeaseOpenReply, connection: Connection, env: Mapping[str, str]
     ) -> None:
         """Takes over the connection that opened it. A `command` source is run with `env`."""
-        if not opened.get("out_of_order"):
-            raise CredError("unavailable", "the running daemon is too old for this lease", RESTART)
         self.id = opened["lease"]
         self.opened = opened
         self.scope = _scope_in(opened["scope"])
         """It says what to fill in and what to show. Only the daemon's own copy allows anything."""
         branch = self.scope.write or self.scope.branch
         self.default_place = Pin(branch=branch, snapshot=None if branch else self.scope.snapshot)
-        self.ending: LeaseEndReply | None = None
+        self.ending: op.LeaseEndReply | None = None
         """None while it runs, and if the daemon went away without a word."""
         self.is_over = trio.Event()
         self.warnings: list[str] = []
         """They wait until the command has ended, since the screen is its own."""
         self.socket_path = connection.path
         self._env = env
-        self._pipeline = Pipeline(connection)
+        self._pipeline = self._for_waiting = Pipeline(connection)
+        if not opened.get("out_of_order"):
+            # A daemon of 0.2.0 would answer nothing else while we wait for the lease's end.
+            self._for_waiting = Pipeline(Connection(self._warn_later, start=False))
         self.credentials = CredentialCache(
             lambda _, rejected: trio.from_thread.run(self._ask_credential, rejected),
             self._warn_later,
-            timeout=CREDENTIAL_PATIENCE,
+            timeout=CREDENTIAL_TIMEOUT,
             keep=_CREDENTIAL_SECONDS,
         )
         self.credentials.remember(opened["url"], read_credential(opened["credential"]))
@@ -105,9 +97,10 @@ class LeaseConnection:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._pipeline.run)
+            for pipeline in {self._pipeline, self._for_waiting}:
+                nursery.start_soon(pipeline.run)
             wait = request_for(op.LeaseWait, {"lease": self.id, "out_of_order": True})
-            reply = await self._pipeline.ask(wait)
+            reply = await self._for_waiting.ask(wait)
             if reply and reply["ok"]:
                 self.ending = reply
             self.credentials.forget()
@@ -131,17 +124,20 @@ class LeaseConnection:
         return ended(self.reason)
 
     async def ask(
-        self, operation: Callable[Fields, Request[Reply]], *_: Fields.args, **fields: Fields.kwargs
-    ) -> Reply:
+        self,
+        operation: Callable[Fields, op.Request[op.Reply]],
+        *_: Fields.args,
+        **fields: Fields.kwargs,
+    ) -> op.Reply:
         """Raises 503 if there is no answer."""
         envelope = None
-        with trio.move_on_after(_PATIENCE):
+        with trio.move_on_after(_DAEMON_SECONDS):
             envelope = await self._pipeline.ask(request_for(operation, fields))
         if envelope is None:
             raise _unavailable("the daemon is away")
         if not envelope["ok"]:
             raise _unavailable(envelope["error"]["message"])
-        reply: Reply = envelope
+        reply: op.Reply = envelope
         return reply
 
     async def _ask_credential(self, rejected: str | None) -> Credential:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -29,10 +28,7 @@ from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.core.scope import Intent
 from omnigraph_credd.wire import op
 
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import RequestKind
-
-_BY_KIND: dict[Kind, RequestKind] = {
+_BY_KIND: dict[Kind, op.RequestKind] = {
     "health": "public",
     "public": "public",
     # A lease answers these three itself, with nothing that lies outside its scope.
@@ -42,7 +38,7 @@ _BY_KIND: dict[Kind, RequestKind] = {
     "gq": "inline",
     "stored": "stored",
 }
-_BY_ROUTE: dict[str, RequestKind] = {"GET /queries": "catalog", "GET /schema": "schema"}
+_BY_ROUTE: dict[str, op.RequestKind] = {"GET /queries": "catalog", "GET /schema": "schema"}
 _STATUSES = {"deny": 403, "no_graph": 404}
 _LONGEST_NAME = 256
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import msgspec
@@ -24,9 +24,7 @@ from omnigraph_cred.omnigraph_api.reading import Reading
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import CONDITIONAL
 from omnigraph_credd.conventions.releases import MAIN
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import Located
+from omnigraph_credd.wire import op
 
 
 class Pin(NamedTuple):
@@ -51,7 +49,7 @@ class Pinned(NamedTuple):
     """Whether it goes to main only because it has no place for the pin."""
 
 
-def pins_of(place: Located) -> list[Pin]:
+def pins_of(place: op.Located) -> list[Pin]:
     """From the daemon's answer to `locate`."""
     return [
         Pin(pin["graph"], pin["branch"], pin["snapshot"], pin["by_flag"], not pin["by_flag"])

@@ -6,7 +6,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import trio
 
@@ -17,9 +17,6 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_credd.conventions.queue_timeout import QueueTimeout
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_credd.wire.messages import TargetFields
 
 T = TypeVar("T")
 
@@ -33,7 +30,7 @@ class TargetCredentialSource:
 
     def __init__(
         self,
-        target: TargetFields,
+        target: op.TargetFields,
         server: str | None,
         warn: Callable[[str], None],
         *,

@@ -11,7 +11,7 @@ from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.http_server import HttpServer
 
 # How long a request may wait for the real credential, which a slow command may have to fetch.
-CREDENTIAL_PATIENCE = 60
+CREDENTIAL_TIMEOUT = 60
 
 
 def unauthorized(message: str) -> Refusal:

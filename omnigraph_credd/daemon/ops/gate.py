@@ -8,7 +8,7 @@ from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.gate.bundles import signing
 from omnigraph_credd.gate.connection import GateConnection
-from omnigraph_credd.gate.policy import trials
+from omnigraph_credd.gate.policy import testing
 from omnigraph_credd.gate.shared import SharedGate
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
@@ -111,16 +111,16 @@ async def bundle_verify(call: Call, request: messages.BundleVerify) -> messages.
 
 @operation(messages.PolicyCheck, audited=False)
 async def policy_check(call: Call, request: messages.PolicyCheck) -> messages.PolicyCheckReply:
-    return await trio.to_thread.run_sync(trials.check, request, call.caller)
+    return await trio.to_thread.run_sync(testing.check, request, call.caller)
 
 
 @operation(messages.PolicyExplain, audited=False)
 async def policy_explain(
     call: Call, request: messages.PolicyExplain
 ) -> messages.PolicyExplainReply:
-    return await trio.to_thread.run_sync(trials.explain, request, call.caller)
+    return await trio.to_thread.run_sync(testing.explain, request, call.caller)
 
 
 @operation(messages.PolicyTest, audited=False, reply_may_be_long=True)
 async def policy_test(call: Call, request: messages.PolicyTest) -> messages.PolicyTestReply:
-    return await trio.to_thread.run_sync(trials.test, request, call.caller)
+    return await trio.to_thread.run_sync(testing.test, request, call.caller)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 
 from omnigraph_credd.core.secret import Secret
-from omnigraph_credd.credentials import trial
+from omnigraph_credd.credentials import server_check
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.logins import naming, servers, sign_in, token
 from omnigraph_credd.logins.login import Login
@@ -104,7 +104,7 @@ async def list_servers(call: Call, request: messages.ServerList) -> messages.Ser
 @operation(messages.TryServer)
 async def try_server(call: Call, request: messages.TryServer) -> messages.Empty:
     config = await call.load_config(request)
-    await trial.try_server(request.server, config, call.services.finder, call.caller)
+    await server_check.try_server(request.server, config, call.services.finder, call.caller)
     return {}
 
 

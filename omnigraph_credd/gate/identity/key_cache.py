@@ -221,12 +221,12 @@ def _with_token_at_home(
     """Where to ask for keys that discovery puts at `url`, and with which token."""
     home = parse_url(issuer.issuer).origin
     try:
-        place = parse_url(url)
+        listed = parse_url(url)
     except BadUrl:
         return url, None
-    if token is None or place.origin == home:
+    if token is None or listed.origin == home:
         return url, token
-    if place.path == _KUBERNETES_KEYS:
+    if listed.path == _KUBERNETES_KEYS:
         # An API server names its outside address, and has the same keys under the issuer's.
         return str(home.child(*_KUBERNETES_KEYS)), token
     return url, None
