@@ -7,6 +7,7 @@ from tests.compat import everyday
 from tests.compat.everyday import RESTART
 from tests.support.gate import Gate
 from tests.support.home import is_alive, wait_for
+from tests.support.lease import Agent
 
 # An old daemon that is kept has to refuse these. It serves the rest.
 BEYOND = {
@@ -91,6 +92,18 @@ def test_todays_gate_serves_with_a_kept_daemon_or_says_why_not(home, upstream, r
     gate = Gate(home, "prod")
     assert gate.status("GET", "/graphs/kb/snapshot", "ada") == 200
     assert gate.status("POST", "/graphs/kb/mutate", "ada", json={"query": "q"}) == 403
+
+
+def test_todays_agent_hears_of_its_leases_end_from_a_kept_daemon(home, upstream, release, old):
+    everyday.settle_in(home, upstream, old)
+    home.ok("vault", "init", input="pass\n", env=old)
+    if "agent" in BEYOND[release.version]:
+        home.ok("daemon", "restart")
+    agent = Agent(home)
+    assert agent.status("GET /snapshot") == 200
+    home.ok("leases", "revoke", agent.id)
+    assert "it was revoked" in agent.refusal("GET /snapshot", status=401)
+    assert "it was revoked" in agent.finish()
 
 
 def assert_kept(home, reason, env=None):

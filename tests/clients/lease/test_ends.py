@@ -11,8 +11,6 @@ from pathlib import Path
 import httpx
 import pytest
 
-from omnigraph_cred.lease.connection import LeaseConnection
-from omnigraph_credd.wire.errors import CredError
 from tests.support.home import URL, end, is_alive, wait_for
 from tests.support.lease import Agent, from_agent, need_sandbox
 from tests.support.routes import INSERT
@@ -103,12 +101,6 @@ def test_a_slow_source_holds_up_no_question_and_no_end(home, upstream, cause):
         assert ("revoked" if cause == "revoke" else "its command ended") in agent.finish()
     assert time.monotonic() - began < 9
     slow.unlink()
-
-
-def test_a_daemon_that_would_hold_up_its_questions_is_named():
-    with pytest.raises(CredError, match="too old") as raised:
-        LeaseConnection({"lease": "of 0.2.0"}, None, {})
-    assert "daemon restart" in raised.value.hint
 
 
 def test_neither_an_unlock_a_new_login_nor_a_new_daemon_brings_it_back(home, upstream, lend):
