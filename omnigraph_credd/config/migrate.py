@@ -244,14 +244,14 @@ class _Migration:
                 self._file.set((*key, field), node.data(as_written))
 
     def _server(self, name: str, graph: GraphEntry, endpoint: Endpoint) -> str:
-        variable = graph.bearer_token_env or BEARER_VARIABLE
+        variable = graph.variable
         operator = self._config.operator
         assert graph.uri is not None
         covering = operator.servers.match(graph.uri)
         same = [server for server in covering if server.endpoint == endpoint]
         if same:
-            sources = same[0].auth.sources if same[0].auth else ()
-            if graph.bearer_token_env and variable not in [source.env for source in sources]:
+            its_variables = [source.env for source in same[0].sources]
+            if graph.bearer_token_env and variable not in its_variables:
                 self.left.append(
                     f"graphs.{name}.bearer_token_env: the server '{same[0].name}' has this URL, "
                     "and its own credential is used"

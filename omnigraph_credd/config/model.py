@@ -20,6 +20,7 @@ from omnigraph_credd.config.scalars import (
     Variable,
 )
 from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid, OneOrMore, exactly_one
+from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import StoreChoice
 
@@ -108,6 +109,11 @@ class GraphEntry:
         tools = [q.mcp.tool_name or name for name, q in self.queries.items() if q.mcp.expose]
         if len(tools) != len(set(tools)):
             raise Invalid("two exposed queries share a tool name", "change one mcp.tool_name")
+
+    @property
+    def variable(self) -> str:
+        """The one that a legacy graph takes its token from."""
+        return self.bearer_token_env or BEARER_VARIABLE
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

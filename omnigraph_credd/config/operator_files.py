@@ -98,8 +98,7 @@ class OperatorFiles:
             return
         text = self.shared.original
         there, here = (self._operator(path, text, "") for path in (self.source, self.shared_path))
-        auths = (server.auth for server in there.settings.servers.values() if server.auth)
-        has_commands = any(source.command for auth in auths for source in auth.sources)
+        has_commands = any(source.command for source in there.servers.sources)
         if there.layer.tree.data() != here.layer.tree.data() or has_commands:
             raise CredError(
                 "bad_config",

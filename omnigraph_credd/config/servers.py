@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from omnigraph_credd.config.auth import AuthBlock
+from omnigraph_credd.config.auth import AuthBlock, OAuth, Source
 from omnigraph_credd.config.model import ServerEntry, Settings, keyed_variables, variable_suffix
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint
@@ -22,14 +22,25 @@ class Server:
     name: str
     endpoint: Endpoint
     trusted: bool
-    suffix: str
-    """The <NAME> in its variables."""
     auth: AuthBlock | None = None
     ca_file: Path | None = None
     ca_only: bool = False
     default_graph: str | None = None
     former_name: str | None = None
     """The name of its target before `omnigraph` renamed it. Its login may still have that name."""
+
+    @property
+    def suffix(self) -> str:
+        """The <NAME> in its variables."""
+        return variable_suffix(self.name)
+
+    @property
+    def oauth(self) -> OAuth | None:
+        return self.auth.oauth if self.auth else None
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.auth.sources if self.auth else ()
 
 
 class Prefixes(Generic[T]):
@@ -61,7 +72,6 @@ class Servers:
                 name,
                 entry.url,
                 trusted,
-                variable_suffix(name),
                 entry.auth,
                 entry.ca_file,
                 entry.ca_only,
@@ -76,6 +86,7 @@ class Servers:
         self.by_suffix: dict[str, list[str]] = {}
         for server in self.by_name.values():
             self.by_suffix.setdefault(server.suffix, []).append(server.name)
+        self.sources = [source for server in self.by_name.values() for source in server.sources]
         self.origins_with_paths = {
             s.endpoint.origin for s in self.by_name.values() if s.endpoint.path
         }

@@ -53,10 +53,9 @@ class CredentialFinder:
         dry_run: bool = False,
     ) -> FoundCredential:
         """`CredentialRequest` says what `rejected` and `dry_run` mean."""
-        server = target.server
         # Of an undeclared URL only the origin is logged: a webhook's path is itself a secret.
-        url = server.endpoint if server else target.url.origin
-        caller.noted.update({"server": server.name if server else None, "url": str(url)})
+        url = target.server.endpoint if target.server else target.url.origin
+        caller.noted.update({"server": target.server_name, "url": str(url)})
         credential = await self._first_allowed(target, config, caller, rejected, dry_run)
         caller.noted["source"] = credential.source
         return credential
@@ -67,7 +66,7 @@ class CredentialFinder:
         allowed, server, credential = target.secrets, target.server, None
         if allowed.servers_own and server:
             wanted = CredentialRequest(server, config.operator, caller, rejected, dry_run)
-            credential = await self._methods[method_of(server.auth)].credential(wanted)
+            credential = await self._methods[method_of(server)].credential(wanted)
         if credential is None and allowed.refusal:
             raise allowed.refusal.copy()
         if credential is None and allowed.graphs_variable and target.legacy:
@@ -82,7 +81,7 @@ class CredentialFinder:
         self, graph: GraphEntry, target: Target, config: Config, caller: Caller, dry_run: bool
     ) -> FoundCredential | None:
         """From the graph's variable: in the environment, else in its `env_file`."""
-        name, named = _variable_of(graph), config.env_file_of(graph)
+        name, named = graph.variable, config.env_file_of(graph)
         credential = None
         if _reads_environment(graph, caller):
             credential = from_variable(name, target.endpoint, caller)
@@ -97,10 +96,6 @@ class CredentialFinder:
         return credential
 
 
-def _variable_of(graph: GraphEntry) -> str:
-    return graph.bearer_token_env or BEARER_VARIABLE
-
-
 def _reads_environment(graph: GraphEntry, caller: Caller) -> bool:
     """Nobody reads an agent's warnings, so for one a project's graph reads only its `env_file`."""
     return checkout.is_trusted(graph.origin) or not caller.agent_mode
@@ -109,7 +104,7 @@ def _reads_environment(graph: GraphEntry, caller: Caller) -> bool:
 def packed(found: FoundCredential, target: Target) -> CredentialFields:
     server = target.server
     fields: CredentialFields = {
-        "server": server.name if server else None,
+        "server": target.server_name,
         "endpoint": str(target.endpoint),
         "method": found.method,
         "token": found.token.disclose(target.url) if found.token else None,
@@ -131,7 +126,7 @@ def _no_credential(target: Target, caller: Caller) -> CredError:
     allowed, server, graph = target.secrets, target.server, target.legacy
     variables = []
     if graph and allowed.graphs_variable and _reads_environment(graph, caller):
-        variables.append(_variable_of(graph))
+        variables.append(graph.variable)
     if allowed.bearer_variable:
         variables.append(BEARER_VARIABLE)
     if server:
@@ -141,8 +136,8 @@ def _no_credential(target: Target, caller: Caller) -> CredError:
             variables += [prefix + server.suffix for prefix in KEYED_PREFIXES]
     elif graph:
         cause = f"no token for {graph.uri}"
-        hint = f"set {_variable_of(graph)}"
-        if _variable_of(graph) not in variables:
+        hint = f"set {graph.variable}"
+        if graph.variable not in variables:
             hint += " in auth.env_file: in agent mode a project's graph reads only that"
     else:
         cause = f"no token for {target.url}: it matches no declared server"

@@ -120,7 +120,7 @@ def main_variable(config: Config, target: Target) -> str:
     """The one in which our own commands look for this target's token."""
     server = target.server
     if server is None:
-        variable = (target.legacy and target.legacy.bearer_token_env) or BEARER_VARIABLE
+        variable = target.legacy.variable if target.legacy else BEARER_VARIABLE
     else:
         variable = KEYED_PREFIXES[0] + server.suffix
     checks.check_export(variable, target, config)

@@ -116,8 +116,7 @@ def _description(
 ) -> GateOpenReply:
     upstream: GateUpstream | None = None
     if routes.upstream:
-        server = routes.upstream.server
-        upstream = {"server": server.name if server else None, "root": str(routes.upstream.root)}
+        upstream = {"server": routes.upstream.server_name, "root": str(routes.upstream.root)}
     served = served_graphs(authorizer, routes)
     description: GateOpenReply = {
         "graphs": served["graphs"],

@@ -1,4 +1,7 @@
-"""What a lease's command must not reach: secret files, their sources, and copies in variables."""
+"""What a lease's command must not reach: secret files, their sources, and copies in variables.
+
+The sources are those of every server, and not only of the one that is lent.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from omnigraph_credd.config import checkout
-from omnigraph_credd.config.auth import Source
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.conventions.variables import GATE_TOKENS_FILE, SHORTEST_SOUGHT, is_setting
@@ -27,12 +29,6 @@ _SEPARATORS = re.compile(r"""[\s;|&()<>=`'"]+""")
 _HOME = re.compile(r"^\$(HOME|\{HOME\})(?=/)")
 
 
-def _sources(config: Config) -> Iterator[Source]:
-    """Those of every server, and not only of the one that is lent."""
-    for server in config.operator.servers.by_name.values():
-        yield from server.auth.sources if server.auth else ()
-
-
 def in_home(home: Path) -> list[Path]:
     """The home itself, and its links, which may lead to a folder of dotfiles. Blocks."""
     entries = (*home.glob("*"), *home.glob("state/*"))
@@ -41,7 +37,7 @@ def in_home(home: Path) -> list[Path]:
 
 def named_by(config: Config, home: Path, caller: Caller) -> list[Path]:
     """Every file that the config, or a variable, names as holding a secret. Blocks."""
-    paths = [source.file for source in _sources(config)]
+    paths = [source.file for source in config.operator.servers.sources]
     for settings in (config.operator.settings, config.settings):
         named = [(issuer.token_file, issuer.origin) for issuer in settings.serve.auth.oidc]
         for path, origin in ((settings.auth.env_file, settings.auth.origin), *named):
@@ -63,7 +59,7 @@ def source_programs(config: Config, caller: Caller) -> list[str]:
     """
     on_path = os.get_exec_path(caller.variables("PATH"))
     paths = set()
-    for source in _sources(config):
+    for source in config.operator.servers.sources:
         folder = source.origin.file.parent
         for word in _words_of(source.command or ()):
             if "/" in word:

@@ -29,7 +29,7 @@ def terms_of(request: LeaseOpen, config: Config, own: Config | None, caller: Cal
     _check_name("--write", request.write)
     for query in request.queries:
         _check_name("--query", query)
-    server = target.server.name if target.server else None
+    server = target.server_name
     scope = Scope(
         name=f"{server}/{target.graph_id}" if server and target.graph_id else str(target.url),
         server=server,

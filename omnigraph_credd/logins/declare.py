@@ -11,7 +11,6 @@ from omnigraph_credd.config.document import Key
 from omnigraph_credd.config.edit import Verbatim
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Operator
-from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.omnigraph_cli import installed
 from omnigraph_credd.config.operator_files import OperatorFiles
 from omnigraph_credd.config.servers import Server
@@ -116,7 +115,7 @@ def _declare_target(
             shared.set((*entry, "endpoint"), str(wanted.url))
             return True
     else:
-        new = Server(name, wanted.url, True, variable_suffix(name))
+        new = Server(name, wanted.url, trusted=True)
         server = replace(before, endpoint=wanted.url) if before else new
         reason = newer_targets.why_not_a_target(server)
         if reason is None:

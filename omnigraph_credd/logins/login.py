@@ -10,14 +10,12 @@ from dataclasses import dataclass, replace
 from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.omnigraph_cli.installed import wants_newer_form
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.http import Network
 from omnigraph_credd.logins import naming
 from omnigraph_credd.logins.config_change import ConfigChange
 from omnigraph_credd.logins.declare import Declaration, OAuthChange, change_for
@@ -67,14 +65,11 @@ class Login:
             return None
         if self.declared:
             return replace(self.declared, endpoint=self.endpoint)
-        return Server(self.name, self.endpoint, True, variable_suffix(self.name))
+        return Server(self.name, self.endpoint, trusted=True)
 
     @property
     def oauth(self) -> OAuth | None:
-        return self.declared.auth.oauth if self.declared and self.declared.auth else None
-
-    def network(self, caller: Caller) -> Network:
-        return Network.of(caller, self.declared.ca_file if self.declared else None)
+        return self.declared.oauth if self.declared else None
 
     async def choose_store(self, caller: Caller) -> StoreName:
         return await self.stores.choose(self.wanted_store, caller)

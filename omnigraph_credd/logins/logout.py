@@ -77,7 +77,7 @@ async def _remove_former_login(name: str, server: Server, stores: Stores, caller
 
 
 async def _stored_sign_in(held: HeldKey, server: Server | None, caller: Caller) -> Entry | None:
-    if server and method_of(server.auth) != "oauth":
+    if server and method_of(server) != "oauth":
         return None
     try:
         found = await held.find()

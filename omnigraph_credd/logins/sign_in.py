@@ -13,13 +13,12 @@ from dataclasses import dataclass, replace
 import trio
 
 from omnigraph_credd.config.auth import AuthBlock
-from omnigraph_credd.config.model import variable_suffix
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import listing
-from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.http import Network
 from omnigraph_credd.logins.declare import OAuthChange
 from omnigraph_credd.logins.login import Login
 from omnigraph_credd.logins.oauth_block import Block
@@ -57,12 +56,11 @@ async def plan(login: Login, caller: Caller, *, discover: bool) -> LoginPlanRepl
     """The server's method and, with `discover`, the providers that it names."""
     issuers: list[str] = []
     if discover and login.endpoint and login.endpoint.is_secure:
-        network = login.network(caller)
+        network = Network.of(caller, login.declared.ca_file if login.declared else None)
         with trio.move_on_after(_METADATA_SECONDS):
             issuers = await discovery.issuers_of(login.endpoint, network)
-    auth = login.declared.auth if login.declared else None
     distinct = dict.fromkeys(map(known.sign_in_issuer, issuers))
-    return {"method": method_of(auth), "issuers": list(distinct)}
+    return {"method": method_of(login.declared), "issuers": list(distinct)}
 
 
 async def plan_sign_in(login: Login, request: SignInPlan, caller: Caller) -> SignInPlanReply:
@@ -119,7 +117,7 @@ class SignInClient:
         # This comes before the person does their part, since a grant that cannot be kept is lost.
         await login.check_can_save(store, caller, block.change_from(login.oauth))
         secret = None if settings.sources else await _secret_to_store(login, request, block, caller)
-        server = _server_to_be(login.name, endpoint, block)
+        server = Server(login.name, endpoint, trusted=True, auth=AuthBlock(oauth=settings))
         typed = Entry(client_secret=secret, issuer=settings.issuer)
         proof = await Proof.read(settings, typed, sources, server, caller)
         provider = await Provider.find(settings, proof, network, clock)
@@ -181,10 +179,6 @@ async def _secret_to_store(
             "add --client-secret to be asked for it, or name a source with --client-secret-from",
         )
     return secret
-
-
-def _server_to_be(name: str, endpoint: Endpoint, block: Block) -> Server:
-    return Server(name, endpoint, True, variable_suffix(name), AuthBlock(oauth=block.settings))
 
 
 def _is_another_grant(old: Entry, new: Entry) -> bool:

@@ -75,7 +75,7 @@ async def _warn_if_unused(login: Login, store: StoreName, caller: Caller) -> Non
         if variable:
             caller.warn(f"{variable} is set, and is used instead of this token")
         return
-    named_items = [source.keychain for source in server.auth.sources]
+    named_items = [source.keychain for source in server.sources]
     if server.auth.none:
         caller.warn(f"'{name}' is set to take no credential, so this token is unused")
     elif store != "keychain" or SERVICE_PREFIX + name not in named_items:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from omnigraph_credd.config.auth import AuthBlock
 from omnigraph_credd.config.merge import Operator
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core.secret import BoundSecret, Secret
@@ -43,7 +42,8 @@ class Method(Protocol):
         """None only for a server that has no `auth:` block, no variable and no login."""
 
 
-def method_of(auth: AuthBlock | None) -> MethodName:
+def method_of(server: Server | None) -> MethodName:
+    auth = server.auth if server else None
     if auth is None or auth.bearer:
         return "bearer"
     if auth.oauth:

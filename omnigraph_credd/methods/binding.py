@@ -37,7 +37,7 @@ def is_bound_to(entry: Entry, server: Server) -> bool:
 def check_binding(name: str, entry: Entry, server: Server) -> None:
     """Raise unless the entry stored as `name` is unbound, or is bound to `server`."""
     trust.check_login(name, entry.endpoint, server.name, server.endpoint)
-    if not is_for_client(entry, server.auth.oauth if server.auth else None):
+    if not is_for_client(entry, server.oauth):
         raise login_required(
             name, f"the login for '{name}' was made for another issuer, client or method"
         )

@@ -19,7 +19,6 @@ from omnigraph_credd.config.omnigraph_cli import refusals
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core import trust
 from omnigraph_credd.core.endpoint import is_url
-from omnigraph_credd.core.trust import BEARER_VARIABLE
 from omnigraph_credd.gate.policy.from_config import read_policy
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
@@ -218,7 +217,7 @@ def _about_env_files(config: Config) -> Iterator[str]:
         if auth.env_file is None:
             continue
         variables = {
-            graph.bearer_token_env or BEARER_VARIABLE
+            graph.variable
             for graph in config.settings.graphs.values()
             if graph.uri and config.env_file_of(graph) == auth
         }

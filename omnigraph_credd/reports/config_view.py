@@ -141,7 +141,7 @@ async def _resolved(
         return {"kind": "embedded", "storage": _storage(unchecked.storage), **common}
     return {
         "kind": "remote",
-        "server": unchecked.server.name if unchecked.server else None,
+        "server": unchecked.server_name,
         "graph_id": unchecked.graph_id,
         "url": str(unchecked.url),
         **common,

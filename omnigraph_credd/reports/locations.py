@@ -54,11 +54,9 @@ async def _configured(loader: Loader, caller: Caller) -> list[CredentialLocation
     for server in config.operator.servers.by_name.values():
         if server.auth:
             # A person's sign-in is in a store, whatever its client's secret comes from.
-            is_stored = server.auth.oauth is not None and not server.auth.oauth.is_job
-            if server.auth.sources and not is_stored:
-                found.append(
-                    {"name": server.name, "source": f"auth.{server.auth.sources[-1].kind}"}
-                )
+            is_stored = server.oauth is not None and not server.oauth.is_job
+            if server.sources and not is_stored:
+                found.append({"name": server.name, "source": f"auth.{server.sources[-1].kind}"})
         elif caller.variables(*keyed_variables(server.name)):
             found.append({"name": server.name, "source": "env"})
     legacy = {name: graph for name, graph in config.settings.graphs.items() if graph.uri}
@@ -82,6 +80,6 @@ def server_rows(config: Config, stored: Mapping[str, StoreName]) -> list[ServerR
     for name in sorted(names):
         server = declared.get(name)
         url = str(server.endpoint) if server else None
-        method = method_of(server.auth if server else None)
+        method = method_of(server)
         found.append({"name": name, "url": url, "method": method, "store": stored.get(name)})
     return found

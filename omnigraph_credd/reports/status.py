@@ -67,8 +67,7 @@ class StatusReport:
         if only is not None:
             named = None if only in names else matching.by_server(config, only).server
             names &= {named.name if named else only}
-        auths = (server.auth for server in declared.values() if server.auth)
-        self._caller.need(*(source.env for auth in auths for source in auth.sources if source.env))
+        self._caller.need(*(source.env for source in config.operator.servers.sources if source.env))
         rows = []
         for name in sorted(names):
             await trio.lowlevel.checkpoint()  # There may be thousands, and others are waiting.
@@ -97,7 +96,7 @@ class StatusReport:
             row["state"] = "undeclared"
             return row
         row["endpoint"] = str(server.endpoint)
-        row["method"] = method_of(server.auth)
+        row["method"] = method_of(server)
         try:
             await self._add_source(row, server)
         except CredError as error:
@@ -134,8 +133,7 @@ class StatusReport:
         config, caller, store = self._config, self._caller, row["store"]
         if not server.trusted:
             raise trust.refuse_project_server(server.name, server.endpoint)
-        sources = server.auth.sources if server.auth else ()
-        items = [source.keychain for source in sources if source.keychain]
+        items = [source.keychain for source in server.sources if source.keychain]
         if server.auth:
             uses_login = server.auth.uses_login
         else:

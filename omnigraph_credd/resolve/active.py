@@ -93,7 +93,7 @@ def _is_set_by_variable(caller: Caller) -> bool:
 
 def _use_graph(name: str, config: Config, caller: Caller) -> UseReply:
     target = from_flags.graph_for(config, TargetFlags(graph=name), caller)
-    server = target.server.name if isinstance(target, UncheckedTarget) and target.server else None
+    server = target.server_name if isinstance(target, UncheckedTarget) else None
     if name not in config.settings.graphs:
         if isinstance(target, UncheckedTarget) and server:
             name = f"{server}/{target.graph_id}"
@@ -126,5 +126,5 @@ def default(config: Config, caller: Caller) -> DefaultFields | None:
     if isinstance(target, Embedded):
         graph = config.settings.defaults.graph
         return {"server": None, "graph": graph, "url": None, "source": source}
-    server = target.server.name if target.server else None
+    server = target.server_name
     return {"server": server, "graph": target.graph_id, "url": str(target.url), "source": source}

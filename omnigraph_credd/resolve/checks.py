@@ -22,12 +22,7 @@ from omnigraph_credd.core import trust
 from omnigraph_credd.core.trust import BEARER_VARIABLE, ChosenBy
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.resolve import from_flags
-from omnigraph_credd.resolve.model import (
-    Embedded,
-    Target,
-    TargetFlags,
-    UncheckedTarget,
-)
+from omnigraph_credd.resolve.model import Embedded, Target, TargetFlags, UncheckedTarget
 from omnigraph_credd.wire.errors import CredError
 
 
@@ -157,7 +152,7 @@ def _login_of(target: UncheckedTarget) -> str | None:
     """The name of the server, else of the variable, that its token comes from."""
     if target.server:
         return target.server.name
-    return (target.legacy.bearer_token_env or BEARER_VARIABLE) if target.legacy else None
+    return target.legacy.variable if target.legacy else None
 
 
 def _describe(target: UncheckedTarget) -> str:
@@ -181,8 +176,7 @@ def _destination(target: UncheckedTarget, config: Config) -> trust.Destination:
 
 
 def _declared_server(server: Server) -> trust.DeclaredServer:
-    sources = server.auth.sources if server.auth else ()
-    blames = [source.origin.error for source in sources if source.env == BEARER_VARIABLE]
+    blames = [source.origin.error for source in server.sources if source.env == BEARER_VARIABLE]
     return trust.DeclaredServer(
         name=server.name,
         endpoint=server.endpoint,
@@ -194,12 +188,11 @@ def _declared_server(server: Server) -> trust.DeclaredServer:
 
 def legacy_graph(graph: GraphEntry, config: Config) -> trust.LegacyGraph:
     assert graph.uri is not None
-    variable = graph.bearer_token_env
     return trust.LegacyGraph(
         url=graph.uri,
         is_users_own=checkout.is_trusted(graph.origin),
-        variable=variable,
-        variables_owner=checkout.owner_of(variable or BEARER_VARIABLE, config.operator.variables),
+        variable=graph.bearer_token_env,
+        variables_owner=checkout.owner_of(graph.variable, config.operator.variables),
         blame=graph.origin.error,
     )
 

@@ -44,6 +44,10 @@ class UncheckedTarget:
         return self.url.split_graph()[0] if self.graph_id else self.url
 
     @property
+    def server_name(self) -> str | None:
+        return self.server.name if self.server else None
+
+    @property
     def own_server(self) -> Server | None:
         """Its server, unless only the project file declares that."""
         return self.server if self.server and self.server.trusted else None

@@ -40,13 +40,13 @@ async def locate(call: Call, request: messages.Locate) -> messages.LocateReply:
     server = target.server
     return {
         "target": {
-            "server": server.name if server else None,
+            "server": target.server_name,
             "url": str(target.url),
             "graph_url": str(from_flags.on_own_default(config, target).url),
             "root": str(target.root),
             "graph_id": target.graph_id,
             "legacy": target.legacy is not None,
-            "method": method_of(server.auth if server else None),
+            "method": method_of(server),
             "ca_file": str(server.ca_file) if server and server.ca_file else None,
             "ca_only": bool(server and server.ca_only),
             "variable": for_exec.main_variable(config, target) if request.for_child else None,

@@ -133,7 +133,7 @@ class Grants:
 
     async def _refresh_spent(self, server: Server, entry: Entry, caller: Caller) -> Entry | None:
         # A source may give this caller a better secret than the one that was refused.
-        is_settled = self._refusal_stands(entry) and not _settings_of(server).sources
+        is_settled = self._refusal_stands(entry) and not server.sources
         if is_settled or not entry.refresh_token:
             raise _ended(server, entry)
         refresh = self._join_or_begin(server, entry, caller)
@@ -159,7 +159,7 @@ class Grants:
         if earlier and not earlier.done.is_set():
             return earlier
         network = Network.of(caller, server.ca_file)
-        self._sources.ask_for_variables(_settings_of(server).sources, caller)
+        self._sources.ask_for_variables(server.sources, caller)
         # If the last one got new tokens and could not store them, only the storing is repeated.
         unstored = earlier.new if earlier and earlier.old == entry else None
         refresh = self._refreshes[server.name] = _Refresh(entry, new=unstored)
@@ -168,15 +168,15 @@ class Grants:
 
     def prepare_to_revoke(self, server: Server | None, caller: Caller) -> Network:
         """This may need more of the caller's variables, so call it before anything is changed."""
-        if server and server.auth and server.auth.oauth:
-            self._sources.ask_for_variables(server.auth.oauth.sources, caller)
+        if server and server.oauth:
+            self._sources.ask_for_variables(server.sources, caller)
         return Network.of(caller, server.ca_file if server else None)
 
     async def revoke(
         self, entry: Entry, server: Server | None, network: Network, caller: Caller
     ) -> bool:
         """A secret that the config names goes along only if it is this very client's."""
-        settings = server.auth.oauth if server and server.auth else None
+        settings = server.oauth if server else None
         if server and settings and is_for_client(entry, settings):
             proof = await Proof.read(settings, entry, self._sources, server, caller)
         else:
@@ -326,8 +326,8 @@ class Grants:
 
 
 def _settings_of(server: Server) -> OAuth:
-    assert server.auth and server.auth.oauth
-    return server.auth.oauth
+    assert server.oauth is not None
+    return server.oauth
 
 
 def _is_of_another_kind(entry: Entry, settings: OAuth) -> bool:

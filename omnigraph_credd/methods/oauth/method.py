@@ -25,10 +25,10 @@ class OAuthMethod:
         self._sources = sources
 
     async def credential(self, wanted: CredentialRequest) -> FoundCredential:
-        auth = wanted.server.auth
-        assert auth and auth.oauth
-        if auth.oauth.is_job:
-            return await self._of_job(wanted, auth.oauth)
+        settings = wanted.server.oauth
+        assert settings is not None
+        if settings.is_job:
+            return await self._of_job(wanted, settings)
         return await self._of_person(wanted)
 
     async def _of_person(self, wanted: CredentialRequest) -> FoundCredential:
