@@ -80,7 +80,7 @@ class _FileMigration:
         if write and changed:
             checkout.check_migration(bool(project and operator.changed), caller.agent_mode)
             backups = write_with_backups(changed, {})
-            home_files.note_fallback(caller)
+            home_files.note_fallback()
         return {
             "diff": "".join(_diff(path, originals[path], text) for path, text in changed.items()),
             "trusts": migration.trusted if migration else [],
@@ -159,7 +159,7 @@ class _Migration:
         self._serve()
         if self._file is not self._operator:
             self._untrusted()
-        for name in list(self._file.get("graphs") or ()):
+        for name in self._file.keys("graphs"):
             self._graph(name)
         self._top_level()
         self._aliases()
@@ -208,7 +208,7 @@ class _Migration:
 
     def _untrusted(self) -> None:
         self._drop(("credentials",), "only the operator config chooses a store")
-        for name in list(self._file.get("servers") or ()):
+        for name in self._file.keys("servers"):
             if name in self._config.operator.servers.by_name:
                 self._drop(("servers", name), "the operator config declares this server")
             for key in ("auth", "ca_file", "ca_only"):
@@ -288,7 +288,7 @@ class _Migration:
 
     def _top_level(self) -> None:
         graphs = self._config.settings.graphs
-        embedded = [name for name in self._file.get("graphs") or () if graphs[name].storage]
+        embedded = [name for name in self._file.keys("graphs") if graphs[name].storage]
         for key in ("policy", "queries"):
             value = self._file.get(key)
             if value and len(embedded) == 1 and not self._file.get("graphs", embedded[0], key):
@@ -298,7 +298,7 @@ class _Migration:
 
     def _aliases(self) -> None:
         sources = set()
-        for name in list(self._file.get("aliases") or ()):
+        for name in self._file.keys("aliases"):
             alias, key = self._config.settings.aliases[name], ("aliases", name)
             stored = alias.query or alias.name or PurePath(alias.file or "").stem
             if not is_segment(stored):

@@ -25,6 +25,7 @@ class OperatorFiles:
     """`shared` edits `config.yaml`, which `omnigraph` reads too, and `own` edits `credd.yaml`."""
 
     def __init__(self, loader: Loader, caller: Caller) -> None:
+        self.caller = caller
         self.home = loader.home
         self.source = loader.operator_source(caller)
         """Where `config.yaml` is read from, which may be the fallback file."""
@@ -106,9 +107,9 @@ class OperatorFiles:
                 f"make the change there by hand, or move the file to {self.shared_path}",
             )
 
-    def note_fallback(self, caller: Caller) -> None:
+    def note_fallback(self) -> None:
         if self.source != self.shared_path and self.shared.changed:
-            caller.warn(
+            self.caller.warn(
                 f"{self.source} was copied to {self.shared_path}, which is read instead from now on"
             )
 

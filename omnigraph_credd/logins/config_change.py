@@ -18,7 +18,7 @@ from omnigraph_credd.host.caller import Caller
 class ConfigChange:
     loader: Loader
     caller: Caller
-    edit: Callable[[OperatorFiles, Caller], None]
+    edit: Callable[[OperatorFiles], None]
     """Runs in a thread, and more than once."""
     with_omnigraph: bool
     """Whether `omnigraph`'s own lock on the file is taken too."""
@@ -54,7 +54,7 @@ class ConfigChange:
                     # Someone edited a file while a keychain dialog was open.
                     edited = await trio.to_thread.run_sync(make_drafts)
                 await trio.to_thread.run_sync(_commit_together, drafts)
-                edited.note_fallback(self.caller)
+                edited.note_fallback()
             finally:
                 discard_drafts()
 
@@ -68,7 +68,7 @@ class ConfigChange:
 
     def _edited(self, caller: Caller) -> OperatorFiles:
         edited = OperatorFiles(self.loader, caller)
-        self.edit(edited, caller)
+        self.edit(edited)
         return edited
 
 

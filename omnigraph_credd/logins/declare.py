@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import shlex
 from dataclasses import dataclass, replace
 
@@ -42,10 +43,7 @@ async def change_for(wanted: Declaration, loader: Loader, caller: Caller) -> Con
     operator = (await loader.load_operator(caller)).operator
     if _is_declared(operator, wanted):
         return None
-
-    def edit(files: OperatorFiles, told: Caller) -> None:
-        _declare(files, wanted, told)
-
+    edit = functools.partial(_declare, wanted)
     return ConfigChange(loader, caller, edit, with_omnigraph=_uses_targets(operator, wanted))
 
 
@@ -61,7 +59,7 @@ def _is_declared(operator: Operator, wanted: Declaration) -> bool:
     return not _uses_targets(operator, wanted) or wanted.name in operator.targets.servers
 
 
-def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None:
+def _declare(wanted: Declaration, edited: OperatorFiles) -> None:
     operator, entry = edited.operator_before(), ("servers", wanted.name)
     before = operator.servers.by_name.get(wanted.name)
     if before is None:
@@ -84,7 +82,7 @@ def _declare(edited: OperatorFiles, wanted: Declaration, caller: Caller) -> None
     if before is None or before.endpoint != wanted.url:
         for editor, key in written_at:
             editor.set((*entry, key), str(wanted.url))
-    is_target = uses_targets and _declare_target(edited, wanted, before, caller)
+    is_target = uses_targets and _declare_target(edited, wanted, before)
     if not (written_at or is_target):
         (edited.own if uses_targets else edited.shared).set((*entry, "url"), str(wanted.url))
 
@@ -101,9 +99,7 @@ def _declare_oauth(edited: OperatorFiles, auth: Key, change: OAuthChange) -> Non
     editor.set(auth, {"oauth": block | change.written})
 
 
-def _declare_target(
-    edited: OperatorFiles, wanted: Declaration, before: Server | None, caller: Caller
-) -> bool:
+def _declare_target(edited: OperatorFiles, wanted: Declaration, before: Server | None) -> bool:
     """Returns whether `targets` now has the server at its URL."""
     shared, name, entry = edited.shared, wanted.name, ("targets", wanted.name)
     if shared.has(*entry):
@@ -126,7 +122,7 @@ def _declare_target(
             )
             return True
     reason = reason or "it has another kind of target with that name"
-    caller.warn(
+    edited.caller.warn(
         f"omnigraph cannot use '{name}' at this URL: {reason}; "
         f"run it through: omnigraph-cred exec --server {shlex.quote(name)} --proxy"
     )

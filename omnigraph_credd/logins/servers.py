@@ -50,7 +50,7 @@ class ServerChanges:
         self._check_is_ours(name, operator)
         graph_entries = set(operator.settings.graphs)
 
-        def edit(edited: OperatorFiles, _: Caller) -> None:
+        def edit(edited: OperatorFiles) -> None:
             editors = edited.shared, edited.own
             users = {entry for editor in editors for entry in mentions.dependents(editor, name)}
             if users:
@@ -78,7 +78,7 @@ class ServerChanges:
             login = await source.find_only_copy()
             await _check_has_no_login(target, new, login)
 
-            def edit(edited: OperatorFiles, _: Caller) -> None:
+            def edit(edited: OperatorFiles) -> None:
                 for editor in (edited.shared, edited.own):
                     if editor.has("servers", new):
                         problem = f"has a leftover entry for '{new}'"
@@ -106,7 +106,7 @@ class ServerChanges:
             if await target.find() not in (None, login):
                 return False
 
-            def edit(edited: OperatorFiles, _: Caller) -> None:
+            def edit(edited: OperatorFiles) -> None:
                 _rename_in(edited.own, old, new, login)
                 edited.operator_after()
 
@@ -157,9 +157,7 @@ class ServerChanges:
                 "change that target with omnigraph, or by hand in config.yaml",
             )
 
-    def _change(
-        self, edit: Callable[[OperatorFiles, Caller], None], operator: Operator
-    ) -> ConfigChange:
+    def _change(self, edit: Callable[[OperatorFiles], None], operator: Operator) -> ConfigChange:
         return ConfigChange(self.loader, self.caller, edit, operator.layer.targets is not None)
 
     async def _edit_state(self, edit: Callable[[Editor], None]) -> None:

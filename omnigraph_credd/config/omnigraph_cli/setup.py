@@ -54,7 +54,7 @@ async def run(loader: Loader, request: SetupOmnigraph, caller: Caller) -> SetupO
         else:
             conversion = Conversion(files, installed.helper_path())
             _check_own_file_takes_them(files)
-        return _write(files, conversion, caller)
+        return _write(files, conversion)
 
     async with loader.editing(with_omnigraph=True):
         reply, is_newer_form = await trio.to_thread.run_sync(edit)
@@ -88,9 +88,7 @@ def _check_own_file_takes_them(files: OperatorFiles) -> None:
         )
 
 
-def _write(
-    files: OperatorFiles, conversion: Conversion | None, caller: Caller
-) -> tuple[SetupOmnigraphReply, bool]:
+def _write(files: OperatorFiles, conversion: Conversion | None) -> tuple[SetupOmnigraphReply, bool]:
     changed = files.changes()
     files.check_meaning_is_kept()
     is_newer_form = files.operator_after().layer.targets is not None
@@ -98,7 +96,7 @@ def _write(
         # The file that gains keys goes first, so that a crash in between loses none.
         changed = dict(reversed(changed.items()))
     backups = write_with_backups(changed, {files.shared_path: files.source})
-    files.note_fallback(caller)
+    files.note_fallback()
     reply: SetupOmnigraphReply = {
         "targets": conversion.helped if conversion else [],
         "left": conversion.left if conversion else {},
