@@ -12,7 +12,7 @@ import msgspec
 import trio
 
 from omnigraph_credd.config.model import GraphEntry
-from omnigraph_credd.host import files, own_json
+from omnigraph_credd.host import own_json
 from omnigraph_credd.host.caller import Caller, NeedConsent
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
@@ -20,9 +20,8 @@ from omnigraph_credd.wire.errors import CredError
 _VERSION = 1
 
 
-class _SavedConsents(msgspec.Struct):
-    version: int
-    allowed: dict[str, list[str]] = {}
+class _SavedConsents(own_json.Versioned):
+    allowed: dict[str, list[str]] = msgspec.field(default_factory=dict)
     """For each origin, such as `https://graph.example.com`, the variables that may go there."""
 
 
@@ -65,15 +64,9 @@ class Consents:
         async with self._writing:
             before = (await self._file.load()).allowed
             allowed = before | {origin: sorted({variable, *before.get(origin, ())})}
-            text = msgspec.json.format(
-                msgspec.json.encode(_SavedConsents(_VERSION, allowed)), indent=1
-            )
-            await trio.to_thread.run_sync(files.write, self._path, text + b"\n")
+            saved = _SavedConsents(_VERSION, allowed)
+            await trio.to_thread.run_sync(own_json.write, self._path, saved)
 
     def _parse(self, data: bytes | None) -> _SavedConsents:
-        if data is None:
-            return _SavedConsents(_VERSION)
         hint = "delete it, and you will be asked again"
-        return own_json.parse_versioned(
-            self._path, data, _SavedConsents, _VERSION, "bad_config", hint
-        )
+        return own_json.parse(self._path, data, _SavedConsents(_VERSION), "bad_config", hint)

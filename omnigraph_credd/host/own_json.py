@@ -1,4 +1,4 @@
-"""Reads back our own JSON: files that say which version of their format they have, and logs."""
+"""Our own JSON: files that say which version of their format they have, and logs."""
 
 from __future__ import annotations
 
@@ -13,25 +13,34 @@ from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import AuditRecord
 
-T = TypeVar("T")
 
-
-class _Header(msgspec.Struct):
+class Versioned(msgspec.Struct):
     version: int
 
 
-def parse_versioned(
-    path: Path, data: bytes, kind: type[T], version: int, code: str, hint: str
-) -> T:
-    """`code` and `hint` are for a damaged file. One from a later release is not called damaged."""
+T = TypeVar("T", bound=Versioned)
+
+
+def parse(path: Path, data: bytes | None, empty: T, code: str, hint: str) -> T:
+    """`empty` stands for no file, and gives the type and the version to expect.
+
+    `code` and `hint` are for a damaged file. One from a later release is not called damaged.
+    """
+    if data is None:
+        return empty
     text = files.decode(path, data, code)
     try:
-        found = msgspec.json.decode(text, type=_Header).version
-        if found == version:
-            return msgspec.json.decode(text, type=kind)
+        found = msgspec.json.decode(text, type=Versioned).version
+        if found == empty.version:
+            return msgspec.json.decode(text, type=type(empty))
     except (msgspec.DecodeError, RecursionError):
         raise CredError(code, f"{path} is damaged", hint) from None
     raise CredError(code, f"{path} has format version {found}", "upgrade omnigraph-credd")
+
+
+def write(path: Path, content: Versioned) -> None:
+    """Indented, for a person to read. Blocks."""
+    files.write(path, msgspec.json.format(msgspec.json.encode(content), indent=1) + b"\n")
 
 
 def record_in(line: bytes) -> AuditRecord | None:

@@ -19,17 +19,16 @@ from omnigraph_credd.wire.messages import StoreName
 _VERSION = 1
 
 
-class Record(msgspec.Struct):
-    version: int
+class Record(own_json.Versioned):
     account: str | None = None
     """The keychain account of this home, kept so that its items are found if the home moves."""
     home: str | None = None
     """Where the home was then, which tells a move from a copy."""
     knows_vault: bool = False
     """False beside a vault only if this record was lost, or the vault came from elsewhere."""
-    held: dict[str, StoreName] = {}
+    held: dict[str, StoreName] = msgspec.field(default_factory=dict)
     """Keys in any store but the file, which can be listed at any time."""
-    stale: dict[str, list[StoreName]] = {}
+    stale: dict[str, list[StoreName]] = msgspec.field(default_factory=dict)
     """Where a key may have a copy that must never be served, and is removed when it can be."""
 
     def uses(self, store: StoreName) -> bool:
@@ -88,18 +87,15 @@ class Index:
             after = msgspec.structs.replace(before, held=dict(before.held), stale=stale)
             change(after)
             if after != before:
-                data = msgspec.json.format(msgspec.json.encode(after), indent=1) + b"\n"
-                await trio.to_thread.run_sync(files.write, self.path, data)
+                await trio.to_thread.run_sync(own_json.write, self.path, after)
 
     async def check_can_update(self) -> None:
         async with self._writing:
             await trio.to_thread.run_sync(files.check_can_write, self.path)
 
     def _parse(self, data: bytes | None) -> Record:
-        if data is None:
-            return Record(_VERSION)
         hint = (
             "restore it from a backup; or move it aside, and find your credentials again with "
             "omnigraph-cred unlock (vault) and omnigraph-cred move --to keychain NAME…"
         )
-        return own_json.parse_versioned(self.path, data, Record, _VERSION, "damaged_store", hint)
+        return own_json.parse(self.path, data, Record(_VERSION), "damaged_store", hint)

@@ -180,8 +180,7 @@ class BundleSync:
 # graph out must not take its policy away, either at once or at the next start.
 
 
-class _SavedPolicies(msgspec.Struct):
-    version: int
+class _SavedPolicies(own_json.Versioned):
     policies: dict[str, str]
     """Their YAML, by scope."""
 
@@ -189,12 +188,8 @@ class _SavedPolicies(msgspec.Struct):
 def _read_policies(path: Path) -> dict[str, str]:
     """Unlike a cache, a file that cannot be read is an error: without it the gate is looser."""
     data = files.read(path, private=True)
-    if data is None:
-        return {}
     hint = "publish a bundle that has a policy for every graph, then delete that file"
-    return own_json.parse_versioned(
-        path, data, _SavedPolicies, _VERSION, "bad_config", hint
-    ).policies
+    return own_json.parse(path, data, _SavedPolicies(_VERSION, {}), "bad_config", hint).policies
 
 
 def _write_policies(path: Path, texts: Mapping[str, str]) -> None:
