@@ -21,6 +21,7 @@ from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.methods.base import FoundCredential
+from omnigraph_credd.methods.binding import login_required
 from omnigraph_credd.resolve import targets
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import Helper
@@ -90,8 +91,7 @@ def _reply_for(credential: FoundCredential, server: Server, url: Endpoint, now: 
     }
     if credential.expires_at is not None:
         if credential.expires_at <= now:
-            message = f"the token for '{server.name}' has expired"
-            raise CredError("login_required", message, f"run: omnigraph-cred login {name}")
+            raise login_required(server.name, f"the token for '{server.name}' has expired")
         reply["expires_at"] = timestamp(min(credential.expires_at, _LAST_SECOND))
     line = json.dumps(reply, separators=(",", ":")) + "\n"
     if not re.fullmatch(HELPER_TOKEN, token) or len(line) > HELPER_MAX_REPLY:

@@ -13,8 +13,10 @@ from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
 
 
-def login_required(name: str, cause: str) -> CredError:
-    return CredError("login_required", cause, f"run: omnigraph-cred login {shlex.quote(name)}")
+def login_required(name: str, cause: str, advice: str = "") -> CredError:
+    """`advice` goes before the command in the hint, and so ends with what joins the two."""
+    hint = f"{advice}run: omnigraph-cred login {shlex.quote(name)}"
+    return CredError("login_required", cause, hint)
 
 
 def stored_token(server: Server, entry: Entry) -> BoundSecret:

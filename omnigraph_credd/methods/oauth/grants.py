@@ -340,6 +340,5 @@ def _ended(server: Server, entry: Entry) -> CredError:
         return login_required(name, f"the sign-in to '{name}' has no {settings.send} to send")
     if entry.refusal is None:
         return login_required(name, f"the sign-in to '{name}' has expired")
-    error = login_required(name, f"the provider did not renew '{name}' ({entry.refusal})")
-    hint = f"{entry.refusal_hint}; {error.hint}" if entry.refusal_hint else error.hint
-    return CredError(error.code, error.message, hint)
+    advice = f"{entry.refusal_hint}; " if entry.refusal_hint else ""
+    return login_required(name, f"the provider did not renew '{name}' ({entry.refusal})", advice)

@@ -16,6 +16,7 @@ from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.methods.base import CredentialRequest
+from omnigraph_credd.methods.binding import is_bound_to
 from omnigraph_credd.methods.oauth import tokens
 from omnigraph_credd.methods.oauth.client import Proof
 from omnigraph_credd.methods.oauth.grants import BACK_OFF, EARLY_WAIT_SECONDS
@@ -86,7 +87,7 @@ class Jobs:
         self._sources.ask_for_variables(settings.sources, caller)
         return await self._fetches.run(
             self._same_fetch(server, settings, caller),
-            lambda: self._fetch(server, settings, stored, network, caller),
+            lambda: self._fetch(wanted, settings, stored, network),
         )
 
     def drop(self, name: str) -> None:
@@ -105,7 +106,7 @@ class Jobs:
     def _kept_for(self, server: Server, settings: OAuth) -> _Kept | None:
         """A token goes only to the endpoint, and on the settings, that it was fetched for."""
         kept = self._kept.get(server.name)
-        if kept and kept.settings == settings and kept.entry.endpoint == str(server.endpoint):
+        if kept and kept.settings == settings and is_bound_to(kept.entry, server):
             return kept
         return None
 
@@ -115,13 +116,9 @@ class Jobs:
         return server.name, server.endpoint, repr(settings), values, caller.epoch, self._logouts
 
     async def _fetch(
-        self,
-        server: Server,
-        settings: OAuth,
-        stored: Entry | None,
-        network: Network,
-        caller: Caller,
+        self, wanted: CredentialRequest, settings: OAuth, stored: Entry | None, network: Network
     ) -> Entry:
+        server, caller = wanted.server, wanted.caller
         logouts = self._logouts
         proof = await Proof.read(settings, stored, self._sources, server, caller)
         assert proof.shown is not None

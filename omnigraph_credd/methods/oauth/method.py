@@ -14,7 +14,6 @@ from omnigraph_credd.methods.oauth.tokens import expiry
 from omnigraph_credd.methods.sources import Sources
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.combined import Found, Stores
-from omnigraph_credd.wire.errors import CredError
 
 
 class OAuthMethod:
@@ -57,7 +56,9 @@ class OAuthMethod:
         else:
             found = await self._bound_login(wanted)
             if found is None or found.entry.client_secret is None:
-                raise _no_proof(server.name)
+                cause = f"'{server.name}' has no client secret to get a token with"
+                advice = "name a source as `client_secret` or `client_assertion`, or "
+                raise login_required(server.name, cause, advice)
             source, stored = found.store, found.entry
         if wanted.dry_run:
             return FoundCredential("oauth", source)
@@ -68,12 +69,6 @@ class OAuthMethod:
         if found:
             check_binding(wanted.server.name, found.entry, wanted.server)
         return found
-
-
-def _no_proof(name: str) -> CredError:
-    error = login_required(name, f"'{name}' has no client secret to get a token with")
-    hint = f"name a source as `client_secret` or `client_assertion`, or {error.hint}"
-    return CredError(error.code, error.message, hint)
 
 
 def _credential(server: Server, entry: Entry, source: str) -> FoundCredential:
