@@ -90,8 +90,19 @@ class GateConnection:
         return reply
 
     async def explain(self, pasted: Secret) -> TokenAccepted | TokenRefused:
+        """For the gate's operator: the check that the token fails, or whom it names."""
         token = clean_token(pasted, "the token", "pipe it to standard input")
-        return await explain(self._authorizer, token)
+        authorizer = self._authorizer
+        with contextlib.suppress(Rejected):
+            return _accepted(authorizer, authorizer.identify(token))
+        # After such a failure, a running gate would fetch the keys for its next request.
+        for issuer in authorizer.oidc.issuers.values() if authorizer.oidc else ():
+            with contextlib.suppress(CredError):
+                await issuer.keys.fetch_again()
+        try:
+            return _accepted(authorizer, authorizer.identify(token))
+        except Rejected as rejected:
+            return _refused(rejected)
 
     def release(self, slot_number: int) -> None:
         slot = self._slots.pop(slot_number, None)
@@ -158,22 +169,6 @@ def _unauthenticated(rejected: Rejected) -> Unauthenticated:
         reply["claim"] = rejected.claim
         reply["message"] = f"its '{rejected.claim}' claim {rejected.problem}"
     return reply
-
-
-# What a gate makes of one token, for its operator: the check that fails, or whom it names.
-
-
-async def explain(authorizer: Authorizer, token: Secret) -> TokenAccepted | TokenRefused:
-    with contextlib.suppress(Rejected):
-        return _accepted(authorizer, authorizer.identify(token))
-    # A running gate would fetch the keys after such a failure, and judge the next request by them.
-    for issuer in authorizer.oidc.issuers.values() if authorizer.oidc else ():
-        with contextlib.suppress(CredError):
-            await issuer.keys.fetch_again()
-    try:
-        return _accepted(authorizer, authorizer.identify(token))
-    except Rejected as rejected:
-        return _refused(rejected)
 
 
 def _refused(rejected: Rejected) -> TokenRefused:

@@ -15,7 +15,7 @@ from omnigraph_credd.gate.authorizer import Authorizer
 from omnigraph_credd.gate.aws import Aws
 from omnigraph_credd.gate.graph_urls import GraphUrls
 from omnigraph_credd.gate.identity import static
-from omnigraph_credd.gate.startup import check_flags, live_authorizer
+from omnigraph_credd.gate.startup import Startup, check_flags
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.resolve import targets
@@ -67,8 +67,9 @@ class SharedGate:
         routes = GraphUrls(upstream, is_flat=request.flat_upstream)
         limits = Limits.of(caller)
         aws = Aws(caller)
+        startup = Startup(request, config.settings.serve.auth, loader, aws, clock, caller)
         try:
-            authorizer = await live_authorizer(request, config, routes, loader, aws, clock, caller)
+            authorizer = await startup.live_authorizer(routes)
         finally:
             await aws.close()
         for notice in authorizer.health.take_notices():

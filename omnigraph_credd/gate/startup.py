@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from omnigraph_credd.config import checkout
-from omnigraph_credd.config.loader import Loader
-from omnigraph_credd.config.merge import Config
+from omnigraph_credd.config.loader import PROJECT_VARIABLE, Loader
 from omnigraph_credd.config.model import ServeAuth
 from omnigraph_credd.conventions.variables import is_on
 from omnigraph_credd.gate.authorizer import Authorizer
@@ -18,7 +18,7 @@ from omnigraph_credd.gate.identity.base import mistyped_actors
 from omnigraph_credd.gate.identity.key_cache import FetchedKeys, Keys, OfflineKeys
 from omnigraph_credd.gate.identity.oidc import OidcVerifier, Trusted, read_allowlist
 from omnigraph_credd.gate.policy.from_cluster import ClusterReader
-from omnigraph_credd.gate.policy.from_config import ConfigChoice, ConfigReader, Served, scopes_of
+from omnigraph_credd.gate.policy.from_config import ConfigReader, Served, scopes_of
 from omnigraph_credd.gate.reloading import AWS_POLL_SECONDS, POLL_SECONDS, Health, Reloaded
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
@@ -55,63 +55,121 @@ def check_flags(request: GateOpen) -> None:
         )
 
 
-def _check_token_files(auth: ServeAuth, is_named: bool, home: Path) -> None:
-    """Their content goes to an issuer, so a file that was merely found must not name the user's."""
-    for issuer in auth.oidc:
-        if issuer.token_file and not is_named:
-            try:
-                checkout.confine(issuer.token_file, issuer.origin, home)
-            except CredError as error:
-                hint = "if you trust this file with that token, name it with --config"
-                raise CredError(error.code, f"{error.message}, as token_file", hint) from None
+@dataclass(frozen=True, slots=True)
+class Startup:
+    request: GateOpen
+    auth: ServeAuth
+    loader: Loader
+    aws: Aws
+    clock: Clock
+    caller: Caller
 
-
-async def live_authorizer(
-    request: GateOpen,
-    config: Config,
-    routes: GraphUrls,
-    loader: Loader,
-    aws: Aws,
-    clock: Clock,
-    caller: Caller,
-) -> Authorizer:
-    reader = await _reader(request, routes.upstream, loader, aws, caller)
-    served = await reader.read()
-    routes.urls(served)
-    state = loader.home / "state"
-    auth = config.settings.serve.auth
-    is_named = bool(request.config or caller.variable("OMNIGRAPH_CONFIG"))
-    _check_token_files(auth, is_named, loader.home)
-    authorizer = await _build_authorizer(served, auth, request, caller, aws, state, clock)
-    if request.upstream_decides:
+    async def live_authorizer(self, routes: GraphUrls) -> Authorizer:
+        request = self.request
+        reader = await self._reader(routes.upstream)
+        served = await reader.read()
+        routes.urls(served)
+        if not (request.config or self.caller.variable(PROJECT_VARIABLE)):
+            self._confine_token_files()
+        authorizer = await self._authorizer(served)
+        if request.upstream_decides:
+            if request.earlier:
+                authorizer.check_has_same_file(request.earlier)
+            return authorizer  # No policy applies, so there is none to follow or to lose.
         if request.earlier:
-            authorizer.check_has_same_file(request.earlier)
-        return authorizer  # No policy applies, so there is none to follow or to lose.
-    if request.earlier:
-        authorizer.check_not_looser_than(request.earlier)
+            authorizer.check_not_looser_than(request.earlier)
 
-    async def read_again() -> Served:
-        accepted = authorizer.accept(await reader.read())
-        routes.urls(accepted)
-        return accepted
+        async def read_again() -> Served:
+            accepted = authorizer.accept(await reader.read())
+            routes.urls(accepted)
+            return accepted
 
-    is_remote = isinstance(reader, ClusterReader) and reader.is_remote
-    seconds = AWS_POLL_SECONDS if is_remote else POLL_SECONDS
-    authorizer.live.follow(read_again, seconds, "policy", authorizer.health)
-    return authorizer
+        is_remote = isinstance(reader, ClusterReader) and reader.is_remote
+        seconds = AWS_POLL_SECONDS if is_remote else POLL_SECONDS
+        authorizer.live.follow(read_again, seconds, "policy", authorizer.health)
+        return authorizer
 
+    async def _reader(self, upstream: Target | None) -> ClusterReader | ConfigReader:
+        if self.request.cluster:
+            return await ClusterReader.open(self.request.cluster, self.caller, self.aws)
+        unnamed = (upstream and upstream.graph_id) or "default"
+        return ConfigReader(self.loader, self.caller, self.request, unnamed)
 
-async def _reader(
-    request: GateOpen, upstream: Target | None, loader: Loader, aws: Aws, caller: Caller
-) -> ClusterReader | ConfigReader:
-    if request.cluster:
-        return await ClusterReader.open(request.cluster, caller, aws)
-    unnamed = (upstream and upstream.graph_id) or "default"
-    choice = ConfigChoice(request.config, request.project, request.graph, unnamed)
-    return ConfigReader(loader, caller, choice)
+    def _confine_token_files(self) -> None:
+        """Their content goes to an issuer, so a file that was only found may not name a user's."""
+        for issuer in self.auth.oidc:
+            if issuer.token_file:
+                try:
+                    checkout.confine(issuer.token_file, issuer.origin, self.loader.home)
+                except CredError as error:
+                    hint = "if you trust this file with that token, name it with --config"
+                    raise CredError(error.code, f"{error.message}, as token_file", hint) from None
 
+    async def _authorizer(self, served: Served) -> Authorizer:
+        """Refuses a gate that could not tell its callers apart."""
+        request, auth, caller = self.request, self.auth, self.caller
+        health = Health()
+        authorizer = Authorizer(
+            Reloaded(served),
+            health,
+            upstream_decides=request.upstream_decides,
+            no_reads_without_policy=request.no_reads_without_policy,
+        )
+        may_be_open = request.unauthenticated or is_on(caller.variable("OMNIGRAPH_UNAUTHENTICATED"))
+        mode = _mode_of(auth)
+        state, network = self.loader.home / "state", Network.of(caller)
+        if mode in ("static", "hybrid"):
+            authorizer.static = await static.StaticVerifier.open(caller, self.aws, health)
+        elif any(map(caller.variable, static.SOURCES)):
+            health.warn("static tokens are set, but serve.auth turns them off")
+        uses_oidc = mode in ("oidc", "hybrid")
+        if auth.oidc and not uses_oidc:
+            health.warn("serve.auth.oidc is unused; set serve.auth.mode to oidc or hybrid")
+        if not (authorizer.static or uses_oidc):
+            _check_open(bool(served.policies or auth.control_plane), may_be_open, request)
+            health.warn("open: anyone who can reach this gate may do anything")
+            return authorizer
+        if may_be_open:
+            health.warn("--unauthenticated is ignored, because tokens or an issuer are configured")
+        if request.actor_tokens:
+            path = caller.path(request.actor_tokens)
+            authorizer.actor_tokens = await token_list.follow(path, dict, health)
+            token_list.check_not_empty(authorizer.actor_tokens.value, path)
+        if auth.control_plane:
+            issuers = [issuer.issuer for issuer in auth.oidc]
+            authorizer.sync = BundleSync(
+                auth.control_plane, issuers, authorizer.live, state, network, health
+            )
+            await authorizer.sync.start()
+        if authorizer.static and uses_oidc and not all(issuer.actor_prefix for issuer in auth.oidc):
+            health.warn("with no actor_prefix, a subject named like a static actor is that actor")
+        if uses_oidc:
+            _check_public_issuers(authorizer, auth)
+            authorizer.oidc = await self._open_oidc(authorizer, state, network)
+        _warn_of_policies(authorizer)
+        return authorizer
 
-# Makes an authorizer from `serve.auth`, or refuses a gate that could not tell its callers apart.
+    async def _open_oidc(
+        self, authorizer: Authorizer, state: Path, network: Network
+    ) -> OidcVerifier:
+        health, trusted = authorizer.health, []
+        for issuer in self.auth.oidc:
+            keys: Keys
+            if issuer.jwks_offline_path and not issuer.jwks_uri:
+                keys = await OfflineKeys.open(issuer.jwks_offline_path, health)
+            else:
+
+                def needed(name: str = issuer.issuer) -> bool:
+                    return not (authorizer.bundle and authorizer.bundle.keys_of(name))
+
+                keys = FetchedKeys(issuer, state, network, self.clock, health)
+                await keys.start(needed)
+            listed = issuer.allowed_actors_path
+            allowlist = await _follow_allowlist(listed, health) if listed else None
+            trusted.append(Trusted(issuer, keys, allowlist))
+        return OidcVerifier(
+            trusted, lambda: authorizer.bundle, authorizer.keeps_strangers_out, self.clock
+        )
 
 
 def _mode_of(auth: ServeAuth) -> str | None:
@@ -120,57 +178,6 @@ def _mode_of(auth: ServeAuth) -> str | None:
     if auth.bearer.enabled:
         return "hybrid" if auth.oidc else "static"
     return "oidc" if auth.oidc else None
-
-
-async def _build_authorizer(
-    served: Served,
-    auth: ServeAuth,
-    asked: GateOpen,
-    caller: Caller,
-    aws: Aws,
-    state: Path,
-    clock: Clock,
-) -> Authorizer:
-    health = Health()
-    authorizer = Authorizer(
-        Reloaded(served),
-        health,
-        upstream_decides=asked.upstream_decides,
-        no_reads_without_policy=asked.no_reads_without_policy,
-    )
-    may_be_open = asked.unauthenticated or is_on(caller.variable("OMNIGRAPH_UNAUTHENTICATED"))
-    mode = _mode_of(auth)
-    network = Network.of(caller)
-    if mode in ("static", "hybrid"):
-        authorizer.static = await static.StaticVerifier.open(caller, aws, health)
-    elif any(map(caller.variable, static.SOURCES)):
-        health.warn("static tokens are set, but serve.auth turns them off")
-    uses_oidc = mode in ("oidc", "hybrid")
-    if auth.oidc and not uses_oidc:
-        health.warn("serve.auth.oidc is unused; set serve.auth.mode to oidc or hybrid")
-    if not (authorizer.static or uses_oidc):
-        _check_open(bool(served.policies or auth.control_plane), may_be_open, asked)
-        health.warn("open: anyone who can reach this gate may do anything")
-        return authorizer
-    if may_be_open:
-        health.warn("--unauthenticated is ignored, because tokens or an issuer are configured")
-    if asked.actor_tokens:
-        path = caller.path(asked.actor_tokens)
-        authorizer.actor_tokens = await token_list.follow(path, dict, health)
-        token_list.check_not_empty(authorizer.actor_tokens.value, path)
-    if auth.control_plane:
-        issuers = [issuer.issuer for issuer in auth.oidc]
-        authorizer.sync = BundleSync(
-            auth.control_plane, issuers, authorizer.live, state, network, health
-        )
-        await authorizer.sync.start()
-    if authorizer.static and uses_oidc and not all(issuer.actor_prefix for issuer in auth.oidc):
-        health.warn("with no actor_prefix, a subject named like a static actor is that actor")
-    if uses_oidc:
-        _check_public_issuers(authorizer, auth)
-        authorizer.oidc = await _open_oidc(authorizer, auth, state, network, clock)
-    _warn_of_policies(authorizer)
-    return authorizer
 
 
 def _check_public_issuers(authorizer: Authorizer, auth: ServeAuth) -> None:
@@ -196,14 +203,14 @@ def _warn_of_policies(authorizer: Authorizer) -> None:
         )
 
 
-def _check_open(has_policy: bool, may_be_open: bool, asked: GateOpen) -> None:
+def _check_open(has_policy: bool, may_be_open: bool, request: GateOpen) -> None:
     tokens = "set OMNIGRAPH_SERVER_BEARER_TOKENS_FILE, or configure serve.auth"
     if has_policy:
         raise CredError(
             "bad_config", "there is a policy, but no token or issuer to tell actors apart", tokens
         )
-    if asked.actor_tokens or asked.no_reads_without_policy:
-        flag = "--actor-tokens" if asked.actor_tokens else "--no-reads-without-policy"
+    if request.actor_tokens or request.no_reads_without_policy:
+        flag = "--actor-tokens" if request.actor_tokens else "--no-reads-without-policy"
         raise CredError(
             "bad_config", f"{flag} needs a token or issuer to tell actors apart", tokens
         )
@@ -213,27 +220,6 @@ def _check_open(has_policy: bool, may_be_open: bool, asked: GateOpen) -> None:
             "there is no token or issuer, so anyone could do anything",
             f"{tokens}; or pass --unauthenticated",
         )
-
-
-async def _open_oidc(
-    authorizer: Authorizer, auth: ServeAuth, state: Path, network: Network, clock: Clock
-) -> OidcVerifier:
-    health, trusted = authorizer.health, []
-    for issuer in auth.oidc:
-        keys: Keys
-        if issuer.jwks_offline_path and not issuer.jwks_uri:
-            keys = await OfflineKeys.open(issuer.jwks_offline_path, health)
-        else:
-
-            def needed(name: str = issuer.issuer) -> bool:
-                return not (authorizer.bundle and authorizer.bundle.keys_of(name))
-
-            keys = FetchedKeys(issuer, state, network, clock, health)
-            await keys.start(needed)
-        listed = issuer.allowed_actors_path
-        allowlist = await _follow_allowlist(listed, health) if listed else None
-        trusted.append(Trusted(issuer, keys, allowlist))
-    return OidcVerifier(trusted, lambda: authorizer.bundle, authorizer.keeps_strangers_out, clock)
 
 
 async def _follow_allowlist(path: Path, health: Health) -> Reloaded[frozenset[str]]:

@@ -61,7 +61,7 @@ class StaticVerifier:
         """From the first source that is set; None if none is."""
         present = [name for name in SOURCES if caller.variable(name)]
         if not present:
-            blank = [name for name in SOURCES if caller.env.get(name) is not None]
+            blank = [name for name in SOURCES if caller.has_blank(name)]
             if blank:
                 raise CredError(
                     "bad_config", f"{blank[0]} is blank", "give it a value, or unset it"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.config.loader import PROJECT_VARIABLE, Loader
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import PolicyFile, Settings
 from omnigraph_credd.conventions.releases import CATALOG_GRAPH
@@ -18,6 +18,7 @@ from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import GateOpen
 
 SERVER_SCOPE = "cluster"
 
@@ -57,45 +58,36 @@ def read_policy(path: Path, *, for_server: bool) -> Policy:
     return parse_policy(path, files.read(path), for_server=for_server)
 
 
-@dataclass(frozen=True, slots=True)
-class ConfigChoice:
-    """What a gate was started with."""
-
-    file: str | None
-    uses_project: bool
-    graph: str | None
-    unnamed: str
-    """The id of the graph that it serves if the config names none."""
-
-
 class ConfigReader:
     """Reads what is served as often as it is asked. Files that have not changed cost a `stat`."""
 
-    def __init__(self, loader: Loader, caller: Caller, choice: ConfigChoice) -> None:
+    def __init__(self, loader: Loader, caller: Caller, request: GateOpen, unnamed: str) -> None:
+        """`unnamed` is the id of the graph that is served if the config names none."""
         self._loader = loader
         self._caller = caller
-        self._choice = choice
+        self._request = request
+        self._unnamed = unnamed
         self._policies: dict[tuple[Path, bool], Watched[Policy]] = {}
 
     async def read(self) -> Served:
-        loader, caller, choice = self._loader, self._caller, self._choice
-        config = await loader.load_for(caller, choice.file, with_project=choice.uses_project)
+        loader, caller, request = self._loader, self._caller, self._request
+        config = await loader.load_for(caller, request.config, with_project=request.project)
         source, in_file = self._own_file(config)
-        wanted = [choice.graph] if choice.graph else list(config.settings.serve.graphs)
+        wanted = [request.graph] if request.graph else list(config.settings.serve.graphs)
         is_named = bool(in_file or wanted)
         if is_named:
             by_graph = _named_graphs(config.settings, in_file, wanted)
         else:
-            by_graph = _unnamed_graph(config.settings, choice.unnamed)
+            by_graph = _unnamed_graph(config.settings, self._unnamed)
         by_scope = {graph_scope(graph): policy for graph, policy in by_graph.items()}
         policies = await self._load({SERVER_SCOPE: config.settings.serve.policy} | by_scope)
         return Served(list(by_graph), policies, source, is_named)
 
     def _own_file(self, config: Config) -> tuple[str | None, list[str]]:
         """The gate's own config file, and the graphs that it has."""
-        source = self._loader.project_path(self._caller, self._choice.file)
+        source = self._loader.project_path(self._caller, self._request.config)
         entries = config.tree.entries_at("graphs")
-        named = self._choice.file or self._caller.variable("OMNIGRAPH_CONFIG")
+        named = self._request.config or self._caller.variable(PROJECT_VARIABLE)
         if source is None and named:
             return str(self._caller.path(named)), list(entries)
         return source, [
