@@ -61,8 +61,8 @@ def is_proxys_own_token(found: FoundCredential, target: Target, caller: Caller) 
 
 
 async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareExecReply:
-    choice = targets.flags_of(request)
-    target = targets.by_flags(config, choice, caller)
+    flags = targets.flags_of(request)
+    target = targets.by_flags(config, flags, caller)
     variables = mcp_variables(from_flags.on_own_default(config, target), request.proxy_url)
     for name in _chosen_by_variable(request, target, caller):
         variables.pop(name, None)
@@ -75,7 +75,7 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
         request.proxy_url,
         request.proxy_token,
         graph_path=graph_path(target),
-        default_graph=from_flags.default_graph_on(config, choice, caller, target).graph_id,
+        default_graph=from_flags.default_graph_on(config, flags, caller, target).graph_id,
     )
     text = await config_for(await _release_run_by(request.program, caller), lent, config)
     return {"variables": variables, "token_variables": [], "config": text, "withheld": withheld}

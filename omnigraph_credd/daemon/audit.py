@@ -14,13 +14,12 @@ import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import msgspec
 
 from omnigraph_credd.conventions.text import timestamp
 from omnigraph_credd.host import files
-from omnigraph_credd.host.caller import Notes
+from omnigraph_credd.host.caller import Notes, Peer
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.own_json import record_in
 from omnigraph_credd.wire.address import make_private_folder
@@ -32,20 +31,6 @@ _COUNTED = ("get", "connect")
 _MAX_SERIES = 1024
 _OLD_LOGS = 3
 _VERSION = 1
-
-
-class Peer(NamedTuple):
-    pid: int
-    program: str | None
-
-    @classmethod
-    def of(cls, pid: int) -> Peer:
-        # The name only: the rest of a command line may hold a secret.
-        try:
-            with open(f"/proc/{pid}/comm", "rb", buffering=0) as comm:
-                return cls(pid, comm.read().decode(errors="replace").removesuffix("\n"))
-        except OSError:
-            return cls(pid, None)
 
 
 @dataclass(slots=True)

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import trio
 
 from omnigraph_credd.config.merge import Config
-from omnigraph_credd.daemon.audit import Peer
 from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.gate.connection import GateConnection
-from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.caller import Caller, Peer
 from omnigraph_credd.host.locks import run_until
 from omnigraph_credd.leases.lease import Lease
 from omnigraph_credd.logins.servers import ServerChanges

@@ -13,10 +13,10 @@ import socket
 import msgpack  # noqa: F401 (`frames` would load it later, when no descriptor may be left)
 import trio
 
-from omnigraph_credd.daemon.audit import Peer
 from omnigraph_credd.daemon.call import Session
 from omnigraph_credd.daemon.dispatch import answer, failure
 from omnigraph_credd.daemon.services import Services
+from omnigraph_credd.host.caller import Peer
 from omnigraph_credd.wire import address, frames
 from omnigraph_credd.wire.errors import CredError, describe_bug
 

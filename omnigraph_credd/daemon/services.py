@@ -12,7 +12,7 @@ from omnigraph_credd.config.loader import Loader
 from omnigraph_credd.conventions.releases import CONTRACT_SECONDS
 from omnigraph_credd.conventions.variables import session_bus
 from omnigraph_credd.credentials.finder import CredentialFinder
-from omnigraph_credd.daemon.audit import AuditLog, Peer
+from omnigraph_credd.daemon.audit import AuditLog
 from omnigraph_credd.daemon.upgrade import Install, InUse
 from omnigraph_credd.gate.admission import Admission
 from omnigraph_credd.gate.shared import SharedGate
@@ -69,8 +69,7 @@ class Services:
         self.leases = LeaseTable(home / "state" / "leases", clock, self._audit_end)
 
     def _audit_end(self, lease: Lease) -> None:
-        holder = Peer(lease.holder_pid, lease.holder_name)
-        self.audit.write(holder, "lease_end", str(lease.ended_by), lease.notes())
+        self.audit.write(lease.holder, "lease_end", str(lease.ended_by), lease.notes())
 
     async def what_a_restart_loses(self, caller: Caller) -> str | None:
         """`caller` would start the next daemon, which would know only that caller's session."""

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from omnigraph_credd.conventions.variables import NO_UNLOCK, is_on, sent_unasked
 from omnigraph_credd.wire.errors import CredError
@@ -54,6 +54,20 @@ class Notices:
     def close(self) -> None:
         """A refresh goes on after the request that began it, with a copy of its caller."""
         self._send = None
+
+
+class Peer(NamedTuple):
+    pid: int
+    program: str | None
+
+    @classmethod
+    def of(cls, pid: int) -> Peer:
+        # The name only: the rest of a command line may hold a secret.
+        try:
+            with open(f"/proc/{pid}/comm", "rb", buffering=0) as comm:
+                return cls(pid, comm.read().decode(errors="replace").removesuffix("\n"))
+        except OSError:
+            return cls(pid, None)
 
 
 class Notes(TypedDict, total=False):

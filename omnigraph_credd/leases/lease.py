@@ -19,7 +19,7 @@ from omnigraph_credd.config.merge import Config
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.text import timestamp
 from omnigraph_credd.core.scope import Intent, Scope
-from omnigraph_credd.host.caller import Epoch, Notes
+from omnigraph_credd.host.caller import Epoch, Notes, Peer
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.leases import log_file
 from omnigraph_credd.leases.log_file import LeaseLogFile, unknown_lease
@@ -71,22 +71,18 @@ def scope_fields(scope: Scope) -> ScopeFields:
     }
 
 
-def _intent_of(request: LeaseJudge) -> Intent:
-    return Intent(request.route, request.kind, request.query, request.snapshot, request.fetches)
-
-
 class Lease:
     def __init__(
         self,
         terms: LeaseTerms,
-        holder: tuple[int, str | None],
+        holder: Peer,
         log: LeaseLogFile,
         clock: Clock,
         on_end: Callable[[Lease], None],
     ) -> None:
         self.id = log.id
         self.terms = terms
-        self.holder_pid, self.holder_name = holder
+        self.holder = holder
         self.ended_by: LeaseEnd | None = None
         self._log = log
         self._clock = clock
@@ -107,7 +103,10 @@ class Lease:
             self._record(request, f"the graph '{request.graph}'")
             reason = f"graph not found: this lease forbids other graphs; it allows {scope}"
             return {"outcome": "no_graph", "reason": reason}
-        forbidden = scope.check(_intent_of(request), [Need(**need) for need in request.needs])
+        intent = Intent(
+            request.route, request.kind, request.query, request.snapshot, request.fetches
+        )
+        forbidden = scope.check(intent, [Need(**need) for need in request.needs])
         if forbidden:
             self._record(request, forbidden.what)
             return {"outcome": "deny", "reason": scope.explain(forbidden)}
@@ -166,7 +165,7 @@ class Lease:
             "id": self.id,
             "scope": scope_fields(self.terms.scope),
             "command": list(self.terms.command),
-            "pid": self.holder_pid,
+            "pid": self.holder.pid,
             "seconds_left": max(0, math.ceil(self._ends_at - self._clock.elapsed())),
             "allowed": self._allowed,
             "refused": self._refused,
@@ -187,7 +186,7 @@ class LeaseTable:
         self._on_end = on_end
         self._held: dict[str, Lease] = {}
 
-    async def open(self, terms: LeaseTerms, holder: tuple[int, str | None]) -> Lease:
+    async def open(self, terms: LeaseTerms, holder: Peer) -> Lease:
         await trio.to_thread.run_sync(log_file.remove_oldest, self.folder, set(self._held))
         log = await trio.to_thread.run_sync(LeaseLogFile, self.folder)
         lease = self._held[log.id] = Lease(terms, holder, log, self._clock, self._on_end)

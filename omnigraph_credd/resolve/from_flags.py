@@ -143,7 +143,7 @@ def _find_profile(config: Config, name: str) -> Profile:
 def _unpinned(
     config: Config, flags: TargetFlags, caller: Caller, url_by: ChosenBy = ChosenBy.USER
 ) -> UncheckedTarget | Embedded:
-    """`url_by` is whoever gave `choice.server`."""
+    """`url_by` is whoever gave `flags.server`."""
     name = profile_name(flags, caller)
     if name:
         return _by_profile(config, _find_profile(config, name), flags, url_by)

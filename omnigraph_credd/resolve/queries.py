@@ -48,7 +48,7 @@ def prepare(
     alias = _find_alias(config, request.name or "") if request.kind == "alias" else None
     if alias:
         query = _from_alias(alias, request.arguments, query.params)
-        flags = _choice_with(alias, flags)
+        flags = _flags_with(alias, flags)
 
     unchecked = from_flags.require_remote(from_flags.graph_for(config, flags, caller))
     steered_by = request.name if alias and not request.graph else None
@@ -98,7 +98,7 @@ def _from_alias(alias: Alias, arguments: Sequence[str], params: dict[str, object
     return _Query(alias.query or alias.name, bound, is_mutation, alias.format)
 
 
-def _choice_with(alias: Alias, flags: TargetFlags) -> TargetFlags:
+def _flags_with(alias: Alias, flags: TargetFlags) -> TargetFlags:
     """A flag beats what the alias says."""
     return replace(
         flags,

@@ -1,9 +1,9 @@
 """The daemon's operations inside the test's process, on a clock that the test moves."""
 
-from omnigraph_credd.daemon.audit import Peer
 from omnigraph_credd.daemon.call import Session
 from omnigraph_credd.daemon.dispatch import dispatch
 from omnigraph_credd.daemon.services import Services
+from omnigraph_credd.host.caller import Peer
 from omnigraph_credd.host.clock import Clock
 from tests.support.replies import check_type
 

@@ -98,7 +98,7 @@ async def lease_credential(call: Call, request: messages.LeaseCredential) -> mes
     """The audit log already says that the holder was given this credential."""
     lease = call.services.leases.find(request.lease)
     terms = lease.terms
-    if lease.holder_pid != call.session.peer.pid:
+    if lease.holder.pid != call.session.peer.pid:
         raise CredError("untrusted", "another process holds that lease", "send get instead")
     if terms.epoch.is_over:
         raise CredError("locked", "the credentials were locked", "open a new lease")

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from omnigraph_credd.conventions import text
 from omnigraph_credd.core.secret import Secret
-from omnigraph_credd.daemon.audit import AuditLog, Peer
+from omnigraph_credd.daemon.audit import AuditLog
+from omnigraph_credd.host.caller import Peer
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.stores import ini
 from omnigraph_credd.stores.base import FIELDS, Entry
