@@ -115,7 +115,7 @@ class OperatorFiles:
 
 
 def _editor(path: Path) -> Editor:
-    return Editor(files.decode(path, files.read(path) or b""), Origin("operator", path))
+    return Editor(files.text_or_empty(path), Origin("operator", path))
 
 
 def _meaning(operator: Operator) -> dict[Key, object]:

@@ -116,9 +116,14 @@ def decode(path: Path | str, data: bytes, code: str = "bad_config") -> str:
         raise CredError(code, f"{path}:{error.line}: {error}", "save it as UTF-8") from None
 
 
-def read_text(path: Path, code: str = "bad_config") -> str:
+def read_text(path: Path, code: str = "bad_config", *, private: bool = False) -> str:
     """The text of a file that has to exist."""
-    return decode(path, require(path, read(path, code=code), code), code)
+    return decode(path, require(path, read(path, private=private, code=code), code), code)
+
+
+def text_or_empty(path: Path) -> str:
+    """The text of a file that need not exist."""
+    return decode(path, read(path) or b"")
 
 
 def _check_size(path: Path, data: bytes, verb: str) -> None:

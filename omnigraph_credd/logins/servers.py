@@ -165,7 +165,7 @@ class ServerChanges:
         path = self.loader.state_path
 
         def rewrite() -> None:
-            state = Editor(files.decode(path, files.read(path) or b""), Origin("state", path))
+            state = Editor(files.text_or_empty(path), Origin("state", path))
             edit(state)
             if state.changed and state.get("defaults"):
                 files.write(path, state.text().encode())

@@ -36,20 +36,17 @@ _CHECK = "omnigraph"
 _SETUP = "run: omnigraph-cred setup omnigraph"
 
 
-def _read(path: Path) -> tuple[str, Origin]:
-    return files.decode(path, files.read(path) or b""), Origin("operator", path)
-
-
 def notes(path: Path) -> list[str]:
     """What the releases that read this form of the file would refuse in it."""
-    text, origin = _read(path)
-    is_newer = newer.is_newer_form(document.parse(text, origin))
-    find = _of_newer_releases if is_newer else _of_older_releases
-    return list(find(text, origin))
+    text, origin = files.text_or_empty(path), Origin("operator", path)
+    root = document.parse(text, origin)
+    if newer.is_newer_form(root):
+        return list(_of_newer_releases(root, text, origin))
+    return list(_of_older_releases(root, origin))
 
 
 def findings(path: Path, release: InstalledRelease | None) -> Iterator[Finding]:
-    text, origin = _read(path)
+    text, origin = files.text_or_empty(path), Origin("operator", path)
     root = document.parse(text, origin)
     for name, target in root.entries_at("targets").items():
         program = newer_targets.our_helper_in(target.data())
@@ -58,9 +55,9 @@ def findings(path: Path, release: InstalledRelease | None) -> Iterator[Finding]:
     if release is None or not text:
         return
     if release.reads_targets:
-        problem, fix = next(_of_newer_releases(text, origin), None), _SETUP
+        problem, fix = next(_of_newer_releases(root, text, origin), None), _SETUP
     else:
-        problem, fix = next(_of_older_releases(text, origin), None), "correct that entry"
+        problem, fix = next(_of_older_releases(root, origin), None), "correct that entry"
         if newer.is_newer_form(root):
             fix = f"upgrade omnigraph, or {_SETUP} --remove"
     if problem:
@@ -78,9 +75,8 @@ def uses_anchors(text: str) -> bool:
     return any(getattr(event, "anchor", None) for event in yaml.parse(text, document.YAML_LOADER))
 
 
-def _of_older_releases(text: str, origin: Origin) -> Iterator[str]:
+def _of_older_releases(root: Node, origin: Origin) -> Iterator[str]:
     """For 0.7 to 0.13."""
-    root = document.parse(text, origin)
     if newer.is_newer_form(root):
         yield origin.say("omnigraph before 0.14 does not read `targets`")
         return
@@ -96,9 +92,8 @@ def _of_older_releases(text: str, origin: Origin) -> Iterator[str]:
             yield alias.origin.say(f"{refuses} an alias with no `server`")
 
 
-def _of_newer_releases(text: str, origin: Origin) -> Iterator[str]:
+def _of_newer_releases(root: Node, text: str, origin: Origin) -> Iterator[str]:
     """From 0.14 on. A key that is not ours may be a later release's, and so is not named."""
-    root = document.parse(text, origin)
     refuses = "omnigraph 0.14 and later refuse the file for"
     for node in _our_keys(root):
         yield node.origin.say(f"{refuses} this key")

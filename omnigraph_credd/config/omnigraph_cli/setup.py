@@ -72,7 +72,7 @@ def _is_set_up(loader: Loader, caller: Caller) -> bool:
     files = OperatorFiles(loader, caller)
     if any(_helper_of(files.shared, name) for name in files.shared.keys("targets")):
         return True
-    return any(_is_older_form(text, files) for text in backups_of(files.shared_path))
+    return bool(_backups_in_older_form(files))
 
 
 def _check_own_file_takes_them(files: OperatorFiles) -> None:
@@ -111,7 +111,7 @@ def _revert(files: OperatorFiles, *, has_older_release: bool) -> None:
     shared = files.shared
     if not shared.has("targets"):
         return
-    older_texts = [text for text in backups_of(files.shared_path) if _is_older_form(text, files)]
+    older_texts = _backups_in_older_form(files)
     if _restore(files, older_texts):
         return
     ours = [name for name in shared.keys("targets") if _helper_of(shared, name)]
@@ -133,11 +133,13 @@ def _helper_of(shared: Editor, name: str) -> str | None:
     return newer_targets.our_helper_in(shared.get("targets", name))
 
 
-def _is_older_form(text: str, files: OperatorFiles) -> bool:
-    try:
-        return not newer.is_newer_form(document.parse(text, files.shared.origin))
-    except CredError:
-        return False
+def _backups_in_older_form(files: OperatorFiles) -> list[str]:
+    texts = []
+    for text in backups_of(files.shared_path):
+        with contextlib.suppress(CredError):
+            if not newer.is_newer_form(document.parse(text, files.shared.origin)):
+                texts.append(text)
+    return texts
 
 
 def _restore(files: OperatorFiles, older_texts: list[str]) -> bool:
@@ -168,9 +170,8 @@ def _take_targets(files: OperatorFiles, names: list[str]) -> None:
         move(shared, own, (*authority, "file"), (*server, "ca_file"))
         if shared.get(*authority, "mode") == "replace" and not own.has(*server, "ca_only"):
             own.set((*server, "ca_only"), Verbatim("true"))
-        if newer_targets.provider_of(shared.get(*target)) == "anonymous" and not own.has(
-            *server, "auth"
-        ):
+        is_anonymous = newer_targets.provider_of(shared.get(*target)) == "anonymous"
+        if is_anonymous and not own.has(*server, "auth"):
             own.set((*server, "auth"), {"none": {}})
         shared.remove(*target)
     if shared.get("defaults", "target") in names:

@@ -50,7 +50,7 @@ def sign(request: BundleSign, caller: Caller) -> BundleSignReply:
             raise policy.slip
 
     key_path, out = caller.path(request.key), caller.path(request.out)
-    pem = files.decode(key_path, files.require(key_path, files.read(key_path, private=True)))
+    pem = files.read_text(key_path, private=True)
     inputs = (request.key, request.allowlist, *request.jwks.values(), *request.policies.values())
     if out.exists() and any(out.samefile(caller.path(name)) for name in inputs if name):
         raise CredError(

@@ -124,9 +124,7 @@ class ClusterReader:
 
 def _root_of(folder: Path) -> str:
     path = folder / "cluster.yaml"
-    storage = document.parse(
-        files.decode(path, files.read(path) or b""), Origin("cluster", path)
-    ).find("storage")
+    storage = document.parse(files.text_or_empty(path), Origin("cluster", path)).find("storage")
     if storage is None or not storage.value:
         return str(folder)
     if not isinstance(storage.value, str):
