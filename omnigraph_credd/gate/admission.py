@@ -9,15 +9,14 @@ from omnigraph_credd.wire.errors import CredError
 
 
 class Limits(NamedTuple):
-    writes: int = 16
-    size: int = 4 << 30
+    writes: int
+    size: int
 
     @classmethod
     def of(cls, caller: Caller) -> Limits:
-        default = cls()
         return cls(
-            _limit(caller, "OMNIGRAPH_PER_ACTOR_INFLIGHT_MAX", default.writes),
-            _limit(caller, "OMNIGRAPH_PER_ACTOR_BYTES_MAX", default.size),
+            _limit(caller, "OMNIGRAPH_PER_ACTOR_INFLIGHT_MAX", 16),
+            _limit(caller, "OMNIGRAPH_PER_ACTOR_BYTES_MAX", 4 << 30),
         )
 
 

@@ -10,8 +10,9 @@ import re
 from typing import Any, TypedDict
 
 from omnigraph_credd.core.secret import Secret
-from omnigraph_credd.host import files, library_child, library_process
+from omnigraph_credd.host import files, library_child
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.library_process import LibraryProcess
 from omnigraph_credd.wire.errors import CredError
 
 _DEADLINE = 20
@@ -43,7 +44,7 @@ class _AwsAnswer(TypedDict, total=False):
 class Aws:
     def __init__(self, caller: Caller) -> None:
         self._caller: Caller | None = caller
-        self._worker: library_process.LibraryProcess[_AwsQuestion, _AwsAnswer] | None = None
+        self._worker: LibraryProcess[_AwsQuestion, _AwsAnswer] | None = None
 
     async def secret(self, secret_id: str) -> Secret:
         return Secret((await self._call({"secret": secret_id}))["text"])
@@ -65,9 +66,9 @@ class Aws:
                 for name, value in self._caller.environment().items()
                 if not name.startswith(("OMNIGRAPH_", "PYTHON"))
             }
-            self._worker = library_process.LibraryProcess(
-                __name__, "AWS", env | library_process.python_variables()
-            )
+            # With our own, it finds the same packages as we do.
+            env |= {name: value for name, value in os.environ.items() if name.startswith("PYTHON")}
+            self._worker = LibraryProcess(__name__, "AWS", env)
         answer = await self._worker.call(request, _DEADLINE)
         if answer is None:
             raise CredError("unavailable", f"AWS did not answer within {_DEADLINE} s", "try again")

@@ -5,7 +5,6 @@ Requests and replies are frames on its standard input and output, so no secret i
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -19,15 +18,8 @@ from omnigraph_credd.host import process
 from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 
-_CHUNK = 65536
-
 Question = TypeVar("Question", bound=Mapping[str, object])
 Answer = TypeVar("Answer", bound=Mapping[str, object])
-
-
-def python_variables() -> dict[str, str]:
-    """What a child with another environment needs in order to find the same packages."""
-    return {name: value for name, value in os.environ.items() if name.startswith("PYTHON")}
 
 
 class LibraryProcess(Generic[Question, Answer]):
@@ -85,7 +77,7 @@ class LibraryProcess(Generic[Question, Answer]):
         decoder = frames.Decoder()
         reply: frames.Unpacked | None = None
         while reply is None:
-            received = await self._child.stdout.receive_some(_CHUNK)
+            received = await self._child.stdout.receive_some()
             if not received:
                 raise EOFError
             decoder.feed(bytes(received))

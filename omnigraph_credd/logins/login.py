@@ -148,11 +148,11 @@ class Login:
                 f"'{name}' is not a declared server, so its token is unbound and unused for now; "
                 f"to declare and bind it, run: omnigraph-cred login {shlex.quote(name)} --url URL"
             )
-        elif not endpoint.is_secure:
-            caller.warn(f"{endpoint} is plain http: the token will cross the network unencrypted")
-        if endpoint is None:
             naming.warn_of_near_miss(name, self.config.operator.servers.by_name, caller)
-        elif self.declared is None or self.declared.endpoint != endpoint:
+            return
+        if not endpoint.is_secure:
+            caller.warn(f"{endpoint} is plain http: the token will cross the network unencrypted")
+        if self.declared is None or self.declared.endpoint != endpoint:
             self._warn_of_new_url(endpoint, caller)
 
     def _warn_of_new_url(self, url: Endpoint, caller: Caller) -> None:

@@ -27,20 +27,6 @@ AnyTarget = TypeVar("AnyTarget", bound=UncheckedTarget | Embedded)
 class NoDefault(NotFoundError):
     """Nothing was named, and nothing is the default."""
 
-    def __new__(cls, config: Config) -> NoDefault:
-        return Exception.__new__(cls)
-
-    def __init__(self, config: Config) -> None:
-        servers = config.operator.servers.by_name
-        super().__init__(
-            "unknown_server",
-            "no server was named, and there is no default graph or server "
-            f"(servers: {listing(servers)})",
-            "name one, or run: omnigraph-cred use SERVER"
-            if servers
-            else "log in first: omnigraph-cred login URL",
-        )
-
 
 def graph_for(config: Config, flags: TargetFlags, caller: Caller) -> UncheckedTarget | Embedded:
     """The graph that the flags and defaults pick or, where they pick none, the server."""
@@ -250,7 +236,15 @@ def _default_server(config: Config, flags: TargetFlags) -> UncheckedTarget:
         raise _unknown_graph(config, defaults.graph)
     if flags.or_only_server and len(own) == 1:
         return of_server(next(iter(own.values())))
-    raise _unknown_graph(config, flags.graph) if flags.graph else NoDefault(config)
+    raise _unknown_graph(config, flags.graph) if flags.graph else _no_default(config)
+
+
+def _no_default(config: Config) -> NoDefault:
+    servers = config.operator.servers.by_name
+    problem = "no server was named, and there is no default graph or server"
+    choose = "name one, or run: omnigraph-cred use SERVER"
+    hint = choose if servers else "log in first: omnigraph-cred login URL"
+    return NoDefault("unknown_server", f"{problem} (servers: {listing(servers)})", hint)
 
 
 def _unknown_graph(config: Config, graph: str) -> CredError:
