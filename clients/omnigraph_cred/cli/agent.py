@@ -49,7 +49,7 @@ _COMMAND_WIDTH = 40
     "hidden",
     metavar="PATH",
     multiple=True,
-    type=click.Path(readable=False),
+    type=base.PATH,
     help="Hide this file or folder too. Can be repeated.",
 )
 @click.option("--no-sandbox", is_flag=True, help="Run it unconfined. It can then get your tokens.")

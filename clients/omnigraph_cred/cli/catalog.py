@@ -25,16 +25,12 @@ def graphs(name: str | None, target: op.TargetFields) -> None:
     destination = RequestAdapter(target)
     server, found = destination.located["server"], lists.graphs_at(destination)
     names = [f"{server}/{graph.graph_id}" if server else graph.graph_id for graph in found]
-    if OutputMode.json:
-        rows = [
-            {"name": name, "graph_id": graph.graph_id, "uri": graph.uri}
-            for name, graph in zip(names, found, strict=True)
-        ]
-        base.print_json({"server": server, "graphs": rows})
-        return
-    for name in names:
-        base.say(name)
-    if not names:
+    rows = [
+        {"name": name, "graph_id": graph.graph_id, "uri": graph.uri}
+        for name, graph in zip(names, found, strict=True)
+    ]
+    base.report({"server": server, "graphs": rows}, *names)
+    if not (names or OutputMode.json):
         _report.note("The server has no graphs.")
 
 

@@ -108,7 +108,7 @@ def _command(kind: op.QueryKind, summary: str, *examples: str) -> click.Command:
         "--query",
         "file",
         metavar="FILE",
-        type=click.Path(readable=False),
+        type=base.PATH,
         help="A .gq file, here or under query.roots.",
     )
     @_params_option

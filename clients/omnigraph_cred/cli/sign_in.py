@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import click
@@ -44,14 +44,8 @@ def _parameters(
     return dict(pair.split("=", 1) for pair in pairs)
 
 
-def options(command: Callable[..., None]) -> Callable[..., None]:
-    """`--web`, `--client-secret`, and one for each of `SignInFields`."""
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
-
-
-_OPTIONS = (
+# `--web`, `--client-secret`, and one for each of `SignInFields`.
+options = base.together(
     click.option(
         "--web", is_flag=True, help="Sign in through a browser on this machine, not with a code."
     ),

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
@@ -13,12 +12,10 @@ from omnigraph_cred.cli import completion
 from omnigraph_cred.console import base
 from omnigraph_credd.wire import op
 
-F = TypeVar("F", bound=Callable[..., Any])
-
 FORMATS = ("table", "kv", "csv", "jsonl", "json")
 
 
-def target_options(command: F) -> F:
+def target_options(command: base.F) -> base.F:
     """Adds the flags that pick a server or graph, and passes them on as one `target`."""
 
     @click.option(
@@ -64,16 +61,12 @@ def target_options(command: F) -> F:
     return with_target  # type: ignore[return-value]
 
 
-def branch_options(command: F) -> F:
-    snapshot = click.option("--snapshot", metavar="ID", help="Read this snapshot.")
-    branch = click.option("--branch", metavar="NAME", help="Use this branch.")
-    return branch(snapshot(command))
-
-
-def pin_options(command: F) -> F:
-    for option in (
-        click.option("--format", "output", type=click.Choice(FORMATS), help="The output format."),
-        click.option("--as", "actor", metavar="ACTOR", help="The actor to show. It is never sent."),
-    ):
-        command = option(command)
-    return branch_options(command)
+branch_options = base.together(
+    click.option("--branch", metavar="NAME", help="Use this branch."),
+    click.option("--snapshot", metavar="ID", help="Read this snapshot."),
+)
+pin_options = base.together(
+    branch_options,
+    click.option("--as", "actor", metavar="ACTOR", help="The actor to show. It is never sent."),
+    click.option("--format", "output", type=click.Choice(FORMATS), help="The output format."),
+)

@@ -6,7 +6,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
@@ -19,7 +19,11 @@ from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import MAX_FRAME
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 NO_SERVERS = "No servers yet. Run: omnigraph-cred login"
+PATH = click.Path(readable=False)
+"""Whoever opens it says why that failed, so click does not check that it can be read."""
 
 
 def example(*commands: str) -> str:
@@ -80,10 +84,21 @@ json_option = click.option(
 config_option = click.option(
     "--config",
     metavar="FILE",
-    type=click.Path(readable=False),
+    type=PATH,
     help="The project file or its folder, instead of ./omnigraph.yaml.",
 )
 version_option = click.version_option(VERSION, message="%(prog)s %(version)s")
+
+
+def together(*options: Callable[[F], F]) -> Callable[[F], F]:
+    """One decorator for several options, which the help lists in this order."""
+
+    def decorate(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
 
 
 def command(
@@ -141,7 +156,7 @@ def completion_command(program: str) -> click.Command:
     return completion
 
 
-def say(line: str = "") -> None:
+def say(line: str) -> None:
     print(text.printable(line))
 
 

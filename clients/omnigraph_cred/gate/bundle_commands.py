@@ -5,10 +5,8 @@ from __future__ import annotations
 import click
 
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon, example
 from omnigraph_credd.wire import op
-
-_FILE = click.Path(readable=False)
 
 
 def _pairs(values: tuple[str, ...], flag: str) -> dict[str, str]:
@@ -31,9 +29,8 @@ def bundle() -> None:
     """Give a fleet of gates its keys, policies and allowlist, under one signature."""
 
 
-@bundle.command(epilog=example("omnigraph-gate bundle keygen bundle"))
+@base.command("omnigraph-gate bundle keygen bundle", group=bundle)
 @click.argument("name", default="bundle")
-@json_option
 def keygen(name: str) -> None:
     """Write a signing key to NAME.key, and its public half to NAME.pub."""
     result = daemon().call(op.BundleKeygen, name=name)
@@ -44,13 +41,12 @@ def keygen(name: str) -> None:
     )
 
 
-@bundle.command(
-    epilog=example(
-        "omnigraph-gate bundle sign --key bundle.key --serial 7 --jwks jwks.json \\",
-        "  --policy graph.kb=policy.yaml --allowlist actors.txt --out bundle.jws",
-    )
+@base.command(
+    "omnigraph-gate bundle sign --key bundle.key --serial 7 --jwks jwks.json \\",
+    "  --policy graph.kb=policy.yaml --allowlist actors.txt --out bundle.jws",
+    group=bundle,
 )
-@click.option("--key", required=True, metavar="FILE", type=_FILE, help="The signing key.")
+@click.option("--key", required=True, metavar="FILE", type=base.PATH, help="The signing key.")
 @click.option(
     "--serial",
     required=True,
@@ -68,9 +64,10 @@ def keygen(name: str) -> None:
     multiple=True,
     help="The policy for `cluster` or `graph.<id>`. May be repeated.",
 )
-@click.option("--allowlist", metavar="FILE", type=_FILE, help="One actor a line.")
-@click.option("--out", required=True, metavar="FILE", type=_FILE, help="Where to write the bundle.")
-@json_option
+@click.option("--allowlist", metavar="FILE", type=base.PATH, help="One actor a line.")
+@click.option(
+    "--out", required=True, metavar="FILE", type=base.PATH, help="Where to write the bundle."
+)
 def sign(
     key: str,
     serial: int,
@@ -92,18 +89,17 @@ def sign(
     base.report(result, f"Wrote {result['file']}. {_contents(result)}")
 
 
-@bundle.command(epilog=example("omnigraph-gate bundle verify bundle.jws --public-key bundle.pub"))
-@click.argument("file", type=_FILE)
+@base.command("omnigraph-gate bundle verify bundle.jws --public-key bundle.pub", group=bundle)
+@click.argument("file", type=base.PATH)
 @click.option(
     "--public-key",
     "public_keys",
     required=True,
     multiple=True,
     metavar="FILE",
-    type=_FILE,
+    type=base.PATH,
     help="A pinned key. May be repeated.",
 )
-@json_option
 def verify(file: str, public_keys: tuple[str, ...]) -> None:
     """Check a bundle's signature and every part, as a gate would."""
     result = daemon().call(op.BundleVerify, file=file, public_keys=public_keys)

@@ -9,7 +9,7 @@ import click
 
 from omnigraph_cred import _report
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon, example
 from omnigraph_cred.gate import bundle_commands, options, policy_commands
 from omnigraph_cred.gate.options import GateOptions, of_a_gate
 from omnigraph_credd.conventions.system import allow_descriptors
@@ -60,9 +60,8 @@ def serve(**options: Unpack[GateOptions]) -> None:
     trio.run(leader.run, metrics_front)
 
 
-@cli.command(epilog=example("omnigraph-gate check --upstream backend --config omnigraph.yaml"))
+@base.command("omnigraph-gate check --upstream backend --config omnigraph.yaml", group=cli)
 @of_a_gate
-@json_option
 def check(**options: Unpack[GateOptions]) -> None:
     """Do all that `serve` does at its start, without listening."""
     from omnigraph_cred.gate.start import Start
@@ -82,10 +81,9 @@ def check(**options: Unpack[GateOptions]) -> None:
     base.report(opened, *lines, f"The gate would listen on {opened['bind']}.")
 
 
-@cli.command(epilog=example("omnigraph-cred token work | omnigraph-gate explain"))
+@base.command("omnigraph-cred token work | omnigraph-gate explain", group=cli)
 @click.option("--upstream", metavar="NAME|URL", help="The server behind the gate.")
 @options.what_is_served
-@json_option
 def explain(
     upstream: str | None,
     config: str | None,

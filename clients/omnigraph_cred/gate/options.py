@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TypedDict
 
 import click
 
 from omnigraph_cred.console import base
-
-Command = Callable[..., None]
-Decorator = Callable[[Command], Command]
-
-_FILE = click.Path(readable=False)
 
 
 class GateOptions(TypedDict):
@@ -33,23 +27,14 @@ class GateOptions(TypedDict):
     workers: int
 
 
-def _together(*options: Decorator) -> Decorator:
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-what_is_served = _together(
+what_is_served = base.together(
     base.config_option,
     click.option("--graph", metavar="GRAPH", help="Serve only this graph of the config."),
     click.option("--cluster", metavar="DIR|s3://…", help="Serve a cluster's applied revision."),
     click.option(
         "--actor-tokens",
         metavar="FILE",
-        type=_FILE,
+        type=base.PATH,
         help="Send each request upstream with its actor's token from this list.",
     ),
     click.option(
@@ -64,7 +49,7 @@ what_is_served = _together(
     ),
 )
 
-of_a_gate = _together(
+of_a_gate = base.together(
     click.option(
         "--upstream", required=True, metavar="NAME|URL", help="The server behind the gate."
     ),
@@ -90,10 +75,10 @@ of_a_gate = _together(
     click.option(
         "--tls-cert",
         metavar="FILE",
-        type=_FILE,
+        type=base.PATH,
         help="Serve HTTPS with this certificate chain.",
     ),
-    click.option("--tls-key", metavar="FILE", type=_FILE, help="Its private key."),
+    click.option("--tls-key", metavar="FILE", type=base.PATH, help="Its private key."),
     click.option(
         "--metrics-bind",
         metavar="HOST:PORT",

@@ -5,11 +5,11 @@ from __future__ import annotations
 import click
 
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon, example
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
-_file_argument = click.argument("file", type=click.Path(readable=False))
+_file_argument = click.argument("file", type=base.PATH)
 
 
 @click.group(epilog=example("omnigraph-gate policy check policy.yaml"))
@@ -17,9 +17,8 @@ def policy() -> None:
     """Try a policy before you deploy it."""
 
 
-@policy.command(epilog=example("omnigraph-gate policy check policy.yaml"))
+@base.command("omnigraph-gate policy check policy.yaml", group=policy)
 @_file_argument
-@json_option
 def check(file: str) -> None:
     """Check that a policy is valid."""
     result = daemon().call(op.PolicyCheck, file=file)
@@ -28,10 +27,9 @@ def check(file: str) -> None:
     )
 
 
-@policy.command(
-    epilog=example(
-        "omnigraph-gate policy explain policy.yaml --actor ada --action change --branch main"
-    )
+@base.command(
+    "omnigraph-gate policy explain policy.yaml --actor ada --action change --branch main",
+    group=policy,
 )
 @_file_argument
 @click.option("--actor", required=True, help="Who asks.")
@@ -44,7 +42,6 @@ def check(file: str) -> None:
     multiple=True,
     help="A group that the actor's token claims. May be repeated.",
 )
-@json_option
 def explain(
     file: str,
     actor: str,
@@ -69,12 +66,9 @@ def explain(
     )
 
 
-@policy.command(epilog=example("omnigraph-gate policy test policy.yaml --tests policy.tests.yaml"))
+@base.command("omnigraph-gate policy test policy.yaml --tests policy.tests.yaml", group=policy)
 @_file_argument
-@click.option(
-    "--tests", required=True, metavar="FILE", type=click.Path(readable=False), help="The cases."
-)
-@json_option
+@click.option("--tests", required=True, metavar="FILE", type=base.PATH, help="The cases.")
 def test(file: str, tests: str) -> None:
     """Run a file of cases against a policy."""
     cases = daemon().call(op.PolicyTest, file=file, tests=tests)["cases"]
