@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import string
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 from urllib.parse import quote
 
 from omnigraph_cred.gate.link import DaemonLink
@@ -18,15 +18,19 @@ from omnigraph_cred.relay.outbound import Permit
 from omnigraph_credd.conventions.needs import NO_ACTOR_TOKEN, Need
 from omnigraph_credd.wire import op
 
-if TYPE_CHECKING:
-    from omnigraph_cred.gate.metrics import Recorder
-
-
 METADATA_PATH = (".well-known", "oauth-protected-resource")
 _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
 _HTTPS = re.compile(rb'(?:^|;)\s*proto="?https\b')
 _ACTOR_SAFE = string.punctuation.replace("%", "") + " "
 _IF_ACTOR = IF_ACTOR_HEADER.encode()
+
+
+class Recorder(Protocol):
+    """What each of a gate's processes counts."""
+
+    def request(self, status: int, seconds: float) -> None: ...
+
+    def decision(self, action: str | None, outcome: str) -> None: ...
 
 
 class Denied(Refusal):
@@ -88,7 +92,7 @@ class GateAuthority:
 
     async def would_allow(self, exchange: Exchange, graph: str, need: Need) -> bool:
         """A question that is no request, and so is not logged."""
-        reply = await self._ask(exchange, graph, [need], None)
+        reply = await self._link.verify((exchange.token, graph, (need,)), None)
         return reply["outcome"] == "allow"
 
     async def judge(
@@ -104,7 +108,7 @@ class GateAuthority:
 
         `admit` is the size of a write, for which the permit then has a slot.
         """
-        reply = await self._ask(exchange, graph, needs, admit)
+        reply = await self._link.verify((exchange.token, graph, tuple(needs)), admit)
         if reply["outcome"] == "unauthenticated":
             self._log(None, graph, None, "unauthenticated", None, reason=reply["reason"])
             raise self._challenge(exchange, reply.get("message"))
@@ -130,11 +134,6 @@ class GateAuthority:
 
     def release(self, slot: int) -> None:
         self._link.release(slot)
-
-    async def _ask(
-        self, exchange: Exchange, graph: str | None, needs: Sequence[Need], admit: int | None
-    ) -> op.Unauthenticated | op.Decided:
-        return await self._link.verify((exchange.token, graph, tuple(needs)), admit)
 
     def _permit(self, reply: op.Decided, exchange: Exchange) -> Permit:
         actor, kind = reply["actor"], reply["kind"]

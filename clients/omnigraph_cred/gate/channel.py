@@ -1,7 +1,7 @@
 """The line between a gate's leader and one of its workers. Each message is a map with a `kind`.
 
 | from the leader | meaning |
-| `start` | The plan, the certificate, the listening socket, and the log's lock. |
+| `start` | The options, the address, the certificate, the listening socket and the log's lock. |
 | `join` | Serve from now on with this gate of the daemon's. |
 | `show` | Show this certificate from now on. |
 | `turn` | A turn that was asked for is granted, or refused. |

@@ -10,13 +10,73 @@ import click
 from omnigraph_cred import _report
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example
-from omnigraph_cred.gate import bundle_commands, options, policy_commands
-from omnigraph_cred.gate.options import GateOptions, of_a_gate
+from omnigraph_cred.gate import bundle_commands, policy_commands
+from omnigraph_cred.gate.options import GateOptions, ServedOptions
 from omnigraph_credd.conventions.system import allow_descriptors
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 _WANTED_DESCRIPTORS = 16384
+
+_what_is_served = base.together(
+    base.config_option,
+    click.option("--graph", metavar="GRAPH", help="Serve only this graph of the config."),
+    click.option("--cluster", metavar="DIR|s3://…", help="Serve a cluster's applied revision."),
+    click.option(
+        "--actor-tokens",
+        metavar="FILE",
+        type=base.PATH,
+        help="Send each request upstream with its actor's token from this list.",
+    ),
+    click.option(
+        "--upstream-decides",
+        is_flag=True,
+        help="With --actor-tokens: only authenticate, and pass every route on.",
+    ),
+    click.option(
+        "--no-reads-without-policy",
+        is_flag=True,
+        help="On a graph that has no policy, deny reads too.",
+    ),
+)
+
+_gate_options = base.together(
+    click.option(
+        "--upstream", required=True, metavar="NAME|URL", help="The server behind the gate."
+    ),
+    click.option(
+        "--bind", metavar="HOST:PORT", help="Default: OMNIGRAPH_BIND, serve.bind, 127.0.0.1:8080."
+    ),
+    _what_is_served,
+    click.option(
+        "--unauthenticated", is_flag=True, help="With no tokens and no policy, let everyone in."
+    ),
+    click.option(
+        "--flat-upstream", is_flag=True, help="The upstream serves one graph, with no /graphs/<id>."
+    ),
+    click.option(
+        "--forward-static-tokens",
+        is_flag=True,
+        help="Send a caller's static token upstream, not the gate's.",
+    ),
+    click.option(
+        "--tls-cert",
+        metavar="FILE",
+        type=base.PATH,
+        help="Serve HTTPS with this certificate chain.",
+    ),
+    click.option("--tls-key", metavar="FILE", type=base.PATH, help="Its private key."),
+    click.option(
+        "--metrics-bind", metavar="HOST:PORT", help="Serve Prometheus metrics there, at /metrics."
+    ),
+    click.option(
+        "--workers",
+        metavar="N",
+        type=click.IntRange(1, 64),
+        default=1,
+        help="Serve with this many processes, to use that many cores. Default: 1.",
+    ),
+)
 
 
 @click.group(
@@ -32,7 +92,7 @@ def cli() -> None:
         "OMNIGRAPH_SERVER_BEARER_TOKENS_FILE=tokens.json omnigraph-gate serve --upstream backend"
     )
 )
-@of_a_gate
+@_gate_options
 def serve(**options: Unpack[GateOptions]) -> None:
     """Run the gate until SIGTERM or SIGINT. It logs JSON Lines to standard error.
 
@@ -42,32 +102,30 @@ def serve(**options: Unpack[GateOptions]) -> None:
 
     from omnigraph_cred.gate import server_tls
     from omnigraph_cred.gate.leader import Leader
-    from omnigraph_cred.gate.plan import connections_each
     from omnigraph_cred.gate.start import Start
     from omnigraph_cred.relay import logs
     from omnigraph_cred.relay.http_server import HttpServer
 
     start = Start(options, functools.lru_cache(64)(logs.warn))
-    metrics = metrics_front = None
+    metrics = None
     if options["metrics_bind"]:
         from omnigraph_cred.gate.metrics import Metrics
 
-        metrics, metrics_front = Metrics(), HttpServer(options["metrics_bind"])
+        metrics = Metrics(options["metrics_bind"])
     allow_descriptors(_WANTED_DESCRIPTORS)
     tls = server_tls.context_for(start.pems)
-    http_server = HttpServer(start.plan["bind"], tls, max_connections=connections_each(start.plan))
-    leader = Leader(start, http_server, metrics)
-    trio.run(leader.run, metrics_front)
+    http_server = HttpServer(start.bind, tls, processes=options["workers"])
+    trio.run(Leader(start, http_server, metrics).run)
 
 
 @base.command("omnigraph-gate check --upstream backend --config omnigraph.yaml", group=cli)
-@of_a_gate
+@_gate_options
 def check(**options: Unpack[GateOptions]) -> None:
     """Do all that `serve` does at its start, without listening."""
     from omnigraph_cred.gate.start import Start
 
     start = Start(options, _report.warn)
-    opened: op.GateOpenReply = {**start.link.opened, "bind": start.plan["bind"]}
+    opened: op.GateOpenReply = {**start.link.opened, "bind": start.bind}
     opened.pop("gate", None)  # It ends with this command, so nothing could join it.
     lines = [f"Read {opened['source']}"] if opened["source"] else []
     lines += [f"Static tokens: {opened['tokens']}"] if opened["tokens"] else []
@@ -83,16 +141,8 @@ def check(**options: Unpack[GateOptions]) -> None:
 
 @base.command("omnigraph-cred token work | omnigraph-gate explain", group=cli)
 @click.option("--upstream", metavar="NAME|URL", help="The server behind the gate.")
-@options.what_is_served
-def explain(
-    upstream: str | None,
-    config: str | None,
-    graph: str | None,
-    cluster: str | None,
-    actor_tokens: str | None,
-    upstream_decides: bool,
-    no_reads_without_policy: bool,
-) -> None:
+@_what_is_served
+def explain(upstream: str | None, **served: Unpack[ServedOptions]) -> None:
     """Say which check a token fails, or whom it names.
 
     The token comes from standard input. Give the options and variables that the gate has.
@@ -100,20 +150,11 @@ def explain(
     from omnigraph_cred.gate.link import check_no_reads
 
     token = base.read_secret("Token")
-    opened = daemon().call(
-        op.GateOpen,
-        upstream=upstream,
-        config=config,
-        graph=graph,
-        cluster=cluster,
-        actor_tokens=actor_tokens,
-        upstream_decides=upstream_decides,
-        no_reads_without_policy=no_reads_without_policy,
-    )
-    check_no_reads(opened, no_reads_without_policy)
+    opened = daemon().call(op.GateOpen, upstream=upstream, **served)
+    check_no_reads(opened, served["no_reads_without_policy"])
     result = daemon().call(op.GateExplain, token=token)
     if result["accepted"]:
-        base.report(result, *_lines(result, has_policies=not upstream_decides))
+        base.report(result, *_lines(result, has_policies=not served["upstream_decides"]))
         return
     base.report(result, f"Refused: {result['message']}")
     raise CredError("untrusted", "the gate would refuse this token", result["hint"])

@@ -14,7 +14,6 @@ from omnigraph_cred.gate.link import DaemonLink, open_gate
 from omnigraph_cred.gate.server import GateServer
 from omnigraph_cred.gate.start import Start, check_upstream
 from omnigraph_cred.gate.turns import OwnTurns
-from omnigraph_cred.gate.upstream_source import upstream_of
 from omnigraph_cred.gate.worker_pool import WorkerPool
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import HttpServer
@@ -31,10 +30,10 @@ _STANDARD_STREAMS = (0, 1, 2)
 
 class Leader(GateServer):
     def __init__(self, start: Start, http_server: HttpServer, metrics: Metrics | None) -> None:
-        super().__init__(start.plan, start.link, OwnTurns(), metrics)
+        super().__init__(start.options, start.link, OwnTurns(), metrics)
         self._http_server = http_server
         self._metrics = metrics
-        self._pool = WorkerPool(self.plan, http_server.socket, self.turns, metrics)
+        self._pool = WorkerPool(self.options, http_server, self.turns, metrics)
         self._pool.show(start.pems)
         self._pool.join(self.link.opened.get("gate"))
         self._serial: int | None = None
@@ -42,7 +41,7 @@ class Leader(GateServer):
         self._terminals = list(filter(os.isatty, _STANDARD_STREAMS))
 
     def next_link(self, warn: Callable[[str], None]) -> DaemonLink:
-        return open_gate(self.plan["settings"], warn, self.link.as_earlier)
+        return open_gate(self.options, warn, self.link.as_earlier)
 
     def on_linked(self, *, was_away: bool) -> None:
         self._pool.join(self.link.opened.get("gate"))
@@ -65,17 +64,17 @@ class Leader(GateServer):
         if self._metrics:
             self._metrics.health(health)
 
-    async def run(self, metrics_front: HttpServer | None) -> None:
+    async def run(self) -> None:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             async with trio.open_nursery() as nursery:
                 self.start(nursery)
                 nursery.start_soon(self._take_signals, signals, nursery)
-                if metrics_front and self._metrics:
-                    nursery.start_soon(metrics_front.serve, self._metrics.serve, trio.Event())
+                if self._metrics:
+                    nursery.start_soon(self._metrics.serve)
                 async with trio.open_nursery() as serving:
                     serving.start_soon(self._pool.run)
                     await self._pool.settle()
-                    metrics = metrics_front and metrics_front.url
+                    metrics = self._metrics and self._metrics.url
                     logs.write(
                         "listening", url=self._http_server.url, metrics=metrics, **self._summary()
                     )
@@ -93,14 +92,14 @@ class Leader(GateServer):
                 notify("STOPPING=1")
                 logs.write("stopping")
                 self._stop.set()
-                nursery.start_soon(self._pool.stop, self._http_server.has_closed)
+                nursery.start_soon(self._pool.stop)
             elif number != signal.SIGHUP:
                 nursery.cancel_scope.cancel()  # A second signal does not wait.
 
     async def _reload(self) -> None:
         """Either all of the new config and certificate is in force, or none of it."""
         try:
-            pems = server_tls.read(self.plan["tls_cert"], self.plan["tls_key"])
+            pems = server_tls.read(self.options["tls_cert"], self.options["tls_key"])
             await self.relink(self._checked_link)
         except CredError as error:
             logs.warn(f"the reload failed, so nothing has changed: {error}")
@@ -113,19 +112,17 @@ class Leader(GateServer):
     def _checked_link(self) -> DaemonLink:
         link = self.next_link(logs.warn)
         try:
-            check_upstream(
-                {**self.plan, "bind": self._http_server.address}, link.opened, self.warn_once
-            )
+            check_upstream(self.options, link, self._http_server.address, self.warn_once)
         except CredError:
             link.close()
             raise
         return link
 
     def _summary(self) -> dict[str, object]:
-        opened, passes_all = self.link.opened, self.plan["settings"]["upstream_decides"]
+        opened, passes_all = self.link.opened, self.options["upstream_decides"]
         states = {name: graph["state"] for name, graph in opened["graphs"].items()}
         return {
-            "upstream": upstream_of(opened)["root"],
+            "upstream": self.link.upstream["root"],
             "config": opened["source"],
             "tokens": opened["tokens"],
             "issuers": opened["issuers"],

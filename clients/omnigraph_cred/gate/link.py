@@ -14,7 +14,9 @@ import trio
 
 from omnigraph_cred._connection import Connection, request_for
 from omnigraph_cred._verifier import check_no_looser
+from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.relay.credentials import TargetCredentialSource
 from omnigraph_cred.relay.pipeline import Pipeline
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.wire import op
@@ -38,15 +40,25 @@ def away() -> Refusal:
 
 
 def open_gate(
-    settings: op.GateSettings,
-    warn: Callable[[str], None],
-    earlier: op.EarlierGate | None = None,
+    options: GateOptions, warn: Callable[[str], None], earlier: op.EarlierGate | None = None
 ) -> DaemonLink:
     """Blocks, and raises `CredError`."""
     with contextlib.closing(Connection(warn)) as connection:
-        opened = connection.call(op.GateOpen, earlier=earlier, **settings)
+        opened = connection.call(
+            op.GateOpen,
+            upstream=options["upstream"],
+            config=options["config"],
+            graph=options["graph"],
+            cluster=options["cluster"],
+            unauthenticated=options["unauthenticated"],
+            flat_upstream=options["flat_upstream"],
+            actor_tokens=options["actor_tokens"],
+            upstream_decides=options["upstream_decides"],
+            no_reads_without_policy=options["no_reads_without_policy"],
+            earlier=earlier,
+        )
         check_no_looser(opened, earlier)
-        check_no_reads(opened, settings["no_reads_without_policy"])
+        check_no_reads(opened, options["no_reads_without_policy"])
         return DaemonLink(connection, opened)
 
 
@@ -80,6 +92,27 @@ class DaemonLink:
     def as_earlier(self) -> op.EarlierGate:
         """For the next link, so that the daemon does not open a looser gate than this one."""
         return {"source": self.opened["source"], "graphs": self.last_graphs}
+
+    @property
+    def upstream(self) -> op.GateUpstream:
+        """A gate that listens always has one. The library's, which only verifies, has none."""
+        assert self.opened["upstream"] is not None
+        return self.opened["upstream"]
+
+    @property
+    def first_graph_url(self) -> str:
+        return str(next(iter(self.opened["graphs"].values()))["url"])
+
+    def credential_source(
+        self, options: GateOptions, warn: Callable[[str], None]
+    ) -> TargetCredentialSource:
+        """No project file has a say in it, so none that changes later can take the gate down."""
+        return TargetCredentialSource(
+            {"server": options["upstream"], "project": False},
+            self.upstream["server"],
+            warn,
+            sends_token=not options["actor_tokens"],
+        )
 
     async def ask(
         self,

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+import functools
 
+import trio
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
     CollectorRegistry,
@@ -15,58 +16,36 @@ from prometheus_client import (
 
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_credd.wire import op
 
-_NAME = "omnigraph_gate_"
-
-
-class Recorder(Protocol):
-    """What each of a gate's processes counts."""
-
-    def request(self, status: int, seconds: float) -> None: ...
-
-    def decision(self, action: str | None, outcome: str) -> None: ...
+_PREFIX = "omnigraph_gate"
 
 
 class Metrics:
-    def __init__(self) -> None:
-        self._registry = registry = CollectorRegistry()
-        self._requests = Counter(
-            _NAME + "requests",
-            "Requests by status; 0 is one that got no answer.",
-            ["status"],
-            registry=registry,
+    def __init__(self, bind: str) -> None:
+        self._http_server = HttpServer(bind)
+        self.url = self._http_server.url
+        self._registry = CollectorRegistry()
+        counter = functools.partial(Counter, namespace=_PREFIX, registry=self._registry)
+        gauge = functools.partial(Gauge, namespace=_PREFIX, registry=self._registry)
+        histogram = functools.partial(Histogram, namespace=_PREFIX, registry=self._registry)
+        self._requests = counter(
+            "requests", "Requests by status; 0 is one that got no answer.", ["status"]
         )
-        self._seconds = Histogram(
-            _NAME + "request_seconds",
-            "From a request's head to the end of its answer.",
-            registry=registry,
+        self._seconds = histogram(
+            "request_seconds", "From a request's head to the end of its answer."
         )
-        self._decisions = Counter(
-            _NAME + "decisions", "Decisions.", ["action", "outcome"], registry=registry
+        self._decisions = counter("decisions", "Decisions.", ["action", "outcome"])
+        self._up = gauge("daemon_up", "Whether the daemon answers.")
+        self._failures = counter(
+            "refresh_failures", "Failed readings of what changes live.", ["source"]
         )
-        self._up = Gauge(_NAME + "daemon_up", "Whether the daemon answers.", registry=registry)
-        self._failures = Counter(
-            _NAME + "refresh_failures",
-            "Failed readings of what changes live.",
-            ["source"],
-            registry=registry,
+        self._age = gauge("jwks_age_seconds", "The age of an issuer's fetched keys.", ["issuer"])
+        self._usable = gauge(
+            "jwks_usable", "Whether an issuer's tokens can be verified.", ["issuer"]
         )
-        self._age = Gauge(
-            _NAME + "jwks_age_seconds",
-            "The age of an issuer's fetched keys.",
-            ["issuer"],
-            registry=registry,
-        )
-        self._usable = Gauge(
-            _NAME + "jwks_usable",
-            "Whether an issuer's tokens can be verified.",
-            ["issuer"],
-            registry=registry,
-        )
-        self._serial = Gauge(
-            _NAME + "bundle_serial", "The serial of the bundle in force, or -1.", registry=registry
-        )
+        self._serial = gauge("bundle_serial", "The serial of the bundle in force, or -1.")
         self._counted: dict[str, int] = {}
         for source in ("tokens", "allowlist", "jwks", "bundle", "policy"):
             self._failures.labels(source)
@@ -97,7 +76,11 @@ class Metrics:
         self._age.clear()
         self._usable.clear()
 
-    async def serve(self, exchange: Exchange) -> None:
+    async def serve(self) -> None:
+        """Until it is cancelled."""
+        await self._http_server.serve(self._answer, trio.Event())
+
+    async def _answer(self, exchange: Exchange) -> None:
         if exchange.method != "GET" or exchange.target.partition(b"?")[0] != b"/metrics":
             raise Refusal(404, "not found: the metrics are at /metrics")
         await exchange.reply(200, generate_latest(self._registry), CONTENT_TYPE_LATEST)

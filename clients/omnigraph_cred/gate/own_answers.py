@@ -20,9 +20,9 @@ from omnigraph_cred.relay.relay import Relay
 
 
 class OwnAnswers:
-    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay) -> None:
+    def __init__(self, link: DaemonLink, authority: GateAuthority, relay: Relay) -> None:
         self._link = link
-        self._judge = judge
+        self._authority = authority
         self._upstream = relay.upstream
         self._lookups = relay.lookups
 
@@ -64,7 +64,7 @@ class OwnAnswers:
         return [{"graph_id": name, "display_name": name} for name in graphs]
 
     async def access(self, exchange: Exchange, match: Match, graph: str) -> None:
-        caller = await self._judge.identify(exchange)
+        caller = await self._authority.identify(exchange)
         exchange.refuse_a_body()
         fields = reading.read(match).fields
         answer: dict[str, object] = {"actor_id": caller.actor, "graph_id": graph, **fields}
@@ -72,7 +72,7 @@ class OwnAnswers:
             answer[key] = [
                 need.action
                 for need in questions
-                if await self._judge.would_allow(exchange, graph, need)
+                if await self._authority.would_allow(exchange, graph, need)
             ]
         await exchange.reply_json(200, answer)
 

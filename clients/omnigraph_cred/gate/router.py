@@ -16,12 +16,14 @@ from omnigraph_credd.conventions.releases import CATALOG_GRAPH
 
 
 class Router:
-    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay, turns: Turns) -> None:
+    def __init__(
+        self, link: DaemonLink, authority: GateAuthority, relay: Relay, turns: Turns
+    ) -> None:
         self._link = link
         self._turns = turns
-        self._judge = judge
+        self._authority = authority
         self._relay = relay
-        self._own = OwnAnswers(link, judge, relay)
+        self._own = OwnAnswers(link, authority, relay)
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         if await self._own.without_token(exchange, path):
@@ -29,12 +31,12 @@ class Router:
         try:
             contract = await self._relay.contract_for(exchange)
         except Refusal:
-            await self._judge.identify(exchange)
+            await self._authority.identify(exchange)
             raise
         match = requests.match(contract, exchange.method, path)
         if match.route.kind == "public":
             return await self._own.openapi(exchange, match)
-        await self._judge.check_expected_actor(exchange)
+        await self._authority.check_expected_actor(exchange)
         if match.at_root:
             return await self._at_root(exchange, match)
         return await self._under_graph(exchange, match)
@@ -51,7 +53,7 @@ class Router:
             url = self._link.opened["catalog"]
         else:
             # Which graphs exist is not for strangers to learn.
-            await self._judge.identify(exchange)
+            await self._authority.identify(exchange)
             raise Refusal(404, "graph not found")
         if match.route.kind == "access":
             return await self._own.access(exchange, match, graph)
@@ -60,34 +62,30 @@ class Router:
     async def _at_root(self, exchange: Exchange, match: Match) -> None:
         kind = match.route.kind
         if kind in ("listing", "discovery"):
-            caller = await self._judge.judge(exchange, None, match.route.needs({}))
+            caller = await self._authority.judge(exchange, None, match.route.needs({}))
             reading.read(match)
             list_graphs = self._own.listing if kind == "listing" else self._own.discovery
             listed = await list_graphs(exchange, match, caller)
             return await exchange.reply_json(200, {"graphs": listed})
         if kind == "deployment":
             # Only the upstream can tell which schemas it changes, so it may change any.
-            await self._judge.judge(exchange, None, match.route.needs({}), final=False)
+            await self._authority.judge(exchange, None, match.route.needs({}), final=False)
             for graph in self._link.opened["graphs"]:
-                await self._judge.judge(exchange, graph, needs.DEPLOY_TO_GRAPH)
+                await self._authority.judge(exchange, graph, needs.DEPLOY_TO_GRAPH)
         return await self._forward(exchange, match, None, self._relay.upstream.root)
 
     async def _forward(self, exchange: Exchange, match: Match, graph: str | None, url: str) -> None:
-        request = JudgedRequest(self._relay, self._judge, self._turns, exchange, match, graph, url)
+        request = JudgedRequest(
+            self._relay, self._authority, self._turns, exchange, match, graph, url
+        )
         await request.run()
 
-
-class PassingRouter:
-    def __init__(self, link: DaemonLink, judge: GateAuthority, relay: Relay) -> None:
-        self._judge = judge
-        self._relay = relay
-        self._own = OwnAnswers(link, judge, relay)
-
-    async def route(self, exchange: Exchange, path: RequestPath) -> None:
+    async def pass_on(self, exchange: Exchange, path: RequestPath) -> None:
+        """In place of `route`, for a gate whose upstream decides."""
         if await self._own.without_token(exchange, path):
             return
         if (exchange.method, path.segments) == ("GET", ("openapi.json",)):
             await self._relay.upstream.forward_public(exchange, str(path))
             return
-        caller = await self._judge.let_pass(exchange, path)
+        caller = await self._authority.let_pass(exchange, path)
         await self._relay.pass_through(exchange, str(path), caller)

@@ -6,16 +6,14 @@ import abc
 import functools
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import trio
 
-from omnigraph_cred.gate.authority import GateAuthority
+from omnigraph_cred.gate.authority import GateAuthority, Recorder
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink
-from omnigraph_cred.gate.plan import Plan
-from omnigraph_cred.gate.router import PassingRouter, Router
+from omnigraph_cred.gate.options import GateOptions
+from omnigraph_cred.gate.router import Router
 from omnigraph_cred.gate.turns import Turns
-from omnigraph_cred.gate.upstream_source import credential_source, first_graph_url, upstream_of
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import CredentialCache
@@ -25,10 +23,6 @@ from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-if TYPE_CHECKING:
-    from omnigraph_cred.gate.metrics import Recorder
-
 
 # How long the upstream's credential is used before the daemon is asked again.
 _CREDENTIAL_SECONDS = 1
@@ -41,31 +35,27 @@ class _Generation:
     """All that hangs on one link. A request ends in the generation that it began in."""
 
     def __init__(self, gate: GateServer, link: DaemonLink) -> None:
-        settings = gate.plan["settings"]
-        self.source = credential_source(settings, link.opened, gate.warn_once)
+        self.link = link
+        self.source = link.credential_source(gate.options, gate.warn_once)
         self.credentials = CredentialCache(
             self.source.ask, gate.warn_once, timeout=5, keep=_CREDENTIAL_SECONDS
         )
-        root = upstream_of(link.opened)["root"]
-        judge = GateAuthority(
-            link, forward_static=gate.plan["forward_static"], metrics=gate.recorder
-        )
-        self.link = link
-        self.upstream = Upstream(root, self.credentials, first_graph_url(link.opened))
+        self.upstream = Upstream(link.upstream["root"], self.credentials, link.first_graph_url)
         self.relay = Relay(self.upstream)
-        if settings["upstream_decides"]:
-            self.route = PassingRouter(link, judge, self.relay).route
-        else:
-            self.route = Router(link, judge, self.relay, gate.turns).route
+        authority = GateAuthority(
+            link, forward_static=gate.options["forward_static_tokens"], metrics=gate.recorder
+        )
+        router = Router(link, authority, self.relay, gate.turns)
+        self.route = router.pass_on if gate.options["upstream_decides"] else router.route
         self.requests = 0
         self.linked = trio.CancelScope()
 
 
 class GateServer(abc.ABC):
     def __init__(
-        self, plan: Plan, link: DaemonLink, turns: Turns, recorder: Recorder | None
+        self, options: GateOptions, link: DaemonLink, turns: Turns, recorder: Recorder | None
     ) -> None:
-        self.plan = plan
+        self.options = options
         self.turns = turns
         self.recorder = recorder
         self.warn_once = functools.lru_cache(64)(logs.warn)

@@ -16,7 +16,7 @@ import trio
 from omnigraph_cred.gate import server_tls
 from omnigraph_cred.gate.channel import Channel
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink, join_gate
-from omnigraph_cred.gate.plan import Plan, connections_each
+from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.server import GateServer
 from omnigraph_cred.gate.turns import no_turn
 from omnigraph_cred.relay import logs
@@ -93,7 +93,7 @@ class _Worker(GateServer):
     """The leader logs what happens to the gate as a whole, so a worker keeps quiet about that."""
 
     def __init__(
-        self, plan: Plan, link: DaemonLink, http_server: HttpServer, channel: Channel
+        self, options: GateOptions, link: DaemonLink, http_server: HttpServer, channel: Channel
     ) -> None:
         self._gate_id = link.opened["gate"]
         self._channel = channel
@@ -101,8 +101,8 @@ class _Worker(GateServer):
         self._leaders_turns = _LeadersTurns(channel)
         self._stop = trio.Event()
         self._http_server = http_server
-        recorder = self._counts if plan["has_metrics"] else None
-        super().__init__(plan, link, self._leaders_turns, recorder)
+        recorder = self._counts if options["metrics_bind"] else None
+        super().__init__(options, link, self._leaders_turns, recorder)
 
     def next_link(self, warn: Callable[[str], None]) -> DaemonLink:
         return join_gate(self._gate_id, warn)
@@ -188,14 +188,14 @@ async def _work() -> None:
         link = await _first_link(channel, start)
         if link is None:
             return
-        plan: Plan = start["plan"]
+        options: GateOptions = start["options"]
         http_server = HttpServer(
-            plan["bind"],
+            start["address"],
             server_tls.context_for(start["pems"]),
             listening=socket.socket(fileno=start["listening"]),
-            max_connections=connections_each(plan),
+            processes=options["workers"],
         )
-        await _Worker(plan, link, http_server, channel).run()
+        await _Worker(options, link, http_server, channel).run()
 
 
 def main() -> int:

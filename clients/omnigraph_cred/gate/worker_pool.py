@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from omnigraph_cred.gate.authority import Recorder
 from omnigraph_cred.gate.channel import Channel
-from omnigraph_cred.gate.plan import Plan
+from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.server_tls import Pems
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import logs
-from omnigraph_cred.relay.http_server import GRACE_SECONDS
+from omnigraph_cred.relay.http_server import GRACE_SECONDS, HttpServer
 from omnigraph_credd.wire import VERSION
 
 if TYPE_CHECKING:
-    from omnigraph_cred.gate.metrics import Recorder
     from omnigraph_credd.wire.frames import Unpacked
 
 # With -P, no module is taken from the working directory.
@@ -79,13 +79,13 @@ class _WorkerProcess:
 
 class WorkerPool:
     def __init__(
-        self, plan: Plan, listening: socket.socket, turns: Turns, recorder: Recorder | None
+        self, options: GateOptions, http_server: HttpServer, turns: Turns, recorder: Recorder | None
     ) -> None:
-        self._plan = plan
-        self._listening = listening
+        self._options = options
+        self._http_server = http_server
         self._turns = turns
         self._recorder = recorder
-        self._size = plan["workers"] - 1  # The leader serves too.
+        self._size = options["workers"] - 1  # The leader serves too.
         self._workers: dict[int, _WorkerProcess] = {}
         self._gate_id: str | None = None
         self._pems: Pems = []
@@ -124,7 +124,7 @@ class WorkerPool:
             return
         logs.warn("not every worker is serving yet")
 
-    async def stop(self, port_closed: trio.Event) -> None:
+    async def stop(self) -> None:
         """The workers are told only once the port is closed.
 
         A caller who is sent away connects again at once. That must be refused, and not be accepted
@@ -132,7 +132,7 @@ class WorkerPool:
         """
         self._is_stopping = True
         self._running.deadline = trio.current_time() + _STOP_SECONDS
-        await port_closed.wait()
+        await self._http_server.has_closed.wait()
         for worker in self._workers.values():
             worker.channel.send("stop")
 
@@ -152,7 +152,8 @@ class WorkerPool:
 
     async def _run_one(self, log_lock: int) -> int:
         ours, theirs = socket.socketpair()
-        descriptors = {"listening": self._listening.fileno(), "log_lock": log_lock}
+        start = {"version": VERSION, "options": self._options, "address": self._http_server.address}
+        descriptors = {"listening": self._http_server.socket.fileno(), "log_lock": log_lock}
         with ours, theirs:
             # In a session of its own, it hears of Ctrl-C only from us.
             process = await trio.lowlevel.open_process(
@@ -164,9 +165,7 @@ class WorkerPool:
             )
             theirs.close()
             worker = _WorkerProcess(Channel(ours), self._turns, self._recorder)
-            worker.channel.send(
-                "start", version=VERSION, plan=self._plan, pems=self._pems, **descriptors
-            )
+            worker.channel.send("start", pems=self._pems, **start, **descriptors)
             worker.channel.send("join", gate=self._gate_id)
             if self._is_stopping:
                 worker.channel.send("stop")

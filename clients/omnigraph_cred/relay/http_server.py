@@ -17,7 +17,7 @@ from omnigraph_cred.relay.socket_stream import SocketStream, is_readable
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 GRACE_SECONDS = 30
-MAX_CONNECTIONS = 4096
+_MAX_CONNECTIONS = 4096
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -42,7 +42,7 @@ def listen(address: str) -> socket.socket:
 
 
 class HttpServer:
-    """A listening socket and its connections. Several processes may have a front on one socket."""
+    """A listening socket and its connections. Several processes may serve one socket."""
 
     def __init__(
         self,
@@ -50,17 +50,20 @@ class HttpServer:
         tls: ssl.SSLContext | None = None,
         *,
         listening: socket.socket | None = None,
-        max_connections: int = MAX_CONNECTIONS,
+        processes: int = 1,
     ) -> None:
-        """`listening` is the socket at `address`, if another process has opened it."""
+        """`listening` is the socket at `address`, if another process has opened it.
+
+        The `processes` that share the socket also share the limit on connections.
+        """
         self.socket = listening or listen(address)
         self.socket.setblocking(False)
         self._owns_port = listening is None
         self.has_closed = trio.Event()
-        """Set once it accepts no more. If it opened the port, no other front does then either."""
+        """Set once it accepts no more. If it opened the port, no other process does then either."""
         self.tls = tls
         """For the connections that come from now on."""
-        self._max_connections = max_connections
+        self._max_connections = _MAX_CONNECTIONS // processes
         self._connections: set[CallerConnection] = set()
         host, _ = split_address(address)
         self.port: int = self.socket.getsockname()[1]
@@ -104,7 +107,7 @@ class HttpServer:
                 pass  # Another process took it, or its caller has left.
             except OSError as error:
                 if error.errno == errno.EINVAL:
-                    return  # The front that opened the port has closed it.
+                    return  # The process that opened the port has closed it.
                 self._evict()  # We are out of descriptors.
                 await trio.sleep(0.05)
 
