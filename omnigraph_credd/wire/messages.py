@@ -809,20 +809,6 @@ class EarlierGate(TypedDict):
     graphs: dict[str, ServedGraph]
 
 
-class GateSettings(TypedDict):
-    """The fields of `GateOpen` that a gate sends again each time that it connects."""
-
-    upstream: str
-    config: str | None
-    cluster: str | None
-    graph: str | None
-    unauthenticated: bool
-    flat_upstream: bool
-    actor_tokens: str | None
-    upstream_decides: bool
-    no_reads_without_policy: bool
-
-
 class GateOpen(Request[GateOpenReply], kw_only=True):
     upstream: str | None = None
     cluster: str | None = None
