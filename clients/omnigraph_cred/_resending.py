@@ -11,6 +11,7 @@ and the relay hands them back to its caller.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 from omnigraph_cred._credential import Credential
@@ -24,13 +25,17 @@ READS = ("GET", "HEAD")
 Ask = Callable[[str, str | None], Credential]
 """Gets the credential for a URL, given any token that was rejected there. It blocks."""
 
+_endpoint_of = functools.lru_cache(64)(read_url)
+
 
 def token_for(url: str, credential: Credential) -> str | None:
     """The credential's token, if it has one. Raises if that may not go to `url`."""
-    if not credential.token:
-        return None
-    bound = Secret(credential.token).bound_to(read_url(credential.endpoint))
-    return bound.disclose(read_url(url))
+    return disclosed(credential.token, credential.endpoint, url) if credential.token else None
+
+
+def disclosed(token: str, belongs_to: str, url: str) -> str:
+    """The token, for a request to `url`. Raises unless that lies under `belongs_to`."""
+    return Secret(token).bound_to(_endpoint_of(belongs_to)).disclose(_endpoint_of(url))
 
 
 def wants_refresh(status: int, sent: Credential) -> bool:

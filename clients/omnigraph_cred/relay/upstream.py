@@ -5,7 +5,6 @@ A write is never sent twice. A read is, once, if a kept connection turns out to 
 
 from __future__ import annotations
 
-import functools
 import socket
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
@@ -27,8 +26,6 @@ from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, without
 from omnigraph_cred.relay.pool import ConnectionPool, UpstreamConnection
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
 from omnigraph_cred.relay.socket_stream import SocketStream
-from omnigraph_credd.core.endpoint import BadUrl, parse_url
-from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.wire.errors import CredError
 
 _CONNECT_SECONDS = 10
@@ -37,7 +34,6 @@ _MAX_FETCHED = 8 << 20
 
 _FAILURES = (Malformed, *LOST)
 _NO_ANSWER = "the upstream closed the connection without an answer"
-_endpoint_of = functools.lru_cache(64)(parse_url)
 
 
 def _with_outcome(refusal: Refusal, request: Outbound) -> Refusal:
@@ -59,7 +55,7 @@ class Upstream:
         self._address = parts.hostname or "", parts.port or (443 if self._is_tls else 80)
         self._credentials = credentials
         self.pool = ConnectionPool()
-        """Its owner runs their `patrol`."""
+        """Its owner runs its `patrol`."""
         self._tls: tuple[object, ssl.SSLContext] | None = None
 
     async def forward(
@@ -216,8 +212,8 @@ class Upstream:
         if not token:
             return None
         try:
-            return Secret(token).bound_to(_endpoint_of(belongs_to)).disclose(_endpoint_of(url))
-        except (BadUrl, CredError):
+            return _resending.disclosed(token, belongs_to, url)
+        except CredError:
             # The error names the upstream's URLs, which are not for a gate's callers to learn.
             message = "the upstream's credential is not for that path; check the server's URL"
             raise Refusal(502, message) from None
