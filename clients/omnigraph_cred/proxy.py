@@ -14,17 +14,17 @@ import trio
 
 from omnigraph_cred import _report
 from omnigraph_cred.child.process import catching_signals, pass_on
-from omnigraph_cred.omnigraph_api import pins, requests
+from omnigraph_cred.omnigraph_api import pins, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.pins import Pin
-from omnigraph_cred.omnigraph_api.reading import Reading
+from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import MAX_LOAD
 from omnigraph_cred.relay.credentials import CredentialCache, TargetCredentialSource
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.loopback import CREDENTIAL_TIMEOUT, LoopbackListener, unauthorized
 from omnigraph_cred.relay.outbound import Permit
-from omnigraph_cred.relay.relay import ParsedRequest, Relay, as_it_came, receive
+from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_credd.wire import op
 
@@ -90,7 +90,7 @@ class LoopbackProxy:
         # Whether a stored query writes, only the upstream can tell.
         if pin and not self._read_only and not (pin.snapshot and match.route.kind == "stored"):
             return await self._forward_pinned(exchange, match, base, pin)
-        parse = functools.partial(_fill_in, pin) if pin else as_it_came
+        parse = functools.partial(_fill_in, pin) if pin else reading.parse
         request = await self._relay.complete(await receive(exchange, match, parse), base)
         _refuse_more_than_read(request, _READ_ONLY if self._read_only else "a snapshot is pinned")
         return await self._relay.forward(exchange, request, base, Permit())
@@ -99,7 +99,7 @@ class LoopbackProxy:
         if match.route.reads == "body":
             match, body, *_ = await receive(exchange, match, functools.partial(_fill_in, pin))
         else:
-            match, *_ = _fill_in(pin, match, b"")
+            match = _fill_in(pin, match, b"").match
             body = await exchange.body(MAX_LOAD)
         if match.route.writes and pin.snapshot:
             # It passed as a dry run, and a server from before dry runs would do the real thing.
@@ -125,11 +125,11 @@ def _is_more_than_read(match: Match) -> bool:
     return always_writes or (match.at_root and route.kind != "public")
 
 
-def _fill_in(pin: Pin, match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
+def _fill_in(pin: Pin, match: Match, body: bytes) -> ParsedRequest:
     pinned = pins.apply(pin, match, body)
     if pinned.warning:
         _report.warn(f"{pinned.warning}; if that was not meant, tell the command the pin too")
-    return pinned.match, pinned.body, pinned.read
+    return pinned.request
 
 
 def _refuse_more_than_read(request: ParsedRequest, why: str) -> None:

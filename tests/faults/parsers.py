@@ -101,7 +101,7 @@ def read_route(data):
             match = requests.match(contract, method, requests.split(target))
             assert not {"", ".", ".."} & set(unquote(match.rest.partition("?")[0]).split("/")[1:])
             assert has_plain_names(reading.read(match, body).needs)
-            pinned = pins.apply(pins.Pin(branch="review"), match, body)
+            pinned = pins.apply(pins.Pin(branch="review"), match, body).request
             assert has_plain_names(pinned.read.needs)
             assert pinned.read.needs == reading.read(pinned.match, pinned.body).needs
 

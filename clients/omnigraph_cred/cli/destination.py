@@ -114,14 +114,15 @@ def _pinned(
     pinned = pins.apply(pin, match, body)
     if pinned.warning and pinned.is_dropped:
         _report.warn(pinned.warning)
+    filled = pinned.request
     url = str(httpx.URL(request.url).copy_with(fragment=None)).removesuffix("?")
-    request = replace(request, url=url + pinned.match.rest.removeprefix(match.rest))
-    if pinned.body == body:
+    request = replace(request, url=url + filled.match.rest.removeprefix(match.rest))
+    if filled.body == body:
         return request
     headers = httpx.Headers(request.headers, encoding="utf-8")
-    headers["content-length"] = str(len(pinned.body))
+    headers["content-length"] = str(len(filled.body))
     headers.setdefault("content-type", "application/json")
-    return replace(request, headers=headers.multi_items(), body=lambda: pinned.body)
+    return replace(request, headers=headers.multi_items(), body=lambda: filled.body)
 
 
 def _match(method: str, target: RequestPath, own_version: str | None, version: str | None) -> Match:

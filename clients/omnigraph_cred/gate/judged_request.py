@@ -15,11 +15,12 @@ from omnigraph_cred.gate.authority import Denied, GateAuthority
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import reading
 from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match
 from omnigraph_cred.omnigraph_api.routes import MAX_BODY
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Permit
-from omnigraph_cred.relay.relay import ParsedRequest, Relay, receive
+from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_credd.conventions.needs import Need
 
 _CAME_WITH_HEAD = 4096

@@ -7,6 +7,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,13 +18,13 @@ from omnigraph_cred.lease.graph import LeasedGraph
 from omnigraph_cred.omnigraph_api import blobs, contracts, pins, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.needs import access_questions
-from omnigraph_cred.omnigraph_api.reading import Reading
+from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import Kind
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.loopback import LoopbackListener
 from omnigraph_cred.relay.outbound import Permit
-from omnigraph_cred.relay.relay import ParsedRequest, Relay, receive
+from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.core.scope import Intent
 from omnigraph_credd.wire import op
@@ -68,7 +69,8 @@ class LeasedRequest:
         if match.graph not in (None, scope.graph):
             # Whatever its body holds, the daemon will say that there is no such graph.
             await self._judge(intent, graph=match.graph)
-        request = await receive(exchange, match, self._fill_in)
+        fill_in = functools.partial(pins.fill_default, self.lease.default_place)
+        request = await receive(exchange, match, fill_in)
         request = await self.relay.complete(request, self.graph.url)
         intent = _with_body(intent, request, fetches=await self._may_name_blob_uri(request))
         # Whether a stored query exists is not for an agent to learn that may not call it.
@@ -79,9 +81,6 @@ class LeasedRequest:
         if intent.kind == "catalog" and scope.queries:
             return await self._list_own_queries()
         return await self.relay.forward(exchange, request, self.graph.url, Permit())
-
-    def _fill_in(self, match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
-        return pins.fill_default(self.lease.default_place, match, body)
 
     async def _judge(
         self,

@@ -20,7 +20,7 @@ import msgspec
 from omnigraph_cred.omnigraph_api import gq, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.needs import name_in
-from omnigraph_cred.omnigraph_api.reading import Reading
+from omnigraph_cred.omnigraph_api.reading import ParsedRequest, Reading
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import CONDITIONAL
 from omnigraph_credd.conventions.releases import MAIN
@@ -40,9 +40,7 @@ class Pin(NamedTuple):
 
 
 class Pinned(NamedTuple):
-    match: Match
-    body: bytes
-    read: Reading
+    request: ParsedRequest
     warning: str | None
     """Set if it uses a branch that its sender may not have meant."""
     is_dropped: bool = False
@@ -71,27 +69,27 @@ def pin_for(pins: Sequence[Pin], target: RequestPath) -> Pin | None:
 
 def apply(pin: Pin, match: Match, body: bytes) -> Pinned:
     """The request with `pin` filled in. Raises where that cannot be done."""
-    read = reading.read(match, body)
-    if pin.snapshot and _may_write(match, read):
+    request = reading.parse(match, body)
+    if pin.snapshot and _may_write(match, request.read):
         raise Refusal(403, f"{pin} is pinned, and a snapshot cannot be changed")
-    match, body, read = _with_default(pin, match, body, read)
-    if _assumes_main(match, read):
+    request = _with_default(pin, request)
+    if _assumes_main(match, request.read):
         if pin.by_config:
             warning = f"{pin} is pinned, but a request uses main without naming it"
-            return Pinned(match, body, read, warning, is_dropped=True)
+            return Pinned(request, warning, is_dropped=True)
         raise Refusal(
             400,
             f"{pin} is pinned, but this request would use main without naming it; "
             "name a branch in it, or pin main instead",
         )
-    named, is_changed = _named_branch(match, read)
+    named, is_changed = _named_branch(match, request.read)
     if named in (None, pin.branch):
-        return Pinned(match, body, read, None)
+        return Pinned(request, None)
     verb = "changes" if is_changed else "uses"
     conflict = f"{pin} is pinned, but a request {verb} '{named}'"
     if pin.by_flag and (is_changed or pin.snapshot):
         raise Refusal(400, f"{conflict}, and is refused")
-    return Pinned(match, body, read, conflict if is_changed or named == MAIN else None)
+    return Pinned(request, conflict if is_changed or named == MAIN else None)
 
 
 def excuse_unknown(pin: Pin, method: str, why: Refusal) -> str | None:
@@ -107,20 +105,19 @@ def excuse_unknown(pin: Pin, method: str, why: Refusal) -> str | None:
     return None
 
 
-def fill_default(pin: Pin, match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
+def fill_default(pin: Pin, match: Match, body: bytes) -> ParsedRequest:
     """As `apply`, for a caller that judges the result itself. It refuses no place."""
-    return _with_default(pin, match, body, reading.read(match, body))
+    return _with_default(pin, reading.parse(match, body))
 
 
-def _with_default(
-    pin: Pin, match: Match, body: bytes, read: Reading
-) -> tuple[Match, bytes, Reading]:
+def _with_default(pin: Pin, request: ParsedRequest) -> ParsedRequest:
+    match, read = request.match, request.read
     field, place = _field_to_fill(pin, match, read), pin.snapshot or pin.branch
     if field is None or place is None:
-        return match, body, read
-    match, body = _fill(match, body, field, place)
+        return request
+    match, body = _fill(match, request.body, field, place)
     fields = {**read.fields, field: place}
-    return match, body, read._replace(fields=fields, needs=read.needs_of(fields))
+    return ParsedRequest(match, body, read._replace(fields=fields, needs=read.needs_of(fields)))
 
 
 def lift_from_statement(body: str) -> tuple[str, list[Pin]]:

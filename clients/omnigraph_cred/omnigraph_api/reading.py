@@ -33,6 +33,20 @@ class Reading(NamedTuple):
         return self.statement is not None and self.statement.fields is not None
 
 
+class ParsedRequest(NamedTuple):
+    """A request as it will be sent, and what it needs."""
+
+    match: Match
+    body: bytes
+    read: Reading
+    is_unlisted: bool = False
+    """Whether it calls a stored query that the upstream does not list."""
+
+
+def parse(match: Match, body: bytes) -> ParsedRequest:
+    return ParsedRequest(match, body, read(match, body))
+
+
 def read(match: Match, body: bytes = b"") -> Reading:
     route = match.route
     fields = requests.fields_of(match, body)

@@ -21,10 +21,6 @@ from omnigraph_credd.wire.errors import CredError
 T = TypeVar("T")
 
 
-Ask = Callable[[str, str | None], Credential]
-"""Asks the daemon about a URL, perhaps naming a token that got 401. Blocks."""
-
-
 class TargetCredentialSource:
     """Asks for the credential of whatever `target` chose, which is the server `server`."""
 
@@ -73,7 +69,7 @@ class TargetCredentialSource:
 
 class CredentialCache:
     def __init__(
-        self, ask: Ask, warn: Callable[[str], None], *, timeout: float, keep: float = 0
+        self, ask: _resending.Ask, warn: Callable[[str], None], *, timeout: float, keep: float = 0
     ) -> None:
         """An answer is reused for `keep` seconds."""
         self._ask = ask
@@ -86,14 +82,14 @@ class CredentialCache:
 
     async def get(self, url: str) -> Credential:
         """The credential for `url`. It has no token if the upstream has none."""
-        return self._kept(url) or await self._in_turn(lambda: self.fetch(url))
+        return self._kept(url) or await self._in_turn(lambda: self._fetch(url))
 
     async def after_401(self, url: str, sent: Credential, *, can_repeat: bool) -> Credential | None:
         return await self._in_turn(
-            lambda: _resending.after_401(self.fetch, url, sent, can_repeat=can_repeat)
+            lambda: _resending.after_401(self._fetch, url, sent, can_repeat=can_repeat)
         )
 
-    def fetch(self, url: str, rejected: str | None = None) -> Credential:
+    def _fetch(self, url: str, rejected: str | None = None) -> Credential:
         """Blocks, and raises `CredError`."""
         credential = None if rejected else self._kept(url)
         if credential is None:

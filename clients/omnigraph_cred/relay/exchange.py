@@ -15,7 +15,7 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
 from omnigraph_cred.relay.connection import STALL_SECONDS, CallerConnection
 from omnigraph_cred.relay.hops import Header
-from omnigraph_cred.relay.outbound import forwardable
+from omnigraph_cred.relay.outbound import NOT_FORWARDED, without
 from omnigraph_cred.relay.reader import Malformed, RequestHead, has_body
 
 # A body may take STALL_SECONDS, plus what its size would take at this rate.
@@ -92,7 +92,7 @@ class Exchange:
         return size is not None and size <= min(limit, self._reader.unread)
 
     def headers_to_forward(self) -> list[Header]:
-        return [*forwardable(self.headers), hops.via(self._request.version)]
+        return [*without(self.headers, NOT_FORWARDED), hops.via(self._request.version)]
 
     def refuse_a_body(self) -> None:
         if self._reader.piece() != b"":

@@ -12,7 +12,7 @@ HOP_BY_HOP = frozenset(
     b"transfer-encoding upgrade".split()
 )
 # Ours to set, or able to make some servers run another method or path than the one we judged.
-_NOT_FORWARDED = HOP_BY_HOP | frozenset(
+NOT_FORWARDED = HOP_BY_HOP | frozenset(
     b"host content-length expect authorization x-omnigraph-actor x-http-method-override "
     b"x-http-method x-method-override x-original-url x-rewrite-url".split()
 )
@@ -27,10 +27,6 @@ def without(headers: Sequence[Header], dropped: frozenset[bytes]) -> list[Header
         for word in value.lower().split(b",")
     }
     return [h for h in headers if h[0].replace(b"_", b"-") not in dropped and h[0] not in named]
-
-
-def forwardable(headers: Sequence[Header]) -> list[Header]:
-    return without(headers, _NOT_FORWARDED)
 
 
 @dataclass(slots=True)

@@ -8,7 +8,6 @@ is what is sent.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple
 from urllib.parse import quote
 
 import trio
@@ -16,7 +15,7 @@ import trio
 from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.contracts import Contract
 from omnigraph_cred.omnigraph_api.errors import Refusal
-from omnigraph_cred.omnigraph_api.reading import Reading
+from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.relay import hops
 from omnigraph_cred.relay.exchange import Exchange
@@ -30,33 +29,18 @@ _PASSED_METHODS = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
 _PARSED_AT_ONCE = 8192
 _PARSERS = trio.CapacityLimiter(2)
 
-
-class ParsedRequest(NamedTuple):
-    """A request as it will be sent, and what it needs."""
-
-    match: Match
-    body: bytes
-    read: Reading
-    is_unlisted: bool = False
-    """Whether it calls a stored query that the upstream does not list."""
-
-
-Parse = Callable[[Match, bytes], tuple[Match, bytes, Reading]]
+Parse = Callable[[Match, bytes], ParsedRequest]
 """Reads a request. It may change the request too, as by filling in a pin."""
 
 
-def as_it_came(match: Match, body: bytes) -> tuple[Match, bytes, Reading]:
-    return match, body, reading.read(match, body)
-
-
-async def receive(exchange: Exchange, match: Match, parse: Parse = as_it_came) -> ParsedRequest:
+async def receive(exchange: Exchange, match: Match, parse: Parse = reading.parse) -> ParsedRequest:
     if not match.route.max_body:
         exchange.refuse_a_body()
-        return ParsedRequest(*parse(match, b""))
+        return parse(match, b"")
     body = await exchange.body(match.route.max_body)
     if len(body) > _PARSED_AT_ONCE and match.route.reads == "body":
-        return ParsedRequest(*await trio.to_thread.run_sync(parse, match, body, limiter=_PARSERS))
-    return ParsedRequest(*parse(match, body))
+        return await trio.to_thread.run_sync(parse, match, body, limiter=_PARSERS)
+    return parse(match, body)
 
 
 async def _as_ourselves(_: ParsedRequest) -> Permit:
