@@ -153,19 +153,19 @@ def api(
     PATH lies under the chosen graph or, if none is chosen, the server. Routes such as /graphs and
     /healthz are always the server's. A pinned branch or snapshot is filled in.
     """
-    from omnigraph_cred.cli.destination import Outgoing, RequestAdapter
+    from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
     from omnigraph_cred.cli.sending import send
-    from omnigraph_cred.omnigraph_api.routes import ROOT_SEGMENTS
+    from omnigraph_cred.omnigraph_api import pins, routes
 
     if re.match("(?i)https?://", path):
         raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")
     path = path.lstrip("/")
     headers = list(map(_header, lines))
-    destination = RequestAdapter(target)
-    destination.keep_pins()
+    adapter = RequestAdapter(target)
+    adapter.pins = pins.pins_of(adapter.located)
     first_segment = re.split("[/?]", path)[0]
-    located = destination.located
-    base_url = located["root"] if first_segment in ROOT_SEGMENTS else located["graph_url"]
+    located = adapter.located
+    base_url = located["root"] if first_segment in routes.ROOT_SEGMENTS else located["graph_url"]
     url = f"{base_url}/{path}"
     with contextlib.ExitStack() as stack:
         if data is None:
@@ -179,7 +179,7 @@ def api(
             request = Outgoing(
                 (method or "POST").upper(), url, headers, lambda: _upload(file, size)
             )
-        answer = stack.enter_context(send(request, destination, _show_failure if include else None))
+        answer = stack.enter_context(send(request, adapter, _show_failure if include else None))
         if include:
             _show_head(answer)
         _download(answer)

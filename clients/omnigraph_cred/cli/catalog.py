@@ -19,11 +19,11 @@ from omnigraph_credd.wire import op
 def graphs(name: str | None, target: op.TargetFields) -> None:
     """List a server's graphs, each as you would give it to --graph."""
     from omnigraph_cred.cli import lists
-    from omnigraph_cred.cli.destination import RequestAdapter
+    from omnigraph_cred.cli.request_adapter import RequestAdapter
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
-    destination = RequestAdapter(target)
-    server, found = destination.located["server"], lists.graphs_at(destination)
+    adapter = RequestAdapter(target)
+    server, found = adapter.located["server"], lists.graphs_at(adapter)
     names = [f"{server}/{graph.graph_id}" if server else graph.graph_id for graph in found]
     rows = [
         {"name": name, "graph_id": graph.graph_id, "uri": graph.uri}
@@ -45,7 +45,7 @@ def queries(name: str | None, target: op.TargetFields) -> None:
     import msgspec
 
     from omnigraph_cred.cli import lists
-    from omnigraph_cred.cli.destination import RequestAdapter
+    from omnigraph_cred.cli.request_adapter import RequestAdapter
 
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
     found = lists.queries_at(RequestAdapter(target))

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import msgspec
 
-from omnigraph_cred.cli.destination import Outgoing, RequestAdapter
+from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
 from omnigraph_cred.cli.sending import send
 from omnigraph_credd.wire.errors import CredError, RemoteError
 
@@ -49,27 +49,27 @@ class _Queries(msgspec.Struct):
     queries: list[Query]
 
 
-def graphs_at(destination: RequestAdapter) -> list[ListedGraph]:
+def graphs_at(adapter: RequestAdapter) -> list[ListedGraph]:
     """Someone who is signed in may discover graphs that they are not allowed to list."""
     try:
-        return _get(f"{destination.root}/graphs", destination, _Graphs).graphs
+        return _get(f"{adapter.root}/graphs", adapter, _Graphs).graphs
     except RemoteError as refusal:
         if "answered 403" not in refusal.message:
             raise
         try:
-            return _get(f"{destination.root}/graphs/discovery", destination, _Graphs).graphs
+            return _get(f"{adapter.root}/graphs/discovery", adapter, _Graphs).graphs
         except CredError:
             hint = "listing needs the action graph_list; ask the server's operator for a graph's id"
             raise CredError(refusal.code, refusal.message, hint) from None
 
 
-def queries_at(destination: RequestAdapter) -> list[Query]:
-    url = f"{destination.located['graph_url']}/queries"
-    return _get(url, destination, _Queries).queries
+def queries_at(adapter: RequestAdapter) -> list[Query]:
+    url = f"{adapter.located['graph_url']}/queries"
+    return _get(url, adapter, _Queries).queries
 
 
-def _get(url: str, destination: RequestAdapter, kind: type[T]) -> T:
-    with send(Outgoing("GET", url), destination) as answer:
+def _get(url: str, adapter: RequestAdapter, kind: type[T]) -> T:
+    with send(Outgoing("GET", url), adapter) as answer:
         body = next(answer.iter_bytes(_MAX_ANSWER), b"")
     try:
         return msgspec.json.decode(body, type=kind)

@@ -61,7 +61,7 @@ def _run(
     if_commit: str | None = None,
 ) -> None:
     """`actor` goes nowhere: a server takes the actor from the token."""
-    from omnigraph_cred.cli.destination import Outgoing, RequestAdapter
+    from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
     from omnigraph_cred.cli.sending import send
     from omnigraph_cred.omnigraph_api import pins, routes
 
@@ -79,9 +79,9 @@ def _run(
     if if_commit is not None:
         url += routes.CONDITIONAL
         headers.append((routes.IF_COMMIT_HEADER, if_commit))
-    destination = RequestAdapter({**target, **plan["choice"]})
-    text, destination.pins = pins.lift_from_statement(plan["body"])
-    with send(Outgoing("POST", url, headers, text.encode), destination) as response:
+    adapter = RequestAdapter({**target, **plan["choice"]})
+    text, adapter.pins = pins.lift_from_statement(plan["body"])
+    with send(Outgoing("POST", url, headers, text.encode), adapter) as response:
         body = response.read()
     try:
         answer = json.loads(body)

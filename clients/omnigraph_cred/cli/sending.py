@@ -17,8 +17,8 @@ import httpx
 
 from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential, read_credential, without_secret
-from omnigraph_cred.cli.destination import Outgoing, RequestAdapter, prepared
 from omnigraph_cred.cli.failures import error_body, remote_error
+from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.omnigraph_api.routes import ROOT_SEGMENTS
 from omnigraph_credd.conventions.network import NetworkSettings, trusting_only
@@ -32,14 +32,14 @@ _TIMEOUT = httpx.Timeout(600, connect=15)
 @contextlib.contextmanager
 def send(
     original: Outgoing,
-    destination: RequestAdapter,
+    adapter: RequestAdapter,
     show_failure: Callable[[httpx.Response, bytes], None] | None = None,
 ) -> Iterator[httpx.Response]:
     """The successful answer, as a stream. Any other raises `remote_error`.
 
     Before that, `show_failure` is given the answer and the start of its body.
     """
-    attempts = _RedirectedRequest(original, destination)
+    attempts = _RedirectedRequest(original, adapter)
     try:
         with attempts.to_last_answer() as answer:
             if answer.is_success or answer.status_code == 304:
@@ -57,21 +57,21 @@ def send(
         raise _not_delivered(attempts.request, error) from None
     lacks_graph = set(answer.url.path.split("/")).isdisjoint(ROOT_SEGMENTS)
     if answer.status_code == 404 and not attempts.redirects and lacks_graph:
-        raise _with_graph_hint(failure, destination)
+        raise _with_graph_hint(failure, adapter)
     raise failure
 
 
 class _RedirectedRequest:
     """One request, through a refresh, a change of contract and any redirects."""
 
-    def __init__(self, original: Outgoing, destination: RequestAdapter) -> None:
+    def __init__(self, original: Outgoing, adapter: RequestAdapter) -> None:
         self.request = original
         self.credential = NO_CREDENTIAL
         self.missing: CredError | None = None
         """Why the request goes with no credential, if it does. The server may be an open one."""
         self.redirects = 0
         self._original = original
-        self._destination = destination
+        self._adapter = adapter
         self._has_refreshed = False
         self._has_relearned = False
 
@@ -82,7 +82,7 @@ class _RedirectedRequest:
         while True:
             with _client(httpx.URL(self.request.url), self.credential) as client:
                 if is_first:
-                    self._prepare(self._destination.contract(client))
+                    self._prepare(self._adapter.contract(client))
                     is_first = False
                 with _stream(client, self.request, self.credential) as answer:
                     goes_again = (
@@ -106,10 +106,10 @@ class _RedirectedRequest:
     def _relearn_after(self, answer: httpx.Response) -> bool:
         if self._has_relearned or self.redirects:
             return False
-        if not self._destination.has_changed_contract(self._original, answer):
+        if not self._adapter.has_changed_contract(self._original, answer):
             return False
         self._has_relearned = True
-        self._prepare(self._destination.learn_contract(answer))
+        self._prepare(self._adapter.learn_contract(answer))
         return True
 
     def _redirect_after(self, answer: httpx.Response) -> bool:
@@ -123,7 +123,7 @@ class _RedirectedRequest:
         return True
 
     def _prepare(self, contract: str | None) -> None:
-        self.request = prepared(self._original, self._destination, contract)
+        self.request = self._adapter.prepared(self._original, contract)
 
     def _ask(self, url: str, rejected: str | None) -> Credential:
         # The daemon is asked about the URL as httpx will send it.
@@ -132,7 +132,7 @@ class _RedirectedRequest:
             url=str(httpx.URL(url)),
             within_target=True,
             rejected=rejected,
-            **self._destination.target,
+            **self._adapter.target,
         )
         return read_credential(reply["credential"])
 
@@ -148,8 +148,8 @@ class _RedirectedRequest:
         if isinstance(found, Credential):
             self.credential, self.missing = found, None
             return
-        is_own = httpx.URL(self.request.url).netloc == httpx.URL(self._destination.root).netloc
-        self.credential = without_secret(self._destination.located) if is_own else NO_CREDENTIAL
+        is_own = httpx.URL(self.request.url).netloc == httpx.URL(self._adapter.root).netloc
+        self.credential = without_secret(self._adapter.located) if is_own else NO_CREDENTIAL
         self.missing = found
 
 
@@ -211,11 +211,11 @@ def _redirected(request: Outgoing, answer: httpx.Response) -> Outgoing:
     return replace(request, method=method, url=str(url), headers=headers, body=None)
 
 
-def _with_graph_hint(error: CredError, destination: RequestAdapter) -> CredError:
+def _with_graph_hint(error: CredError, adapter: RequestAdapter) -> CredError:
     """For a 404 outside any graph. From 0.7 on, a server has all its routes under a graph."""
     hint = "this request named no graph; pass --graph ID"
     try:
-        with send(Outgoing("GET", f"{destination.root}/graphs"), destination) as answer:
+        with send(Outgoing("GET", f"{adapter.root}/graphs"), adapter) as answer:
             ids = [str(graph["graph_id"]) for graph in json.loads(answer.read())["graphs"]]
     except (CredError, ValueError, LookupError, TypeError, RecursionError):
         ids = []

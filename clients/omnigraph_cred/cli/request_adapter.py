@@ -30,17 +30,14 @@ class Outgoing:
 
 
 class RequestAdapter:
-    """The server that a command's flags picked."""
+    """For the server that a command's flags picked."""
 
     def __init__(self, target: op.TargetFields) -> None:
         self.target = target
         self.located = daemon().call(op.Locate, **target)["target"]
         self.root = self.located["root"]
         self.pins: list[Pin] = []
-        """Those that `send` still has to fill in."""
-
-    def keep_pins(self) -> None:
-        self.pins = pins.pins_of(self.located)
+        """Those that `prepared` fills in."""
 
     def contract(self, client: httpx.Client) -> str | None:
         remembered = daemon().call(op.ServerContract, url=self.root)
@@ -65,6 +62,55 @@ class RequestAdapter:
         daemon().call(op.ServerContract, url=self.root, learned=True, version=version)
         return version
 
+    def prepared(self, request: Outgoing, version: str | None) -> Outgoing:
+        """With the contract header, unless it has its own, and with any pin filled in."""
+        own_version = _own_contract(request)
+        if version and not own_version:
+            request = replace(request, headers=[*request.headers, (contracts.HEADER, version)])
+        try:
+            return self._pinned(request, own_version, version)
+        except Refusal as refusal:
+            raise CredError(
+                "usage",
+                f"nothing was sent: {refusal}",
+                "correct the request or, to send it as it is, choose --branch main",
+            ) from None
+
+    def _pinned(self, request: Outgoing, own_version: str | None, version: str | None) -> Outgoing:
+        if all(pin.branch == MAIN for pin in self.pins):
+            return request
+        root = httpx.URL(self.root).raw_path.removesuffix(b"/")
+        path = httpx.URL(request.url).raw_path
+        if not path.startswith(root + b"/"):
+            raise Refusal(400, "the path leaves the server, so a pinned branch cannot be filled in")
+        target = requests.split(path.removeprefix(root))
+        pin = pins.pin_for(self.pins, target)
+        if pin is None or requests.health_check(request.method, target):
+            return request
+        try:
+            match = _match(request.method, target, own_version, version)
+        except Refusal as refusal:
+            excuse = pins.excuse_unknown(pin, request.method, refusal)
+            if excuse is None:
+                raise Refusal(
+                    400, f"{pin} is pinned, and this route is unknown ({refusal})"
+                ) from None
+            _report.warn(excuse)
+            return request
+        body = _whole_body(request, match.route.max_body) if match.route.reads == "body" else b""
+        pinned = pins.apply(pin, match, body)
+        if pinned.warning and pinned.is_dropped:
+            _report.warn(pinned.warning)
+        filled = pinned.request
+        url = str(httpx.URL(request.url).copy_with(fragment=None)).removesuffix("?")
+        request = replace(request, url=url + filled.match.rest.removeprefix(match.rest))
+        if filled.body == body:
+            return request
+        headers = httpx.Headers(request.headers, encoding="utf-8")
+        headers["content-length"] = str(len(filled.body))
+        headers.setdefault("content-type", "application/json")
+        return replace(request, headers=headers.multi_items(), body=lambda: filled.body)
+
 
 def _contract_in(headers: httpx.Headers) -> str | None:
     return contracts.version_in(headers.get_list(contracts.HEADER))
@@ -72,57 +118,6 @@ def _contract_in(headers: httpx.Headers) -> str | None:
 
 def _own_contract(request: Outgoing) -> str | None:
     return _contract_in(httpx.Headers(request.headers, encoding="utf-8"))
-
-
-def prepared(request: Outgoing, destination: RequestAdapter, version: str | None) -> Outgoing:
-    """With the contract header, unless it has its own, and with any pin filled in."""
-    own_version = _own_contract(request)
-    if version and not own_version:
-        request = replace(request, headers=[*request.headers, (contracts.HEADER, version)])
-    try:
-        return _pinned(request, destination, own_version, version)
-    except Refusal as refusal:
-        raise CredError(
-            "usage",
-            f"nothing was sent: {refusal}",
-            "correct the request or, to send it as it is, choose --branch main",
-        ) from None
-
-
-def _pinned(
-    request: Outgoing, destination: RequestAdapter, own_version: str | None, version: str | None
-) -> Outgoing:
-    if all(pin.branch == MAIN for pin in destination.pins):
-        return request
-    root = httpx.URL(destination.root).raw_path.removesuffix(b"/")
-    path = httpx.URL(request.url).raw_path
-    if not path.startswith(root + b"/"):
-        raise Refusal(400, "the path leaves the server, so a pinned branch cannot be filled in")
-    target = requests.split(path.removeprefix(root))
-    pin = pins.pin_for(destination.pins, target)
-    if pin is None or requests.health_check(request.method, target):
-        return request
-    try:
-        match = _match(request.method, target, own_version, version)
-    except Refusal as refusal:
-        excuse = pins.excuse_unknown(pin, request.method, refusal)
-        if excuse is None:
-            raise Refusal(400, f"{pin} is pinned, and this route is unknown ({refusal})") from None
-        _report.warn(excuse)
-        return request
-    body = _whole_body(request, match.route.max_body) if match.route.reads == "body" else b""
-    pinned = pins.apply(pin, match, body)
-    if pinned.warning and pinned.is_dropped:
-        _report.warn(pinned.warning)
-    filled = pinned.request
-    url = str(httpx.URL(request.url).copy_with(fragment=None)).removesuffix("?")
-    request = replace(request, url=url + filled.match.rest.removeprefix(match.rest))
-    if filled.body == body:
-        return request
-    headers = httpx.Headers(request.headers, encoding="utf-8")
-    headers["content-length"] = str(len(filled.body))
-    headers.setdefault("content-type", "application/json")
-    return replace(request, headers=headers.multi_items(), body=lambda: filled.body)
 
 
 def _match(method: str, target: RequestPath, own_version: str | None, version: str | None) -> Match:
