@@ -101,11 +101,16 @@ def note(message: str) -> None:
         print(printable(message), file=sys.stderr, flush=True)
 
 
+def remark(message: str) -> None:
+    """A note for a person. Under JSON it is left out."""
+    if not OutputMode.json:
+        note(message)
+
+
 def warn(message: str) -> None:
     if message not in OutputMode.held:
         OutputMode.held.append(message)
-        if not OutputMode.json:
-            note(f"warning: {message}")
+        remark(f"warning: {message}")
 
 
 def finish(error: CredError | None) -> None:

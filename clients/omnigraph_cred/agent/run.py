@@ -189,11 +189,11 @@ class _AgentRun:
         if self._sandbox:
             self._sandbox.try_out()  # A command that cannot run should leave no branch behind.
         if await self._relay.graph.make_branch(scope.write, scope.branch, scope.snapshot):
-            _say(f"Made the branch '{scope.write}'.")
+            _report.remark(f"Made the branch '{scope.write}'.")
 
     def _announce(self) -> None:
         allowed, until = self._opened["scope"]["text"], self._opened["expires_at"]
-        _say(f"Lease {self._lease.id} allows {allowed}, until {until}.")
+        _report.remark(f"Lease {self._lease.id} allows {allowed}, until {until}.")
         _report.finish(None)
 
     @contextlib.contextmanager
@@ -252,9 +252,4 @@ class _AgentRun:
         if _report.OutputMode.json:
             _report.note(json.dumps({"lease": summary.as_json()}))
         for line in summary.lines():
-            _say(line)
-
-
-def _say(line: str) -> None:
-    if not _report.OutputMode.json:
-        _report.note(line)
+            _report.remark(line)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
 from omnigraph_credd.wire import op
@@ -30,8 +29,8 @@ def graphs(name: str | None, target: op.TargetFields) -> None:
         for name, graph in zip(names, found, strict=True)
     ]
     base.report({"server": server, "graphs": rows}, *names)
-    if not (names or OutputMode.json):
-        _report.note("The server has no graphs.")
+    if not names:
+        _report.remark("The server has no graphs.")
 
 
 @base.command("omnigraph-cred queries prod/kb")

@@ -157,8 +157,6 @@ def migrate(write: bool, config: str | None) -> None:
     """
     result = daemon().call(op.ConfigMigrate, write=write, config=config)
     base.report(result, *result["diff"].split("\n")[:-1])
-    if OutputMode.json:
-        return
     for label, lines in (
         ("trusted", result["trusts"]),
         ("not carried over", result["not_carried_over"]),
@@ -166,11 +164,11 @@ def migrate(write: bool, config: str | None) -> None:
         ("backup", result["backups"]),
     ):
         for line in lines:
-            _report.note(f"{label}: {line}")
+            _report.remark(f"{label}: {line}")
     if not result["diff"]:
-        _report.note("There is nothing to migrate.")
+        _report.remark("There is nothing to migrate.")
     elif not write:
-        _report.note("Nothing was written. To make this change, add --write.")
+        _report.remark("Nothing was written. To make this change, add --write.")
 
 
 @base.command("omnigraph-cred init")

@@ -128,8 +128,7 @@ def _serve(folder: Path, graph: str) -> str:
     earlier_url = _own_earlier_url()
     _run_omnigraph(["cluster", "validate", "--config", "."], folder)
     has_stopped = local_server.stop()
-    if not _report.OutputMode.json:
-        _report.note(f"{'Stopped the earlier server. ' * has_stopped}Setting up the graph…")
+    _report.remark(f"{'Stopped the earlier server. ' * has_stopped}Setting up the graph…")
     for step in _creating(folder, graph):
         _run_omnigraph(step, folder)
     token = secrets.token_urlsafe()

@@ -138,7 +138,6 @@ def proxy(name: str | None, port: int, read_only: bool, target: op.TargetFields)
         result = {"url": url, "token": token, "server": located["server"], "read_only": read_only}
         base.report(result, f"OMNIGRAPH_SERVER={url}", f"OMNIGRAPH_BEARER_TOKEN={token}")
         sys.stdout.flush()
-        if not _report.OutputMode.json:
-            _report.note(f"Forwarding {'reads ' * read_only}to {located['root']}. Ctrl-C stops.")
+        _report.remark(f"Forwarding {'reads ' * read_only}to {located['root']}. Ctrl-C stops.")
 
     proxy.run(lent, announce)
