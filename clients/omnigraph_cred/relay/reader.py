@@ -38,9 +38,6 @@ class Head:
     version: bytes
     headers: list[Header]
     """In their order, with their names in lower case."""
-    size: int | None
-    """The length that it declares for its body."""
-    is_chunked: bool
     keeps_alive: bool
 
 
@@ -48,6 +45,9 @@ class Head:
 class RequestHead(Head):
     method: bytes
     target: bytes
+    size: int | None
+    """The length that it declares for its body."""
+    is_chunked: bool
 
 
 @dataclass(slots=True, kw_only=True)
@@ -168,11 +168,8 @@ class Reader:
             return None
         raw, parser = whole
         assert isinstance(parser, httptools.HttpResponseParser)
-        status, version, headers = (
-            parser.get_status_code(),
-            _version_of(parser),
-            self._parts.headers,
-        )
+        status, version = parser.get_status_code(), _version_of(parser)
+        headers = self._parts.headers
         if not raw.startswith(b"HTTP/") or status < 100 or status == 101:
             raise Malformed
         size, is_chunked, _, keeps_alive = _framing(headers, version)
@@ -183,8 +180,6 @@ class Reader:
             reason=self._parts.text,
             version=version,
             headers=headers,
-            size=size,
-            is_chunked=is_chunked,
             keeps_alive=keeps_alive and self._body is not _Body.UNTIL_CLOSED,
         )
 
