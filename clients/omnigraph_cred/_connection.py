@@ -196,12 +196,9 @@ class Connection:
     def _connect(self) -> _socket.socket:
         sock = try_connect(self.path)
         if sock is None:
-            if not self._may_start:
-                message = f"no daemon is listening on {self.path}, and this call may not start one"
-                raise CredError("unavailable", message, "run: omnigraph-cred daemon start")
             from omnigraph_cred._starter import start_daemon
 
-            sock = start_daemon(self.home, self.path, try_connect)
+            sock = start_daemon(self.home, self.path, try_connect, allowed=self._may_start)
         self._socket, self._timeout = sock, None
         self._decoder = frames.Decoder(is_brief=self._is_brief)
         return sock

@@ -33,9 +33,9 @@ def token_for(url: str, credential: Credential) -> str | None:
     return disclosed(credential.token, credential.endpoint, url) if credential.token else None
 
 
-def disclosed(token: str, belongs_to: str, url: str) -> str:
-    """The token, for a request to `url`. Raises unless that lies under `belongs_to`."""
-    return Secret(token).bound_to(_endpoint_of(belongs_to)).disclose(_endpoint_of(url))
+def disclosed(secret: str, belongs_to: str, url: str) -> str:
+    """The secret, for a request to `url`. Raises unless that lies under `belongs_to`."""
+    return Secret(secret).bound_to(_endpoint_of(belongs_to)).disclose(_endpoint_of(url))
 
 
 def wants_refresh(status: int, sent: Credential) -> bool:

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterator
 
 from omnigraph_credd.conventions import owners
+from omnigraph_credd.conventions.variables import is_on
 from omnigraph_credd.wire import address, frames
 from omnigraph_credd.wire.errors import CredError
 
@@ -25,7 +26,17 @@ _INHERITED = (
 )
 
 
-def start_daemon(home: str, path: str, connect: Callable[[str], socket | None]) -> socket:
+def start_daemon(
+    home: str, path: str, connect: Callable[[str], socket | None], *, allowed: bool
+) -> socket:
+    """A gate that was started before an upgrade may load this afterwards. Keep its signature."""
+    if not allowed or is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START")):
+        message = f"no daemon is listening on {path}, and this call may not start one"
+        raise CredError("unavailable", message, "run: omnigraph-cred daemon start")
+    return start_anyway(home, path, connect)
+
+
+def start_anyway(home: str, path: str, connect: Callable[[str], socket | None]) -> socket:
     owners.check_home(home)
     try:
         with turn(home):

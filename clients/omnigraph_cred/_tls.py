@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import ssl
 
+from omnigraph_cred import _resending
 from omnigraph_cred._credential import Credential
 from omnigraph_credd.conventions.network import NetworkSettings, show_certificate
+from omnigraph_credd.core.endpoint import read_url
 
 
 def identity(credential: Credential) -> tuple[object, ...]:
@@ -14,8 +16,11 @@ def identity(credential: Credential) -> tuple[object, ...]:
     return credential.ca_file, credential.ca_only, credential.cert, credential.key
 
 
-def context_for(credential: Credential) -> ssl.SSLContext:
+def context_for(url: str, credential: Credential) -> ssl.SSLContext:
     context = NetworkSettings(os.environ).tls_context(credential.ca_file, credential.ca_only)
     if credential.cert is not None and credential.key is not None:
-        show_certificate(context, credential.cert, credential.key, credential.server)
+        # A certificate is shown before any path is named, so it belongs to the whole origin.
+        origin = str(read_url(credential.endpoint).origin)
+        key = _resending.disclosed(credential.key, origin, url)
+        show_certificate(context, credential.cert, key, credential.server)
     return context

@@ -117,7 +117,8 @@ def test_a_running_lease_and_gate_go_on(upgraded):
         assert agent.status("POST /mutate", {"query": "q", "branch": "main"}) == 403
         assert "1 allowed" in agent.finish()
 
-    home.ok("daemon", "restart")
+    # The old gate then starts the next daemon, with code that it loads only now.
+    home.ok("daemon", "stop")
     wait_for(lambda: gate.status("GET", "/graphs/kb/snapshot", "ada") == 200)
     assert everyday.failures(home, upgraded.upstream) == {}
 

@@ -50,7 +50,7 @@ def stop_running() -> int | None:
 def start_now() -> op.InfoReply:
     """OMNIGRAPH_CREDD_NO_START forbids a start on demand, not one that is asked for."""
     connection = Connection(_report.warn)
-    _starter.start_daemon(connection.home, connection.path, try_connect).close()
+    _starter.start_anyway(connection.home, connection.path, try_connect).close()
     return connection.call(op.Info)
 
 

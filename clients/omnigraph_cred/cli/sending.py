@@ -168,7 +168,9 @@ def _not_delivered(request: Outgoing, error: httpx.HTTPError) -> CredError:
 
 def _client(url: httpx.URL, credential: Credential) -> httpx.Client:
     return httpx.Client(
-        verify=_tls.context_for(credential) if url.scheme == "https" else trusting_only(None),
+        verify=_tls.context_for(str(url), credential)
+        if url.scheme == "https"
+        else trusting_only(None),
         proxy=NetworkSettings(os.environ).httpx_proxy(url),
         # Uncompressed, so that memory stays flat whatever the answer expands to.
         headers={"user-agent": f"omnigraph-cred/{VERSION}", "accept-encoding": "identity"},

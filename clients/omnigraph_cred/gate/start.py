@@ -54,7 +54,7 @@ def check_upstream(
                 f"{url} belongs to another declared server",
                 "name that one as --upstream",
             ) from None
-    _tls.context_for(credential)
+    _tls.context_for(url, credential)
 
 
 def _same_address(bind: str) -> CredError:

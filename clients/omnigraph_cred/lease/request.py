@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
@@ -32,7 +32,7 @@ from omnigraph_credd.wire import op
 _BY_KIND: dict[Kind, op.RequestKind] = {
     "health": "public",
     "public": "public",
-    # A lease answers these three itself, with nothing that lies outside its scope.
+    # A lease answers these three itself, and names no graph or action outside its scope.
     "listing": "public",
     "discovery": "public",
     "access": "public",
@@ -41,6 +41,8 @@ _BY_KIND: dict[Kind, op.RequestKind] = {
 }
 _BY_ROUTE: dict[str, op.RequestKind] = {"GET /queries": "catalog", "GET /schema": "schema"}
 _STATUSES = {"deny": 403, "no_graph": 404}
+# These promise nothing. A field that a later release adds might, and so is left out.
+_PLAIN_ACCESS_FIELDS = ("actor_id", "client_id", "graph_id", "branch", "target_branch")
 _LONGEST_NAME = 256
 
 
@@ -71,11 +73,14 @@ class LeasedRequest:
             await self._judge(intent, graph=match.graph)
         fill_in = functools.partial(pins.fill_default, self.lease.default_place)
         request = await receive(exchange, match, fill_in)
+        intent = _with_body(intent, request)
+        if scope.check(intent, request.read.needs):
+            # The daemon will refuse it as it stands, so the server is asked nothing about it.
+            await self._judge(intent, request.read.needs)
         request = await self.relay.complete(request, self.graph.url)
-        intent = _with_body(intent, request, fetches=await self._may_name_blob_uri(request))
-        # Whether a stored query exists is not for an agent to learn that may not call it.
-        may_know = not scope.queries or intent.query in scope.queries
-        await self._judge(intent, request.read.needs, is_unlisted=request.is_unlisted and may_know)
+        if await self._may_name_blob_uri(request):
+            intent = replace(intent, fetches=True)
+        await self._judge(intent, request.read.needs, is_unlisted=request.is_unlisted)
         if match.route.kind == "access":
             return await self._tell_access(request)
         if intent.kind == "catalog" and scope.queries:
@@ -170,7 +175,7 @@ class LeasedRequest:
         answer = await self.graph.ask(request.match.rest)
         if answer.status != 200:
             raise Refusal(502, f"the upstream did not tell its access (HTTP {answer.status})")
-        told = dict(answer.fields)
+        told = {key: value for key, value in answer.fields.items() if key in _PLAIN_ACCESS_FIELDS}
         for key, needs in questions.items():
             granted = answer.list_of(key) or []
             told[key] = [
@@ -191,13 +196,13 @@ def _intent_of(match: Match) -> Intent:
     return Intent(name, kind, str(match.in_path["name"]) if kind == "stored" else None)
 
 
-def _with_body(intent: Intent, request: ParsedRequest, *, fetches: bool) -> Intent:
+def _with_body(intent: Intent, request: ParsedRequest) -> Intent:
     query, statement = intent.query, request.read.statement
     if statement:
         # JSON can carry a name that no frame can: a huge one, or one with half a surrogate pair.
         name = statement.name.removeprefix("query ")[:_LONGEST_NAME]
-        query, fetches = name.encode(errors="replace").decode(), fetches or statement.fetches
+        query = name.encode(errors="replace").decode()
     # On any other route a server ignores a snapshot, so there it says nothing of what is read.
     named = request.read.fields.get("snapshot") if "snapshot" in request.match.route.takes else None
     snapshot = named if isinstance(named, str) else None
-    return Intent(intent.route, intent.kind, query, snapshot, fetches)
+    return Intent(intent.route, intent.kind, query, snapshot, bool(statement and statement.fetches))

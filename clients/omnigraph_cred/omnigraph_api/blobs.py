@@ -175,6 +175,8 @@ def _is_bytes(value: object) -> bool:
 
 
 def _looks_like_uri(value: object) -> bool:
+    if isinstance(value, list):
+        return any(map(_looks_like_uri, value))
     if not isinstance(value, str) or value.startswith(_BYTES):
         return False
     return _URI.match(_IGNORED_IN_URI.sub("", value)) is not None

@@ -22,7 +22,7 @@ _CODING_HEADERS = (b"accept-encoding", b"accept-charset")
 # A caller can see which bytes are held back. If more of the token than its first few characters
 # decided that, a caller could guess the rest one character at a time.
 _OPENING = 3
-_NAMED_ESCAPES = {" ": "+", '"': "&quot;", "&": "&amp;", "<": "&lt;", ">": "&gt;"}
+_NAMED_ESCAPES = {" ": "+", "+": " ", '"': "&quot;", "&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
 
 @functools.cache
@@ -32,8 +32,8 @@ def _spellings(character: str) -> list[bytes]:
     if not character.isalnum():
         number = ord(character)
         for code in (f"{number:02x}", f"{number:02X}"):
-            spellings |= {f"\\u00{code}", f"%{code}", f"%25{code}", f"&#x{code};"}
-        spellings |= {f"\\{character}", f"\\\\\\{character}", f"&#{number};"}
+            spellings |= {f"\\u00{code}", f"\\x{code}", f"%{code}", f"%25{code}", f"&#x{code};"}
+        spellings |= {f"\\{character}", f"\\\\\\{character}", f"&#{number};", f"&#{number:03};"}
         spellings.add(_NAMED_ESCAPES.get(character, character))
     return sorted((spelling.encode() for spelling in spellings), key=len, reverse=True)
 
@@ -78,8 +78,12 @@ class Quotes:
 
 @functools.lru_cache(256)
 def _quotes_of(token: str) -> Quotes:
-    """A short token could be in any data by chance, so it is sought only as we sent it."""
-    return Quotes(token if len(token) >= SHORTEST_SOUGHT else f"Bearer {token}")
+    """A short token could be in any data by chance, so it is sought only as we sent it.
+
+    The `=` at the end of base64 is easily lost, and as easily guessed.
+    """
+    unpadded = token.rstrip("=")
+    return Quotes(unpadded if len(unpadded) >= SHORTEST_SOUGHT else f"Bearer {token}")
 
 
 class Cleaner:
@@ -88,6 +92,7 @@ class Cleaner:
     def __init__(self, token: str | None, *, has_certificate: bool = False) -> None:
         """`token` is the one that we added, and never the caller's own."""
         self._quotes = _quotes_of(token) if token else None
+        self._in_names = _quotes_of(token.lower()) if token else None
         self._has_secret = bool(token) or has_certificate
         self._held = b""
 
@@ -110,7 +115,12 @@ class Cleaner:
                 "the upstream encoded its answer unasked, so it cannot be checked for the token; "
                 "have it honour Accept-Encoding: identity",
             )
-        return [(name, self.text(value)) for name, value in headers if name not in _SESSION_HEADERS]
+        return [(name, self.text(value)) for name, value in headers if self._may_pass(name)]
+
+    def _may_pass(self, name: bytes) -> bool:
+        """A header's name has been put into lower case, and so has a token that it quotes."""
+        is_quote = self._in_names is not None and self._in_names.replace(name) != name
+        return not is_quote and name not in _SESSION_HEADERS
 
     def piece(self, piece: bytes, *, is_end: bool) -> bytes:
         """Of the body. What could begin the token is held back until more has come."""

@@ -250,7 +250,7 @@ class Upstream:
                 if self._is_tls and (self._tls is None or self._tls[0] != identity):
                     self._tls = (
                         identity,
-                        await trio.to_thread.run_sync(_tls.context_for, credential),
+                        await trio.to_thread.run_sync(_tls.context_for, self.root, credential),
                     )
                 tls = self._tls
                 opened = await trio.open_tcp_stream(*self._address)

@@ -147,6 +147,30 @@ def test_access_names_only_what_both_the_server_and_the_lease_allow(
     assert "did not tell its access (HTTP 503)" in agent.refusal("GET /access", status=502)
 
 
+@pytest.mark.parametrize(
+    ("flags", "route", "body", "reason"),
+    [
+        ("--query people", "POST /queries/add_person", None, "the stored query 'add_person'"),
+        ("", "POST /load", {"branch": "x", "from": "main", "data": ""}, "changing the graph"),
+        ("--write dev", "POST /mutate", {"query": "q", "branch": "main"}, "changing branch 'main'"),
+    ],
+)
+def test_the_server_hears_nothing_of_a_request_that_is_forbidden_as_it_stands(
+    upstream, lend, flags, route, body, reason
+):
+    agent = lend(*flags.split())
+    upstream.requests.clear()
+    assert reason in agent.refusal(route, body)
+    assert (upstream.requests, agent.log()[-1]["reason"]) == ([], reason)
+
+
+def test_access_passes_on_no_field_that_we_do_not_know(home, server):
+    home.login(token="good", url=server.url)
+    agent = Agent(home)
+    server.script = lambda _: (200, {"actor_id": "ada", "may_merge": True})
+    assert agent.ask("GET /access").json() == {"actor_id": "ada", "graph_wide": [], "actions": []}
+
+
 def test_a_named_mutation_still_needs_a_branch_to_write(lend):
     assert "changing the graph" in lend("--query", "add_person").refusal("POST /queries/add_person")
     assert lend("--query", "add_person", "--write", "dev").status("POST /queries/add_person") == 200

@@ -66,3 +66,13 @@ def test_plain_bytes_pass(schema, parameters, body, params):
 def test_with_a_schema_a_string_may_still_be_a_uri():
     body = "insert Doc { content: $x, link: $y || '/b' }"
     assert not may_name_uri(SCHEMA, f"$x: Blob, $y: String = '{URI}'", body, {"x": BYTES})
+
+
+@pytest.mark.parametrize(("values", "is_found"), [([BYTES, [URI]], True), ([BYTES, "a"], False)])
+def test_a_list_is_looked_into_where_any_value_may_reach_a_blob(values, is_found):
+    stored = requests.match(NEWEST, "POST", requests.split(b"/queries/add"))
+    load = requests.match(NEWEST, "POST", requests.split(b"/load/ndjson"))
+    body = json.dumps({"params": {"x": values}}).encode()
+    assert blobs.may_name_uri(stored, body, SCHEMA) is is_found
+    assert blobs.may_name_uri(load, body, None) is is_found
+    assert may_name_uri(None, "$x: [Blob]", INSERT, {"x": values}) is is_found

@@ -20,7 +20,7 @@ from tests.support.gate import Gate, serve_kb
 from tests.support.home import write
 from tests.support.lease import Agent
 
-TOKEN = "/real+to\"ken\\ <0&'1>=="
+TOKEN = "/real+to\"ken\\ <0&'1=>"
 SPELLINGS = {
     "plain": lambda text: text,
     "JSON": lambda text: json.dumps(text)[1:-1],
@@ -32,6 +32,9 @@ SPELLINGS = {
     "a URL in a URL": lambda text: quote(quote(text, safe="")),
     "lower case": lambda text: quote(text).replace("%2B", "%2b"),
     "HTML": html.escape,
+    "PHP's HTML": lambda text: html.escape(text).replace("&#x27;", "&#039;"),
+    "JavaScript": lambda text: text.replace("=", "\\x3d"),
+    "read as a form": lambda text: text.replace("+", " "),
 }
 
 
@@ -67,6 +70,15 @@ def test_what_is_held_back_does_not_tell_a_good_guess_from_a_bad_one():
 def test_a_short_token_is_sought_only_as_it_was_sent():
     assert cleaned("1234567", b"1234567 Bearer%201234567") == [b"1234567 " + b"*" * 16]
     assert cleaned("12345678", b"12345678") == [b"*" * 8]
+
+
+def test_a_token_is_masked_without_its_padding_too():
+    assert cleaned("cmVhbC10bw==", b"cmVhbC10bw cmVhbC10bw==") == [b"********** **********=="]
+
+
+def test_a_header_whose_name_quotes_the_token_is_dropped():
+    headers = [(b"x-seen-real-token", b"1"), (b"x-real", b"1")]
+    assert Cleaner("Real-Token").answer_headers(headers, has_body=True) == headers[1:]
 
 
 def test_a_session_is_dropped_if_a_secret_of_ours_may_have_earned_it():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import httpx
 import pytest
 
-from omnigraph_cred import Auth, Credential, RefusedError
+from omnigraph_cred import Auth, Credential, RefusedError, _tls
 from omnigraph_credd.conventions.network import NetworkSettings
 from omnigraph_credd.core import trust
 from omnigraph_credd.core.endpoint import parse_url
@@ -91,6 +91,11 @@ def test_auth_sends_no_token_that_is_for_another_url(upstream):
     with pytest.raises(RefusedError, match=f"cannot go to {upstream.url}"):
         httpx.get(upstream.url, auth=Auth(WrongClient()))
     assert upstream.requests == []
+
+
+def test_a_client_shows_no_certificate_that_is_for_another_origin():
+    with pytest.raises(RefusedError, match=f"cannot go to {ELSEWHERE}"):
+        _tls.context_for(ELSEWHERE, replace(ASTRAY, cert="cert", key="marked"))
 
 
 WITH_A_WRONG_DAEMON = f"""

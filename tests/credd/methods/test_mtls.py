@@ -17,7 +17,7 @@ http {{
     ssl_certificate {0}/server.pem; ssl_certificate_key {0}/server.pem;
     ssl_client_certificate {0}/ca.pem; ssl_verify_client on;
     location /away {{ return 302 https://127.0.0.1:{2}/; }}
-    location / {{ return 200 "$ssl_client_verify"; }}
+    location / {{ add_header Set-Cookie session=1; return 200 "$ssl_client_verify"; }}
   }}
 }}
 """
@@ -67,6 +67,11 @@ def test_api_passes_with_a_key_from_a_command_that_touches_no_disk(home, nginx):
 
 def test_the_proxy_gives_a_plain_client_mtls(home, nginx):
     assert home.ok("exec", "--proxy", "--", "omnigraph-cred", "api", "/x") == "SUCCESS"
+
+
+def test_the_proxy_keeps_a_session_that_the_certificate_earned(home, nginx):
+    assert "session=1" in home.ok("api", "-i", "/x")
+    assert "session=1" not in home.ok("exec", "--proxy", "--", "omnigraph-cred", "api", "-i", "/x")
 
 
 def test_a_redirect_to_another_endpoint_gets_no_certificate(home, nginx):
