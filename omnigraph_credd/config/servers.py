@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,13 +12,14 @@ from omnigraph_credd.config.auth import AuthBlock, OAuth, Source
 from omnigraph_credd.config.model import ServerEntry, Settings, keyed_variables, variable_suffix
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint
+from omnigraph_credd.core.trust import BEARER_VARIABLE, DeclaredServer
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Server:
     name: str
     endpoint: Endpoint
@@ -29,10 +31,22 @@ class Server:
     former_name: str | None = None
     """The name of its target before `omnigraph` renamed it. Its login may still have that name."""
 
-    @property
+    @functools.cached_property
     def suffix(self) -> str:
         """The <NAME> in its variables."""
         return variable_suffix(self.name)
+
+    @functools.cached_property
+    def declared(self) -> DeclaredServer:
+        """What the rules of trust need to know of it."""
+        blames = [source.origin.error for source in self.sources if source.env == BEARER_VARIABLE]
+        return DeclaredServer(
+            name=self.name,
+            endpoint=self.endpoint,
+            is_users_own=self.trusted,
+            has_auth_block=self.auth is not None,
+            names_bearer_variable=blames[0] if blames else None,
+        )
 
     @property
     def oauth(self) -> OAuth | None:

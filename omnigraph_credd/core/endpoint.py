@@ -27,6 +27,7 @@ _AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@\[\]]*)(?::([^@]*))?")
 _UNSAFE = re.compile(r"[\\\s\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _HOST = re.compile(r"(?:[a-z0-9_-]+\.)*[a-z0-9_-]+\.?")
 _NUMERIC_HOST = re.compile(r"(?:^|\.)(?:[0-9]+|0x[0-9a-f]*)\.?$")
+_PLAIN_PATH = re.compile(r"[\w~/-]*", re.ASCII)
 _SEGMENT_SAFE = "!$&'()*+,=:@"
 
 
@@ -48,7 +49,9 @@ class Endpoint(NamedTuple):
 
     def covers(self, other: Endpoint) -> bool:
         """Whether a secret bound to this endpoint may go to `other`."""
-        return self.origin == other.origin and other.path[: len(self.path)] == self.path
+        is_same_host = self.host == other.host and self.port == other.port
+        is_same_origin = is_same_host and self.scheme == other.scheme
+        return is_same_origin and other.path[: len(self.path)] == self.path
 
     def child(self, *names: str) -> Endpoint:
         """This endpoint with each name added as exactly one segment."""
@@ -171,6 +174,8 @@ def _host(text: str) -> str:
 
 
 def _path(text: str) -> tuple[str, ...]:
+    if _PLAIN_PATH.fullmatch(text):
+        return tuple(text.rstrip("/").split("/")[1:])
     path: list[str] = []
     for segment in text.split("/")[1:]:
         decoded = unquote_to_bytes(segment)

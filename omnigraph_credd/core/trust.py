@@ -13,7 +13,7 @@ from __future__ import annotations
 import enum
 import shlex
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from omnigraph_credd.core.endpoint import BadUrl, Endpoint, is_url, parse_endpoint, read_url
 from omnigraph_credd.core.secret import wrong_endpoint
@@ -36,8 +36,7 @@ class ChosenBy(enum.Enum):
     """The project file."""
 
 
-@dataclass(frozen=True, slots=True)
-class DeclaredServer:
+class DeclaredServer(NamedTuple):
     name: str
     endpoint: Endpoint
     is_users_own: bool
@@ -46,8 +45,7 @@ class DeclaredServer:
     """Set if that block takes a secret from OMNIGRAPH_BEARER_TOKEN, as migrated ones do."""
 
 
-@dataclass(frozen=True, slots=True)
-class LegacyGraph:
+class LegacyGraph(NamedTuple):
     url: Endpoint
     is_users_own: bool
     variable: str | None
@@ -56,8 +54,7 @@ class LegacyGraph:
     blame: Blame
 
 
-@dataclass(frozen=True, slots=True)
-class Destination:
+class Destination(NamedTuple):
     """A URL, who chose it, and what the config declares there."""
 
     url: Endpoint
@@ -66,8 +63,7 @@ class Destination:
     graph: LegacyGraph | None
 
 
-@dataclass(frozen=True, slots=True)
-class AllowedSecrets:
+class AllowedSecrets(NamedTuple):
     """They are tried in the order of these fields."""
 
     servers_own: bool

@@ -35,9 +35,7 @@ class Session:
     sign_in_cleanup: contextlib.ExitStack[bool | None] = field(default_factory=contextlib.ExitStack)
     gate: GateConnection | None = None
     lease: Lease | None = None
-    sending: contextlib.AbstractAsyncContextManager[None] = field(
-        default_factory=contextlib.nullcontext
-    )
+    sending: trio.Lock = field(default_factory=trio.Lock)
     """A lock, once several tasks may have a reply to send."""
 
     def tell(self, request_id: object, reason: str) -> None:

@@ -109,7 +109,9 @@ class Connections:
         self._services.requests_running += 1
         try:
             reply = await self._answer(session, message)
-            async with session.sending:
+            if session.lease:
+                await _send_in_turn(session, reply)
+            else:
                 await _send(session.socket, reply)
         finally:
             self._services.requests_running -= 1
@@ -156,6 +158,18 @@ async def _receive(sock: trio.socket.SocketType, decoder: frames.Decoder) -> boo
     data = await sock.recv(_CHUNK)
     decoder.feed(data)
     return bool(data)
+
+
+async def _send_in_turn(session: Session, reply: bytes) -> None:
+    """A lease's replies come from several tasks. `acquire` would yield even if nobody sends."""
+    try:
+        session.sending.acquire_nowait()
+    except trio.WouldBlock:
+        await session.sending.acquire()
+    try:
+        await _send(session.socket, reply)
+    finally:
+        session.sending.release()
 
 
 async def _send(sock: socket.socket, data: bytes) -> None:

@@ -17,9 +17,8 @@ from dataclasses import replace
 from omnigraph_credd.config import checkout
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.model import GraphEntry
-from omnigraph_credd.config.servers import Server
 from omnigraph_credd.core import trust
-from omnigraph_credd.core.trust import BEARER_VARIABLE, ChosenBy
+from omnigraph_credd.core.trust import ChosenBy
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.resolve import from_flags
 from omnigraph_credd.resolve.model import Embedded, Target, TargetFlags, UncheckedTarget
@@ -170,20 +169,9 @@ def _describe(target: UncheckedTarget) -> str:
 
 
 def _destination(target: UncheckedTarget, config: Config) -> trust.Destination:
-    server = _declared_server(target.server) if target.server else None
+    server = target.server.declared if target.server else None
     graph = legacy_graph(target.legacy, config) if target.legacy else None
     return trust.Destination(target.url, target.url_by, server, graph)
-
-
-def _declared_server(server: Server) -> trust.DeclaredServer:
-    blames = [source.origin.error for source in server.sources if source.env == BEARER_VARIABLE]
-    return trust.DeclaredServer(
-        name=server.name,
-        endpoint=server.endpoint,
-        is_users_own=server.trusted,
-        has_auth_block=server.auth is not None,
-        names_bearer_variable=blames[0] if blames else None,
-    )
 
 
 def legacy_graph(graph: GraphEntry, config: Config) -> trust.LegacyGraph:

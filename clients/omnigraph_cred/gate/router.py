@@ -57,7 +57,7 @@ class Router:
             raise Refusal(404, "graph not found")
         if match.route.kind == "access":
             return await self._own.access(exchange, match, graph)
-        return await self._forward(exchange, match, graph, url)
+        return await self._judged(exchange, match, graph, url).run()
 
     async def _at_root(self, exchange: Exchange, match: Match) -> None:
         kind = match.route.kind
@@ -72,13 +72,12 @@ class Router:
             await self._authority.judge(exchange, None, match.route.needs({}), final=False)
             for graph in self._link.opened["graphs"]:
                 await self._authority.judge(exchange, graph, needs.DEPLOY_TO_GRAPH)
-        return await self._forward(exchange, match, None, self._relay.upstream.root)
+        return await self._judged(exchange, match, None, self._relay.upstream.root).run()
 
-    async def _forward(self, exchange: Exchange, match: Match, graph: str | None, url: str) -> None:
-        request = JudgedRequest(
-            self._relay, self._authority, self._turns, exchange, match, graph, url
-        )
-        await request.run()
+    def _judged(
+        self, exchange: Exchange, match: Match, graph: str | None, url: str
+    ) -> JudgedRequest:
+        return JudgedRequest(self._relay, self._authority, self._turns, exchange, match, graph, url)
 
     async def pass_on(self, exchange: Exchange, path: RequestPath) -> None:
         """In place of `route`, for a gate whose upstream decides."""

@@ -11,6 +11,7 @@ This guards against a server that is careless. One that means harm has the token
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -63,9 +64,16 @@ class Quotes:
     def _opening(self) -> re.Pattern[bytes]:
         return _pattern(self._text[:_OPENING], rb"(?:%s|\Z)")
 
+    @functools.cached_property
+    def in_lower_case(self) -> Quotes:
+        return Quotes(self._text.lower())
+
+    def may_be_in(self, data: bytes) -> bool:
+        return self._plain_part in data
+
     def replace(self, data: bytes, by: bytes | None = None) -> bytes:
         """Without `by`, the data keeps its length."""
-        if self._plain_part not in data:
+        if not self.may_be_in(data):
             return data
         return self._whole.sub(lambda quote: by or b"*" * len(quote[0]), data)
 
@@ -92,7 +100,6 @@ class Cleaner:
     def __init__(self, token: str | None, *, has_certificate: bool = False) -> None:
         """`token` is the one that we added, and never the caller's own."""
         self._quotes = _quotes_of(token) if token else None
-        self._in_names = _quotes_of(token.lower()) if token else None
         self._has_secret = bool(token) or has_certificate
         self._held = b""
 
@@ -108,19 +115,21 @@ class Cleaner:
     def answer_headers(self, headers: list[Header], *, has_body: bool) -> list[Header]:
         if not self._has_secret:
             return headers
-        codings = {value.lower() for name, value in headers if name == b"content-encoding"}
-        if self._quotes and has_body and codings - {b"identity", b""}:
-            raise Refusal(
-                502,
-                "the upstream encoded its answer unasked, so it cannot be checked for the token; "
-                "have it honour Accept-Encoding: identity",
-            )
-        return [(name, self.text(value)) for name, value in headers if self._may_pass(name)]
-
-    def _may_pass(self, name: bytes) -> bool:
-        """A header's name has been put into lower case, and so has a token that it quotes."""
-        is_quote = self._in_names is not None and self._in_names.replace(name) != name
-        return not is_quote and name not in _SESSION_HEADERS
+        kept = [header for header in headers if header[0] not in _SESSION_HEADERS]
+        if self._quotes is None:
+            return kept
+        for name, value in kept:
+            if has_body and name == b"content-encoding" and value.lower() not in (b"identity", b""):
+                raise Refusal(
+                    502,
+                    "the upstream encoded its answer unasked, so it cannot be checked for the "
+                    "token; have it honour Accept-Encoding: identity",
+                )
+        # A header's name has been put into lower case, and so has a token that it quotes.
+        lowered = self._quotes.in_lower_case
+        if not lowered.may_be_in(b"".join(itertools.chain(*kept)).lower()):
+            return kept
+        return [(name, self.text(value)) for name, value in kept if lowered.replace(name) == name]
 
     def piece(self, piece: bytes, *, is_end: bool) -> bytes:
         """Of the body. What could begin the token is held back until more has come."""

@@ -20,6 +20,7 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_credd.conventions.text import timestamp
 
 _STDERR = 2
+_timestamp = functools.lru_cache(1)(timestamp)
 
 
 class _Log:
@@ -53,7 +54,7 @@ _members_remembered = functools.lru_cache(16)(_members)
 
 
 def _write_members(members: str) -> bool:
-    line = f'{{"time": "{timestamp(time.time())}", {members}}}\n'
+    line = f'{{"time": "{_timestamp(int(time.time()))}", {members}}}\n'
     if _Log.lock is None:
         return _write_line(line.encode())
     fcntl.lockf(_Log.lock, fcntl.LOCK_EX)

@@ -118,8 +118,9 @@ class Relay:
         """`base` is the URL at the upstream that the route lies under."""
         match, is_write = request.match, request.read.is_write
         headers = exchange.headers_to_forward() + permit.headers
-        outbound = Outbound(exchange.method, base, match.rest, headers, request.body, is_write)
-        outbound.caller = permit
+        outbound = Outbound(
+            exchange.method, base, match.rest, headers, request.body, is_write, caller=permit
+        )
         await self.upstream.forward(exchange, outbound, _deprecation(match))
 
     async def forward_unjudged(self, exchange: Exchange, base: str, rest: str, body: bytes) -> None:

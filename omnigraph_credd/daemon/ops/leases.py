@@ -40,7 +40,6 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     lease = session.lease = await services.leases.open(terms, session.peer)
     session.cleanup.callback(services.leases.drop, lease)
     # From now on a reply may be sent out of order, by a task that can outlive the connection.
-    session.sending = trio.Lock()
     session.cleanup.callback(trio.lowlevel.notify_closing, session.socket)
     withheld += await hiding.holding_tokens(variables, credential, services.stores, caller)
     caller.noted.update({"lease": lease.id, "scope": str(terms.scope)})

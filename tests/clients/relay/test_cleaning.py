@@ -81,6 +81,13 @@ def test_a_header_whose_name_quotes_the_token_is_dropped():
     assert Cleaner("Real-Token").answer_headers(headers, has_body=True) == headers[1:]
 
 
+@pytest.mark.parametrize("token", ["Real-Token", "T"])
+def test_a_headers_value_is_masked_whatever_the_tokens_case(token):
+    headers = [(b"x-seen", f"Bearer {token}".encode())]
+    ((_, value),) = Cleaner(token).answer_headers(headers, has_body=True)
+    assert value.endswith(b"*" * len(token))
+
+
 def test_a_session_is_dropped_if_a_secret_of_ours_may_have_earned_it():
     headers = [(b"set-cookie", b"a=b"), (b"authorization", b"Bearer renewed"), (b"etag", b"e")]
     for cleaner in (Cleaner("T"), Cleaner(None, has_certificate=True)):

@@ -129,6 +129,7 @@ def test_a_url_with_two_readings_is_refused(url, problem):
         ("http://127.0.0.1", "http://127.0.0.1"),
         ("http://B\u00dcCHER.test", "http://xn--bcher-kva.test"),
         ("http://h.test/../a.b/./c/..//", "http://h.test/a.b"),
+        ("http://h.test/./", "http://h.test"),
         ("http://h.test/a.b/c/", "http://h.test/a.b/c"),
         ("http://h.test/%3b%21%24%26%27%28%29%2a%2b%2c%3d%3a%40", "http://h.test/;!$&'()*+,=:@"),
         ("http://h.test/\u00e9%2f", "http://h.test/%C3%A9%2F"),

@@ -1,5 +1,3 @@
-import dataclasses
-
 import pytest
 
 from omnigraph_credd.core import trust
@@ -32,7 +30,7 @@ def to(server=None, graph=None, *, url=URL, by=ChosenBy.PROGRAM):
 def allowed(destination, active=None):
     """The kinds of secret that may go there, and `refusal` if one follows them."""
     found = trust.allowed_secrets(destination, active)
-    return [field.name for field in dataclasses.fields(found) if getattr(found, field.name)]
+    return [name for name, value in found._asdict().items() if value]
 
 
 def refusal(destination, active=None):

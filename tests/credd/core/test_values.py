@@ -2,11 +2,11 @@ import dataclasses
 
 import pytest
 
-from omnigraph_credd.core import scope, secret, trust
+from omnigraph_credd.core import scope, secret
 
 VALUES = [
     value
-    for module in (scope, secret, trust)
+    for module in (scope, secret)
     for value in vars(module).values()
     if dataclasses.is_dataclass(value)
 ]
