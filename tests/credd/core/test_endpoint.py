@@ -223,6 +223,10 @@ def test_plain_http_is_secure_only_on_loopback(url, is_loopback, is_secure):
     assert (parse_url(url).is_loopback, parse_url(url).is_secure) == (is_loopback, is_secure)
 
 
+def test_an_origin_has_no_path():
+    assert parse_url("http://h.test:1/a/b").origin == parse_url("http://h.test:1")
+
+
 def test_a_name_is_told_from_a_url():
     assert is_url("ftp://h") and not is_url("prod/kb")
 
