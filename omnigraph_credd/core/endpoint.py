@@ -6,7 +6,6 @@ our reading and sent by someone else's.
 
 from __future__ import annotations
 
-import functools
 import ipaddress
 import re
 from typing import NamedTuple
@@ -117,7 +116,6 @@ def parse_url(url: str) -> Endpoint:
     return Endpoint(scheme, _host(address[1]), _port(address[2], scheme), _path(path))
 
 
-@functools.lru_cache
 def parse_endpoint(url: str) -> Endpoint:
     """A server's declared address, which has nothing after its path and no password."""
     endpoint = parse_url(url)

@@ -23,8 +23,9 @@ def stored_token(server: Server, entry: Entry) -> BoundSecret:
     """A login that `omnigraph` stored has no endpoint, and belongs to the server of its name."""
     what = f"the stored token for '{server.name}'"
     token = clean_token(entry.token or "", what, "log in again", "damaged_store")
-    recorded = entry.endpoint
-    return token.bound_to(server.endpoint if recorded is None else read_endpoint(recorded, what))
+    if entry.endpoint is None or is_bound_to(entry, server):
+        return token.bound_to(server.endpoint)
+    return token.bound_to(read_endpoint(entry.endpoint, what))
 
 
 def for_its_issuer(secret: Secret, entry: Entry) -> BoundSecret:
@@ -38,7 +39,8 @@ def is_bound_to(entry: Entry, server: Server) -> bool:
 
 def check_binding(name: str, entry: Entry, server: Server) -> None:
     """Raise unless the entry stored as `name` is unbound, or is bound to `server`."""
-    trust.check_login(name, entry.endpoint, server.name, server.endpoint)
+    if not is_bound_to(entry, server):
+        trust.check_login(name, entry.endpoint, server.name, server.endpoint)
     if not is_for_client(entry, server.oauth):
         raise login_required(
             name, f"the login for '{name}' was made for another issuer, client or method"
