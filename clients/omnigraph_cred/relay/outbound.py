@@ -20,13 +20,12 @@ NOT_FORWARDED = HOP_BY_HOP | frozenset(
 
 def without(headers: Sequence[Header], dropped: frozenset[bytes]) -> list[Header]:
     """Less `dropped` and what `Connection` names. CGI-style servers read `_` as `-`."""
-    kept = [header for header in headers if header[0].replace(b"_", b"-") not in dropped]
+    named: set[bytes] = set()
     for key, value in headers:
         # The usual value names only a header that is dropped in any case.
         if key == b"connection" and value != b"keep-alive":
-            named = [word.strip() for word in value.lower().split(b",")]
-            kept = [header for header in kept if header[0] not in named]
-    return kept
+            named.update(word.strip() for word in value.lower().split(b","))
+    return [h for h in headers if h[0].replace(b"_", b"-") not in dropped and h[0] not in named]
 
 
 @dataclass(slots=True)
