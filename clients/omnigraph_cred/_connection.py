@@ -198,7 +198,7 @@ class Connection:
         if sock is None:
             from omnigraph_cred._starter import start_daemon
 
-            sock = start_daemon(self.home, self.path, try_connect, allowed=self._may_start)
+            sock = start_daemon(self.home, self.path, try_connect, allowed=self._start)
         self._socket, self._timeout = sock, None
         self._decoder = frames.Decoder(is_brief=self._is_brief)
         return sock

@@ -62,6 +62,11 @@ class Destination(NamedTuple):
     server: DeclaredServer | None
     graph: LegacyGraph | None
 
+    @property
+    def own_server(self) -> DeclaredServer | None:
+        """Its server, unless only the project file declares that."""
+        return self.server if self.server and self.server.is_users_own else None
+
 
 class AllowedSecrets(NamedTuple):
     """They are tried in the order of these fields."""
@@ -76,13 +81,13 @@ class AllowedSecrets(NamedTuple):
 
 def allowed_secrets(to: Destination, active: str | None) -> AllowedSecrets:
     """`active` is the name or URL of the active server, in which a checkout has no say."""
-    server = to.server if to.server and to.server.is_users_own else None
+    server = to.own_server
     if server and not server.endpoint.covers(to.url):
         raise wrong_endpoint(server.endpoint, to.url)
     try:
         if server and server.has_auth_block:
             return _from_auth_block(server, to, active)
-        return _from_login_or_variable(server is not None, to, active)
+        return _from_login_or_variable(to, active)
     except CredError as refusal:
         has_login = server is not None and not server.has_auth_block
         return AllowedSecrets(servers_own=has_login, refusal=refusal.copy())
@@ -95,7 +100,8 @@ def _from_auth_block(server: DeclaredServer, to: Destination, active: str | None
     return AllowedSecrets(servers_own=True)
 
 
-def _from_login_or_variable(is_own: bool, to: Destination, active: str | None) -> AllowedSecrets:
+def _from_login_or_variable(to: Destination, active: str | None) -> AllowedSecrets:
+    is_own = to.own_server is not None
     is_active = active is not None and _is_active(to, active)
     if to.server and not is_own and not is_active:
         raise refuse_project_server(to.server.name, to.server.endpoint)
@@ -109,7 +115,7 @@ def _from_login_or_variable(is_own: bool, to: Destination, active: str | None) -
 
 
 def _is_active(to: Destination, active: str) -> bool:
-    server = to.server if to.server and to.server.is_users_own else None
+    server = to.own_server
     if not is_url(active):
         return server is not None and server.name == active.strip()
     url = read_url(active, "OMNIGRAPH_SERVER")

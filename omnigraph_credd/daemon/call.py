@@ -36,7 +36,7 @@ class Session:
     gate: GateConnection | None = None
     lease: Lease | None = None
     sending: trio.Lock = field(default_factory=trio.Lock)
-    """A lock, once several tasks may have a reply to send."""
+    """Taken only on a lease's connection, where several tasks may have a reply to send."""
 
     def tell(self, request_id: object, reason: str) -> None:
         """The frame is so short that a Unix socket takes all of it or, if it is full, none."""

@@ -183,3 +183,21 @@ async def until_actor(local, token, expected):
         return await actor(local, token) == expected
 
     await until(reached)
+
+
+_IGNORING = """
+from omnigraph_credd import __main__
+from omnigraph_credd.gate.shared import SharedGate
+real = SharedGate.open
+def ignoring(request, *rest):
+    request.{field} = {absent}
+    return real(request, *rest)
+SharedGate.open = ignoring
+__main__.main()
+"""
+
+
+def start_daemon_that_ignores(home, field, absent):
+    """As one does that is older than this field of `gate_open`."""
+    daemon = home.spawn("python", "-c", _IGNORING.format(field=field, absent=absent))
+    assert "listens" in daemon.stderr.readline()

@@ -10,7 +10,7 @@ import pytest
 
 from omnigraph_cred import Client, ConfigError, UnavailableError
 from tests.support.fleet import Fleet
-from tests.support.gate import policy, serve_kb, tokens_for, until
+from tests.support.gate import policy, serve_kb, start_daemon_that_ignores, tokens_for, until
 from tests.support.home import free_port, wait_for, write
 
 
@@ -209,19 +209,9 @@ def test_a_graph_may_go_while_the_daemon_is_away(home):
 
 def test_a_daemon_that_cannot_check_the_earlier_gate_is_not_believed(home):
     serve_kb(home, ada="export")
-    older = """
-from omnigraph_credd import __main__
-from omnigraph_credd.gate.shared import SharedGate
-real = SharedGate.open
-def ignoring_earlier(request, *rest):
-    request.earlier = None
-    return real(request, *rest)
-SharedGate.open = ignoring_earlier
-__main__.main()
-"""
     with Client(env=home.environment()) as client:
         assert may_read(client) == "deny"
         home.kill()
-        assert "listens" in home.spawn("python", "-c", older).stderr.readline()
+        start_daemon_that_ignores(home, "earlier", None)
         with pytest.raises(UnavailableError, match="too old"):
             may_read(client)

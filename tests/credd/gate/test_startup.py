@@ -7,7 +7,15 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 from omnigraph_cred import Client, NotFoundError
-from tests.support.gate import PREFIX, Gate, cluster_files, policy, serve_kb, tokens_for
+from tests.support.gate import (
+    PREFIX,
+    Gate,
+    cluster_files,
+    policy,
+    serve_kb,
+    start_daemon_that_ignores,
+    tokens_for,
+)
 from tests.support.home import wait_for, write
 
 UPSTREAM = "http://127.0.0.1:9"
@@ -113,17 +121,7 @@ async def test_that_flag_is_refused_where_it_could_not_hold(local):
 
 
 def test_a_daemon_that_ignores_that_flag_is_not_believed(home):
-    older = """
-from omnigraph_credd import __main__
-from omnigraph_credd.gate.shared import SharedGate
-real = SharedGate.open
-def ignoring_the_flag(request, *rest):
-    request.no_reads_without_policy = False
-    return real(request, *rest)
-SharedGate.open = ignoring_the_flag
-__main__.main()
-"""
-    assert "listens" in home.spawn("python", "-c", older).stderr.readline()
+    start_daemon_that_ignores(home, "no_reads_without_policy", False)
     for command in ("check", "explain", "serve"):
         arguments = (command, "--upstream", UPSTREAM, NO_READS)
         done = home.cred(*arguments, program="omnigraph-gate", env={PREFIX: "T"}, input="T")
