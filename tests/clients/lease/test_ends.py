@@ -103,6 +103,28 @@ def test_a_slow_source_holds_up_no_question_and_no_end(home, upstream, cause):
     slow.unlink()
 
 
+COUNTING = """
+import sys
+from omnigraph_cred import _connection, _launch
+usual = _connection.try_connect
+def counted(path):
+    print("connects", file=sys.stderr)
+    return usual(path)
+_connection.try_connect = counted
+# After a second, the lease asks for its credential again.
+sys.argv += ["agent", "--graph", "prod/kb", "--no-sandbox", "--", "sh", "-c", "sleep 1.1; omnigraph-cred api /schema"]
+sys.exit(_launch.main())
+"""
+
+
+def test_questions_the_credential_and_the_end_share_one_connection(home, upstream):
+    home.login(url=upstream.url)
+    done = home.run("python", "-c", COUNTING)
+    assert done.returncode == 0, done.stderr
+    assert upstream.requests[-1].path == "/graphs/kb/schema"
+    assert done.stderr.count("connects") == 1
+
+
 def test_neither_an_unlock_a_new_login_nor_a_new_daemon_brings_it_back(home, upstream, lend):
     locked = lend()
     home.ok("lock")
