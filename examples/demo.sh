@@ -69,7 +69,7 @@ show endpoint_mismatch "omnigraph-cred audit"
 
 say "The rest uses a stand-in for an OmniGraph server."
 : > upstream.log; : > gate.log
-python "$examples/upstream.py" 0 upstream-token > upstream.log &
+python "$examples/graph_server.py" 0 upstream-token > upstream.log &
 servers=$!
 show "Logged in" "echo upstream-token | omnigraph-cred login backend --store file --url $(url_in upstream.log)"
 
@@ -78,12 +78,29 @@ sandbox=$(omnigraph-cred doctor | grep -A1 '^warning sandbox' || true)
 if [ -z "$sandbox" ]; then
   mkdir checkout && cp "$examples/my-agent" checkout && cd checkout
   show "" "omnigraph-cred agent --graph backend/kb --write triage --for 1h -- ./my-agent"
-  expect "pass --branch triage" "No such file" "2 allowed, 1 refused" "has 1 commit"
+  expect "pass --branch triage" "No such file" "3 allowed, 1 refused" "has 2 commits"
   case "$output" in *upstream-token*) echo "demo: the agent saw the real token" >&2; exit 1 ;; esac
   cd ..
 else
   printf 'Skipped, because the sandbox does not work here:\n%s\n' "$sandbox"
+  say "So the same work is done here without it."
+  cp "$examples/my-agent" .
+  show "has 2 commits" "omnigraph-cred agent --graph backend/kb --write triage --no-sandbox -- ./my-agent work"
 fi
+
+say "Meanwhile, someone else adds a person to main."
+show add_person "omnigraph-cred mutate add_person --graph backend/kb --params '{\"name\": \"Edsger\"}'"
+
+say "Review the agent's branch. It shows what a merge would change, so Edsger is not in it."
+show "triage" "omnigraph-cred branches --graph backend/kb"
+show "" "omnigraph-cred review triage --graph backend/kb"
+expect "+ Person Grace" "born 1816 → 1815"
+case "$output" in *Edsger*) echo "demo: the review shows a change of main's" >&2; exit 1 ;; esac
+
+say "Merge just what was reviewed."
+show "Merged 2 commits" "omnigraph-cred merge triage --graph backend/kb --delete"
+show "" "omnigraph-cred query people --graph backend/kb"
+expect Grace Edsger 1815
 
 say "Now a gate in front of that server. It has tokens for ada and bob."
 cp "$examples"/gate/*.yaml .

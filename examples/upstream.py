@@ -15,6 +15,7 @@ import time
 from dataclasses import dataclass
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl
 
 QUERIES = [
     {"name": "people", "tool_name": "people", "mutation": False, "params": []},
@@ -87,6 +88,8 @@ class Upstream(ThreadingHTTPServer):
     """`script` may return (status, body[, headers]), a function that takes over, or None."""
 
     request_queue_size = 256
+    lists_commits = False
+    """Whether it lists them even if there are none."""
 
     def __init__(self, port=0, token=None, tls=None):
         super().__init__(("127.0.0.1", port), _Handler)
@@ -117,11 +120,16 @@ class Upstream(ThreadingHTTPServer):
             return 200, ROWS
         if path in ("/mutate", "/change", "/queries/add_person"):
             return 200, CHANGED | {"branch": self._commit(seen)}
-        if (seen.method, path) == ("GET", "/commits") and self.commits:
-            return 200, {"commits": self.commits}
+        if (seen.method, path) == ("GET", "/commits") and (self.commits or self.lists_commits):
+            return 200, {"commits": self.commits_on(seen)}
         if re.fullmatch("/queries/[^/]+", path):
             return 404, {"error": "stored query not found", "code": "not_found"}
         return 200, {"path": seen.path, "actor": seen.headers.get("x-omnigraph-actor")}
+
+    def commits_on(self, seen):
+        """Those of the branch that a request names, and those of main, which it has inherited."""
+        branch = dict(parse_qsl(seen.path.partition("?")[2])).get("branch")
+        return [each for each in self.commits if each.get("graph_branch") in (branch, None)]
 
     def _commit(self, seen):
         """Notes a commit on the branch that a mutation names, and returns that branch."""
@@ -157,9 +165,13 @@ class Upstream(ThreadingHTTPServer):
         self.hang_up()
 
 
-if __name__ == "__main__":
+def main(kind):
     port, token = [*sys.argv[1:], None, None][:2]
-    server = Upstream(int(port or 9000), token)
+    server = kind(int(port or 9000), token)
     print(server.url, flush=True)
     with contextlib.suppress(KeyboardInterrupt):
         server.serve_forever()
+
+
+if __name__ == "__main__":
+    main(Upstream)

@@ -54,6 +54,10 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     return shown if len(ordered) <= most else f"{shown} and {len(ordered) - most} more"
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def timestamp(seconds: float) -> str:
     """Unix time as every log and reply of ours writes it (RFC 3339, in UTC)."""
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

@@ -13,6 +13,9 @@ SHORTEST_SOUGHT = 8
 GATE_TOKENS_PREFIX = "OMNIGRAPH_SERVER_BEARER_"
 GATE_TOKENS_FILE = "OMNIGRAPH_SERVER_BEARER_TOKENS_FILE"
 NO_UNLOCK = "OMNIGRAPH_CREDD_NO_UNLOCK"
+LEASE_ID = "OMNIGRAPH_LEASE"
+LEASE_TARGET = "OMNIGRAPH_MERGE_TARGET"
+"""Under a lease: its id, and the branch that its own is meant to be merged into."""
 BUS_VARIABLES = ("DBUS_SESSION_BUS_ADDRESS", "XDG_RUNTIME_DIR")
 
 # What it takes to find the caller's keychain and fallback config, and to know if a prompt is seen.

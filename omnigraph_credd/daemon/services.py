@@ -19,6 +19,7 @@ from omnigraph_credd.gate.shared import SharedGate
 from omnigraph_credd.git.credentials import GitCredentials
 from omnigraph_credd.host.caller import Caller, Epoch
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.leases.branches import BranchRecords
 from omnigraph_credd.leases.lease import Lease, LeaseTable
 from omnigraph_credd.logins import logout
 from omnigraph_credd.logins.unlocking import VaultDialog
@@ -67,6 +68,7 @@ class Services:
         self.gates: dict[str, SharedGate] = {}
         self.contracts = KnownContracts(clock)
         self.leases = LeaseTable(home / "state" / "leases", clock, self._audit_end)
+        self.branches = BranchRecords(home / "state" / "branches.json")
 
     def _audit_end(self, lease: Lease) -> None:
         self.audit.write(lease.holder, "lease_end", str(lease.ended_by), lease.notes())

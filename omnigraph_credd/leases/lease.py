@@ -18,6 +18,7 @@ import trio
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.text import timestamp
+from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.core.scope import Intent, Scope
 from omnigraph_credd.host.caller import Epoch, Notes, Peer
 from omnigraph_credd.host.clock import Clock
@@ -26,6 +27,8 @@ from omnigraph_credd.leases.log_file import LeaseLogFile, unknown_lease
 from omnigraph_credd.resolve.model import Target
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import (
+    BranchWriter,
+    LeaseAnswered,
     LeaseEnd,
     LeaseEndReply,
     LeaseJudge,
@@ -84,6 +87,7 @@ class Lease:
         self.terms = terms
         self.holder = holder
         self.ended_by: LeaseEnd | None = None
+        self.has_written = False
         self._log = log
         self._clock = clock
         self._on_end = on_end
@@ -91,6 +95,7 @@ class Lease:
         self._has_ended = trio.Event()
         self._allowed = 0
         self._refused = 0
+        self._unanswered: set[int] = set()
 
     def judge(self, request: LeaseJudge) -> LeaseJudgeReply:
         """A refusal is always logged. Allowing is logged when the question is `final`."""
@@ -110,9 +115,19 @@ class Lease:
         if forbidden:
             self._record(request, forbidden.what)
             return {"outcome": "deny", "reason": scope.explain(forbidden)}
-        if request.final:
-            self._record(request, None)
-        return {"outcome": "allow", "reason": None}
+        if not request.final:
+            return {"outcome": "allow", "reason": None}
+        entry = self._record(request, None)
+        self._unanswered.add(entry)
+        self.has_written |= any(need["action"] == "change" for need in request.needs)
+        return {"outcome": "allow", "reason": None, "entry": entry}
+
+    def note_answer(self, request: LeaseAnswered) -> None:
+        if request.entry not in self._unanswered:
+            raise CredError("bad_request", "no request waits at that entry", "send each only once")
+        self._unanswered.remove(request.entry)
+        if request.status:
+            self._log.fill_in_status(request.entry, request.status)
 
     def note_refusal(self, request: LeaseRefused) -> None:
         """For a request that the relay turned away before it could ask about it."""
@@ -120,9 +135,9 @@ class Lease:
         reason = "the lease had ended" if request.status == 401 else f"HTTP {request.status}"
         self._record(unjudged, reason)
 
-    def _record(self, request: LeaseJudge, refused_for: str | None) -> None:
+    def _record(self, request: LeaseJudge, refused_for: str | None) -> int:
         branches = (need.get("target") or need.get("branch") for need in request.needs)
-        self._log.write(
+        entry = self._log.write(
             time=timestamp(self._clock.wall()),
             route=request.route,
             query=request.query,
@@ -136,6 +151,7 @@ class Lease:
             self._refused += 1
         else:
             self._allowed += 1
+        return entry
 
     def end(self, cause: LeaseEnd) -> LeaseEndReply:
         """The first cause stands."""
@@ -208,6 +224,14 @@ class LeaseTable:
     def running(self) -> list[Lease]:
         self.tidy()
         return [lease for lease in self._held.values() if lease.ended_by is None]
+
+    def writers_on(self, graph: Endpoint) -> list[BranchWriter]:
+        """The leases that can still change a branch of that graph."""
+        return [
+            {"lease": lease.id, "branch": lease.terms.scope.write}
+            for lease in self.running()
+            if lease.terms.scope.write and lease.terms.target.url == graph
+        ]
 
     def tidy(self) -> None:
         for lease in self._held.values():

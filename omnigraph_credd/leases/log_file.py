@@ -2,6 +2,9 @@
 
 It is handed no parameter and no body. It is never rotated, so an agent cannot push out the record
 of what it did. Instead, the logs of the oldest leases are removed as new ones begin.
+
+A line is written before its request is sent. It ends in `"status":null`, and the server's status
+later takes the place of those four letters.
 """
 
 from __future__ import annotations
@@ -25,6 +28,7 @@ _VERSION = 1
 _ID = re.compile("[0-9a-f]{8}")
 _PAGE = 256 * 1024
 _LONGEST_VALUE = 256
+_AFTER_STATUS = b"null}\n"
 
 
 def unknown_lease(problem: str) -> CredError:
@@ -37,28 +41,39 @@ class LeaseLogFile:
     def __init__(self, folder: Path) -> None:
         """Starts the log of a new lease, and picks an id that no kept log has. Blocks."""
         self._is_mid_line = False
+        self._size = 0
         while True:
             self.id = secrets.token_hex(4)
             self._path = folder / f"{self.id}.log"
             try:
                 make_private_folder(str(folder))
-                flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_EXCL
+                flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
                 self._descriptor = os.open(self._path, flags, 0o600)
                 return
             except OSError as error:
                 if not os.path.lexists(self._path):
                     raise files.failure("write", self._path, error) from None
 
-    def write(self, **fields: str | None) -> None:
-        """Raises if the line cannot be written. The request must then not go on."""
+    def write(self, **fields: str | None) -> int:
+        """Returns the place of the line's status. If this raises, the request must not go on."""
         shortened = {name: value and value[:_LONGEST_VALUE] for name, value in fields.items()}
-        line = json.dumps({"v": _VERSION, **shortened}, separators=(",", ":")) + "\n"
+        record = {"v": _VERSION, **shortened, "status": None}
+        line = json.dumps(record, separators=(",", ":")) + "\n"
         # A line that a full disk cut short must not swallow the next.
         rest = (b"\n" if self._is_mid_line else b"") + line.encode()
         try:
             while rest:
-                rest = rest[os.write(self._descriptor, rest) :]
+                written = os.write(self._descriptor, rest)
+                self._size += written
+                rest = rest[written:]
                 self._is_mid_line = bool(rest)
+        except OSError as error:
+            raise files.failure("write", self._path, error) from None
+        return self._size - len(_AFTER_STATUS)
+
+    def fill_in_status(self, place: int, status: int) -> None:
+        try:
+            os.pwrite(self._descriptor, b"%-4d" % status, place)
         except OSError as error:
             raise files.failure("write", self._path, error) from None
 

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from typing import Any, Self
+
     from omnigraph_credd.wire.messages import Error
 
 RESTART = "run: omnigraph-cred daemon restart"
@@ -17,9 +19,10 @@ class CredError(Exception):
 
     exit_code = 1
 
-    def __new__(cls, code: str, message: str, hint: str = "") -> CredError:
-        kind = _KINDS.get(code, cls) if cls is CredError else cls
-        return super().__new__(kind, code, message, hint)
+    def __new__(cls, code: str, message: str, hint: str = "") -> Self:
+        kind: Any = _KINDS.get(code, cls) if cls is CredError else cls
+        error: Self = super().__new__(kind, code, message, hint)
+        return error
 
     def __init__(self, code: str, message: str, hint: str = "") -> None:
         self.code = code
@@ -44,13 +47,13 @@ class UsageError(CredError):
 
 
 class NotFoundError(CredError):
-    """There is no such credential, server, graph or lease."""
+    """There is no such credential, server, graph, branch or lease."""
 
     exit_code = 3
 
 
 class RefusedError(CredError):
-    """A secret may exist, but it is not safe to release."""
+    """It is not safe to release that secret, or to merge or discard that branch."""
 
     exit_code = 4
 
@@ -88,16 +91,20 @@ _KINDS: dict[str, type[CredError]] = {
     "unknown_server": NotFoundError,
     "unknown_graph": NotFoundError,
     "unknown_lease": NotFoundError,
+    "unknown_branch": NotFoundError,
     "endpoint_mismatch": RefusedError,
     "untrusted": RefusedError,
     "ambiguous": RefusedError,
     "insecure_permissions": RefusedError,
+    "branch_moved": RefusedError,
+    "branch_in_use": RefusedError,
     "locked": LockedError,
     "login_required": LockedError,
     "bad_config": ConfigError,
     "damaged_store": ConfigError,
     "unavailable": UnavailableError,
     "remote_error": RemoteError,
+    "merge_conflict": RemoteError,
 }
 
 

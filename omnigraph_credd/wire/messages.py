@@ -958,6 +958,8 @@ RequestKind = Literal["public", "catalog", "schema", "stored", "inline", "other"
 class LeaseJudgeReply(TypedDict):
     outcome: Literal["allow", "deny", "no_graph", "ended"]
     reason: str | None
+    entry: NotRequired[int]
+    """Its line in the lease's log, for `LeaseAnswered`."""
 
 
 class LeaseJudge(Request[LeaseJudgeReply], kw_only=True):
@@ -969,6 +971,11 @@ class LeaseJudge(Request[LeaseJudgeReply], kw_only=True):
     graph: str | None = None
     needs: tuple[NeedFields, ...] = ()
     final: bool = True
+
+
+class LeaseAnswered(Request[Empty], kw_only=True):
+    entry: int
+    status: Annotated[int, Meta(ge=100, le=999)] | None = None
 
 
 class LeaseRefused(Request[Empty], kw_only=True):
@@ -1031,6 +1038,62 @@ class LeaseLogReply(TypedDict):
 class LeaseLog(Request[LeaseLogReply], kw_only=True):
     lease: str
     offset: Annotated[int, Meta(ge=0, lt=2**62)] = 0
+
+
+# What is known of a graph's branches.
+
+
+class ReviewFields(TypedDict):
+    target: str
+    commit: str
+    conflicts: str
+    """A digest of the conflicts that were shown."""
+
+
+class BranchFields(TypedDict):
+    name: str
+    lease: str | None
+    """The last one that made or wrote it."""
+    base: str | None
+    """The branch that a lease made it from."""
+    start: str | None
+    """The commit at which it was made, by which a later branch of that name is told apart."""
+    scratch_of: int | None
+    """If it is a review's scratch branch, the process that made it."""
+    reviews: list[ReviewFields]
+
+
+class BranchWriter(TypedDict):
+    lease: str
+    branch: str
+
+
+class BranchesReply(TypedDict):
+    branches: list[BranchFields]
+    writers: list[BranchWriter]
+
+
+class Branches(Request[BranchesReply], kw_only=True):
+    url: str
+
+
+class BranchRequest(Request[Empty], kw_only=True):
+    url: str
+    name: Annotated[str, Meta(max_length=1024)]
+
+
+class BranchMade(BranchRequest, kw_only=True):
+    base: str | None = None
+    start: str | None = None
+    is_scratch: bool = False
+
+
+class BranchReviewed(BranchRequest, kw_only=True):
+    review: ReviewFields
+
+
+class BranchGone(BranchRequest):
+    pass
 
 
 # Policies and bundles.

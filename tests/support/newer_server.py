@@ -92,6 +92,7 @@ class NewerServer(Upstream):
     """`ran` has the requests that passed every check. Setting `contract` upgrades it."""
 
     actor = "gate"
+    lists_commits = True
     graphs = ("hr", "kb")
 
     def __init__(self, contract="0.14", **options):
@@ -134,8 +135,8 @@ class NewerServer(Upstream):
         parameters = dict(parse_qsl(seen.path.partition("?")[2]))
         if path.endswith("/access"):
             return 200, self._access(path.split("/")[2], parameters)
-        if (seen.method, path.rpartition("/")[2]) == ("GET", "commits"):
-            return 200, {"commits": self._unpublished.get(parameters.get("listing"), self.commits)}
+        if path.endswith("/commits") and parameters.get("listing") in self._unpublished:
+            return 200, {"commits": self._unpublished[parameters["listing"]]}
         return super().usual_answer(seen)
 
     def _access(self, graph, parameters):

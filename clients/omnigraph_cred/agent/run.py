@@ -9,6 +9,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
@@ -25,6 +26,7 @@ from omnigraph_cred.sandbox.bubblewrap import Sandbox
 from omnigraph_cred.sandbox.plan import Layout, TrustedPrograms
 from omnigraph_credd.conventions.releases import MCP_BRANCH, MCP_GRAPH, PROGRAM, is_path_to_program
 from omnigraph_credd.conventions.system import forbid_tracing
+from omnigraph_credd.conventions.variables import LEASE_ID, LEASE_TARGET
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
@@ -32,7 +34,7 @@ _WATCH_SECONDS = 0.1
 _SUMMARY_SECONDS = 15
 _SHOWN_WORDS, _SHOWN_LENGTH = 32, 200
 # These would name another graph or branch than the lease's.
-_DROPPED = ("OMNIGRAPH_PROFILE", MCP_GRAPH, MCP_BRANCH)
+_DROPPED = ("OMNIGRAPH_PROFILE", MCP_GRAPH, MCP_BRANCH, LEASE_TARGET)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,8 +49,17 @@ class AgentFlags:
     has_sandbox: bool
 
 
-def run(flags: AgentFlags) -> int:
-    """The command's status, negative for a signal."""
+class Ending(NamedTuple):
+    status: int
+    """The command's, negative for a signal."""
+    opened: op.LeaseOpenReply
+    target: str | None
+    """The branch that the written one is meant to be merged into."""
+    search_path: str | None
+    """PATH, without the folders that the command could write."""
+
+
+def run(flags: AgentFlags) -> Ending:
     _fill_closed_streams()
     forbid_tracing()
     layout = _layout_for(flags) if flags.has_sandbox else None
@@ -71,10 +82,12 @@ def run(flags: AgentFlags) -> int:
     except CredError:
         daemon.call_bare(op.LeaseClose)
         raise
-    outcome = trio.run(_AgentRun(flags, lease, listener, sandbox).run)
+    relay = LeaseRelay(listener, lease)
+    outcome = trio.run(_AgentRun(flags, lease, listener, relay, sandbox).run)
     if isinstance(outcome, CredError):
         raise outcome
-    return outcome
+    target = relay.branch.target if relay.branch else None
+    return Ending(outcome, opened, target, own_env.get("PATH"))
 
 
 def _fill_closed_streams() -> None:
@@ -132,6 +145,7 @@ class _AgentRun:
         flags: AgentFlags,
         lease: LeaseConnection,
         listener: LoopbackListener,
+        relay: LeaseRelay,
         sandbox: Sandbox | None,
     ) -> None:
         self._flags = flags
@@ -139,7 +153,7 @@ class _AgentRun:
         self._opened = lease.opened
         self._listener = listener
         self._sandbox = sandbox
-        self._relay = LeaseRelay(listener, lease)
+        self._relay = relay
         self._exposed: Path | None = None
 
     async def run(self) -> int | CredError:
@@ -183,13 +197,16 @@ class _AgentRun:
         return status
 
     async def _make_branch(self) -> None:
-        scope = self._lease.scope
-        if scope.write is None:
+        branch = self._relay.branch
+        if branch is None:
             return
         if self._sandbox:
             self._sandbox.try_out()  # A command that cannot run should leave no branch behind.
-        if await self._relay.graph.make_branch(scope.write, scope.branch, scope.snapshot):
-            _report.remark(f"Made the branch '{scope.write}'.")
+        is_new = await branch.make()
+        if is_new:
+            _report.remark(f"Made the branch '{branch.name}'.")
+        for warning in await branch.look(is_new=is_new):
+            _report.warn(warning)
 
     def _announce(self) -> None:
         allowed, until = self._opened["scope"]["text"], self._opened["expires_at"]
@@ -203,6 +220,9 @@ class _AgentRun:
         url = self._listener.url_for(opened["url"], opened["root"])
         env = {name: value for name, value in inherited.items() if name not in _DROPPED}
         env |= opened["variables"] | environment.proxy_variables(url, self._listener.token)
+        env[LEASE_ID] = self._lease.id
+        if self._relay.branch:
+            env[LEASE_TARGET] = self._relay.branch.target
         with contextlib.ExitStack() as stack:
             stack.enter_context(process.lending_terminal())
             if self._sandbox:
@@ -232,21 +252,21 @@ class _AgentRun:
             return self._lease.reason
 
     async def _sum_up(self, reason: str) -> None:
-        graph, tally, branch = self._relay.graph, self._relay.tally, self._lease.scope.write
+        graph, tally, branch = self._relay.graph, self._relay.tally, self._relay.branch
         for warning in self._lease.warnings:
             _report.warn(warning)
         commits, unpublished = None, []
         if branch and tally.writes:
             with trio.move_on_after(_SUMMARY_SECONDS):
-                commits = await graph.commits_on(branch)
-                unpublished = await graph.unpublished_on(branch)
+                commits = await branch.unmerged()
+                unpublished = await graph.unpublished_on(branch.name)
         summary = Summary(
             opened=self._opened,
             reason=reason,
             tally=tally,
             commits=commits,
             unpublished=unpublished,
-            can_diff=graph.has_route("/branches/diff"),
+            target=branch.target if branch else None,
             config=self._flags.target.get("config"),
         )
         if _report.OutputMode.json:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import json
 import shlex
 from dataclasses import dataclass
 from urllib.parse import urlencode
 
-from omnigraph_cred.lease.graph import Commit
 from omnigraph_cred.lease.relay import Tally
+from omnigraph_cred.omnigraph_api.history import Commit
 from omnigraph_credd.conventions.releases import MAIN
+from omnigraph_credd.conventions.text import counted
 from omnigraph_credd.wire import op
 
 _COMMITS_SHOWN = 10
-_LABELS = {"log": "Requests:", "commits": "Commits:", "review": "Review:", "merge": "Merge:"}
+_LABELS = {"log": "Requests:", "review": "Review:", "merge": "Merge:", "discard": "Discard:"}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -22,9 +22,10 @@ class Summary:
     reason: str
     tally: Tally
     commits: list[Commit] | None
-    """On the branch that was written. None if they could not be listed."""
+    """The unmerged ones of the branch that was written. None if they could not be listed."""
     unpublished: list[Commit]
-    can_diff: bool
+    target: str | None
+    """The branch that the written one is meant to be merged into."""
     config: str | None
     """The project file that the user named."""
 
@@ -33,12 +34,6 @@ class Summary:
         """An empty list of commits proves nothing: a write may be still running, or unlisted."""
         tally = self.tally
         return tally.writes > tally.rejected_writes or (tally.writes > 0 and self.commits != [])
-
-    @property
-    def _merge_target(self) -> str:
-        """The branch that the written one was made from, as far as can be told."""
-        pinned, written = self.opened["scope"]["branch"], self.opened["scope"]["write"]
-        return pinned if pinned and pinned != written else MAIN
 
     def as_json(self) -> dict[str, object]:
         tally = self.tally
@@ -49,73 +44,78 @@ class Summary:
             "refused": tally.refused,
             "writes": tally.writes,
             "branch": self.opened["scope"]["write"],
-            "commits": self.commits and [commit._asdict() for commit in self.commits],
-            "unpublished": [commit._asdict() for commit in self.unpublished],
-            "commands": self._commands(),
+            "commits": self.commits and [commit.as_json() for commit in self.commits],
+            "unpublished": [commit.as_json() for commit in self.unpublished],
+            "commands": self._commands_for_script(),
         }
 
     def lines(self) -> list[str]:
         tally, branch = self.tally, self.opened["scope"]["write"]
-        requests = _count(tally.allowed + tally.refused, "request")
+        requests = counted(tally.allowed + tally.refused, "request")
         lines = [
             f"Lease {self.opened['lease']} has ended: {self.reason}. "
             f"{requests}: {tally.allowed} allowed, {tally.refused} refused."
         ]
         if branch:
             lines += self._what_was_written(branch)
-        return lines + [f"{_LABELS[key]:<9} {text}" for key, text in self._commands().items()]
+        commands = self._commands()
+        return lines + [f"{_LABELS[key]:<9} {commands[key]}" for key in _LABELS if key in commands]
 
     def _what_was_written(self, branch: str) -> list[str]:
         if not self._may_have_written:
             return [f"Nothing was written to branch '{branch}'."]
-        lines, writes = [], _count(self.tally.writes, "write")
+        lines, writes = [], counted(self.tally.writes, "write")
         if self.commits is None:
             lines += [f"{writes} went to branch '{branch}'. Its commits could not be listed."]
         elif self.commits:
-            lines += [f"Branch '{branch}' has {_count(len(self.commits), 'commit')} of its own:"]
+            lines += [f"Branch '{branch}' has {counted(len(self.commits), 'commit')} of its own:"]
             lines += _listed(self.commits)
         if self.unpublished:
-            unpublished = _count(len(self.unpublished), "unpublished commit")
+            unpublished = counted(len(self.unpublished), "unpublished commit")
             lines += [f"Branch '{branch}' has {unpublished}, which a merge leaves out:"]
             lines += _listed(self.unpublished)
         return lines or [f"{writes} went to branch '{branch}', but no commit was found there."]
 
     def _commands(self) -> dict[str, str]:
-        scope, commands = self.opened["scope"], {}
+        commands = {}
         if self.tally.allowed or self.tally.refused:
             commands["log"] = f"omnigraph-cred leases log {self.opened['lease']}"
-        branch, target = scope["write"], self._merge_target
-        if not (branch and self._may_have_written):
+        branch = self.opened["scope"]["write"]
+        if not (branch and self.target and self._may_have_written):
             return commands
-        commands["commits"] = self._api(f"/commits?{urlencode({'branch': branch})}")
-        if branch == target:
-            return commands
-        both = {"source": branch, "target": target}
-        if self.can_diff:
-            commands["review"] = self._api(f"/branches/diff?{urlencode(both)}")
-        else:
-            commands["review"] = self._api("/export", {"branch": branch})
-        commands["merge"] = self._api("/branches/merge", both)
-        return commands
-
-    def _api(self, path: str, body: dict[str, str] | None = None) -> str:
-        words = ["omnigraph-cred", "api", path]
-        for flag, value in (*self.opened["choice"].items(), ("config", self.config)):
-            if value:
-                words += [f"--{flag}", str(value)]
+        commands["commits"] = self._command("api", f"/commits?{urlencode({'branch': branch})}")
         if self.opened["scope"]["snapshot"] or self.opened["scope"]["branch"]:
             # A pin in the config would otherwise be filled in, or refuse the request.
-            words += ["--branch", self._merge_target]
-        if body:
-            words += ["-d", json.dumps(body, ensure_ascii=False)]
-        return shlex.join(words)
+            commands["commits"] += f" --branch {shlex.quote(self.target)}"
+        if branch == self.target:
+            return commands
+        into = () if self.target == MAIN else ("--into", self.target)
+        commands["review"] = self._command("review", branch, *into)
+        commands["merge"] = self._command("merge", branch, *into)
+        commands["discard"] = self._command("discard", branch)
+        return commands
 
+    def _commands_for_script(self) -> dict[str, str]:
+        """A script may run the merge without the review, and nobody is there to be asked."""
+        commands = self._commands()
+        if "merge" in commands:
+            head = self.commits[0].id if self.commits else None
+            commands["merge"] += f" --if-commit {shlex.quote(head)}" if head else " --yes"
+        return commands
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+    def _command(self, *words: str) -> str:
+        flags = [
+            word
+            for flag, value in (*self.opened["choice"].items(), ("config", self.config))
+            if value
+            for word in (f"--{flag}", str(value))
+        ]
+        return shlex.join(["omnigraph-cred", *words, *flags])
 
 
 def _listed(commits: list[Commit]) -> list[str]:
     shown, rest = commits[:_COMMITS_SHOWN], commits[_COMMITS_SHOWN:]
-    lines = ["".join(f"  {part[:80]}" for part in commit if part) for commit in shown]
+    lines = [
+        "".join(f"  {part[:80]}" for part in commit.as_json().values() if part) for commit in shown
+    ]
     return [*lines, f"  and {len(rest)} older"] if rest else lines

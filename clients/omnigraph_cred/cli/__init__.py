@@ -28,6 +28,12 @@ _SECTIONS = {
         "alias": ("query", "Run an alias from the config."),
         "api": ("api", "Send one HTTP request with its credential."),
     },
+    "Reviewing a branch": {
+        "branches": ("review", "List a graph's branches, and how far each is ahead."),
+        "review": ("review", "Show what a merge of a branch would change."),
+        "merge": ("review", "Merge a branch, as you reviewed it."),
+        "discard": ("review", "Delete a branch."),
+    },
     "Running other programs": {
         "agent": ("agent", "Lend a sandboxed program one graph."),
         "leases": ("agent", "See and end what agents were lent."),

@@ -6,6 +6,7 @@ import os
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -13,7 +14,11 @@ from omnigraph_cred.child.status import as_own, check_runnable
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_credd.conventions.releases import MAIN
 from omnigraph_credd.wire import op
+
+if TYPE_CHECKING:
+    from omnigraph_cred.agent.run import Ending
 
 _COMMAND_WIDTH = 40
 
@@ -53,6 +58,9 @@ _COMMAND_WIDTH = 40
     help="Hide this file or folder too. Can be repeated.",
 )
 @click.option("--no-sandbox", is_flag=True, help="Run it unconfined. It can then get your tokens.")
+@click.option(
+    "--review", is_flag=True, help="Afterwards, show its changes and ask: merge, keep or discard."
+)
 def agent(
     command: tuple[str, ...],
     target: op.TargetFields,
@@ -62,6 +70,7 @@ def agent(
     writable: tuple[str, ...],
     hidden: tuple[str, ...],
     no_sandbox: bool,
+    review: bool,
 ) -> int:
     """Lend a command one graph, in a sandbox that keeps your real token out of its reach.
 
@@ -75,6 +84,8 @@ def agent(
         raise click.UsageError("the command, or a path to hide, is empty")
     if no_sandbox and hidden:
         raise click.UsageError("--hide needs the sandbox")
+    if review and write in (None, MAIN):
+        raise click.UsageError("--review needs --write, with a branch other than main")
     check_runnable(command)
     flags = run.AgentFlags(
         command=command,
@@ -86,7 +97,27 @@ def agent(
         hidden=tuple(Path(os.path.expanduser(path)).absolute() for path in hidden),
         has_sandbox=not no_sandbox,
     )
-    return as_own(run.run(flags))
+    ending = run.run(flags)
+    if review and write and ending.target:
+        _review(ending, target.get("config"), write, ending.target)
+    return as_own(ending.status)
+
+
+def _review(ending: Ending, config: str | None, branch: str, into: str) -> None:
+    """Nothing that the agent left behind may choose the graph, the pager or a `command` source."""
+    from omnigraph_cred.cli.review import after_agent
+
+    if ending.search_path is not None:
+        os.environ["PATH"] = ending.search_path
+    choice = ending.opened["choice"]
+    target: op.TargetFields = {
+        "server": choice["server"],
+        "graph": choice["graph"],
+        "profile": choice["profile"],
+        "config": config,
+        "project": ending.opened["project_file"] is not None,
+    }
+    after_agent(target, ending.opened["url"], branch, into)
 
 
 @click.group(
@@ -125,7 +156,7 @@ def _time_left(seconds: int) -> str:
 def log(lease: str) -> None:
     """Show each request of a lease, oldest first. The lease may have ended."""
     records = list(_records_of(lease))
-    headers = ("TIME", "ROUTE", "QUERY", "BRANCH", "OUTCOME")
+    headers = ("TIME", "ROUTE", "QUERY", "BRANCH", "STATUS", "OUTCOME")
     base.report_table({"records": records}, headers, list(map(_request_row, records)))
 
 
@@ -141,7 +172,8 @@ def _request_row(record: op.AuditRecord) -> tuple[object, ...]:
     snapshot, outcome, reason = map(record.get, ("snapshot", "outcome", "reason"))
     branch = record.get("branch") or (snapshot and f"snapshot {snapshot}")
     verdict = f"{outcome}: {reason}" if reason else outcome
-    return record.get("time"), record.get("route"), record.get("query"), branch, verdict
+    time, route, query, status = map(record.get, ("time", "route", "query", "status"))
+    return time, route, query, branch, status, verdict
 
 
 @base.command("omnigraph-cred leases revoke 3fa9c1d2", group=leases)

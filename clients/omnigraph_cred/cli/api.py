@@ -9,15 +9,14 @@ import re
 import shutil
 import stat
 import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
-from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
+from omnigraph_cred.console.progress import progress
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
 
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
 
 _OURS_TO_SET = ("authorization", "host", "content-length", "transfer-encoding")
 _CHUNK = 1 << 18
-_PROGRESS_AFTER = 1.0
 
 
 def _header(line: str) -> tuple[str, str]:
@@ -54,34 +52,9 @@ def _open_body(data: str, stack: contextlib.ExitStack[bool | None]) -> BinaryIO:
     return spool
 
 
-@contextlib.contextmanager
-def _progress(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A bar that appears only once a transfer has turned out to be long."""
-    if not shown or OutputMode.json or not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
-
-    columns = (label, BarColumn(), DownloadColumn(), TransferSpeedColumn())
-    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task, began = bar.add_task(label, total=total), time.monotonic()
-
-    def advance(size: int) -> None:
-        bar.advance(task, size)
-        if time.monotonic() - began > _PROGRESS_AFTER:
-            bar.start()
-
-    try:
-        yield advance
-    finally:
-        if bar.live.is_started:
-            bar.stop()
-
-
 def _upload(file: BinaryIO, size: int) -> Iterator[bytes]:
     file.seek(0)
-    with _progress("Sending", size, shown=size > _CHUNK) as advance:
+    with progress("Sending", size, shown=size > _CHUNK) as advance:
         while chunk := file.read(_CHUNK):
             advance(len(chunk))
             yield chunk
@@ -109,7 +82,7 @@ def _download(answer: httpx.Response) -> None:
         print(end="" if last.endswith("\n") else "\n")
         return
     length = answer.headers.get("content-length", "")
-    with _progress("Receiving", int(length) if length.isdigit() else None, shown=True) as advance:
+    with progress("Receiving", int(length) if length.isdigit() else None) as advance:
         for chunk in answer.iter_bytes():
             sys.stdout.buffer.write(chunk)
             sys.stdout.buffer.flush()
@@ -153,9 +126,9 @@ def api(
     PATH lies under the chosen graph or, if none is chosen, the server. Routes such as /graphs and
     /healthz are always the server's. A pinned branch or snapshot is filled in.
     """
-    from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
-    from omnigraph_cred.cli.sending import send
     from omnigraph_cred.omnigraph_api import pins, routes
+    from omnigraph_cred.sending.request_adapter import Outgoing, RequestAdapter
+    from omnigraph_cred.sending.send import send
 
     if re.match("(?i)https?://", path):
         raise click.UsageError("PATH is a path, such as /branches; give the URL with --server")

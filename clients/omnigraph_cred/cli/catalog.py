@@ -18,7 +18,7 @@ from omnigraph_credd.wire import op
 def graphs(name: str | None, target: op.TargetFields) -> None:
     """List a server's graphs, each as you would give it to --graph."""
     from omnigraph_cred.cli import lists
-    from omnigraph_cred.cli.request_adapter import RequestAdapter
+    from omnigraph_cred.sending.request_adapter import RequestAdapter
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
     adapter = RequestAdapter(target)
@@ -44,7 +44,7 @@ def queries(name: str | None, target: op.TargetFields) -> None:
     import msgspec
 
     from omnigraph_cred.cli import lists
-    from omnigraph_cred.cli.request_adapter import RequestAdapter
+    from omnigraph_cred.sending.request_adapter import RequestAdapter
 
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")
     found = lists.queries_at(RequestAdapter(target))

@@ -13,7 +13,7 @@ from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import completion, targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example
-from omnigraph_credd.conventions.text import printable
+from omnigraph_credd.conventions.text import counted, printable
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
@@ -141,7 +141,7 @@ def check(config: str | None) -> None:
         {"ok": not errors, "files": result["files"], "errors": errors, "warnings": notes}, *lines
     )
     if errors:
-        count = f"{len(errors)} error{'s' * (len(errors) > 1)}"
+        count = counted(len(errors), "error")
         raise CredError(errors[0]["code"], f"the config has {count}", "each is listed with its fix")
 
 

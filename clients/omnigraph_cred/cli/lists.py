@@ -6,9 +6,10 @@ from typing import TypeVar
 
 import msgspec
 
-from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
-from omnigraph_cred.cli.sending import send
-from omnigraph_credd.wire.errors import CredError, RemoteError
+from omnigraph_cred.sending.failures import ServerError
+from omnigraph_cred.sending.request_adapter import Outgoing, RequestAdapter
+from omnigraph_cred.sending.send import send
+from omnigraph_credd.wire.errors import CredError
 
 T = TypeVar("T")
 
@@ -53,8 +54,8 @@ def graphs_at(adapter: RequestAdapter) -> list[ListedGraph]:
     """Someone who is signed in may discover graphs that they are not allowed to list."""
     try:
         return _get(f"{adapter.root}/graphs", adapter, _Graphs).graphs
-    except RemoteError as refusal:
-        if "answered 403" not in refusal.message:
+    except ServerError as refusal:
+        if refusal.status != 403:
             raise
         try:
             return _get(f"{adapter.root}/graphs/discovery", adapter, _Graphs).graphs

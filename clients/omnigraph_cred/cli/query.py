@@ -15,7 +15,7 @@ from omnigraph_cred._report import OutputMode
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon
-from omnigraph_credd.conventions.text import printable
+from omnigraph_cred.console.cells import cell, csv_cell
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.frames import MAX_FRAME
@@ -25,8 +25,6 @@ _params_option = click.option(
     metavar="JSON|@FILE|@-",
     help="The parameters, as a JSON object: itself, in a file, or on standard input.",
 )
-
-_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
 
 
 def _read_params(params: str | None) -> str | None:
@@ -61,9 +59,9 @@ def _run(
     if_commit: str | None = None,
 ) -> None:
     """`actor` goes nowhere: a server takes the actor from the token."""
-    from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
-    from omnigraph_cred.cli.sending import send
     from omnigraph_cred.omnigraph_api import pins, routes
+    from omnigraph_cred.sending.request_adapter import Outgoing, RequestAdapter
+    from omnigraph_cred.sending.send import send
 
     plan = daemon().call(
         op.PrepareQuery,
@@ -157,18 +155,6 @@ def alias(**options: Any) -> None:
     _run("alias", **options)
 
 
-def _cell(value: object) -> str:
-    if value is None:
-        return ""
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-
-
-def _csv_cell(value: object) -> str:
-    """A spreadsheet runs text that starts like a formula; a leading apostrophe stops that."""
-    text = f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else _cell(value)
-    return printable(text, keep="\n") if sys.stdout.isatty() else text
-
-
 def _rows(answer: Any) -> tuple[list[str], list[dict[str, object]]]:
     """A read's rows. Anything else, such as a mutation's summary, is one row."""
     is_read = isinstance(answer, dict) and isinstance(answer.get("rows"), list)
@@ -193,14 +179,14 @@ def _print_answer(answer: object, output_format: str, width: int | None, wrap: b
     elif output_format == "csv":
         # The writer quotes only the characters of its line ending, so that has to be CRLF.
         writer = csv.writer(sys.stdout)
-        writer.writerows([map(_csv_cell, columns)] if columns else [])
-        writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)
+        writer.writerows([map(csv_cell, columns)] if columns else [])
+        writer.writerows([csv_cell(row.get(column)) for column in columns] for row in rows)
     elif output_format == "kv":
         for number, row in enumerate(rows):
             print(end="\n" * bool(number))
             for column in columns:
-                base.say(f"{column}: {_cell(row.get(column))}")
+                base.say(f"{column}: {cell(row.get(column))}")
     elif columns:
         from omnigraph_cred.console import tables
 
-        tables.show(columns, [[_cell(row.get(c)) for c in columns] for row in rows], width, wrap)
+        tables.show(columns, [[cell(row.get(c)) for c in columns] for row in rows], width, wrap)

@@ -36,3 +36,20 @@ def choose(question: str, choices: Sequence[str]) -> int:
     with contextlib.redirect_stdout(sys.stderr):
         chosen: int = click.prompt(question, type=click.IntRange(1, len(choices)), err=True)
     return chosen - 1
+
+
+def choose_word(question: str, words: Sequence[str], default: str | None) -> str:
+    """A word's first letter will do."""
+    by_answer = {answer: word for word in words for answer in (word, word[0])}
+    while True:
+        answer = ask(f"{printable(question)} ({', '.join(words)})", default or "").lower()
+        if answer in by_answer:
+            return by_answer[answer]
+
+
+def drop_typed_ahead() -> None:
+    """Keys meant for another program, or that it had the terminal send, do not count."""
+    import termios
+
+    with contextlib.suppress(termios.error):
+        termios.tcflush(sys.stdin, termios.TCIFLUSH)

@@ -90,9 +90,9 @@ class GateAuthority:
             raise Refusal(412, message, code=ACTOR_MISMATCH)
         exchange.headers = [header for header in exchange.headers if header[0] != _IF_ACTOR]
 
-    async def would_allow(self, exchange: Exchange, graph: str, need: Need) -> bool:
+    async def would_allow(self, exchange: Exchange, graph: str | None, *needs: Need) -> bool:
         """A question that is no request, and so is not logged."""
-        reply = await self._link.verify((exchange.token, graph, (need,)), None)
+        reply = await self._link.verify((exchange.token, graph, needs), None)
         return reply["outcome"] == "allow"
 
     async def judge(

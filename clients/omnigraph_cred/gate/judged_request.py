@@ -18,6 +18,7 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match
 from omnigraph_cred.omnigraph_api.routes import MAX_BODY
+from omnigraph_cred.relay import narrowing
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay, receive
@@ -78,7 +79,21 @@ class JudgedRequest:
         return size if route.writes and size and MAX_BODY < size <= route.max_body else None
 
     async def _completed(self, request: ParsedRequest) -> ParsedRequest:
+        if narrowing.hides_its_branch(request):
+            request = await self._narrowed(request)
         return await self.relay.complete(request, self.base, self._judge_whole)
+
+    async def _narrowed(self, request: ParsedRequest) -> ParsedRequest:
+        """Narrower needs count only if they are met, since a refusal would name the branch."""
+        on_named_branches = [need for need in request.read.needs if need.branch]
+        caller = await self._judge(on_named_branches)
+        if await self._would_allow(request):
+            return request
+        narrowed = await narrowing.narrowed(self.relay.lookups, request, self.base, caller)
+        return narrowed if await self._would_allow(narrowed) else request
+
+    async def _would_allow(self, request: ParsedRequest) -> bool:
+        return await self.authority.would_allow(self.exchange, self.graph, *request.read.needs)
 
     async def _judge_whole(self, request: ParsedRequest, *, final: bool = False) -> Permit:
         size = len(request.body) if request.read.is_write else None

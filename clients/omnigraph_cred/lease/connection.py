@@ -140,6 +140,15 @@ class LeaseConnection:
         reply: op.Reply = envelope
         return reply
 
+    def tell(
+        self,
+        operation: Callable[Fields, op.Request[op.Reply]],
+        *_: Fields.args,
+        **fields: Fields.kwargs,
+    ) -> None:
+        """Nobody waits for the answer."""
+        self._pipeline.tell(request_for(operation, fields))
+
     async def _ask_credential(self, rejected: str | None) -> Credential:
         """A slow source holds up no other question, and not the news of the lease's end."""
         fields = {"lease": self.id, "rejected": rejected, "out_of_order": True}

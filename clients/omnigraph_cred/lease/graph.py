@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote, urlencode
 
 import trio
 
 from omnigraph_cred.omnigraph_api import blobs, contracts
 from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.history import Commit, History
 from omnigraph_cred.relay.lookups import REUSE_SECONDS, JsonAnswer
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay
 from omnigraph_credd.conventions.releases import MAIN
-from omnigraph_credd.conventions.text import timestamp
 from omnigraph_credd.wire.errors import CredError
-
-_MICROSECONDS = 1_000_000
-_LAST_DATE = 253402300799 * _MICROSECONDS
-
-
-class Commit(NamedTuple):
-    id: str | None
-    time: str | None
-    actor: str | None
 
 
 class LeasedGraph:
@@ -35,9 +26,7 @@ class LeasedGraph:
 
     def has_route(self, path: str, taking: str = "") -> bool:
         """By the server's contract, as last seen."""
-        contract = contracts.CONTRACTS.get(self._relay.contract_version(), contracts.NEWEST)
-        routes = contract.graph.routes
-        return any(route.path == path and taking in (*route.takes, "") for route in routes)
+        return contracts.has_route(self._relay.contract_version(), path, taking)
 
     async def ask(self, rest: str, to_post: dict[str, str] | None = None) -> JsonAnswer:
         return await self._relay.lookups.ask(self.url, rest, Permit(), to_post)
@@ -94,50 +83,19 @@ class LeasedGraph:
             )
         return {"from_commit": snapshot}
 
-    async def commits_on(self, branch: str) -> list[Commit] | None:
-        """Newest first, less those that it inherited. None if the server does not list them."""
-        entries = await self._commits(branch)
-        if entries is None:
-            return None
-        return _newest_first([entry for entry in entries if _branch_of(entry, branch) == branch])
-
-    async def unpublished_on(self, branch: str) -> list[Commit]:
-        """Those that were written `as commit` or `as unattached branch`. No history has them."""
-        entries = []
-        if self.has_route("/commits", taking="listing"):
-            for listing in ("unpublished", "unattached"):
-                entries += await self._commits(branch, listing=listing) or []
-        return _newest_first(entries)
-
-    async def _commits(self, branch: str, **more: str) -> list[dict[str, Any]] | None:
+    async def history(self, branch: str, **more: str) -> History | None:
+        """None if the server does not list it."""
         query = urlencode({"branch": branch, **more}, quote_via=quote)
         try:
             listed = (await self.ask(f"/commits?{query}")).list_of("commits")
         except Refusal:
             return None
-        return listed and [entry for entry in listed if isinstance(entry, dict)]
+        return None if listed is None else History(listed)
 
-
-def _newest_first(entries: list[dict[str, Any]]) -> list[Commit]:
-    return [_commit_in(entry) for entry in sorted(entries, key=_created_at, reverse=True)]
-
-
-def _branch_of(entry: dict[str, Any], otherwise: str) -> object:
-    """The field has had two names. It is null for a commit on main."""
-    return entry.get("graph_branch", entry.get("manifest_branch", otherwise)) or MAIN
-
-
-def _created_at(entry: dict[str, Any]) -> int:
-    """In microseconds. Zero if it is no date."""
-    created = entry.get("created_at")
-    return created if isinstance(created, int) and 0 < created <= _LAST_DATE else 0
-
-
-def _commit_in(entry: dict[str, Any]) -> Commit:
-    def text(name: str) -> str | None:
-        value = entry.get(name)
-        return value if isinstance(value, str) else None
-
-    created = _created_at(entry)
-    time = timestamp(created / _MICROSECONDS) if created else None
-    return Commit(text("graph_commit_id"), time, text("actor_id"))
+    async def unpublished_on(self, branch: str) -> list[Commit]:
+        """Those that were written `as commit` or `as unattached branch`. No history has them."""
+        commits = []
+        if self.has_route("/commits", taking="listing"):
+            for listing in ("unpublished", "unattached"):
+                commits += (await self.history(branch, listing=listing) or History()).commits
+        return sorted(commits, key=lambda commit: commit.created_at, reverse=True)

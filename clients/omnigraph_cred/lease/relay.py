@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import trio
 
+from omnigraph_cred.lease.branch import LeasedBranch
 from omnigraph_cred.lease.connection import LeaseConnection
 from omnigraph_cred.lease.graph import LeasedGraph
 from omnigraph_cred.lease.request import LeasedRequest
@@ -35,6 +36,8 @@ class LeaseRelay:
         self._upstream = Upstream(lease.opened["root"], lease.credentials, lease.opened["url"])
         self._relay = Relay(self._upstream)
         self.graph = LeasedGraph(self._relay, lease.opened["url"])
+        write = lease.scope.write
+        self.branch = LeasedBranch(write, lease, self.graph) if write else None
         self._under_way: set[trio.CancelScope] = set()
 
     async def serve(self) -> None:
@@ -58,6 +61,7 @@ class LeaseRelay:
             await request.note_refusal(refusal.status)
             raise
         finally:
+            request.note_answer()
             self.tally.allowed += request.is_allowed
             self.tally.refused += not request.is_allowed
             self.tally.writes += request.is_write

@@ -21,6 +21,7 @@ from omnigraph_cred.omnigraph_api.needs import access_questions
 from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import Kind
+from omnigraph_cred.relay import narrowing
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.loopback import LoopbackListener
 from omnigraph_cred.relay.outbound import Permit
@@ -56,6 +57,7 @@ class LeasedRequest:
     is_allowed: bool = False
     is_write: bool = False
     _is_logged: bool = False
+    _log_entry: int | None = None
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         path = self.listener.at_server(path)
@@ -75,6 +77,8 @@ class LeasedRequest:
         request = await receive(exchange, match, fill_in)
         intent = _with_body(intent, request)
         if scope.check(intent, request.read.needs):
+            request = await self._narrowed(intent, request)
+        if scope.check(intent, request.read.needs):
             # The daemon will refuse it as it stands, so the server is asked nothing about it.
             await self._judge(intent, request.read.needs)
         request = await self.relay.complete(request, self.graph.url)
@@ -86,6 +90,13 @@ class LeasedRequest:
         if intent.kind == "catalog" and scope.queries:
             return await self._list_own_queries()
         return await self.relay.forward(exchange, request, self.graph.url, Permit())
+
+    async def _narrowed(self, intent: Intent, request: ParsedRequest) -> ParsedRequest:
+        """Under a pin, a later page of a diff may be read if its first page may."""
+        first_page = [need for need in request.read.needs if need.branch]
+        if not narrowing.is_later_page(request) or self.lease.scope.check(intent, first_page):
+            return request
+        return await narrowing.narrowed(self.relay.lookups, request, self.graph.url, Permit())
 
     async def _judge(
         self,
@@ -113,8 +124,14 @@ class LeasedRequest:
         if outcome != "allow":
             cause = "the server lists no stored query of that name, and " if is_unlisted else ""
             raise Refusal(_STATUSES[outcome], f"{cause}{reason}")
-        self.is_allowed = True
+        self.is_allowed, self._log_entry = True, verdict.get("entry")
         self.is_write = not all(need.changes_nothing for need in needs)
+
+    def note_answer(self) -> None:
+        """Has the answer's status put into the log. There is none if the server gave none."""
+        if self._log_entry is not None:
+            status = self.exchange.status or None
+            self.lease.tell(op.LeaseAnswered, entry=self._log_entry, status=status)
 
     async def note_refusal(self, status: int) -> None:
         """Has it logged, if it was turned away before the daemon could judge it."""

@@ -99,6 +99,12 @@ def mutations_may_match(health: bytes) -> bool:
         return True
 
 
+def has_route(version: str | None, path: str, taking: str = "") -> bool:
+    """Under a graph. A contract that is newer than ours is taken to have what our newest has."""
+    listed = CONTRACTS.get(version, NEWEST).graph.routes
+    return any(route.path == path and taking in (*route.takes, "") for route in listed)
+
+
 def error_shape(version: str | None) -> ErrorShape:
     return CONTRACTS.get(version, NEWEST).errors
 

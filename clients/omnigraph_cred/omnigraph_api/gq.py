@@ -186,8 +186,8 @@ def _commit(tokens: Tokens) -> Statement:
     verb = tokens.take_one_of("word")
     if verb.keyword not in _COMMIT_NEEDS:
         raise UnknownStatement(f"commit {verb.text}")
-    tokens.take_one_of("string")
-    return Statement(f"commit {verb.keyword}", True, _COMMIT_NEEDS[verb.keyword], {})
+    fields = {"id": tokens.take_one_of("string").text[1:-1]}
+    return Statement(f"commit {verb.keyword}", True, _COMMIT_NEEDS[verb.keyword], fields)
 
 
 def _show(tokens: Tokens) -> Statement:

@@ -9,6 +9,7 @@ it loaded after an upgrade would belong to another release.
 
 from omnigraph_credd.daemon.call import OPERATIONS as OPERATIONS
 from omnigraph_credd.daemon.ops import (  # noqa: F401
+    branches,
     config,
     control,
     credentials,

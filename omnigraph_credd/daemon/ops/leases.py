@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import trio
 
 from omnigraph_credd.config.loader import PROJECT_VARIABLE
@@ -83,7 +85,21 @@ def _own_lease(call: Call) -> Lease:
 
 @operation(messages.LeaseJudge, audited=False)
 async def lease_judge(call: Call, request: messages.LeaseJudge) -> messages.LeaseJudgeReply:
-    return _own_lease(call).judge(request)
+    lease = _own_lease(call)
+    had_written = lease.has_written
+    verdict = lease.judge(request)
+    branch = lease.terms.scope.write
+    if branch and lease.has_written and not had_written:
+        # The record only informs, so the write does not depend on it.
+        with contextlib.suppress(CredError):
+            await call.services.branches.note_writer(str(lease.terms.target.url), branch, lease.id)
+    return verdict
+
+
+@operation(messages.LeaseAnswered, audited=False)
+async def lease_answered(call: Call, request: messages.LeaseAnswered) -> messages.Empty:
+    _own_lease(call).note_answer(request)
+    return {}
 
 
 @operation(messages.LeaseRefused, audited=False)

@@ -14,11 +14,16 @@ from omnigraph_cred.omnigraph_api.routes import CONDITIONAL, IF_COMMIT_HEADER
 from omnigraph_cred.relay.cleaning import Quotes
 from omnigraph_credd.conventions.network import NetworkSettings, proxy_hint
 from omnigraph_credd.wire import STORES
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, RemoteError
 
 _MAX_ERROR_BODY = 65536
 _MAX_MESSAGE = 2000
+_DENIED = "the server's policy does not allow this for your actor; ask its operator"
 _EXPLAIN = "at a gate, `omnigraph-gate explain` says which setting"
+
+
+class ServerError(RemoteError):
+    status: int
 
 
 def error_body(answer: httpx.Response, credential: Credential) -> bytes:
@@ -35,7 +40,7 @@ def _without_token(said: bytes, credential: Credential) -> bytes:
 
 def remote_error(
     answer: httpx.Response, body: bytes, credential: Credential, missing: CredError | None
-) -> CredError:
+) -> ServerError:
     """`missing` says why no credential was sent, if none was."""
     try:
         said = json.loads(body)["error"]
@@ -46,7 +51,15 @@ def remote_error(
         reason = _without_token(answer.reason_phrase.encode(), credential)
         said = (reason if is_page or not body else body).decode(errors="replace")
     message = f"the server answered {answer.status_code}: {said.strip()[:_MAX_MESSAGE]}"
-    return CredError("remote_error", message, _hint(answer, said, credential, missing))
+    error = ServerError("remote_error", message, _hint(answer, said, credential, missing))
+    error.status = answer.status_code
+    return error
+
+
+def ask_for_right(error: ServerError, right: str) -> None:
+    """If the server's policy is the cause, the hint then names the right that is missing."""
+    if error.hint == _DENIED:
+        error.hint = f"you need the right {right}; ask the server's operator"
 
 
 def _hint(
@@ -70,7 +83,7 @@ def _hint(
     ):
         return f"this may be from {proxy!r}; {proxy_hint(proxy)}"
     if status == 403:
-        return "the server's policy does not allow this for your actor; ask its operator"
+        return _DENIED
     if status == 412 and IF_COMMIT_HEADER in answer.request.headers:
         return "nothing was changed; read again, and decide with the commit that you then get"
     if status == 404 and answer.url.path.endswith(CONDITIONAL):

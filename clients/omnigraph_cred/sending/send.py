@@ -10,21 +10,22 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 
 import httpx
 
 from omnigraph_cred import _resending, _tls
 from omnigraph_cred._credential import NO_CREDENTIAL, Credential, read_credential, without_secret
-from omnigraph_cred.cli.failures import error_body, remote_error
-from omnigraph_cred.cli.request_adapter import Outgoing, RequestAdapter
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.omnigraph_api.routes import ROOT_SEGMENTS
+from omnigraph_cred.sending.failures import ServerError, error_body, remote_error
+from omnigraph_cred.sending.request_adapter import Outgoing, RequestAdapter
 from omnigraph_credd.conventions.network import NetworkSettings, trusting_only
 from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError
 
+_EXPORT = "/export"
 _MAX_LISTED = 12
 _TIMEOUT = httpx.Timeout(600, connect=15)
 
@@ -34,15 +35,17 @@ def send(
     original: Outgoing,
     adapter: RequestAdapter,
     show_failure: Callable[[httpx.Response, bytes], None] | None = None,
+    *,
+    expected: Collection[int] = (),
 ) -> Iterator[httpx.Response]:
-    """The successful answer, as a stream. Any other raises `remote_error`.
+    """An answer that is successful or `expected`, as a stream. Any other raises `ServerError`.
 
     Before that, `show_failure` is given the answer and the start of its body.
     """
     attempts = _RedirectedRequest(original, adapter)
     try:
         with attempts.to_last_answer() as answer:
-            if answer.is_success or answer.status_code == 304:
+            if answer.is_success or answer.status_code in (304, *expected):
                 yield answer
                 return
             body = error_body(answer, attempts.credential)
@@ -187,7 +190,14 @@ def _stream(
     if token:
         headers["authorization"] = f"Bearer {token}"
     content = request.body() if request.body else None
-    return client.stream(request.method, request.url, headers=headers, content=content)
+    extensions = {}
+    if request.url.endswith(_EXPORT):
+        from omnigraph_cred.sending.chunks import ChunkJoiner
+
+        extensions["trace"] = ChunkJoiner().trace
+    return client.stream(
+        request.method, request.url, headers=headers, content=content, extensions=extensions
+    )
 
 
 def _redirected(request: Outgoing, answer: httpx.Response) -> Outgoing:
@@ -213,7 +223,7 @@ def _redirected(request: Outgoing, answer: httpx.Response) -> Outgoing:
     return replace(request, method=method, url=str(url), headers=headers, body=None)
 
 
-def _with_graph_hint(error: CredError, adapter: RequestAdapter) -> CredError:
+def _with_graph_hint(error: ServerError, adapter: RequestAdapter) -> ServerError:
     """For a 404 outside any graph. From 0.7 on, a server has all its routes under a graph."""
     hint = "this request named no graph; pass --graph ID"
     try:
@@ -224,4 +234,5 @@ def _with_graph_hint(error: CredError, adapter: RequestAdapter) -> CredError:
     if ids:
         more = f" and {len(ids) - _MAX_LISTED} more" if len(ids) > _MAX_LISTED else ""
         hint += f" (the server has: {', '.join(ids[:_MAX_LISTED])[:500]}{more})"
-    return CredError(error.code, error.message, hint)
+    error.hint = hint
+    return error

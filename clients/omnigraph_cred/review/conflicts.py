@@ -1,0 +1,74 @@
+"""Which rows are in conflict. `--keep` takes each of them from one side, and no other row.
+
+Whichever side is kept, no edge may be left without a node. So a conflict can draw in other rows:
+
+1. A node that one side deleted is in conflict, if an edge that needs it is new or in conflict.
+2. If a node in conflict is on one side only, so are its edges, and they share its fate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from omnigraph_cred.omnigraph_api.schema import Schema
+from omnigraph_cred.review.rows import Conflict, RowKey
+from omnigraph_cred.review.store import Entry, RowStore
+
+ORPHAN = "orphan_edge"
+_OF_ONE_ROW = ("divergent_insert", "divergent_update", "delete_vs_update", ORPHAN)
+
+
+def mark_reported(store: RowStore, conflicts: Iterable[Conflict]) -> list[Entry]:
+    """Returns the rows that were not marked before."""
+    marked = []
+    for conflict in conflicts:
+        for entry in list(_rows_named_by(store, conflict)):
+            if entry.conflict is None and entry.target != entry.branch:
+                store.mark_conflict(entry.key, conflict.kind)
+                marked.append(entry)
+    return marked
+
+
+def _rows_named_by(store: RowStore, conflict: Conflict) -> Iterator[Entry]:
+    type_key = conflict.type_key
+    if conflict.kind in _OF_ONE_ROW:
+        entry = store.find(RowKey(*type_key, conflict.id or ""))
+        if entry:
+            yield entry
+        return
+    # A broken constraint is about several rows, whose ids or whose node only its message quotes.
+    for entry in store.differing(type_key):
+        names = {entry.key.id, *(row.start for row in entry.rows if row.start)}
+        if entry.key.id == conflict.id or any(f"'{name}'" in conflict.message for name in names):
+            yield entry
+
+
+def draw_in_neighbours(store: RowStore, schema: Schema) -> None:
+    types = store.types()
+    node_types = [name for kind, name in types if kind == "node"]
+    has_grown = True
+    while has_grown:
+        has_grown = False
+        for type_key in (each for each in types if each.kind == "edge"):
+            declared = schema.type_of(*type_key).ends
+            end_types = [[name] for name in declared] if len(declared) == 2 else [node_types] * 2
+            for edge in store.differing(type_key):
+                ends = [
+                    node
+                    for row in edge.rows
+                    for node_id, names in zip((row.start, row.end), end_types, strict=True)
+                    for node in store.nodes_with_id(node_id or "", names)
+                ]
+                for entry in _drawn_in(edge, ends):
+                    store.mark_conflict(entry.key, ORPHAN)
+                    has_grown = True
+
+
+def _drawn_in(edge: Entry, ends: list[Entry]) -> list[Entry]:
+    """`ends` are those of its nodes that may differ between the sides."""
+    deleted = [node for node in ends if node.merged is None and not node.conflict]
+    if edge.conflict:
+        return deleted
+    if deleted:
+        return [edge] if edge.merged else []
+    return [edge] if any(node.conflict and node.is_on_one_side for node in ends) else []
