@@ -25,9 +25,15 @@ def querier(url, token):
     return query
 
 
-def added_time(home):
-    if not (BUILT and Path(BUILT, "omnigraph-server").exists()):
+def is_built():
+    found = BUILT and Path(BUILT, "omnigraph-server").exists()
+    if not found:
         print("(OmniGraph is not built, so its rows are left out; `make interop` builds it)")
+    return found
+
+
+def added_time(home):
+    if not is_built():
         return
     server = RealServer(home)
     home.login("backend", "token-of-gate", server.url)

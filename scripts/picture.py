@@ -11,21 +11,28 @@ import tempfile
 from pathlib import Path
 from xml.sax.saxutils import escape
 
-from tests.support.home import ROOT, Home
+from tests.support.home import ROOT, Home, write
 from tests.support.keychain import Keychain
 from tests.support.terminal import converse
 
-COLUMNS = 80
+COLUMNS = 100
 COMMANDS = (
     "login prod --url {url}",
-    "graphs",
     "use prod/people",
-    "queries",
-    """query colleagues --params '{{"name": "Ada Lovelace"}}'""",
-    "status --check",
+    "agent --write triage --for 1h -- ./my-agent",
+    "review triage",
+    "merge triage --delete",
 )
+AGENT = """\
+#!/bin/sh -e
+exec > /dev/null
+omnigraph-cred mutate add_person --params '{"name": "Alan Turing", "born": 1912}'
+omnigraph-cred mutate add_person --params '{"name": "Ada Lovelace", "born": 1816}'
+omnigraph-cred mutate add_colleague --params '{"name": "Alan Turing", "other": "Ada Lovelace"}'
+"""
 CELL, LINE, MARGIN = 8.45, 19, 16
-BOLD = re.compile("\x1b\\[[01]m")
+STYLE = re.compile("\x1b\\[(\\d+)m")
+KINDS = {"1": "bold", "32": "added", "33": "changed"}
 
 
 def transcript(programs):
@@ -40,6 +47,7 @@ def transcript(programs):
         url, token = operator.json("quickstart")["url"], operator.token()
         keychain = stack.enter_context(contextlib.closing(Keychain())).start()
         newcomer.env |= keychain.env
+        write(newcomer.cwd / "my-agent", AGENT, 0o700)
         lines = []
         for command in (command.format(url=url) for command in COMMANDS):
             answers = [("Token: ", f"{token}\n")] if command.startswith("login") else []
@@ -53,8 +61,8 @@ def transcript(programs):
 def drawn(lines):
     texts = []
     for line in lines:
-        plain = BOLD.sub("", line)
-        kind = "typed" if line.startswith("$ ") else "bold" if plain != line else "plain"
+        plain, style = STYLE.sub("", line), STYLE.match(line)
+        kind = "typed" if line.startswith("$ ") else KINDS.get(style and style[1], "plain")
         texts += [(kind, plain[at : at + COLUMNS]) for at in range(0, len(plain) or 1, COLUMNS)]
     width, height = round(COLUMNS * CELL + 2 * MARGIN), len(texts) * LINE + 2 * MARGIN
     rows = [
@@ -68,7 +76,8 @@ def drawn(lines):
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
             'font-family="DejaVu Sans Mono, Menlo, Consolas, monospace" font-size="14">',
             "<style>text { fill: #d8dee9; white-space: pre } .typed { fill: #a3d977 } "
-            ".bold { font-weight: bold }</style>",
+            ".bold { font-weight: bold } .added { fill: #7ee2b8 } "
+            ".changed { fill: #ebcb8b }</style>",
             f'<rect width="{width}" height="{height}" rx="8" fill="#1c2128"/>',
             *rows,
             "</svg>\n",

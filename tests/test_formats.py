@@ -1,7 +1,7 @@
 """What a release stored opens in every later one.
 
 tests/formats/1 was written by release 0.1.0. Never change it: a new format gets a new folder.
-tests/formats/2 has formats that were added since.
+The later folders have formats that were added since.
 """
 
 import json
@@ -64,8 +64,23 @@ async def test_a_gates_cached_keys_and_stored_bundle(old_home, local, gate):
 def test_a_leases_log(home):
     write(home.path / "state" / "leases" / "0123abcd.log", (ADDED / "lease.log").read_bytes())
     _, allowed, refused = home.ok("leases", "log", "0123abcd").splitlines()
-    assert allowed.split()[1:] == ["POST", "/queries/{name}", "people", "é", "allowed"]
-    assert refused.endswith("main    refused: changing branch 'main'")
+    assert allowed.split()[1:] == ["POST", "/queries/{name}", "people", "é", "-", "allowed"]
+    assert refused.endswith("main    -       refused: changing branch 'main'")
+
+
+def test_a_leases_log_with_statuses(home):
+    stored = STORED.with_name("3") / "lease.log"
+    write(home.path / "state" / "leases" / "0123abcd.log", stored.read_bytes())
+    assert home.ok("leases", "log", "0123abcd").split()[-3:] == ["triage", "409", "allowed"]
+
+
+async def test_what_is_known_of_branches(home, local):
+    stored = STORED.with_name("3") / "branches.json"
+    write(home.path / "state" / "branches.json", stored.read_bytes())
+    lent, scratch = (await local.ok("branches", url="https://graph.test/graphs/kb"))["branches"]
+    assert (lent["lease"], lent["base"], lent["start"]) == ("0123abcd", "dev", "01START")
+    assert lent["reviews"] == [{"target": "dev", "commit": "01HEAD", "conflicts": "e3b0"}]
+    assert scratch["scratch_of"] == 4321
 
 
 def test_a_yes_that_was_given_to_a_checkout(home):

@@ -40,6 +40,7 @@ class Tour:
             self._credentials()
             self._signing_in(provider)
             self._lease()
+            self._branches()
             self._config()
             self._stores()
             self._policies_and_bundles()
@@ -103,7 +104,7 @@ class Tour:
     def _lease(self):
         relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
         lease = self.call("lease_open", graph="prod/kb", **relay)["lease"]
-        self.call("lease_judge", kind="schema")
+        self.call("lease_answered", entry=self.call("lease_judge", kind="schema")["entry"])
         self.call("lease_refused", route="GET (unknown)", status=404)
         self.call("lease_credential", lease=lease)
         self.call("leases")
@@ -117,6 +118,16 @@ class Tour:
                 opened = self.call("lease_open", graph=f"{server}/kb", over=raw, **relay)
                 self.call("lease_credential", lease=opened["lease"])
         self.call("erase", server="work")
+
+    def _branches(self):
+        relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
+        with self.home.raw() as lent, self.home.raw() as person:
+            url = self.call("lease_open", graph="prod/kb", write="work", over=lent, **relay)["url"]
+            branch, review = {"url": url, "name": "work"}, {"commit": "c", "conflicts": ""}
+            self.call("branch_made", over=lent, **branch)
+            self.call("branch_reviewed", over=person, review={"target": "main", **review}, **branch)
+            self.call("branches", url=url)
+            self.call("branch_gone", **branch)
 
     def _config(self):
         storage = {"uri": "s3://b/g", "region": "r", "endpoint": "https://s3.test", "profile": "p"}

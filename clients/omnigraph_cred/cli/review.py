@@ -48,7 +48,7 @@ def _refuse_under_lease(what: str) -> None:
 
 
 @base.command("omnigraph-cred branches --graph prod/kb")
-@targets.target_options
+@targets.graph_options
 def branches(target: op.TargetFields) -> None:
     """List a graph's branches.
 
@@ -121,7 +121,7 @@ def _branch_row(graph: RemoteGraph, name: str) -> dict[str, object] | None:
     default="text",
     help="The output format.",
 )
-@targets.target_options
+@targets.graph_options
 def review(
     name: str,
     into: str | None,
@@ -170,7 +170,7 @@ def review(
 )
 @click.option("--delete", is_flag=True, help="Delete BRANCH afterwards.")
 @click.option("--yes", is_flag=True, help="Merge although no review is on record.")
-@targets.target_options
+@targets.graph_options
 def merge(
     name: str,
     into: str | None,
@@ -196,7 +196,7 @@ def merge(
 @base.command("omnigraph-cred discard triage --graph prod/kb")
 @_branch_argument
 @click.option("--yes", is_flag=True, help="Do not ask, even if it has unmerged commits.")
-@targets.target_options
+@targets.graph_options
 def discard(name: str, yes: bool, target: op.TargetFields) -> None:
     """Delete BRANCH, with the commits that are not merged."""
     from omnigraph_cred.review import commands

@@ -16,6 +16,11 @@ FORMATS = ("table", "kv", "csv", "jsonl", "json")
 
 
 def target_options(command: base.F) -> base.F:
+    """As `graph_options`, with `--target`, the deprecated name of `--graph`."""
+    return click.option("--target", "old_graph", hidden=True)(graph_options(command))
+
+
+def graph_options(command: base.F) -> base.F:
     """Adds the flags that pick a server or graph, and passes them on as one `target`."""
 
     @click.option(
@@ -27,7 +32,6 @@ def target_options(command: base.F) -> base.F:
         shell_complete=completion.graphs,
         help="A graph entry, SERVER/ID, or an id on the default server.",
     )
-    @click.option("--target", "old_graph", hidden=True)
     @click.option(
         "--profile",
         metavar="NAME",
@@ -40,9 +44,9 @@ def target_options(command: base.F) -> base.F:
         *,
         server: str | None,
         graph: str | None,
-        old_graph: str | None,
         profile: str | None,
         config: str | None,
+        old_graph: str | None = None,
         **rest: Any,
     ) -> Any:
         if old_graph is not None:

@@ -117,13 +117,15 @@ class Report:
             yield f"    {values.visible(name) + ':':<{width}} {said}"
 
     def _properties(self, row: Row, *, with_name: bool = False) -> list[str]:
-        """Without the null ones. Those that name the row are left out too, unless `with_name`."""
+        """Without the null ones. Those that name the row are shown only `with_name`."""
         declared = self._comparison.schema.type_of(*row.key.type_key)
-        in_name = () if with_name else ("from", "to") if row.edge else declared.keys
+        naming = ("from", "to") if row.edge else declared.keys
+        properties, kinds = row.properties, declared.properties
+        others = [name for name in properties if name not in naming]
         return [
-            f"{values.visible(name)} {values.shown(value, declared.properties.get(name))}"
-            for name, value in row.properties.items()
-            if value is not None and name not in in_name
+            f"{values.visible(name)} {values.shown(properties[name], kinds.get(name))}"
+            for name in ([*naming, *others] if with_name else others)
+            if properties.get(name) is not None
         ]
 
     def _differences(self, before: Row, after: Row) -> list[str]:

@@ -71,4 +71,5 @@ class ChunkJoiner:
 
     def _next_chunk(self) -> bytes:
         chunk = writer.chunk(self._reader.piece() or b"")
-        return chunk if self._reader.is_in_body else chunk + writer.LAST_CHUNK
+        self._is_chunked = self._reader.is_in_body
+        return chunk if self._is_chunked else chunk + writer.LAST_CHUNK

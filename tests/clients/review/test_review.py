@@ -53,7 +53,7 @@ def test_counts_come_first_and_the_targets_gains_are_no_removals(home, server):
     ]
     assert home.ok("review", "triage", "--stat", *GRAPH).splitlines() == [title, *rest[:2]]
     only_edges = home.ok("review", "triage", "--type", "Knows", *GRAPH)
-    assert "Person" not in only_edges and rest[-1] in only_edges
+    assert "Person" not in only_edges and "- Knows Ada → Alan" in only_edges
 
 
 def test_a_change_that_the_target_has_too_is_none(home, server):
@@ -348,8 +348,8 @@ def test_a_long_review_goes_to_the_pager_and_counts_only_if_all_of_it_did(home, 
     status, screen = converse(home, *REVIEW, env={"PAGER": "head -n 2"})
     assert status == 0 and "does not count as a review" in screen
     assert "no review of 'work'" in home.error("merge", "work", *GRAPH)["message"]
-    pager = write(home.root / "pager", "#!/bin/sh\necho paged $(wc -l)\n", 0o700)
-    assert converse(home, *REVIEW, env={"PAGER": pager})[1].endswith("paged 9003\n")
+    pager = write(home.root / "pager", "#!/bin/sh\necho paged $(grep -c +)\n", 0o700)
+    assert converse(home, *REVIEW, env={"PAGER": pager})[1].endswith("paged 9000\n")
     home.ok("merge", "work", *GRAPH)
 
 

@@ -37,7 +37,7 @@ def test_long_text_shows_the_words_that_changed():
     new = WORDS.replace("w10 ", "ten ").replace(" w90", "")
     assert values.shown_change(WORDS, new, "String") == (
         '…"w7 w8 w9 w10 w11 w12 w13"… → …"w7 w8 w9 ten w11 w12 w13"…, '
-        '…" w87 w88 w89 w90 w91 w92 w93"… → …" w87 w88 w89 w91 w92 w93"…'
+        '…"w87 w88 w89 w90 w91 w92 w93"… → …"w87 w88 w89 w91 w92 w93"…'
     )
 
 

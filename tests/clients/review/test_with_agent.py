@@ -87,7 +87,8 @@ def test_the_agent_cannot_choose_the_reviews_pager_or_its_graph(home, old, other
 
 
 def test_a_graph_that_is_no_longer_the_leases_is_not_reviewed(home, old, other):
-    script = f"{shlex.join(ADDS)}; sed -i s,{old.url},{other.url}, {home.path}/config.yaml"
+    files = f"{home.path}/config.yaml {home.credentials}"
+    script = f"{shlex.join(ADDS)}; sed -i s,{old.url},{other.url}, {files}"
     done = home.cred(*LENT, "sh", "-c", script)
     assert done.returncode == 4 and "the config now sends those flags to" in done.stderr
     assert other.requests == []
@@ -123,6 +124,14 @@ def test_the_summary_counts_only_what_is_not_merged_and_a_script_can_run_its_com
         assert server.graph.histories["main"][-1].merged_parent == heads(server)[branch]
     assert home.run("sh", "-c", summary["commands"]["discard"]).returncode == 0
     assert branch not in heads(server) and not (home.cwd / "x").exists()
+
+
+def test_a_server_that_is_one_graphs_url_is_named_as_a_server(home, old):
+    home.login("one", "good", f"{old.url}/graphs/kb")
+    agent = Agent(home, "--server", "one", "--write", "work", "--json", graph=None)
+    assert agent.status("POST /queries/add_person") == 200
+    home.ok(*shlex.split(agent.summary()["commands"]["merge"])[1:])
+    assert "Grace" in people_on(old)
 
 
 def test_it_warns_at_the_start(home, old):

@@ -41,7 +41,31 @@ def test_each_request_is_one_line_with_no_parameter_and_no_body(home, lend):
     path = home.path / "state" / "leases" / f"{agent.id}.log"
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
     table = home.ok("leases", "log", agent.id).splitlines()
-    assert table[0].split() == ["TIME", "ROUTE", "QUERY", "BRANCH", "OUTCOME"] and len(table) == 7
+    assert table[0].split() == ["TIME", "ROUTE", "QUERY", "BRANCH", "STATUS", "OUTCOME"]
+    assert len(table) == 7
+
+
+def test_the_log_has_the_servers_status_and_none_of_our_own(upstream, lend):
+    agent = lend("--write", "dev")
+    for answer in ((200, {}), (409, {}), lambda _: None):
+        upstream.script = lambda seen, answer=answer: answer if seen.method == "POST" else None
+        agent.ask("POST /mutate", {"query": INSERT})
+    agent.ask("POST /export", {})
+    assert agent.id and agent.finish()
+    assert [record["status"] for record in agent.log()] == [200, 409, None, None]
+
+
+def test_a_status_goes_only_into_a_line_that_waits_for_one(home):
+    home.login()
+    with home.raw() as raw:
+        relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
+        lease = raw.call("lease_open", graph="prod/kb", **relay)["lease"]
+        entry = raw.call("lease_judge", kind="schema")["entry"]
+        assert raw.call("lease_answered", entry=entry, status=200)["ok"]
+        for place in (entry, 0):
+            error = raw.call("lease_answered", entry=place, status=500)["error"]
+            assert error["message"] == "no request waits at that entry"
+    assert home.call("lease_log", lease=lease)["records"][0]["status"] == 200
 
 
 def test_an_agents_text_stays_text_and_stays_short(home, lend):
@@ -227,27 +251,6 @@ def test_a_write_that_may_have_run_is_never_summed_up_as_nothing(upstream, lend,
     assert "1 write went to branch 'dev', but no commit was found there." in agent.finish()
 
 
-@pytest.mark.parametrize("contract", [None, "0.14"])
-def test_the_summarys_commands_are_safe_to_paste(home, upstream, lend, contract):
-    upstream.headers = {HEADER: contract} if contract else {}
-    branch = "it's $(touch x) é&b=c"
-    agent = lend("--write", branch, "--branch", "dev", "--json")
-    for _ in range(12):
-        assert agent.status("POST /mutate", {"query": INSERT}) == 200
-    upstream.commits.append({"graph_commit_id": "inherited", "graph_branch": "dev"})
-    summary = agent.summary()
-    assert [commit["id"] for commit in summary["commits"]] == [
-        f"c{number}" for number in range(12, 0, -1)
-    ]
-    for name in ("commits", "review", "merge"):
-        assert home.run("sh", "-c", summary["commands"][name]).returncode == 0
-    *_, review, merge = upstream.requests
-    assert merge.path == "/graphs/kb/branches/merge" and not (home.cwd / "x").exists()
-    assert "main" not in summary["commands"]["merge"]
-    assert merge.json == {"source": branch, "target": "dev"}
-    assert ("/branches/diff?source=it" if contract else "/export") in review.path
-
-
 def test_commits_are_listed_after_a_revoke_but_no_secret_is_fetched_after_a_lock(home, lend):
     revoked, locked = lend("--write", "dev"), lend("--write", "dev")
     for agent in (revoked, locked):
@@ -256,18 +259,7 @@ def test_commits_are_listed_after_a_revoke_but_no_secret_is_fetched_after_a_lock
     assert "Branch 'dev' has 2 commits of its own:\n  c2  20" in revoked.finish()
     home.ok("lock")
     said = locked.finish()
-    assert "Its commits could not be listed." in said and "/branches/merge" in said
-
-
-def test_a_server_that_is_one_graphs_url_is_named_as_a_server(home, upstream):
-    home.login(token=REAL, url=f"{upstream.url}/graphs/kb")
-    agent = Agent(home, "--server", "prod", "--write", "dev", "--json", graph=None)
-    assert agent.status("POST /queries/add_person") == 200
-    home.ok(*shlex.split(agent.summary()["commands"]["merge"])[1:])
-    assert (upstream.requests[-1].path, upstream.requests[-1].token) == (
-        "/graphs/kb/branches/merge",
-        REAL,
-    )
+    assert "Its commits could not be listed." in said and "merge dev --graph prod/kb" in said
 
 
 def test_stdout_is_the_commands_alone_and_no_sandbox_warns(home):
