@@ -208,11 +208,14 @@ def discard(name: str, yes: bool, target: op.TargetFields) -> None:
 def after_agent(target: op.TargetFields, url: str, name: str, into: str) -> None:
     """For `agent --review`. `url` is the graph's, as it was before the agent ran."""
     from omnigraph_cred.review import commands
+    from omnigraph_cred.review.graph import RemoteGraph
+    from omnigraph_cred.review.pair import BranchPair
 
-    pair = _pair(target, name, into)
-    if pair.graph.url != url:
-        message = f"the config now sends those flags to {pair.graph.url}, and the lease had {url}"
+    graph = RemoteGraph(target)
+    if graph.url != url:
+        message = f"the config now sends those flags to {graph.url}, and the lease had {url}"
         raise CredError("untrusted", message, "see what has changed it, and then run `review`")
+    pair = BranchPair.find(graph, name, into)
     if not pair.unmerged():
         return
     if not questions.can_ask():
@@ -225,7 +228,7 @@ def after_agent(target: op.TargetFields, url: str, name: str, into: str) -> None
         commands.remember(pair, shown.review)
     questions.drop_typed_ahead()
     answer = questions.choose_word(f"What now for '{name}'?", ("merge", "keep", "discard"), "keep")
-    pair, commit = _pair(target, name, into), shown.review["commit"]
+    pair, commit = BranchPair.find(graph, name, into), shown.review["commit"]
     if answer == "merge":
         keep = _side_to_keep() if shown.conflicts else None
         commands.merge(pair, if_commit=commit, keep=keep, delete=True, yes=False)

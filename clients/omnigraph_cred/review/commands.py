@@ -16,7 +16,7 @@ from omnigraph_cred.review import merge as merging
 from omnigraph_cred.review import scratch, values
 from omnigraph_cred.review.compare import Comparison, compare
 from omnigraph_cred.review.pair import BranchPair
-from omnigraph_cred.review.report import Report
+from omnigraph_cred.review.report import ReviewReport
 from omnigraph_cred.review.rows import Conflict, Side
 from omnigraph_cred.review.trial import Moved
 from omnigraph_credd.conventions.releases import MAIN
@@ -55,7 +55,7 @@ def review(
     may_export: bool = True,
 ) -> Shown:
     with _compared(pair, may_export=may_export) as comparison:
-        report = Report(comparison, types, pair.lease)
+        report = ReviewReport(comparison, types, pair.lease)
         is_whole = not (only_counts or types)
         if form == "text":
             is_whole &= pager.show(report.summary() if only_counts else report.text(), output)

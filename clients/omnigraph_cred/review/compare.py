@@ -27,7 +27,7 @@ from omnigraph_cred.review.graph import (
 )
 from omnigraph_cred.review.rows import Row, RowKey, TypeKey, read_row
 from omnigraph_cred.review.scratch import scratch_copy
-from omnigraph_cred.review.store import Entry, RowStore, Version, temporary_store
+from omnigraph_cred.review.store import RowStore, RowVersions, Version, temporary_store
 from omnigraph_cred.review.trial import Moved, Trial, copy_at
 from omnigraph_cred.sending.failures import ServerError
 from omnigraph_credd.wire.errors import CredError, RemoteError
@@ -208,7 +208,7 @@ class _Reading:
     def _from_diffs(self, target_has_moved: bool) -> None:
         result, store = self._result, self._store
         for key, base, on_branch in self._diff(result.branch, result.target, result.history.head):
-            store.put_entry(Entry(key, base, on_branch, on_branch, None))
+            store.put_entry(RowVersions(key, base, on_branch, on_branch, None))
         if target_has_moved:
             reported = self._graph.conflicts(result.branch, result.target)
             for key, base, on_target in self._diff(result.target, result.branch, None):
@@ -265,17 +265,17 @@ def _differing(ours: dict[TypeKey, TypeState], theirs: dict[TypeKey, TypeState])
 
 
 def _with_targets_change(
-    of_branch: Entry | None, key: RowKey, base: bytes | None, on_target: bytes | None
-) -> Entry:
+    of_branch: RowVersions | None, key: RowKey, base: bytes | None, on_target: bytes | None
+) -> RowVersions:
     if of_branch is None:
-        return Entry(key, on_target, base, on_target, None)
+        return RowVersions(key, on_target, base, on_target, None)
     on_branch = of_branch.branch
     if on_branch == on_target:
-        return Entry(key, on_target, on_branch, on_target, None)
+        return RowVersions(key, on_target, on_branch, on_target, None)
     if on_branch is None or on_target is None:
-        return Entry(key, on_target, on_branch, None, "delete_vs_update")
+        return RowVersions(key, on_target, on_branch, None, "delete_vs_update")
     kind = "divergent_insert" if base is None else "divergent_update"
-    return Entry(key, on_target, on_branch, on_target, kind)
+    return RowVersions(key, on_target, on_branch, on_target, kind)
 
 
 def _as_line(entry: DiffEntry, image: DiffImage | None) -> bytes | None:

@@ -12,13 +12,13 @@ from collections.abc import Iterable, Iterator
 
 from omnigraph_cred.omnigraph_api.schema import Schema
 from omnigraph_cred.review.rows import Conflict, RowKey
-from omnigraph_cred.review.store import Entry, RowStore
+from omnigraph_cred.review.store import RowStore, RowVersions
 
 ORPHAN = "orphan_edge"
 _OF_ONE_ROW = ("divergent_insert", "divergent_update", "delete_vs_update", ORPHAN)
 
 
-def mark_reported(store: RowStore, conflicts: Iterable[Conflict]) -> list[Entry]:
+def mark_reported(store: RowStore, conflicts: Iterable[Conflict]) -> list[RowVersions]:
     """Returns the rows that were not marked before."""
     marked = []
     for conflict in conflicts:
@@ -29,7 +29,7 @@ def mark_reported(store: RowStore, conflicts: Iterable[Conflict]) -> list[Entry]
     return marked
 
 
-def _rows_named_by(store: RowStore, conflict: Conflict) -> Iterator[Entry]:
+def _rows_named_by(store: RowStore, conflict: Conflict) -> Iterator[RowVersions]:
     type_key = conflict.type_key
     if conflict.kind in _OF_ONE_ROW:
         entry = store.find(RowKey(*type_key, conflict.id or ""))
@@ -64,7 +64,7 @@ def draw_in_neighbours(store: RowStore, schema: Schema) -> None:
                     has_grown = True
 
 
-def _drawn_in(edge: Entry, ends: list[Entry]) -> list[Entry]:
+def _drawn_in(edge: RowVersions, ends: list[RowVersions]) -> list[RowVersions]:
     """`ends` are those of its nodes that may differ between the sides."""
     deleted = [node for node in ends if node.merged is None and not node.conflict]
     if edge.conflict:

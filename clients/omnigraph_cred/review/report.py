@@ -23,7 +23,7 @@ _NAME_WIDTH = 8
 _CSV_COLUMNS = ("op", "kind", "type", "id", "property", "before", "after", "conflict")
 
 
-class Report:
+class ReviewReport:
     def __init__(self, comparison: Comparison, types: Collection[str], lease: str | None) -> None:
         """With `types`, only those are shown. `lease` is the one that wrote the branch."""
         self._comparison = comparison

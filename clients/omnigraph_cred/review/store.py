@@ -44,7 +44,7 @@ _CHANGES = """
 """
 
 
-class Entry(NamedTuple):
+class RowVersions(NamedTuple):
     key: RowKey
     target: bytes | None
     branch: bytes | None
@@ -94,7 +94,7 @@ class RowStore:
             rows,
         )
 
-    def put_entry(self, entry: Entry) -> None:
+    def put_entry(self, entry: RowVersions) -> None:
         self._database.execute(
             "INSERT OR REPLACE INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, NULL)",
             (*entry.key, *entry[1:]),
@@ -112,18 +112,18 @@ class RowStore:
     def mark_conflict(self, key: RowKey, kind: str) -> None:
         self._database.execute(f"UPDATE rows SET conflict = ? WHERE {_KEY}", (kind, *key))
 
-    def find(self, key: RowKey) -> Entry | None:
+    def find(self, key: RowKey) -> RowVersions | None:
         return next(self._entries(_KEY, *key), None)
 
-    def nodes_with_id(self, node_id: str, types: Collection[str]) -> list[Entry]:
+    def nodes_with_id(self, node_id: str, types: Collection[str]) -> list[RowVersions]:
         found = (self.find(RowKey("node", name, node_id)) for name in types)
         return [entry for entry in found if entry]
 
-    def differing(self, type_key: TypeKey) -> Iterator[Entry]:
+    def differing(self, type_key: TypeKey) -> Iterator[RowVersions]:
         """The rows of a type that are not the same on both sides."""
         return self._entries("kind = ? AND type = ? AND target IS NOT branch", *type_key)
 
-    def conflicts(self) -> Iterator[Entry]:
+    def conflicts(self) -> Iterator[RowVersions]:
         return self._entries("conflict IS NOT NULL ORDER BY kind DESC, type, id")
 
     def types(self) -> list[TypeKey]:
@@ -160,9 +160,9 @@ class RowStore:
             digest.update(repr((*entry.key, entry.target, entry.branch)).encode())
         return digest.hexdigest()
 
-    def _entries(self, condition: str, *values: str) -> Iterator[Entry]:
+    def _entries(self, condition: str, *values: str) -> Iterator[RowVersions]:
         for kind, name, row_id, *versions in self._select(f"{_ENTRY} WHERE {condition}", *values):
-            yield Entry(RowKey(kind, name, row_id), *versions)
+            yield RowVersions(RowKey(kind, name, row_id), *versions)
 
     def _select(self, query: str, *values: str | None) -> sqlite3.Cursor:
         return self._database.execute(query, values)

@@ -15,7 +15,7 @@ from omnigraph_cred.review.editing import RowEditor
 from omnigraph_cred.review.graph import RemoteGraph
 from omnigraph_cred.review.rows import Side
 from omnigraph_cred.review.scratch import scratch_copy
-from omnigraph_cred.review.store import Entry, RowStore
+from omnigraph_cred.review.store import RowStore, RowVersions
 from omnigraph_credd.wire.errors import CredError
 
 
@@ -58,7 +58,7 @@ class Trial:
             self._make_equal(marked)
             reported = self._graph.merge(self._branch, self._target)
 
-    def _make_equal(self, entries: Sequence[Entry]) -> None:
+    def _make_equal(self, entries: Sequence[RowVersions]) -> None:
         """A row that only one side has is removed, since the other may lack what it needs."""
         self._on_target.remove(each.target for each in entries if each.target and not each.branch)
         self._on_branch.remove(each.branch for each in entries if each.branch and not each.target)

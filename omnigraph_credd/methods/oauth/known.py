@@ -30,7 +30,7 @@ class Advice(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Row:
+class ProviderRow:
     issuers: str | None = None
     """A pattern for its issuer URLs."""
     sign: Mapping[str, str] = field(default_factory=dict)
@@ -54,8 +54,8 @@ class Row:
     advice: tuple[Advice, ...] = ()
 
 
-ROWS: dict[ProviderName, Row] = {
-    "entra": Row(
+ROWS: dict[ProviderName, ProviderRow] = {
+    "entra": ProviderRow(
         issuers=r"https://(login\.microsoftonline\.(com|us)|[^/]+\.ciamlogin\.com)/[^/]+/v2\.0",
         sign={"cloud_instance_name": ".", "authorization_endpoint": r"/oauth2/v2\.0/authorize$"},
         scopes=("openid", "profile", "offline_access"),
@@ -79,7 +79,7 @@ ROWS: dict[ProviderName, Row] = {
             ),
         ),
     ),
-    "google": Row(
+    "google": ProviderRow(
         issuers=r"https://accounts\.google\.com",
         scopes=("openid", "email"),
         send="id_token",
@@ -89,7 +89,7 @@ ROWS: dict[ProviderName, Row] = {
         device_pkce=False,
     ),
     # The access tokens of an organisation's own server, which has no path, are for Okta alone.
-    "okta-org": Row(
+    "okta-org": ProviderRow(
         issuers=r"https://[^/]+\.(okta|oktapreview|okta-emea)\.com",
         sign={"issuer": "^https://[^/]+$", "token_endpoint": "^https://[^/]+/oauth2/v1/token$"},
         scopes=("openid", "email", "offline_access"),
@@ -98,7 +98,7 @@ ROWS: dict[ProviderName, Row] = {
         redirect_uri=_FIXED_REDIRECT,
         secret_place="client_secret_basic",
     ),
-    "okta": Row(
+    "okta": ProviderRow(
         issuers=r"https://[^/]+\.(okta|oktapreview|okta-emea)\.com/oauth2/[^/]+",
         sign={"token_endpoint": "^https://[^/]+/oauth2/[^/]+/v1/token$"},
         takes_audience=False,
@@ -106,7 +106,7 @@ ROWS: dict[ProviderName, Row] = {
         secret_place="client_secret_basic",
         advice=(Advice("(?i)policy", "allow this client and grant in the server's access policy"),),
     ),
-    "auth0": Row(
+    "auth0": ProviderRow(
         issuers=r"https://[^/]+\.auth0\.com",
         sign={"mfa_challenge_endpoint": "/mfa/challenge$"},
         redirect_uri=_FIXED_REDIRECT,
@@ -117,13 +117,13 @@ ROWS: dict[ProviderName, Row] = {
             ),
         ),
     ),
-    "cognito": Row(
+    "cognito": ProviderRow(
         issuers=r"https://(issuer-)?cognito-idp\.[^/]+\.amazonaws\.com/[^/]+",
         takes_audience=False,
         redirect_uri=_FIXED_REDIRECT,
         secret_place="client_secret_basic",
     ),
-    "keycloak": Row(
+    "keycloak": ProviderRow(
         sign={"token_endpoint": "/protocol/openid-connect/token$"},
         advice=(
             Advice(
@@ -133,21 +133,21 @@ ROWS: dict[ProviderName, Row] = {
             ),
         ),
     ),
-    "gitlab": Row(
+    "gitlab": ProviderRow(
         issuers=r"https://gitlab\.com",
         sign={"claims_supported": r"https://gitlab\.org/claims/"},
         send="id_token",
         takes_audience=False,
         device_path="/oauth/authorize_device",
     ),
-    "dex": Row(
+    "dex": ProviderRow(
         sign={"device_authorization_endpoint": "/device/code$", "jwks_uri": "/keys$"}
         | {"authorization_endpoint": "/auth$", "scopes_supported": r"\bgroups\b"},
         scopes=("openid", "email", "groups", "profile", "offline_access"),
         takes_audience=False,
         secret_place="client_secret_post",
     ),
-    "generic": Row(),
+    "generic": ProviderRow(),
 }
 
 # Anyone can get a token from these, for any audience. Each has the claims that tell whose it is.
@@ -172,7 +172,9 @@ OTHER_SPELLINGS = {"accounts.google.com": "https://accounts.google.com"}
 _ENTRA_V1 = re.compile(r"https://sts\.windows\.net/([^/]+)/?")
 
 
-def row_for(issuer: str, metadata: Metadata | None = None, name: ProviderName | None = None) -> Row:
+def row_for(
+    issuer: str, metadata: Metadata | None = None, name: ProviderName | None = None
+) -> ProviderRow:
     """The row that is named, else the one that the issuer or its discovery document shows."""
     if name:
         return ROWS[name]

@@ -261,7 +261,7 @@ def test_the_same_variables_are_set_as_under_exec(home, lend):
         lines = home.ok(*command, "--graph", "prod/kb", "--branch", "dev", "env").splitlines()
         return {line.partition("=")[0] for line in lines}
 
-    assert names("agent", "--no-sandbox") == names("exec", "--proxy")
+    assert names("agent", "--no-sandbox") == names("exec", "--proxy") | {"OMNIGRAPH_LEASE"}
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import json
 import os
 import resource
-import shlex
 import stat
 
 import pytest
