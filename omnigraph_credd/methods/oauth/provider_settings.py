@@ -20,7 +20,7 @@ def kind_stored(entry: Entry) -> TokenKind:
 class ProviderSettings:
     settings: OAuth
     metadata: Metadata
-    row: known.Row
+    row: known.ProviderRow
 
     @classmethod
     def of(cls, settings: OAuth, metadata: Metadata) -> ProviderSettings:
