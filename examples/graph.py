@@ -64,10 +64,10 @@ class Graph:
     def write(self, branch, changes, actor=None):
         """One commit. A row of None is removed, and a node takes its edges with it."""
         rows = {key: row for key, row in (self.rows(branch) | changes).items() if row is not None}
-        for key in self._orphans(rows):
+        for key, _, _ in self._orphans(rows):
             if key in changes:
                 raise Refused(400, f"an end of the edge '{key[2]}' was not found")
-            del rows[key]
+            rows.pop(key, None)
         return self._commit(branch, rows, actor)
 
     def merge_base(self, source, target):
@@ -93,7 +93,10 @@ class Graph:
         if base is head:
             return "already_up_to_date"
         rows, conflicts = _three_way(base.rows, head.rows, self.rows(target))
-        conflicts = conflicts or [(key, "orphan_edge") for key in self._orphans(rows)]
+        conflicts = conflicts or [
+            (key, "orphan_edge", f"{label} '{end[2]}' not found in {end[1]}")
+            for key, label, end in self._orphans(rows)
+        ]
         if conflicts:
             raise Refused(409, "merge conflicts", conflicts)
         outcome = "fast_forward" if base is self.history(target)[-1] else "merged"
@@ -102,11 +105,16 @@ class Graph:
         return outcome
 
     def _orphans(self, rows):
-        def has_ends(name, edge):
-            ends = zip(self.edges[name], (edge["from"], edge["to"]), strict=True)
-            return all(("node", *end) in rows for end in ends)
-
-        return [key for key, row in rows.items() if key[0] == "edge" and not has_ends(key[1], row)]
+        """Each edge that lacks a node, which of its ends that is, and the node."""
+        ends = [
+            (key, label, ("node", name, row[end]))
+            for key, row in rows.items()
+            if key[0] == "edge"
+            for label, end, name in zip(
+                ("src", "dst"), ("from", "to"), self.edges[key[1]], strict=True
+            )
+        ]
+        return [each for each in ends if each[2] not in rows]
 
     def _commit(self, branch, rows, actor, merged_parent=None):
         history, now = self.history(branch), time.time_ns() // 1000
@@ -120,7 +128,8 @@ def _three_way(base, source, target):
         was, theirs, ours = base.get(key), source.get(key), target.get(key)
         if theirs not in (was, ours) and ours != was:
             kind = "divergent_update" if was else "divergent_insert"
-            conflicts.append((key, kind if theirs and ours else "delete_vs_update"))
+            kind = kind if theirs and ours else "delete_vs_update"
+            conflicts.append((key, kind, f"{kind} for id '{key[2]}'"))
         elif (merged := ours if theirs == was else theirs) is not None:
             rows[key] = merged
     return rows, conflicts

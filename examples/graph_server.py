@@ -76,11 +76,10 @@ class GraphServer(Upstream):
 
     def refusal(self, refusal):
         status = self.missing_branch_status if refusal.status == 404 else refusal.status
-        conflicts = [self.conflict(key, kind) for key, kind in refusal.conflicts]
+        conflicts = [self.conflict(*each) for each in refusal.conflicts]
         return status, {"error": str(refusal), "merge_conflicts": conflicts}
 
-    def conflict(self, key, kind):
-        message = f"{kind} for id '{key[2]}'"
+    def conflict(self, key, kind, message):
         return {"table_key": ":".join(key[:2]), "row_id": key[2], "kind": kind, "message": message}
 
     def create(self, fields):

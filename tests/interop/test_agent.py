@@ -40,7 +40,7 @@ def test_an_agent_writes_its_branch_and_the_summarys_commands_show_and_merge_it(
     shown = {name: home.run("sh", "-ec", text) for name, text in commands.items()}
     assert [each.returncode for each in shown.values()] == [0] * 4
     assert "refused: changing branch 'main'" in shown["Requests"].stdout
-    assert commit in shown["Commits"].stdout and "Grace" in shown["Review"].stdout
+    assert commit[:8] in shown["Review"].stdout and "+ Person Grace" in shown["Review"].stdout
     assert real.people() == {"Ada", "Grace"}
 
 

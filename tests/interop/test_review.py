@@ -1,6 +1,4 @@
-"""Reviews and merges on the real OmniGraph. Each test has a fresh graph, since a debug build can
-trip over an assertion of Lance's after many updates and merges.
-"""
+"""Reviews and merges on the real OmniGraph. Each test has a fresh graph."""
 
 import pytest
 
@@ -86,9 +84,10 @@ def test_keep_settles_constraints_blobs_and_rows_with_no_key(home, side):
     branches.create("work")
     at = "2026-01-02T03:04:05.678Z"
     ours = [person("Di", email="x"), person("Cy", 1, at=at), boss("Bob"), knows("Ada", "Bob")]
-    branches.load("work", picture("BBBBBBBB"), note("new"), *ours)
+    another = {"type": "Picture", "data": {"name": "first", "bytes": "base64:AAAA"}}
+    branches.load("work", another, picture("BBBBBBBB"), note("new"), *ours)
     branches.load(
-        "main", picture("CCCC"), person("Ed", email="x"), person("Cy", 2, at=at), boss("Cy")
+        "main", picture("CCCCCCCCCCCC"), person("Ed", email="x"), person("Cy", 2, at=at), boss("Cy")
     )
     branches.delete("main", "Note", "text", "old")
     before = branches.rows("main")
@@ -100,11 +99,26 @@ def test_keep_settles_constraints_blobs_and_rows_with_no_key(home, side):
         ("Person", "unique_violation"),
         ("Boss", "cardinality_violation"),
         ("Knows", None),
+        ("Picture", None),
     }
     home.ok("merge", "work", "--keep", side, "--delete", *GRAPH)
     kept = [change for change in shown if side == "branch" or not change["conflict"]]
     assert branches.rows("main") == applied(kept, before)
     assert branches.names() == ["dev", "main"]
+
+
+@pytest.mark.parametrize("target_has_moved", [False, True])
+def test_a_type_that_was_written_but_not_changed_is_merged_whole(home, target_has_moved):
+    """By itself, 0.8.0 answers 500 here, and yet merges the edge."""
+    branches = serve(home, EVERY_TYPE)
+    branches.load("dev", person("Ada"), knows("Ada", "Ada"))
+    if target_has_moved:
+        branches.load("main", {"type": "Note", "data": {"text": "later"}})
+    before, shown = branches.rows("main"), changes_shown(home, "dev")
+    assert [change["type"] for change in shown] == ["Knows"]
+    done = home.cred("merge", "dev", "--delete", *GRAPH)
+    assert done.returncode == 0 and "the changes were copied" in done.stderr
+    assert (branches.rows("main"), branches.names()) == (applied(shown, before), ["main"])
 
 
 def test_an_overwrite_is_pointed_out_and_a_later_write_is_not_merged(home):

@@ -19,9 +19,9 @@ LONGEST_HISTORY_PAGE = 1000
 class Server010(GraphServer):
     missing_branch_status = 404
 
-    def conflict(self, key, kind):
+    def conflict(self, key, kind, message):
         names = dict(zip(("entity_kind", "type_name", "entity_id"), key, strict=True))
-        return names | {"kind": kind, "message": f"{kind} for id '{key[2]}'"}
+        return names | {"kind": kind, "message": message}
 
     def commit(self, commit):
         fields = super().commit(commit)

@@ -149,7 +149,9 @@ def play_round(home, branches, seed):
     change_at_random(branches, target, chance, 5 if seed % 4 else 0)
     names, before, on_branch = branches.names(), branches.rows(target), branches.rows("work/1")
 
-    shown = changes_shown(home, "work/1", "--into", target)
+    review = home.json("review", "work/1", "--into", target, *GRAPH)
+    shown = review["changes"]
+    assert not review["includes_target_changes"], review["warnings"]
     assert (branches.names(), branches.rows(target)) == (names, before)
     conflicts = [change for change in shown if change["conflict"]]
     for change in conflicts:

@@ -143,7 +143,7 @@ def _moved(pair: BranchPair, history: History, expected: str) -> CredError:
 def _moved_meanwhile(pair: BranchPair, moved: Moved) -> CredError:
     if moved.args[0] == pair.branch:
         return _moved(pair, pair.graph.history(pair.branch), pair.history.head)
-    message = f"'{pair.target}' moved while the conflicts were being settled; nothing was changed"
+    message = f"'{pair.target}' moved while the merge was being prepared; nothing was changed"
     return CredError("branch_moved", message, "try again")
 
 

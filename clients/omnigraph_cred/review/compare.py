@@ -22,6 +22,7 @@ from omnigraph_cred.review.graph import (
     RemoteGraph,
     TypeState,
     cut_short,
+    differing_types,
     is_denied,
     not_understood,
 )
@@ -116,7 +117,7 @@ class _Reading:
     def _from_exports(self) -> None:
         result = self._result
         branch_types = self._graph.types(result.branch)
-        types = _differing(result.target_types, branch_types)
+        types = differing_types(result.target_types, branch_types)
         try:
             self._export(result.target, "target", types, result.target_types)
             self._export(result.branch, "merged", types, branch_types)
@@ -148,7 +149,7 @@ class _Reading:
         ):
             result.target_history = graph.history(target)
             result.target_types, branch_types = graph.types(target), graph.types(branch)
-            types = _differing(result.target_types, branch_types)
+            types = differing_types(result.target_types, branch_types)
             self._export(target, "target", types, result.target_types)
             has_conflicts = False
 
@@ -163,7 +164,7 @@ class _Reading:
                 if not has_conflicts:
                     raise
                 self._store.take_branch_as_merged()
-                self._note_plain(f"its conflicts could not be set aside ({error.message})")
+                self._note_plain(f"its conflicts could not be set aside ({error.message[:200]})")
                 return
             self._export(target, "merged", types, graph.types(target))
         if has_conflicts:
@@ -256,12 +257,6 @@ class _Reading:
             f"Without the right `export` on '{result.target}', it is not known whether that "
             "already has any of the new edges."
         )
-
-
-def _differing(ours: dict[TypeKey, TypeState], theirs: dict[TypeKey, TypeState]) -> set[TypeKey]:
-    """The types whose rows may not be the same on both branches."""
-    same = {each for each, state in ours.items() if state.version and theirs.get(each) == state}
-    return (ours.keys() | theirs.keys()) - same
 
 
 def _with_targets_change(

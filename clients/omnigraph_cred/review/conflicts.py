@@ -8,6 +8,8 @@ Whichever side is kept, no edge may be left without a node. So a conflict can dr
 
 from __future__ import annotations
 
+import itertools
+import re
 from collections.abc import Iterable, Iterator
 
 from omnigraph_cred.omnigraph_api.schema import Schema
@@ -15,6 +17,7 @@ from omnigraph_cred.review.rows import Conflict, RowKey
 from omnigraph_cred.review.store import RowStore, RowVersions
 
 ORPHAN = "orphan_edge"
+_MISSING_END = re.compile(r"\w+ '(?P<id>.*)' not found in (?P<type>\w+)", re.DOTALL)
 _OF_ONE_ROW = ("divergent_insert", "divergent_update", "delete_vs_update", ORPHAN)
 
 
@@ -35,6 +38,8 @@ def _rows_named_by(store: RowStore, conflict: Conflict) -> Iterator[RowVersions]
         entry = store.find(RowKey(*type_key, conflict.id or ""))
         if entry:
             yield entry
+        if conflict.kind == ORPHAN:
+            yield from _missing_node(store, conflict.message)
         return
     # A broken constraint is about several rows, whose ids or whose node only its message quotes.
     for entry in store.differing(type_key):
@@ -43,29 +48,50 @@ def _rows_named_by(store: RowStore, conflict: Conflict) -> Iterator[RowVersions]
             yield entry
 
 
+def _missing_node(store: RowStore, message: str) -> list[RowVersions]:
+    found = _MISSING_END.fullmatch(message)
+    return store.nodes_with_id(found["id"], [found["type"]]) if found else []
+
+
+def new_ends(store: RowStore, schema: Schema, entries: Iterable[RowVersions]) -> list[RowVersions]:
+    """The nodes that those edges need, and that only the branch has."""
+    node_types = _node_types(store)
+    edges = (entry for entry in entries if entry.key.kind == "edge" and entry.branch)
+    ends = (node for edge in edges for node in _ends_of(edge, store, schema, node_types))
+    return [node for node in ends if node.branch and not node.target]
+
+
 def draw_in_neighbours(store: RowStore, schema: Schema) -> None:
-    types = store.types()
-    node_types = [name for kind, name in types if kind == "node"]
+    edge_types = [each for each in store.types() if each.kind == "edge"]
+    node_types = _node_types(store)
     has_grown = True
     while has_grown:
         has_grown = False
-        for type_key in (each for each in types if each.kind == "edge"):
-            declared = schema.type_of(*type_key).ends
-            end_types = [[name] for name in declared] if len(declared) == 2 else [node_types] * 2
-            for edge in store.differing(type_key):
-                ends = [
-                    node
-                    for row in edge.rows
-                    for node_id, names in zip((row.start, row.end), end_types, strict=True)
-                    for node in store.nodes_with_id(node_id or "", names)
-                ]
-                for entry in _drawn_in(edge, ends):
-                    store.mark_conflict(entry.key, ORPHAN)
-                    has_grown = True
+        for edge in itertools.chain.from_iterable(map(store.differing, edge_types)):
+            for entry in _drawn_in(edge, _ends_of(edge, store, schema, node_types)):
+                store.mark_conflict(entry.key, ORPHAN)
+                has_grown = True
+
+
+def _node_types(store: RowStore) -> list[str]:
+    return [name for kind, name in store.types() if kind == "node"]
+
+
+def _ends_of(
+    edge: RowVersions, store: RowStore, schema: Schema, node_types: list[str]
+) -> list[RowVersions]:
+    """Those of its nodes that may differ between the sides. Without a schema, any type may be."""
+    declared = schema.type_of(*edge.key.type_key).ends
+    end_types = [[name] for name in declared] if len(declared) == 2 else [node_types] * 2
+    return [
+        node
+        for row in edge.rows
+        for node_id, names in zip((row.start, row.end), end_types, strict=True)
+        for node in store.nodes_with_id(node_id or "", names)
+    ]
 
 
 def _drawn_in(edge: RowVersions, ends: list[RowVersions]) -> list[RowVersions]:
-    """`ends` are those of its nodes that may differ between the sides."""
     deleted = [node for node in ends if node.merged is None and not node.conflict]
     if edge.conflict:
         return deleted

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from omnigraph_cred.omnigraph_api.schema import Schema
-from omnigraph_cred.review.graph import RemoteGraph, not_understood
+from omnigraph_cred.review.graph import RemoteGraph, cut_short, not_understood
 from omnigraph_cred.review.rows import Row, TypeKey, read_row
 from omnigraph_cred.review.values import with_dates
 from omnigraph_credd.wire.errors import CredError
 
 _LOAD_BYTES = 8 << 20
+_OVERWRITE_BYTES = 16 << 20
 _DELETES_AT_ONCE = 100
 _NAME = re.compile(r"\w+", re.ASCII)
 _COMPARED_AS_THEY_ARE = ("String", "I32", "I64", "U32", "U64", "Date")
@@ -30,6 +31,29 @@ class RowEditor:
         self._graph = graph
         self._schema = schema
         self._branch = branch
+
+    def make_writable(self, types: Collection[TypeKey]) -> None:
+        """On 0.8.0, a copy of a branch other than main cannot write a type that the branch has.
+
+        Its indexes for that type are broken, and overwriting the type with its own rows mends them.
+        That takes one request, so types that are too large stay as they are.
+        """
+        states = self._graph.types(self._branch)
+        broken = [key for key, state in states.items() if state.is_forked and key in types]
+        lines, size = [], 0
+        for type_key in sorted(broken, reverse=True):
+            for line, _ in self._rows_of(type_key):
+                lines.append(line)
+                size += len(line)
+                if size > _OVERWRITE_BYTES:
+                    return
+        if lines:
+            self._graph.load(self._branch, lines, "overwrite")
+
+    def touch(self, type_key: TypeKey) -> None:
+        """Gives the type a new version, with the same rows."""
+        first = next(self._rows_of(type_key), None)
+        self.write(first[:1] if first else ())
 
     def write(self, lines: Iterable[bytes]) -> None:
         """An edge has to come after its nodes."""
@@ -59,24 +83,25 @@ class RowEditor:
 
     def _remove_edges(self, type_key: TypeKey, edges: Sequence[Row]) -> None:
         """Up to 0.10, GQ cannot name an id. So all edges from a node go, and the others return."""
-        starts, ids = {edge.start for edge in edges}, {edge.key.id for edge in edges}
-        others = [
-            line
-            for line, edge in self._rows_of(type_key)
-            if edge.start in starts and edge.key.id not in ids
-        ]
+        ids, starts = {edge.key.id for edge in edges}, {edge.start for edge in edges}
+        found = [(line, edge) for line, edge in self._rows_of(type_key) if edge.start in starts]
+        starts = {edge.start for _, edge in found if edge.key.id in ids}
         self._delete(type_key, [_Condition("from", "String", start) for start in starts])
-        self.write(others)
+        self.write(line for line, edge in found if edge.start in starts and edge.key.id not in ids)
 
     def _conditions_for_nodes(self, type_key: TypeKey, nodes: Sequence[Row]) -> list[_Condition]:
         """For the same releases: a value of each node that no other node has, such as its key."""
         choices = [list(self._conditions_met_by(node)) for node in nodes]
         wanted = {condition for conditions in choices for condition in conditions}
         holders: Counter[_Condition] = Counter()
+        absent = {node.key for node in nodes}
         for _, node in self._rows_of(type_key):
             holders.update(wanted.intersection(self._conditions_met_by(node)))
+            absent.discard(node.key)
         chosen = []
         for node, conditions in zip(nodes, choices, strict=True):
+            if node.key in absent:
+                continue
             own = [condition for condition in conditions if holders[condition] == 1]
             if not own:
                 raise CredError(
@@ -96,11 +121,13 @@ class RowEditor:
                 yield _Condition(name, kind, value)
 
     def _rows_of(self, type_key: TypeKey) -> Iterator[tuple[bytes, Row]]:
-        for lines in self._graph.export(self._branch, [type_key]):
-            for line in lines:
-                row = read_row(line)
-                if row.key.type_key == type_key:
-                    yield line, row
+        """What a cut export lacks would be lost, so the rows are counted."""
+        missing = self._graph.types(self._branch)[type_key].rows
+        for found in self._graph.rows_of(self._branch, type_key):
+            missing -= 1
+            yield found
+        if missing:
+            raise cut_short(self._branch)
 
     def _delete(self, type_key: TypeKey, conditions: Sequence[_Condition]) -> None:
         """Values go as parameters, so that none can be taken for GQ."""

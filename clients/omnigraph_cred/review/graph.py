@@ -15,7 +15,7 @@ from omnigraph_cred.console.base import daemon
 from omnigraph_cred.omnigraph_api import contracts
 from omnigraph_cred.omnigraph_api.history import History
 from omnigraph_cred.omnigraph_api.schema import Schema
-from omnigraph_cred.review.rows import Conflict, Kind, TypeKey
+from omnigraph_cred.review.rows import Conflict, Kind, Row, TypeKey, read_row
 from omnigraph_cred.sending.failures import ServerError, ask_for_right
 from omnigraph_cred.sending.request_adapter import Outgoing, RequestAdapter
 from omnigraph_cred.sending.send import send
@@ -32,6 +32,11 @@ class TypeState(NamedTuple):
     rows: int
     version: tuple[str | None, int] | None
     """Two branches with the same one have the same rows. None where that is not certain."""
+
+    @property
+    def is_forked(self) -> bool:
+        """Whether the rows are known to be kept by a branch other than main."""
+        return self.version is not None and self.version[0] is not None
 
 
 class _Table(msgspec.Struct):
@@ -205,6 +210,36 @@ class RemoteGraph:
         if unfinished:
             raise cut_short(branch)
 
+    def rows_of(self, branch: str, type_key: TypeKey) -> Iterator[tuple[bytes, Row]]:
+        for lines in self.export(branch, [type_key]):
+            for line in lines:
+                try:
+                    row = read_row(line)
+                    is_wanted = row.key.type_key == type_key
+                except (ValueError, RecursionError):
+                    raise not_understood("an export") from None
+                if is_wanted:
+                    yield line, row
+
+    def idle_types(self, branch: str, target: str) -> list[TypeKey]:
+        """Those that were written, but have the same rows on both. Only before 0.10 is that told.
+
+        Those releases fail in the middle of merging such a type, with the other types merged.
+        """
+        on_target = self.types(target)
+
+        def digest(side: str, type_key: TypeKey) -> int:
+            return sum(hash(line) for line, _ in self.rows_of(side, type_key))
+
+        return [
+            key
+            for key, state in self.types(branch).items()
+            if key in on_target
+            and state.rows == on_target[key].rows
+            and state.version != on_target[key].version
+            and digest(branch, key) == digest(target, key)
+        ]
+
     def diff(self, source: str, target: str) -> Iterator[DiffPage]:
         """What `source` has changed since it left `target`."""
         fields = {"source": source, "target": target, "limit": str(_LARGEST_PAGE)}
@@ -251,9 +286,9 @@ class RemoteGraph:
             raise CredError("remote_error", f"the server answered 409: {told.error}", "try again")
         return told.merge_conflicts
 
-    def load(self, branch: str, lines: Sequence[bytes]) -> None:
+    def load(self, branch: str, lines: Sequence[bytes], mode: str = "merge") -> None:
         """Each line takes the place of the row that has its id."""
-        body = {"branch": branch, "mode": "merge", "data": b"\n".join(lines).decode()}
+        body = {"branch": branch, "mode": mode, "data": b"\n".join(lines).decode()}
         try:
             self._post("/load", _right("change", branch), body)
         except ServerError as error:
@@ -296,6 +331,14 @@ class RemoteGraph:
         except ServerError as error:
             ask_for_right(error, right)
             raise
+
+
+def differing_types(
+    ours: Mapping[TypeKey, TypeState], theirs: Mapping[TypeKey, TypeState]
+) -> set[TypeKey]:
+    """Those whose rows may not be the same on both branches."""
+    same = {each for each, state in ours.items() if state.version and theirs.get(each) == state}
+    return (ours.keys() | theirs.keys()) - same
 
 
 def cut_short(branch: str) -> CredError:

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 
 from omnigraph_cred import _report
 from omnigraph_cred.review import conflicts
-from omnigraph_cred.review.compare import Comparison
+from omnigraph_cred.review.compare import Comparison, compare
+from omnigraph_cred.review.editing import RowEditor
 from omnigraph_cred.review.graph import RemoteGraph, is_denied
 from omnigraph_cred.review.rows import Conflict, Side
 from omnigraph_cred.review.trial import Moved, Trial, copy_at
@@ -40,7 +41,7 @@ def merge_keeping(graph: RemoteGraph, comparison: Comparison, side: Side) -> lis
         trial = Trial(graph, schema, store, branch, result)
         trial.merge()
         conflicts.draw_in_neighbours(store, schema)
-        trial.keep(side)
+        trial.take(side, list(store.conflicts()))
         return _merge(graph, result, graph.history(result).head, comparison.target)
 
 
@@ -59,6 +60,44 @@ def _copy_if_allowed(graph: RemoteGraph, branch: str, head: str) -> Iterator[str
 
 
 def _merge(graph: RemoteGraph, source: str, head: str, target: str) -> list[Conflict]:
+    if _has_idle_type(graph, source, target):
+        with compare(graph, source, target, advance=lambda _: None) as comparison:
+            if comparison.history.head != head:
+                raise Moved(source)
+            if not any(comparison.store.conflicts()):
+                return _merge_changes_alone(graph, comparison)
+    return _ask_to_merge(graph, source, head, target)
+
+
+def _has_idle_type(graph: RemoteGraph, source: str, target: str) -> bool:
+    try:
+        return bool(graph.idle_types(source, target))
+    except ServerError as error:
+        if is_denied(error):
+            return False
+        raise
+
+
+def _merge_changes_alone(graph: RemoteGraph, comparison: Comparison) -> list[Conflict]:
+    """Makes them anew on a copy of the target, which then has no idle type, and merges that."""
+    if comparison.includes_targets_changes:
+        raise CredError("remote_error", "this server cannot merge the branch", comparison.notes[-1])
+    changed = comparison.store.changed_by_merge
+    with copy_at(graph, comparison.target, comparison.target_history.head) as result:
+        editor = RowEditor(graph, comparison.schema, result)
+        editor.make_writable({entry.key.type_key for entry in changed()})
+        editor.remove(entry.target for entry in changed() if entry.target and not entry.merged)
+        editor.write(entry.merged for entry in changed() if entry.merged)
+        reported = _ask_to_merge(graph, result, graph.history(result).head, comparison.target)
+    if not reported:
+        _report.warn(
+            "this server cannot merge a type that was written but not changed, so the changes were "
+            "copied; it will go on counting the branch as ahead"
+        )
+    return reported
+
+
+def _ask_to_merge(graph: RemoteGraph, source: str, head: str, target: str) -> list[Conflict]:
     try:
         reported = graph.merge(source, target)
     except (UnavailableError, ServerError) as error:
@@ -86,7 +125,7 @@ def _confirm_after(
             _report.warn(f"the merge's answer was lost, but '{target}' has it: {failure.message}")
             return
         outcome = f"'{target}' does not have the merge so far"
-    hint = "see with `omnigraph-cred branches` whether the branch is still ahead"
+    hint = "review the branch again, since a server may yet finish a merge that it has begun"
     raise CredError(failure.code, f"{failure.message}; {outcome}", hint)
 
 

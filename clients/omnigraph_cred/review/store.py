@@ -126,6 +126,9 @@ class RowStore:
     def conflicts(self) -> Iterator[RowVersions]:
         return self._entries("conflict IS NOT NULL ORDER BY kind DESC, type, id")
 
+    def changed_by_merge(self) -> Iterator[RowVersions]:
+        return self._entries("target IS NOT merged ORDER BY kind DESC")
+
     def types(self) -> list[TypeKey]:
         return [TypeKey(*row) for row in self._select("SELECT DISTINCT kind, type FROM rows")]
 

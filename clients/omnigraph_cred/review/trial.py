@@ -1,7 +1,7 @@
 """A merge on scratch branches, which changes neither the branch nor its target.
 
 A server refuses a whole merge for one conflict. But rows that are equal on both sides do not
-conflict, so the trial makes them equal on its copies, and merges again.
+conflict, so the trial gives its copy of the target the branch's rows, and merges again.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 from omnigraph_cred.omnigraph_api.schema import Schema
 from omnigraph_cred.review import conflicts
 from omnigraph_cred.review.editing import RowEditor
-from omnigraph_cred.review.graph import RemoteGraph
-from omnigraph_cred.review.rows import Side
+from omnigraph_cred.review.graph import RemoteGraph, differing_types
+from omnigraph_cred.review.rows import Side, TypeKey
 from omnigraph_cred.review.scratch import scratch_copy
 from omnigraph_cred.review.store import RowStore, RowVersions
 from omnigraph_credd.wire.errors import CredError
@@ -38,6 +38,7 @@ class Trial:
     ) -> None:
         """`branch` and `target` are scratch copies. The result is on `target`."""
         self._graph = graph
+        self._schema = schema
         self._store = store
         self._branch = branch
         self._target = target
@@ -46,29 +47,42 @@ class Trial:
 
     def merge(self, at_first_conflict: Callable[[], None] = lambda: None) -> None:
         """Marks each conflict in the store, which by then must have the rows of both sides."""
-        self._make_equal(list(self._store.conflicts()))
+        graph = self._graph
+        idle = graph.idle_types(self._branch, self._target)
+        types = differing_types(graph.types(self._branch), graph.types(self._target))
+        self._on_target.make_writable(types)
+        for type_key in idle:
+            self._on_target.touch(type_key)  # A type that both sides have written does merge.
+        self.take("branch", list(self._store.conflicts()))
         reported = self._graph.merge(self._branch, self._target)
         if reported:
             at_first_conflict()
+        has_rewritten = False
         while reported:
             marked = conflicts.mark_reported(self._store, reported)
-            if not marked:
+            if marked:
+                self.take("branch", marked)
+            elif not has_rewritten:
+                self._write_on_both(types)
+                has_rewritten = True
+            else:
                 hint = "settle it by hand, on the branch"
                 raise CredError("merge_conflict", reported[0].message, hint)
-            self._make_equal(marked)
             reported = self._graph.merge(self._branch, self._target)
 
-    def _make_equal(self, entries: Sequence[RowVersions]) -> None:
-        """A row that only one side has is removed, since the other may lack what it needs."""
-        self._on_target.remove(each.target for each in entries if each.target and not each.branch)
-        self._on_branch.remove(each.branch for each in entries if each.branch and not each.target)
-        self._on_branch.write(each.target for each in entries if each.target and each.branch)
+    def take(self, side: Side, entries: Sequence[RowVersions]) -> None:
+        """Makes those rows of the result what they are on that side."""
+        other: Side = "target" if side == "branch" else "branch"
+        gone = (entry.on(other) for entry in entries if not entry.on(side))
+        self._on_target.remove(filter(None, gone))
+        needed = conflicts.new_ends(self._store, self._schema, entries) if side == "branch" else []
+        lines = {entry.key: entry.on(side) for entry in (*entries, *needed)}
+        nodes_first = sorted(lines, reverse=True)
+        self._on_target.write(filter(None, map(lines.get, nodes_first)))
 
-    def keep(self, side: Side) -> None:
-        """After `merge`, which left the target's row where both have one, and otherwise none."""
-        kept = [
-            entry.on(side)
-            for entry in self._store.conflicts()
-            if side == "branch" or entry.is_on_one_side
-        ]
-        self._on_target.write(filter(None, kept))
+    def _write_on_both(self, types: set[TypeKey]) -> None:
+        """0.8.0 compares blobs by their place in a file. The same load gives the same places."""
+        lines = [entry.branch for entry in self._store.conflicts() if entry.branch]
+        self._on_branch.make_writable(types)
+        self._on_branch.write(lines)
+        self._on_target.write(lines)

@@ -176,6 +176,40 @@ def test_keep_removes_one_of_two_edges_between_the_same_nodes(home, old):
     assert sorted(key[2] for key in old.graph.rows("main")) == ["Ada", "comes", "stays"]
 
 
+def test_keep_loses_no_edge_to_an_export_that_is_cut_between_lines(home, old):
+    write_to(old, "main", knows("Ada", "Ada", "stays"))
+    old.graph.create("later")
+    write_to(old, "later", {("node", "Person", "Alan"): None})
+    write_to(old, "main", knows("Ada", "Alan", "goes"))
+
+    def cut(seen):
+        if is_at(seen, "POST /export") and seen.json["type_names"] == ["Knows"]:
+            return 200, b"".join(old.export(seen.json).splitlines(keepends=True)[:-1])
+        return None
+
+    old.script, before = cut, heads(old)
+    error = home.error("merge", "later", *GRAPH, "--yes", "--keep", "branch")
+    assert "was cut short" in error["message"] and heads(old) == before
+
+
+def test_a_type_that_was_written_but_not_changed_never_reaches_an_old_servers_merge(home, old):
+    write_to(old, "work", knows("Alan", "Ada", "new") | {("edge", "Knows", "e1"): None})
+    write_to(old, "work", person("Ada", born=1816))
+    idle = heads(old)["work"]
+
+    def with_new_version(seen):
+        if not is_at(seen, "GET /snapshot"):
+            return None
+        status, answer = old.usual_answer(seen)
+        answer["tables"][0]["table_version"] += heads(old)[seen.path.partition("=")[2]] == idle
+        return status, answer
+
+    old.script = with_new_version
+    assert "the changes were copied" in home.cred(*MERGE, "--yes").stderr
+    assert old.graph.rows("main") == old.graph.rows("work")
+    assert old.graph.histories["main"][-1].merged_parent != idle
+
+
 def test_keep_settles_no_conflict_that_came_up_after_the_review(home, conflicting):
     home.ok(*REVIEW)
     write_to(conflicting, "main", person("Grace", born=1906))
