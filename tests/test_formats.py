@@ -79,7 +79,8 @@ async def test_what_is_known_of_branches(home, local):
     write(home.path / "state" / "branches.json", stored.read_bytes())
     lent, scratch = (await local.ok("branches", url="https://graph.test/graphs/kb"))["branches"]
     assert (lent["lease"], lent["base"], lent["start"]) == ("0123abcd", "dev", "01START")
-    assert lent["reviews"] == [{"target": "dev", "commit": "01HEAD", "conflicts": "e3b0"}]
+    review = {"target": "dev", "commit": "01HEAD", "target_commit": "01BASE", "changes": "e3b0"}
+    assert lent["reviews"] == [review]
     assert scratch["scratch_of"] == 4321
 
 

@@ -1046,8 +1046,10 @@ class LeaseLog(Request[LeaseLogReply], kw_only=True):
 class ReviewFields(TypedDict):
     target: str
     commit: str
-    conflicts: str
-    """A digest of the conflicts that were shown."""
+    target_commit: str | None
+    """None for a plain comparison, which says nothing exact about the target."""
+    changes: str
+    """A digest of all that was shown."""
 
 
 class BranchFields(TypedDict):

@@ -15,6 +15,7 @@ node Picture { name: String @key  bytes: Blob? }
 node Place { name: String @key  where: Vector(3)? }
 node Note { text: String }
 edge Knows: Person -> Person { since: I32? }
+edge Job: Person -> Person { from: Date? }
 edge Boss: Person -> Person @card(0..1)
 """
 
@@ -60,10 +61,12 @@ def test_each_type_of_value_is_shown_for_a_person(home):
         person("Grace", day="1906-12-09", at="2026-01-02T03:04:05Z", days=["1969-12-31"]),
         {"type": "Picture", "data": {"name": "a\nb", "bytes": "base64:aGVsbG8="}},
         {"type": "Place", "data": {"name": "here", "where": [1, 2, 3]}},
+        {"edge": "Job", "from": "Ada", "to": "Grace", "data": {"from": "1944-01-01"}},
     )
     shown = home.ok("review", "dev", *GRAPH)
     assert "day 1906-12-09" in shown and "days [1969-12-31]" in shown
     assert "at 2026-01-02T03:04:05" in shown and "where vector of 3" in shown
+    assert "Ada → Grace  data.from 1944-01-01" in shown
     assert '+ Picture "a\\nb"   bytes blob of 5 bytes' in shown
 
 
@@ -109,16 +112,28 @@ def test_keep_settles_constraints_blobs_and_rows_with_no_key(home, side):
 
 @pytest.mark.parametrize("target_has_moved", [False, True])
 def test_a_type_that_was_written_but_not_changed_is_merged_whole(home, target_has_moved):
-    """By itself, 0.8.0 answers 500 here, and yet merges the edge."""
+    """By itself, 0.8.0 answers 500 here, and merges the edge only later."""
     branches = serve(home, EVERY_TYPE)
     branches.load("dev", person("Ada"), knows("Ada", "Ada"))
     if target_has_moved:
         branches.load("main", {"type": "Note", "data": {"text": "later"}})
     before, shown = branches.rows("main"), changes_shown(home, "dev")
     assert [change["type"] for change in shown] == ["Knows"]
-    done = home.cred("merge", "dev", "--delete", *GRAPH)
-    assert done.returncode == 0 and "the changes were copied" in done.stderr
-    assert (branches.rows("main"), branches.names()) == (applied(shown, before), ["main"])
+    home.ok("merge", "dev", *GRAPH)
+    assert branches.rows("main") == applied(shown, before)
+    assert home.json("branches", *GRAPH)["branches"][0]["ahead"] == 0
+
+
+def test_keep_restores_a_node_of_a_type_that_only_the_branch_has_written(home):
+    branches = serve(home)
+    branches.load("main", person("Bob"))
+    branches.create("work")
+    branches.delete("work", "Person", "name", "Bob")
+    branches.load("work", person("Cy"))
+    branches.load("main", knows("Ada", "Bob"))
+    before = branches.rows("main")
+    home.ok("merge", "work", "--keep", "target", "--yes", *GRAPH)
+    assert set(branches.rows("main")) == {*before, ("node", "Person", "Cy")}
 
 
 def test_an_overwrite_is_pointed_out_and_a_later_write_is_not_merged(home):

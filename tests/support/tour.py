@@ -123,7 +123,10 @@ class Tour:
         relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
         with self.home.raw() as lent, self.home.raw() as person:
             url = self.call("lease_open", graph="prod/kb", write="work", over=lent, **relay)["url"]
-            branch, review = {"url": url, "name": "work"}, {"commit": "c", "conflicts": ""}
+            branch, review = (
+                {"url": url, "name": "work"},
+                {"commit": "c", "target_commit": None, "changes": ""},
+            )
             self.call("branch_made", over=lent, **branch)
             self.call("branch_reviewed", over=person, review={"target": "main", **review}, **branch)
             self.call("branches", url=url)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from omnigraph_cred.review.pair import BranchPair
     from omnigraph_cred.review.rows import Side
 
+_LEFT_EARLY = "You left before the end, so this does not count as a review."
 _branch_argument = click.argument("name", metavar="BRANCH")
 _into_option = click.option(
     "--into",
@@ -88,7 +89,8 @@ def _branch_row(graph: RemoteGraph, name: str) -> dict[str, object] | None:
     except CredError as error:
         if error.code == "unknown_branch":
             return None
-        if not is_denied(error):
+        # A name that we would send to no server is a usage error.
+        if not (is_denied(error) or error.code == "usage"):
             raise
         unknown = dict.fromkeys(("commit", "time", "actor", "target", "ahead", "lease"))
         return {"name": name, **unknown}
@@ -155,7 +157,7 @@ def review(
     if shown.is_whole and not is_lent:
         commands.remember(pair, shown.review)
     elif not (shown.is_whole or stat or types):
-        _report.remark("You left before the end, so this does not count as a review.")
+        _report.remark(_LEFT_EARLY)
 
 
 @base.command(
@@ -226,6 +228,8 @@ def after_agent(target: op.TargetFields, url: str, name: str, into: str) -> None
     shown = commands.review(pair, output=sys.stdout if sys.stdout.isatty() else sys.stderr)
     if shown.is_whole:
         commands.remember(pair, shown.review)
+    else:
+        _report.remark(_LEFT_EARLY)
     questions.drop_typed_ahead()
     answer = questions.choose_word(f"What now for '{name}'?", ("merge", "keep", "discard"), "keep")
     pair, commit = BranchPair.find(graph, name, into), shown.review["commit"]

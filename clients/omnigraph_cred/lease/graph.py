@@ -10,7 +10,7 @@ import trio
 
 from omnigraph_cred.omnigraph_api import blobs, contracts
 from omnigraph_cred.omnigraph_api.errors import Refusal
-from omnigraph_cred.omnigraph_api.history import Commit, History
+from omnigraph_cred.omnigraph_api.history import UNPUBLISHED_LISTINGS, Commit, History
 from omnigraph_cred.relay.lookups import REUSE_SECONDS, JsonAnswer
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay
@@ -96,6 +96,6 @@ class LeasedGraph:
         """Those that were written `as commit` or `as unattached branch`. No history has them."""
         commits = []
         if self.has_route("/commits", taking="listing"):
-            for listing in ("unpublished", "unattached"):
+            for listing in UNPUBLISHED_LISTINGS:
                 commits += (await self.history(branch, listing=listing) or History()).commits
         return sorted(commits, key=lambda commit: commit.created_at, reverse=True)

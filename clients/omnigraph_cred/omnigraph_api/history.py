@@ -16,6 +16,8 @@ from omnigraph_credd.wire import op
 _MICROSECONDS = 1_000_000
 _LAST_DATE = 253402300799 * _MICROSECONDS
 SHORTEST_ID = 8
+UNPUBLISHED_LISTINGS = ("unpublished", "unattached")
+"""From 0.14, those of the commits that were written `as commit` or `as unattached branch`."""
 
 
 class Commit(NamedTuple):

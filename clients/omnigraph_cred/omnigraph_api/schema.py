@@ -5,12 +5,24 @@ It only helps to show and to address rows, so it passes over whatever it does no
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.gq_tokens import Tokens
 
 _DECLARING = ("node", "edge", "interface")
+
+T = TypeVar("T")
+
+
+def apart_from_ends(properties: Mapping[str, T]) -> dict[str, T]:
+    """An edge's property may be named like one of its ends. It then becomes `data.from`, say."""
+    return {
+        f"data.{name}" if name in ("from", "to") else name: value
+        for name, value in properties.items()
+    }
 
 
 @dataclass(slots=True)
@@ -38,6 +50,8 @@ class Schema:
                     else:
                         inherited.append((declared, named))
                     _read_body(tokens, declared)
+                    if kind == "edge":
+                        declared.properties = apart_from_ends(declared.properties)
         except Refusal:
             pass
         for declared, interfaces in inherited:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from urllib.parse import parse_qsl, quote, urlencode
 
 from omnigraph_cred.omnigraph_api import needs
-from omnigraph_cred.omnigraph_api.history import History, branch_of
+from omnigraph_cred.omnigraph_api.history import UNPUBLISHED_LISTINGS, History, branch_of
 from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.relay.lookups import Lookups
 from omnigraph_cred.relay.outbound import Permit
@@ -62,7 +62,7 @@ async def _needs_of_commit(
     if action == "read":
         return [Need(action, branch)]
     # These listings have the commits whose recorded target is that branch.
-    for listing in ("unpublished", "unattached"):
+    for listing in UNPUBLISHED_LISTINGS:
         query = _query([("branch", branch), ("listing", listing)])
         answer = await lookups.ask(base, f"/commits?{query}", caller)
         if commit in History(answer.list_of("commits") or ()):

@@ -11,7 +11,7 @@ from omnigraph_cred import _report
 from omnigraph_cred.console import base, pager, questions
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.console.progress import progress
-from omnigraph_cred.omnigraph_api.history import History
+from omnigraph_cred.omnigraph_api.history import SHORTEST_ID, History
 from omnigraph_cred.review import merge as merging
 from omnigraph_cred.review import scratch, values
 from omnigraph_cred.review.compare import Comparison, compare
@@ -70,10 +70,12 @@ def review(
 
 
 def _fields_of(comparison: Comparison) -> op.ReviewFields:
+    is_exact = not comparison.includes_targets_changes
     return {
         "target": comparison.target,
         "commit": comparison.history.head,
-        "conflicts": comparison.store.digest_of_conflicts(),
+        "target_commit": comparison.target_history.head if is_exact else None,
+        "changes": comparison.store.digest_of_changes(),
     }
 
 
@@ -85,6 +87,8 @@ def merge(
     pair: BranchPair, *, if_commit: str | None, keep: Side | None, delete: bool, yes: bool
 ) -> None:
     pair.check_distinct()
+    if delete:
+        _refuse_main(pair)
     _refuse_while_lent(pair)
     reviewed, head = pair.last_review, pair.history.head
     expected = _commit_named(pair, if_commit) if if_commit else reviewed and reviewed["commit"]
@@ -122,6 +126,9 @@ def merge(
 
 def _commit_named(pair: BranchPair, start: str) -> str:
     """The start of an id must fit one commit, or it could stand for a later one."""
+    if len(start) < SHORTEST_ID and start not in pair.history:
+        message = f"--if-commit needs at least {SHORTEST_ID} characters of the commit's id"
+        raise CredError("usage", message, "give it as the review showed it")
     found = pair.history.starting_with(start)
     if len(found) > 1:
         message = f"{len(found)} commits of '{pair.branch}' begin like that, so it may have moved"
@@ -179,13 +186,52 @@ def _confirm(question: str) -> None:
 
 def _merge_head(pair: BranchPair, keep: Side | None) -> int:
     """Returns how many conflicts were settled."""
-    reported = merging.merge_commit(pair.graph, pair.branch, pair.history.head, pair.target)
+    graph, reviewed = pair.graph, _exact_review(pair)
+    scratch.remove_leftovers(graph)
+    if reviewed and reviewed["target_commit"] != graph.history(pair.target).head:
+        with _compared(pair) as comparison:
+            if not keep:
+                _refuse_conflicts(pair, _conflicts_in(comparison))
+            _check_as_reviewed(pair, comparison)
+    reported = merging.merge_commit(graph, pair.branch, pair.history.head, pair.target)
     settled = 0
     if reported and keep:
         with _compared(pair) as comparison:
-            _check_as_reviewed(pair, _fields_of(comparison))
-            reported = merging.merge_keeping(pair.graph, comparison, keep)
+            _check_as_reviewed(pair, comparison)
+            reported = merging.merge_keeping(graph, comparison, keep)
             settled = sum(1 for _ in comparison.store.conflicts())
+    _refuse_conflicts(pair, reported)
+    return settled
+
+
+def _exact_review(pair: BranchPair) -> op.ReviewFields | None:
+    """The review of this very commit, unless it was a plain comparison."""
+    reviewed = pair.last_review
+    is_exact = reviewed and reviewed["commit"] == pair.history.head and reviewed["target_commit"]
+    return reviewed if is_exact else None
+
+
+def _check_as_reviewed(pair: BranchPair, comparison: Comparison) -> None:
+    """A commit on the target can change what the same commit of the branch would do."""
+    if comparison.history.head != pair.history.head:
+        raise Moved(pair.branch)
+    reviewed = _exact_review(pair)
+    if reviewed and reviewed["changes"] != comparison.store.digest_of_changes():
+        message = (
+            f"'{pair.target}' has moved, and the changes are no longer those that you reviewed"
+        )
+        raise CredError("branch_moved", message, f"run: {pair.command('review')}")
+
+
+def _conflicts_in(comparison: Comparison) -> list[Conflict]:
+    return [
+        Conflict(kind, kind.replace("_", " "), f"{entry.key.kind}:{entry.key.type}", entry.key.id)
+        for entry in comparison.store.conflicts()
+        if (kind := entry.conflict)
+    ]
+
+
+def _refuse_conflicts(pair: BranchPair, reported: list[Conflict]) -> None:
     if reported:
         _list_conflicts(reported)
         raise CredError(
@@ -194,17 +240,6 @@ def _merge_head(pair: BranchPair, keep: Side | None) -> int:
             f"see both sides with `{pair.command('review')}`, and then merge with --keep branch "
             "or --keep target",
         )
-    return settled
-
-
-def _check_as_reviewed(pair: BranchPair, found: op.ReviewFields) -> None:
-    """`--keep` must not settle a conflict that has come up since the review."""
-    if found["commit"] != pair.history.head:
-        raise Moved(pair.branch)
-    reviewed = pair.last_review
-    if reviewed and reviewed["commit"] == found["commit"] and reviewed != found:
-        message = f"'{pair.target}' has moved, and the conflicts are not those that you reviewed"
-        raise CredError("branch_moved", message, f"run: {pair.command('review')}")
 
 
 def _list_conflicts(reported: list[Conflict]) -> None:
@@ -225,11 +260,15 @@ def _list_conflicts(reported: list[Conflict]) -> None:
     base.report({"conflicts": rows}, *lines)
 
 
-def discard(pair: BranchPair, *, yes: bool) -> None:
+def _refuse_main(pair: BranchPair) -> None:
     if pair.branch == MAIN:
-        raise CredError("usage", "'main' cannot be discarded", "name another branch")
+        raise CredError("usage", "'main' cannot be deleted", "name another branch")
+
+
+def discard(pair: BranchPair, *, yes: bool) -> None:
+    _refuse_main(pair)
     _refuse_while_lent(pair)
-    commits = len(pair.unmerged_as_far_as_known())
+    commits = len(pair.unmerged_as_far_as_known()) + pair.graph.count_unpublished(pair.branch)
     has = f"'{pair.branch}' has {counted(commits, 'unmerged commit')}"
     if commits and not (yes or questions.can_ask()):
         raise CredError("usage", has, "to delete it all the same, add --yes")

@@ -31,6 +31,7 @@ from omnigraph_cred.review.scratch import scratch_copy
 from omnigraph_cred.review.store import RowStore, RowVersions, Version, temporary_store
 from omnigraph_cred.review.trial import Moved, Trial, copy_at
 from omnigraph_cred.sending.failures import ServerError
+from omnigraph_credd.conventions.text import counted
 from omnigraph_credd.wire.errors import CredError, RemoteError
 
 _ATTEMPTS = 3
@@ -99,6 +100,12 @@ class _Reading:
     def run(self) -> None:
         result = self._result
         result.target_types = self._graph.types(result.target)
+        unpublished = self._graph.count_unpublished(result.branch)
+        if unpublished:
+            result.notes.append(
+                f"The branch has {counted(unpublished, 'unpublished commit')}, which a merge "
+                "leaves out, and which this review does not show."
+            )
         if not result.history.missing_from(result.target_history):
             return
         schema = self._graph.schema()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -50,10 +51,16 @@ class RowEditor:
         if lines:
             self._graph.load(self._branch, lines, "overwrite")
 
-    def touch(self, type_key: TypeKey) -> None:
-        """Gives the type a new version, with the same rows."""
-        first = next(self._rows_of(type_key), None)
-        self.write(first[:1] if first else ())
+    def keep_writable(self, types: Collection[TypeKey]) -> None:
+        """On 0.8.0, a merge hands over a type that only its source has written, broken indexes too.
+
+        So one row of each is written again. Not a blob, which would then count as changed.
+        """
+        for type_key, state in self._graph.types(self._branch).items():
+            has_blob = "Blob" in self._schema.type_of(*type_key).properties.values()
+            if type_key in types and state.version and not (state.is_forked or has_blob):
+                rows = self._graph.rows_of(self._branch, type_key)
+                self.write(line for line, _ in itertools.islice(rows, 1))
 
     def write(self, lines: Iterable[bytes]) -> None:
         """An edge has to come after its nodes."""

@@ -13,7 +13,7 @@ import msgspec
 
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.omnigraph_api import contracts
-from omnigraph_cred.omnigraph_api.history import History
+from omnigraph_cred.omnigraph_api.history import UNPUBLISHED_LISTINGS, History
 from omnigraph_cred.omnigraph_api.schema import Schema
 from omnigraph_cred.review.rows import Conflict, Kind, Row, TypeKey, read_row
 from omnigraph_cred.sending.failures import ServerError, ask_for_right
@@ -124,6 +124,8 @@ class RemoteGraph:
             for word in (f"--{flag}", str(target.get(flag)))
         ]
         self._contract: str | None = None
+        self.scratch_denial: CredError | None = None
+        """Why a scratch branch could not be deleted. No other is made then."""
 
     @property
     def has_diff(self) -> bool:
@@ -148,6 +150,16 @@ class RemoteGraph:
         if not history.commits:
             raise not_understood("a list of commits")
         return history
+
+    def count_unpublished(self, branch: str) -> int:
+        """Of the commits that were written for it, but are in no history."""
+        count = 0
+        if contracts.has_route(self._contract, "/commits", taking="listing"):
+            for listing in UNPUBLISHED_LISTINGS:
+                right = _right("read", branch)
+                with self._get("/commits", right, branch=branch, listing=listing) as answer:
+                    count += len(_decoded(answer, _Commits, "a list of commits").commits)
+        return count
 
     def _check_exists(self, branch: str, error: ServerError) -> None:
         """For a branch that is missing, 0.8.0 answers 500."""
@@ -220,25 +232,6 @@ class RemoteGraph:
                     raise not_understood("an export") from None
                 if is_wanted:
                     yield line, row
-
-    def idle_types(self, branch: str, target: str) -> list[TypeKey]:
-        """Those that were written, but have the same rows on both. Only before 0.10 is that told.
-
-        Those releases fail in the middle of merging such a type, with the other types merged.
-        """
-        on_target = self.types(target)
-
-        def digest(side: str, type_key: TypeKey) -> int:
-            return sum(hash(line) for line, _ in self.rows_of(side, type_key))
-
-        return [
-            key
-            for key, state in self.types(branch).items()
-            if key in on_target
-            and state.rows == on_target[key].rows
-            and state.version != on_target[key].version
-            and digest(branch, key) == digest(target, key)
-        ]
 
     def diff(self, source: str, target: str) -> Iterator[DiffPage]:
         """What `source` has changed since it left `target`."""

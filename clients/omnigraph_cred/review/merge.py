@@ -7,13 +7,13 @@ copy's head is checked, and the copy is merged.
 from __future__ import annotations
 
 import contextlib
+import re
 import time
 from collections.abc import Iterator
 
 from omnigraph_cred import _report
 from omnigraph_cred.review import conflicts
 from omnigraph_cred.review.compare import Comparison, compare
-from omnigraph_cred.review.editing import RowEditor
 from omnigraph_cred.review.graph import RemoteGraph, is_denied
 from omnigraph_cred.review.rows import Conflict, Side
 from omnigraph_cred.review.trial import Moved, Trial, copy_at
@@ -23,6 +23,7 @@ from omnigraph_credd.wire.errors import CredError, UnavailableError
 
 # A merge whose answer was lost may still be running.
 _PAUSES_BEFORE_LOOKING = (0, 1, 3)
+_STOPPED_HALFWAY = re.compile(r"table version \d+ already exists")
 
 
 def merge_commit(graph: RemoteGraph, branch: str, head: str, target: str) -> list[Conflict]:
@@ -60,46 +61,8 @@ def _copy_if_allowed(graph: RemoteGraph, branch: str, head: str) -> Iterator[str
 
 
 def _merge(graph: RemoteGraph, source: str, head: str, target: str) -> list[Conflict]:
-    if _has_idle_type(graph, source, target):
-        with compare(graph, source, target, advance=lambda _: None) as comparison:
-            if comparison.history.head != head:
-                raise Moved(source)
-            if not any(comparison.store.conflicts()):
-                return _merge_changes_alone(graph, comparison)
-    return _ask_to_merge(graph, source, head, target)
-
-
-def _has_idle_type(graph: RemoteGraph, source: str, target: str) -> bool:
     try:
-        return bool(graph.idle_types(source, target))
-    except ServerError as error:
-        if is_denied(error):
-            return False
-        raise
-
-
-def _merge_changes_alone(graph: RemoteGraph, comparison: Comparison) -> list[Conflict]:
-    """Makes them anew on a copy of the target, which then has no idle type, and merges that."""
-    if comparison.includes_targets_changes:
-        raise CredError("remote_error", "this server cannot merge the branch", comparison.notes[-1])
-    changed = comparison.store.changed_by_merge
-    with copy_at(graph, comparison.target, comparison.target_history.head) as result:
-        editor = RowEditor(graph, comparison.schema, result)
-        editor.make_writable({entry.key.type_key for entry in changed()})
-        editor.remove(entry.target for entry in changed() if entry.target and not entry.merged)
-        editor.write(entry.merged for entry in changed() if entry.merged)
-        reported = _ask_to_merge(graph, result, graph.history(result).head, comparison.target)
-    if not reported:
-        _report.warn(
-            "this server cannot merge a type that was written but not changed, so the changes were "
-            "copied; it will go on counting the branch as ahead"
-        )
-    return reported
-
-
-def _ask_to_merge(graph: RemoteGraph, source: str, head: str, target: str) -> list[Conflict]:
-    try:
-        reported = graph.merge(source, target)
+        reported = _ask_until_finished(graph, source, target)
     except (UnavailableError, ServerError) as error:
         if isinstance(error, ServerError) and error.status < 500:
             raise
@@ -108,6 +71,24 @@ def _ask_to_merge(graph: RemoteGraph, source: str, head: str, target: str) -> li
     if not reported:
         _check_nothing_slipped_in(graph, source, head, target)
     return reported
+
+
+def _ask_until_finished(graph: RemoteGraph, source: str, target: str) -> list[Conflict]:
+    """0.8.0 stops halfway if the source wrote a type without changing it.
+
+    Asked again, it finishes the merge. If the source changed no type at all, it fails every time.
+    """
+    for _ in range(2):
+        try:
+            return graph.merge(source, target)
+        except ServerError as error:
+            if not _STOPPED_HALFWAY.search(error.message):
+                raise
+            failure = error
+    with compare(graph, source, target, advance=lambda _: None) as comparison:
+        if any(comparison.store.changes()):
+            raise failure
+    return []
 
 
 def _confirm_after(

@@ -19,6 +19,8 @@ class BranchPair:
     target: str
     history: History
     record: op.BranchFields | None
+    reviews: list[op.ReviewFields]
+    """They count even if the record is of an earlier branch, since each names its commit."""
 
     @classmethod
     def find(cls, graph: RemoteGraph, branch: str, target: str | None) -> BranchPair:
@@ -27,9 +29,12 @@ class BranchPair:
             if name is not None and not is_plain_name(name):
                 message = "a branch's name is empty, or has a control character or space around it"
                 raise CredError("usage", message, "give the name as the server has it")
-        history = graph.history(branch)
-        record = record_for(branch, history, graph.known())
-        return cls(graph, branch, target or default_target(record), history, record)
+        history, known = graph.history(branch), graph.known()
+        record = record_for(branch, history, known)
+        reviews = next(
+            (each["reviews"] for each in known["branches"] if each["name"] == branch), []
+        )
+        return cls(graph, branch, target or default_target(record), history, record, reviews)
 
     def check_distinct(self) -> None:
         if self.branch == self.target:
@@ -42,8 +47,7 @@ class BranchPair:
 
     @property
     def last_review(self) -> op.ReviewFields | None:
-        reviews = self.record["reviews"] if self.record else []
-        return next((review for review in reviews if review["target"] == self.target), None)
+        return next((review for review in self.reviews if review["target"] == self.target), None)
 
     def unmerged(self) -> list[Commit]:
         return self.history.missing_from(self.graph.history(self.target))

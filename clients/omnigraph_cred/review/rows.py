@@ -7,6 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 
+from omnigraph_cred.omnigraph_api.schema import apart_from_ends
+
 Kind = Literal["node", "edge"]
 Side = Literal["target", "branch"]
 Operation = Literal["add", "change", "remove"]
@@ -58,7 +60,9 @@ class Row(msgspec.Struct, omit_defaults=True, rename={"start": "from", "end": "t
         properties = dict(self.data)
         if self.id is None:
             del properties["id"]
-        return {"from": self.start, "to": self.end, **properties} if self.edge else properties
+        if self.edge:
+            return {"from": self.start, "to": self.end, **apart_from_ends(properties)}
+        return properties
 
 
 read_row = msgspec.json.Decoder(Row).decode

@@ -24,6 +24,8 @@ _PAUSES_BEFORE_DELETING = (0, 0.5, 2)
 
 @contextlib.contextmanager
 def scratch_copy(graph: RemoteGraph, source: str) -> Iterator[str]:
+    if graph.scratch_denial:
+        raise graph.scratch_denial
     name = f"review-scratch-{_user()}-{secrets.token_hex(4)}"
     daemon().call(op.BranchMade, url=graph.url, name=name, is_scratch=True)
     was_denied = False
@@ -58,6 +60,7 @@ def _remove(graph: RemoteGraph, name: str) -> None:
         except CredError as error:
             failure = error
             if is_denied(error):
+                graph.scratch_denial = error
                 break
     _report.warn(f"the scratch branch '{name}' is left, until the next review: {failure}")
 

@@ -126,9 +126,6 @@ class RowStore:
     def conflicts(self) -> Iterator[RowVersions]:
         return self._entries("conflict IS NOT NULL ORDER BY kind DESC, type, id")
 
-    def changed_by_merge(self) -> Iterator[RowVersions]:
-        return self._entries("target IS NOT merged ORDER BY kind DESC")
-
     def types(self) -> list[TypeKey]:
         return [TypeKey(*row) for row in self._select("SELECT DISTINCT kind, type FROM rows")]
 
@@ -157,10 +154,10 @@ class RowStore:
                 continue  # The same values were written in another way.
             yield Change(RowKey(kind, name, row_id), before, after, conflict, bool(is_duplicate))
 
-    def digest_of_conflicts(self) -> str:
+    def digest_of_changes(self) -> str:
         digest = hashlib.sha256()
-        for entry in self.conflicts():
-            digest.update(repr((*entry.key, entry.target, entry.branch)).encode())
+        for *row, conflict, _ in self._select(_CHANGES):
+            digest.update(repr((*row, bool(conflict))).encode())
         return digest.hexdigest()
 
     def _entries(self, condition: str, *values: str) -> Iterator[RowVersions]:

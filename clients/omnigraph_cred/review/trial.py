@@ -48,12 +48,13 @@ class Trial:
     def merge(self, at_first_conflict: Callable[[], None] = lambda: None) -> None:
         """Marks each conflict in the store, which by then must have the rows of both sides."""
         graph = self._graph
-        idle = graph.idle_types(self._branch, self._target)
         types = differing_types(graph.types(self._branch), graph.types(self._target))
         self._on_target.make_writable(types)
-        for type_key in idle:
-            self._on_target.touch(type_key)  # A type that both sides have written does merge.
-        self.take("branch", list(self._store.conflicts()))
+        known = list(self._store.conflicts())
+        if known:
+            # The result will be written to after the merge.
+            self._on_target.keep_writable(types)
+        self.take("branch", known)
         reported = self._graph.merge(self._branch, self._target)
         if reported:
             at_first_conflict()

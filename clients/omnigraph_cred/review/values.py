@@ -20,7 +20,7 @@ _INVISIBLE = re.compile(
     "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0"
     "\U000e0100-\U000e01ef]"
 )
-_PLAIN_NAME = re.compile(r"[\w.@/:'-]+(?: [\w.@/:'-]+)*")
+_PLAIN_NAME = re.compile(r"[\w.@/:'-]+")
 _WORDS = re.compile(r"\s+|\S+")
 _BYTES = "base64:"
 _EPOCH = datetime.date(1970, 1, 1)
@@ -39,7 +39,7 @@ def quoted(text: str) -> str:
 
 
 def as_name(value: object) -> str:
-    """A plain name needs no quotes."""
+    """One word needs no quotes. Several could pose as a name and its properties."""
     if not isinstance(value, str):
         return _as_json(value)
     return value if _PLAIN_NAME.fullmatch(value) and visible(value) == value else quoted(value)

@@ -60,7 +60,8 @@ def test_if_commit_takes_the_start_of_an_id_only_if_that_fits_one_commit(home, w
     second.id = "01SAMESECOND2X"
     assert "has moved by 1 commit" in home.error(*MERGE, "--if-commit", first.id)["message"]
     assert "2 commits of 'work' begin" in home.error(*MERGE, "--if-commit", "01SAMESE")["message"]
-    assert "does not have the commit" in home.error(*MERGE, "--if-commit", "01")["message"]
+    assert "does not have the commit" in home.error(*MERGE, "--if-commit", "01OTHER0")["message"]
+    assert "at least 8 characters" in home.error(*MERGE, "--if-commit", "01")["message"]
     assert "is empty" in home.error(*MERGE, "--yes", "--if-commit", "")["message"]
     assert people_on(work) == AT_FIRST
     assert " at 01SAMESECOND2: " in home.ok(*REVIEW, "--stat")
@@ -192,29 +193,73 @@ def test_keep_loses_no_edge_to_an_export_that_is_cut_between_lines(home, old):
     assert "was cut short" in error["message"] and heads(old) == before
 
 
-def test_a_type_that_was_written_but_not_changed_never_reaches_an_old_servers_merge(home, old):
-    write_to(old, "work", knows("Alan", "Ada", "new") | {("edge", "Knows", "e1"): None})
-    write_to(old, "work", person("Ada", born=1816))
-    idle = heads(old)["work"]
+HALFWAY = 500, {"error": "Concurrent modification: table version 5 already exists for node:Person"}
 
-    def with_new_version(seen):
-        if not is_at(seen, "GET /snapshot"):
-            return None
-        status, answer = old.usual_answer(seen)
-        answer["tables"][0]["table_version"] += heads(old)[seen.path.partition("=")[2]] == idle
-        return status, answer
 
-    old.script = with_new_version
-    assert "the changes were copied" in home.cred(*MERGE, "--yes").stderr
-    assert old.graph.rows("main") == old.graph.rows("work")
-    assert old.graph.histories["main"][-1].merged_parent != idle
+def test_a_merge_that_an_old_server_stops_halfway_is_asked_for_again(home, work):
+    before_each(work, "POST /branches/merge", lambda _: HALFWAY)
+    assert "Merged 1 commit" in home.ok(*MERGE, "--yes") and "Grace" in people_on(work)
+
+
+@pytest.mark.parametrize("has_changes", [True, False])
+def test_if_it_stops_again_that_is_a_success_only_if_nothing_was_to_change(home, old, has_changes):
+    write_to(old, "work", person("Ada", born=1816 + has_changes))
+    before_each(old, "POST /branches/merge", lambda _: HALFWAY, 2)
+    done = home.cred(*MERGE, "--yes", "--delete")
+    assert (done.returncode, "work" in heads(old)) == ((8, True) if has_changes else (0, False))
+
+
+def test_a_target_that_moves_cannot_make_the_merge_do_what_was_not_shown(home, server):
+    alan = ("node", "Person", "Alan")
+    write_to(server, "work", {alan: None} | person("Grace"))
+    write_to(server, "main", {alan: None})
+    assert "Alan" not in home.ok(*REVIEW)
+    write_to(server, "main", person("Alan", born=1912))
+    error = home.error(*MERGE, "--yes")
+    assert error["exit"] == 4 and "no longer those that you reviewed" in error["message"]
+    home.ok(*REVIEW)
+    write_to(server, "main", person("Grace", born=1))
+    done = home.cred(*MERGE)
+    assert (done.returncode, done.stdout) == (8, "! Person Grace  divergent insert\n")
+
+
+def test_keep_takes_no_row_whose_conflict_has_gone_since_the_review(home, conflicting):
+    home.ok(*REVIEW)
+    write_to(conflicting, "main", person("Ada", born=1816))
+    assert home.error(*MERGE, "--keep", "target")["code"] == "branch_moved"
+    assert people_on(conflicting)["Ada"] == 1816
+
+
+def test_a_review_counts_although_an_earlier_branch_had_the_name(home, work):
+    Agent(home, "--write", "triage", "--branch", "work").finish()
+    work.graph.delete("triage")
+    work.graph.create("triage")
+    write_to(work, "triage", person("Bob"))
+    home.ok("review", "triage", *GRAPH)
+    write_to(work, "triage", person("Late"))
+    assert "has moved by 1" in home.error("merge", "triage", "--yes", *GRAPH)["message"]
+
+
+def test_unpublished_commits_are_told_of_and_not_discarded_unasked(home, new):
+    new.propose("work", person("Eve"))
+    assert "has 1 unpublished commit, which a merge leaves out" in home.ok(*REVIEW)
+    assert home.error(*DISCARD)["message"] == "'work' has 1 unmerged commit"
+
+
+def test_who_may_not_delete_scratch_branches_makes_no_more_of_them(home, work):
+    write_to(work, "main", person("Edsger"))
+    deny(work, "DELETE /branches/")
+    assert "is left, until the next review" in home.cred(*REVIEW).stderr
+    assert "plain comparison" in home.ok(*REVIEW)
+    home.ok(*MERGE)
+    assert len(heads(work)) == 4
 
 
 def test_keep_settles_no_conflict_that_came_up_after_the_review(home, conflicting):
     home.ok(*REVIEW)
     write_to(conflicting, "main", person("Grace", born=1906))
     error = home.error(*MERGE, "--keep", "branch")
-    assert error["exit"] == 4 and "not those that you reviewed" in error["message"]
+    assert error["exit"] == 4 and "no longer those that you reviewed" in error["message"]
     home.ok(*REVIEW)
     write_to(conflicting, "main", person("Edsger"))
     home.ok(*MERGE, "--keep", "branch")
@@ -263,9 +308,15 @@ def test_discard_says_what_would_be_lost(home, server):
 
 
 def test_discard_refuses_main_and_a_branch_that_is_not_there(home, old):
-    assert home.error("discard", "main", "--yes", *GRAPH)["message"] == "'main' cannot be discarded"
+    for command in (["discard", "main"], ["merge", "main", "--into", "work", "--delete"]):
+        assert home.error(*command, "--yes", *GRAPH)["message"] == "'main' cannot be deleted"
     assert home.error("discard", "wrok", "--yes", *GRAPH)["code"] == "unknown_branch"
     assert not [seen for seen in old.requests if seen.method == "DELETE"]
+
+
+def test_branches_lists_a_name_that_no_command_would_take(home, old):
+    old.graph.create("odd\u00a0")
+    assert [row["name"] for row in home.json("branches", *GRAPH)["branches"]] == sorted(heads(old))
 
 
 def test_branches_counts_only_what_is_not_merged(home, server):

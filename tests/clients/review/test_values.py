@@ -58,7 +58,7 @@ def test_a_vector_of_the_same_size_is_seen_to_change():
 
 def test_a_row_is_named_by_its_key_or_its_ends():
     node = Row(type="T", data={"id": "n1", "a": "Ada Lovelace", "b": 1})
-    assert values.name_of(node, RowType({"b": "Date"}, ["a", "b"])) == "Ada Lovelace, 1970-01-02"
+    assert values.name_of(node, RowType({"b": "Date"}, ["a", "b"])) == '"Ada Lovelace", 1970-01-02'
     assert values.name_of(node, RowType()) == "n1"
     edge = Row(edge="E", start="a → b", end="c   born 1", data={"id": "e"})
     assert values.name_of(edge, RowType()) == '"a → b" → "c   born 1"'

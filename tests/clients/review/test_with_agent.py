@@ -174,7 +174,7 @@ def test_inside_a_lease_the_rest_is_refused_with_its_reason(home, old):
 
 
 def test_the_daemon_records_no_review_for_a_leases_connection(home, old):
-    review = {"target": "main", "commit": "c", "conflicts": ""}
+    review = {"target": "main", "commit": "c", "target_commit": None, "changes": ""}
     with home.raw() as raw:
         relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
         url = raw.call("lease_open", graph="prod/kb", **relay)["url"]
