@@ -26,6 +26,8 @@ __all__ = [
     "ConfigError",
     "CredError",
     "Credential",
+    "Lease",
+    "LeaseSummary",
     "LockedError",
     "NotFoundError",
     "RefusedError",
@@ -41,6 +43,8 @@ _MODULES = {
     "Auth": "_auth",
     "Client": "_client",
     "Credential": "_credential",
+    "Lease": "_lease",
+    "LeaseSummary": "_lease",
     "Verdict": "_client",
 }
 
@@ -50,6 +54,7 @@ if TYPE_CHECKING:
     from omnigraph_cred._auth import Auth
     from omnigraph_cred._client import Client, Verdict
     from omnigraph_cred._credential import Credential
+    from omnigraph_cred._lease import Lease, LeaseSummary
 else:
 
     def __getattr__(name: str) -> object:

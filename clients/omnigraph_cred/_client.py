@@ -6,16 +6,21 @@ import contextlib
 import logging
 import os
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from omnigraph_cred._connection import Connection
 from omnigraph_cred._credential import Credential, read_credential
 from omnigraph_cred._token import token_of
 from omnigraph_cred._verifier import VerifyingGate
 from omnigraph_credd.conventions.text import printable
-from omnigraph_credd.wire import op
+from omnigraph_credd.wire import LONGEST_LEASE_SECONDS, op
+from omnigraph_credd.wire.errors import CredError
+
+if TYPE_CHECKING:
+    from omnigraph_cred._lease import Lease
 
 log = logging.getLogger("omnigraph_cred")
 
@@ -38,6 +43,13 @@ class Verdict:
 
 def _warn(message: str) -> None:
     log.warning("%s", printable(message))
+
+
+def _as_duration(seconds: float) -> str:
+    if not (isinstance(seconds, int | float) and 0.001 <= seconds <= LONGEST_LEASE_SECONDS):
+        message = "`seconds` must be a number above 0, and at most a year"
+        raise CredError("usage", message, "write it like seconds=600")
+    return f"{seconds:.3f}s"
 
 
 def _close_all(connections: list[Connection]) -> None:
@@ -149,6 +161,34 @@ class Client:
             return Verdict(outcome=reply["outcome"], reason=reply["reason"])
         return Verdict(outcome=reply["outcome"], actor=reply["actor"], rule=reply.get("rule"))
 
+    def lease(
+        self,
+        graph: str | None = None,
+        *,
+        write: str | None = None,
+        branch: str | None = None,
+        snapshot: str | None = None,
+        queries: Iterable[str] = (),
+        stored_only: bool = False,
+        seconds: float | None = None,
+    ) -> AbstractContextManager[Lease]:
+        """Lends one graph for the time of a `with` block, as `omnigraph-cred agent` does.
+
+        The arguments are that command's flags, and `seconds` is 8 hours by default. There is no
+        sandbox: a program that runs as you can still ask the daemon for your real token.
+        """
+        from omnigraph_cred._lease import BackgroundLease
+        from omnigraph_cred.lease.held import LeaseRequest
+
+        request = LeaseRequest(
+            target={"graph": graph, "branch": branch, "snapshot": snapshot, "config": self._config},
+            write=write,
+            queries=(queries,) if isinstance(queries, str) else tuple(queries),
+            stored_only=stored_only,
+            duration=None if seconds is None else _as_duration(seconds),
+        )
+        return BackgroundLease(request, self._new_connection, self._env, _warn)
+
     def close(self) -> None:
         """Close idle connections. The client connects again if it is used again."""
         _close_all(self._idle)
@@ -191,6 +231,9 @@ class Client:
             self._verifier.leave_parent()
             _close_all(self._idle)
 
+    def _new_connection(self) -> Connection:
+        return Connection(_warn, env=self._env, start=self._start, waiting=_warn)
+
     @contextlib.contextmanager
     def _connection(self) -> Iterator[Connection]:
         """An idle connection or a new one, for this thread alone."""
@@ -198,7 +241,7 @@ class Client:
         try:
             connection = self._idle.pop()
         except IndexError:
-            connection = Connection(_warn, env=self._env, start=self._start, waiting=_warn)
+            connection = self._new_connection()
         try:
             yield connection
         finally:

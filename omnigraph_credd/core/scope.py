@@ -61,6 +61,8 @@ class Scope:
     snapshot: str | None = None
     write: str | None = None
     queries: tuple[str, ...] = ()
+    stored_only: bool = False
+    """Whether it allows only stored queries. If it names `queries`, that holds in any case."""
 
     def __str__(self) -> str:
         text = f"reading {self.name}"
@@ -72,6 +74,8 @@ class Scope:
             text += f", and changing its branch '{self.write}'"
         if self.queries:
             text += f", only through these stored queries: {listing(self.queries)}"
+        elif self.stored_only:
+            text += ", only through stored queries"
         return text
 
     def check(self, intent: Intent, needs: Sequence[Need]) -> Forbidden | None:
@@ -101,13 +105,13 @@ class Scope:
         return f"{text}; pass --snapshot {shlex.quote(str(self.snapshot))}"
 
     def _check_against_queries(self, intent: Intent) -> Forbidden | None:
-        if not self.queries:
+        if not (self.queries or self.stored_only):
             return None
         if intent.kind == "inline":
             return Forbidden("inline GQ")
         if intent.kind != "stored":
             return Forbidden(f"the route {intent.route}")
-        if intent.query not in self.queries:
+        if self.queries and intent.query not in self.queries:
             return Forbidden(f"the stored query '{intent.query}'")
         return None
 

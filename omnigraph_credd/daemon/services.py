@@ -102,6 +102,7 @@ class Services:
         self.epoch.is_over = True
         self.epoch = Epoch()
         self.leases.end_all("lock")
+        self.leases.awaits_unlock = True
         self.stores.forget()
         self.sources.commands.forget()
         self.jobs.forget()

@@ -70,6 +70,7 @@ def scope_fields(scope: Scope) -> ScopeFields:
         "snapshot": scope.snapshot,
         "write": scope.write,
         "queries": list(scope.queries),
+        "stored_only": scope.stored_only,
         "text": str(scope),
     }
 
@@ -201,6 +202,8 @@ class LeaseTable:
         self._clock = clock
         self._on_end = on_end
         self._held: dict[str, Lease] = {}
+        self.awaits_unlock = False
+        """From `lock` to `unlock`. Some stores stay readable meanwhile, but no lease resumes."""
 
     async def open(self, terms: LeaseTerms, holder: Peer) -> Lease:
         await trio.to_thread.run_sync(log_file.remove_oldest, self.folder, set(self._held))

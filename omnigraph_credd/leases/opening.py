@@ -13,11 +13,11 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.leases.lease import LeaseTerms
 from omnigraph_credd.resolve import targets
 from omnigraph_credd.resolve.model import Target
+from omnigraph_credd.wire import LONGEST_LEASE_SECONDS
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import ChoiceFields, LeaseOpen
 
 _DEFAULT_DURATION = "8h"
-_LONGEST_SECONDS = 366 * 86400
 
 
 def terms_of(request: LeaseOpen, config: Config, own: Config | None, caller: Caller) -> LeaseTerms:
@@ -38,6 +38,7 @@ def terms_of(request: LeaseOpen, config: Config, own: Config | None, caller: Cal
         snapshot=target.snapshot,
         write=request.write,
         queries=tuple(dict.fromkeys(request.queries)),
+        stored_only=request.stored_only,
     )
     return LeaseTerms(
         scope=scope,
@@ -63,7 +64,7 @@ def _seconds_of(duration: str) -> float:
         seconds = schema.seconds_in(duration)
     except schema.Invalid as invalid:
         raise CredError("usage", "--for is not a duration", invalid.hint) from None
-    if not 0 < seconds <= _LONGEST_SECONDS:
+    if not 0 < seconds <= LONGEST_LEASE_SECONDS:
         raise CredError("usage", "--for must be above 0, and at most a year", "write it like 1h")
     if duration[-1].isdigit():
         raise CredError("usage", "--for has no unit", "write it like 30m or 1h")

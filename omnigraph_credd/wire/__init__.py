@@ -7,6 +7,7 @@ imports nothing slow: not `typing`, `socket`, `pathlib` or `re`.
 VERSION = "0.3.0.dev0"
 PROTOCOL = 1
 
+LONGEST_LEASE_SECONDS = 366 * 86400
 PASSPHRASE_TRIES = 3
 """At a terminal, and in a dialog."""
 DIALOG_SECONDS = 120

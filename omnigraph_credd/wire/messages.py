@@ -916,6 +916,7 @@ class ScopeFields(TypedDict):
     snapshot: str | None
     write: str | None
     queries: list[str]
+    stored_only: NotRequired[bool]
     text: str
     """What it allows, in words."""
 
@@ -949,7 +950,10 @@ class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
     """The path of an `omnigraph` that the daemon may run, to learn its release."""
     write: str | None = None
     queries: tuple[str, ...] = ()
+    stored_only: bool = False
     duration: str | None = None
+    resumes: bool = False
+    """Whether it follows a lease that has ended, with no person's say. `lock` then holds it off."""
 
 
 RequestKind = Literal["public", "catalog", "schema", "stored", "inline", "other"]

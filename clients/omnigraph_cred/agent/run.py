@@ -14,36 +14,25 @@ from typing import NamedTuple
 import trio
 
 from omnigraph_cred import _report
-from omnigraph_cred.agent.summary import Summary
 from omnigraph_cred.child import environment, process
 from omnigraph_cred.child.process import Child
-from omnigraph_cred.lease.connection import LeaseConnection
-from omnigraph_cred.lease.relay import LeaseRelay
-from omnigraph_cred.omnigraph_api.errors import Refusal
-from omnigraph_cred.relay.loopback import LoopbackListener
+from omnigraph_cred.lease import finding
+from omnigraph_cred.lease.held import HeldLease, LeaseRequest
 from omnigraph_cred.sandbox import bubblewrap
 from omnigraph_cred.sandbox.bubblewrap import Sandbox
 from omnigraph_cred.sandbox.plan import Layout, TrustedPrograms
-from omnigraph_credd.conventions.releases import MCP_BRANCH, MCP_GRAPH, PROGRAM, is_path_to_program
+from omnigraph_credd.conventions.releases import PROGRAM, is_path_to_program
 from omnigraph_credd.conventions.system import forbid_tracing
-from omnigraph_credd.conventions.variables import LEASE_ID, LEASE_TARGET
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 _WATCH_SECONDS = 0.1
-_SUMMARY_SECONDS = 15
-_SHOWN_WORDS, _SHOWN_LENGTH = 32, 200
-# These would name another graph or branch than the lease's.
-_DROPPED = ("OMNIGRAPH_PROFILE", MCP_GRAPH, MCP_BRANCH, LEASE_TARGET)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class AgentFlags:
     command: tuple[str, ...]
-    target: op.TargetFields
-    write: str | None
-    queries: tuple[str, ...]
-    duration: str | None
+    lease: LeaseRequest
     writable: tuple[Path, ...]
     hidden: tuple[Path, ...]
     has_sandbox: bool
@@ -64,30 +53,10 @@ def run(flags: AgentFlags) -> Ending:
     forbid_tracing()
     layout = _layout_for(flags) if flags.has_sandbox else None
     own_env, omnigraph = _for_daemon(layout, flags.command[0])
-    daemon, listener = _report.connection_for_person(own_env), LoopbackListener()
-    opened = daemon.call(
-        op.LeaseOpen,
-        proxy_url=listener.url,
-        proxy_token=listener.token,
-        command=tuple(word[:_SHOWN_LENGTH] for word in flags.command[:_SHOWN_WORDS]),
-        omnigraph=omnigraph,
-        write=flags.write,
-        queries=flags.queries,
-        duration=flags.duration,
-        **flags.target,
-    )
-    try:
-        sandbox = _sandbox_for(layout, opened)
-        lease = LeaseConnection(opened, daemon, own_env)
-    except CredError:
-        daemon.call_bare(op.LeaseClose)
-        raise
-    relay = LeaseRelay(listener, lease)
-    outcome = trio.run(_AgentRun(flags, lease, listener, relay, sandbox).run)
-    if isinstance(outcome, CredError):
-        raise outcome
-    target = relay.branch.target if relay.branch else None
-    return Ending(outcome, opened, target, own_env.get("PATH"))
+    daemon = _report.connection_for_person(own_env)
+    lease = HeldLease(flags.lease, daemon, flags.command, env=own_env, omnigraph=omnigraph)
+    status = trio.run(_AgentRun(flags.command, lease, layout).run)
+    return Ending(status, lease.opened, lease.summary.target, own_env.get("PATH"))
 
 
 def _fill_closed_streams() -> None:
@@ -140,54 +109,24 @@ def _sandbox_for(layout: Layout | None, opened: op.LeaseOpenReply) -> Sandbox | 
 
 
 class _AgentRun:
-    def __init__(
-        self,
-        flags: AgentFlags,
-        lease: LeaseConnection,
-        listener: LoopbackListener,
-        relay: LeaseRelay,
-        sandbox: Sandbox | None,
-    ) -> None:
-        self._flags = flags
+    def __init__(self, command: tuple[str, ...], lease: HeldLease, layout: Layout | None) -> None:
+        self._command = command
         self._lease = lease
-        self._opened = lease.opened
-        self._listener = listener
-        self._sandbox = sandbox
-        self._relay = relay
+        self._layout = layout
         self._exposed: Path | None = None
 
-    async def run(self) -> int | CredError:
-        """An error is returned, since a nursery would wrap it in a group."""
-        outcome: int | CredError
-        try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._lease.run)
-                try:
-                    outcome = await self._from_start_to_summary()
-                except CredError as error:
-                    outcome = error
-                    await self._close()
-                nursery.cancel_scope.cancel()
-        except* KeyboardInterrupt:
-            raise KeyboardInterrupt from None
-        return outcome
-
-    async def _from_start_to_summary(self) -> int:
-        await self._make_branch()
-        self._announce()
-        with process.catching_signals() as signals, self._started() as started:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._relay.serve)
-                nursery.start_soon(process.pass_on, signals, started.send_signal)
-                if self._sandbox:
-                    nursery.start_soon(self._watch_covers, self._sandbox, started)
-                    nursery.start_soon(started.follow_stops)
-                status = await started.wait()
-                nursery.cancel_scope.cancel()
-        reason = await self._close()
-        # Whoever read our output may have left with the command. Its status still stands.
-        with contextlib.suppress(OSError):
-            await self._sum_up(reason)
+    async def run(self) -> int:
+        lease = self._lease
+        async with lease.running():
+            sandbox = _sandbox_for(self._layout, lease.opened)
+            if lease.branch:
+                if sandbox:
+                    sandbox.try_out()  # A command that cannot run should leave no branch behind.
+                await lease.branch.make(_report.remark, _report.warn)
+            _report.remark(lease.announcement)
+            _report.finish(None)
+            status = await self._run_command(sandbox)
+        lease.summary.tell()
         if self._exposed:
             raise CredError(
                 "untrusted",
@@ -196,80 +135,43 @@ class _AgentRun:
             )
         return status
 
-    async def _make_branch(self) -> None:
-        branch = self._relay.branch
-        if branch is None:
-            return
-        if self._sandbox:
-            self._sandbox.try_out()  # A command that cannot run should leave no branch behind.
-        is_new = await branch.make()
-        if is_new:
-            _report.remark(f"Made the branch '{branch.name}'.")
-        for warning in await branch.look(is_new=is_new):
-            _report.warn(warning)
-
-    def _announce(self) -> None:
-        allowed, until = self._opened["scope"]["text"], self._opened["expires_at"]
-        _report.remark(f"Lease {self._lease.id} allows {allowed}, until {until}.")
-        _report.finish(None)
+    async def _run_command(self, sandbox: Sandbox | None) -> int:
+        with process.catching_signals() as signals, self._started(sandbox) as started:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(process.pass_on, signals, started.send_signal)
+                if sandbox:
+                    nursery.start_soon(self._watch_covers, sandbox, started)
+                    nursery.start_soon(started.follow_stops)
+                status = await started.wait()
+                nursery.cancel_scope.cancel()
+        return status
 
     @contextlib.contextmanager
-    def _started(self) -> Iterator[Child]:
-        opened, command = self._opened, self._flags.command
-        inherited = environment.without_tokens(opened, opened["withheld"], opened["credential"])
-        url = self._listener.url_for(opened["url"], opened["root"])
-        env = {name: value for name, value in inherited.items() if name not in _DROPPED}
-        env |= opened["variables"] | environment.proxy_variables(url, self._listener.token)
-        env[LEASE_ID] = self._lease.id
-        if self._relay.branch:
-            env[LEASE_TARGET] = self._relay.branch.target
+    def _started(self, sandbox: Sandbox | None) -> Iterator[Child]:
+        lease, env = self._lease, self._lease.child_environment()
+        files = {
+            "config.yaml": lease.opened["config"],
+            finding.VARIABLES_FILE: json.dumps(lease.variables()),
+        }
         with contextlib.ExitStack() as stack:
             stack.enter_context(process.lending_terminal())
-            if self._sandbox:
-                started = self._sandbox.start(command, env, opened["config"])
+            if sandbox:
+                started = sandbox.start(self._command, env, files)
             else:
-                env |= stack.enter_context(environment.temporary_home(opened["config"]))
-                started = Child.without_sandbox(command, env)
+                home = environment.temporary_home(files, finding.home_prefix(os.getpid()))
+                env |= stack.enter_context(home)
+                started = Child.without_sandbox(self._command, env)
             stack.callback(started.process.kill)
             yield started
 
     async def _watch_covers(self, sandbox: Sandbox, started: Child) -> None:
         """Stops the command if a secret comes within its reach."""
-        socket = Path(self._lease.socket_path)
+        connection = self._lease.connection
+        socket = Path(connection.socket_path)
         socket_is_covered = sandbox.view.is_only_covered(socket)
         while self._exposed is None:
             await trio.sleep(_WATCH_SECONDS)
             self._exposed = sandbox.view.exposed()
-            if socket_is_covered and not self._lease.has_daemon:
+            if socket_is_covered and not connection.has_daemon:
                 self._exposed = socket  # The next daemon will bind it anew.
         started.process.kill()
-
-    async def _close(self) -> str:
-        """Returns why the lease has ended."""
-        try:
-            return (await self._lease.ask(op.LeaseClose))["reason"]
-        except Refusal:
-            return self._lease.reason
-
-    async def _sum_up(self, reason: str) -> None:
-        graph, tally, branch = self._relay.graph, self._relay.tally, self._relay.branch
-        for warning in self._lease.warnings:
-            _report.warn(warning)
-        commits, unpublished = None, []
-        if branch and tally.writes:
-            with trio.move_on_after(_SUMMARY_SECONDS):
-                commits = await branch.unmerged()
-                unpublished = await graph.unpublished_on(branch.name)
-        summary = Summary(
-            opened=self._opened,
-            reason=reason,
-            tally=tally,
-            commits=commits,
-            unpublished=unpublished,
-            target=branch.target if branch else None,
-            config=self._flags.target.get("config"),
-        )
-        if _report.OutputMode.json:
-            _report.note(json.dumps({"lease": summary.as_json()}))
-        for line in summary.lines():
-            _report.remark(line)

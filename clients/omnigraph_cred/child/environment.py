@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from omnigraph_credd.conventions.releases import MCP_TOKEN
 from omnigraph_credd.conventions.text import bare_token
 from omnigraph_credd.conventions.variables import SHORTEST_SOUGHT, is_setting
 from omnigraph_credd.wire import address, op
 
+SANDBOX_HOME = "/tmp/omnigraph-lease"
+"""A command's OmniGraph home in the sandbox, whose /tmp is its own."""
 _WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
 
 
@@ -50,8 +52,12 @@ def without_tokens(
     return inherited
 
 
+def server_variables(url: str, token: str) -> dict[str, str]:
+    return {"OMNIGRAPH_SERVER": url, "OMNIGRAPH_BEARER_TOKEN": token, MCP_TOKEN: token}
+
+
 def proxy_variables(url: str, token: str) -> dict[str, str]:
-    variables = {"OMNIGRAPH_SERVER": url, "OMNIGRAPH_BEARER_TOKEN": token, MCP_TOKEN: token}
+    variables = server_variables(url, token)
     if any(map(os.environ.get, _WEB_PROXIES)):
         # Other programs would send a request for loopback to the web proxy too.
         exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
@@ -62,17 +68,20 @@ def proxy_variables(url: str, token: str) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def temporary_home(config: str) -> Iterator[dict[str, str]]:
-    """The variables that send `omnigraph` to a home that has `config`.
+def temporary_home(
+    files: Mapping[str, str], prefix: str = "omnigraph-proxy-"
+) -> Iterator[dict[str, str]]:
+    """The variables that send `omnigraph` to a home that has `files`, such as a `config.yaml`.
 
     In the user's own home, it would find the real server and perhaps its token.
     """
     import tempfile
 
-    with tempfile.TemporaryDirectory(prefix="omnigraph-proxy-", ignore_cleanup_errors=True) as home:
-        descriptor = os.open(os.path.join(home, "config.yaml"), os.O_WRONLY | os.O_CREAT, 0o600)
-        with open(descriptor, "w", encoding="utf-8") as file:
-            file.write(config)
+    with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as home:
+        for name, text in files.items():
+            descriptor = os.open(os.path.join(home, name), os.O_WRONLY | os.O_CREAT, 0o600)
+            with open(descriptor, "w", encoding="utf-8") as file:
+                file.write(text)
         has_chosen = address.chosen_home(os.environ.get)
         yield {
             "OMNIGRAPH_HOME": home,

@@ -1,26 +1,73 @@
-"""`agent` and `leases`: lending a program one graph, or one branch of it."""
+"""`agent`, `mcp` and `leases`: lending a program one graph, or one branch of it."""
 
 from __future__ import annotations
 
+import functools
+import importlib.util
+import json
 import os
 import shlex
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from omnigraph_cred import _report
 from omnigraph_cred.child.status import as_own, check_runnable
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.conventions.releases import MAIN
 from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_cred.agent.run import Ending
+    from omnigraph_cred.lease.held import LeaseRequest
 
 _COMMAND_WIDTH = 40
+_MCP_REQUIREMENT = "mcp>=2.4.1,<3"
+_MOST_HOURS_SHOWN = 999
+
+
+def lease_options(default_time: str) -> Callable[[base.F], base.F]:
+    """Adds the flags that say what a lease allows, and passes them on as one `request`."""
+    options = base.together(
+        click.option("--branch", metavar="NAME", help="Let it read only this branch."),
+        click.option("--snapshot", metavar="ID", help="Let it read only this snapshot."),
+        click.option(
+            "--write", metavar="BRANCH", help="Let it change this branch, made if missing."
+        ),
+        click.option(
+            "--query",
+            "queries",
+            metavar="NAME",
+            multiple=True,
+            help="Let it call only this stored query. Can be repeated.",
+        ),
+        click.option("--stored-only", is_flag=True, help="Let it call only stored queries."),
+        click.option(
+            "--for",
+            "duration",
+            metavar="TIME",
+            help=f"How long the lease lasts. Default: {default_time}.",
+        ),
+    )
+
+    def decorate(command: base.F) -> base.F:
+        @functools.wraps(command)
+        def with_request(**given: Any) -> Any:
+            from omnigraph_cred.lease.held import LeaseRequest
+
+            terms = {field.name: given.pop(field.name) for field in fields(LeaseRequest)}
+            return command(request=LeaseRequest(**terms), **given)
+
+        return options(with_request)  # type: ignore[return-value]
+
+    return decorate
 
 
 @base.command(
@@ -30,17 +77,7 @@ _COMMAND_WIDTH = 40
 )
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 @targets.target_options
-@click.option("--branch", metavar="NAME", help="Let it read only this branch.")
-@click.option("--snapshot", metavar="ID", help="Let it read only this snapshot.")
-@click.option("--write", metavar="BRANCH", help="Let it change this branch, made if missing.")
-@click.option(
-    "--query",
-    "queries",
-    metavar="NAME",
-    multiple=True,
-    help="Let it call only this stored query. Can be repeated.",
-)
-@click.option("--for", "duration", metavar="TIME", help="How long the lease lasts. Default: 8h.")
+@lease_options("8h")
 @click.option(
     "--allow-write",
     "writable",
@@ -63,10 +100,7 @@ _COMMAND_WIDTH = 40
 )
 def agent(
     command: tuple[str, ...],
-    target: op.TargetFields,
-    write: str | None,
-    queries: tuple[str, ...],
-    duration: str | None,
+    request: LeaseRequest,
     writable: tuple[str, ...],
     hidden: tuple[str, ...],
     no_sandbox: bool,
@@ -84,22 +118,19 @@ def agent(
         raise click.UsageError("the command, or a path to hide, is empty")
     if no_sandbox and hidden:
         raise click.UsageError("--hide needs the sandbox")
-    if review and write in (None, MAIN):
+    if review and request.write in (None, MAIN):
         raise click.UsageError("--review needs --write, with a branch other than main")
     check_runnable(command)
     flags = run.AgentFlags(
         command=command,
-        target=target,
-        write=write,
-        queries=queries,
-        duration=duration,
+        lease=request,
         writable=tuple(Path(path).absolute() for path in writable),
         hidden=tuple(Path(os.path.expanduser(path)).absolute() for path in hidden),
         has_sandbox=not no_sandbox,
     )
     ending = run.run(flags)
-    if review and write and ending.target:
-        _review(ending, target.get("config"), write, ending.target)
+    if review and request.write and ending.target:
+        _review(ending, request.target.get("config"), request.write, ending.target)
     return as_own(ending.status)
 
 
@@ -120,6 +151,36 @@ def _review(ending: Ending, config: str | None, branch: str, into: str) -> None:
     after_agent(target, ending.opened["url"], branch, into)
 
 
+@base.command(
+    "claude mcp add omnigraph -- omnigraph-cred mcp --graph prod/kb --write triage",
+    "omnigraph-cred mcp --graph prod/kb --stored-only",
+)
+@targets.graph_options
+@lease_options("until the server ends")
+def mcp(request: LeaseRequest) -> None:
+    """Serve one graph to an MCP client, on standard input and output.
+
+    Each stored query is a tool, and so are schema and query. With --write, so are mutate and load.
+    The client gets no token. Inside `agent`, this uses that lease, and needs no flags.
+    """
+    try:
+        from omnigraph_cred.mcp import server
+    except ImportError as error:
+        if (error.name or "").partition(".")[0] not in ("mcp", "mcp_types", "jsonschema"):
+            raise
+        message = "the MCP library is not installed, or is too old"
+        raise CredError("unavailable", message, f"run: {_command_to_install_mcp()}") from None
+    server.run(request)
+
+
+def _command_to_install_mcp() -> str:
+    if Path(sys.prefix, "pipx_metadata.json").exists():
+        return shlex.join(["pipx", "inject", Path(sys.prefix).name, _MCP_REQUIREMENT])
+    if importlib.util.find_spec("pip") is None:
+        return shlex.join(["uv", "pip", "install", "--python", sys.executable, _MCP_REQUIREMENT])
+    return shlex.join([sys.executable, "-m", "pip", "install", _MCP_REQUIREMENT])
+
+
 @click.group(
     invoke_without_command=True,
     subcommand_metavar="[COMMAND] [ARGS]...",
@@ -128,7 +189,7 @@ def _review(ending: Ending, config: str | None, branch: str, into: str) -> None:
 @json_option
 @click.pass_context
 def leases(context: click.Context) -> None:
-    """Show the leases that `agent` has running."""
+    """Show the leases that are running."""
     if context.invoked_subcommand:
         return
     result = daemon().call(op.Leases)
@@ -148,7 +209,44 @@ def _lease_row(lease: op.LeaseRow) -> tuple[object, ...]:
 def _time_left(seconds: int) -> str:
     minutes, seconds = divmod(seconds, 60)
     hours, minutes = divmod(minutes, 60)
+    if hours > _MOST_HOURS_SHOWN:
+        return f"{hours // 24}d"
     return f"{hours}h{minutes:02}m" if hours else f"{minutes}m{seconds:02}s"
+
+
+@base.command(
+    "omnigraph-cred leases open --graph prod/kb --write triage --env-file lease.env",
+    group=leases,
+    name="open",
+)
+@targets.graph_options
+@lease_options("8h")
+@click.option(
+    "--listen",
+    metavar="ADDRESS",
+    default="127.0.0.1:0",
+    help="HOST:PORT or unix:PATH. Default: a free port on loopback.",
+)
+@click.option("--url", metavar="URL", help="The lease's address, as the other side sees it.")
+@click.option(
+    "--env-file", metavar="FILE", type=base.PATH, help="Write the variables here, with mode 0600."
+)
+def open_lease(request: LeaseRequest, listen: str, url: str | None, env_file: str | None) -> None:
+    """Hold a lease for a container or another host, until Ctrl-C.
+
+    Its variables are printed in the form that a shell and `docker run --env-file` both read.
+    """
+    from omnigraph_cred.lease import for_elsewhere
+
+    def show(variables: dict[str, str]) -> None:
+        if _report.OutputMode.json:
+            print(json.dumps({"env": variables}), flush=True)
+        else:
+            print(for_elsewhere.as_env_file(variables), end="", flush=True)
+
+    if env_file == "":
+        raise click.UsageError("--env-file is empty")
+    for_elsewhere.run(request, listen, url, Path(env_file) if env_file else None, show)
 
 
 @base.command("omnigraph-cred leases log 3fa9c1d2", group=leases)

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import msgspec
 
+from omnigraph_cred.omnigraph_api.catalog import Query
 from omnigraph_cred.sending.failures import ServerError
 from omnigraph_cred.sending.request_adapter import Outgoing, RequestAdapter
 from omnigraph_cred.sending.send import send
@@ -19,27 +20,6 @@ _MAX_ANSWER = 16 << 20
 class ListedGraph(msgspec.Struct):
     graph_id: str
     uri: str | None = None
-
-
-class Parameter(msgspec.Struct):
-    name: str
-    kind: str
-    nullable: bool = False
-    item_kind: str | None = None
-    vector_dim: int | None = None
-
-    def __str__(self) -> str:
-        """Such as `tags: [string]`, with a question mark if it may be left out."""
-        kind = f"[{self.item_kind}]" if self.item_kind else self.kind
-        size = f"({self.vector_dim})" if self.vector_dim else ""
-        return f"{self.name}: {kind}{size}{'?' * self.nullable}"
-
-
-class Query(msgspec.Struct):
-    name: str
-    mutation: bool = False
-    params: list[Parameter] = []
-    description: str | None = None
 
 
 class _Graphs(msgspec.Struct):

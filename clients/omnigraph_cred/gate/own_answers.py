@@ -13,7 +13,7 @@ from omnigraph_cred.gate.link import DaemonLink, away
 from omnigraph_cred.omnigraph_api import contracts, needs, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
-from omnigraph_cred.relay import logs
+from omnigraph_cred.relay import logs, mcp_endpoint
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.relay import Relay
@@ -85,10 +85,9 @@ class OwnAnswers:
         return await self._upstream.forward_public(exchange, match.rest)
 
     async def _describe(self, exchange: Exchange, path: tuple[str, ...]) -> None:
-        """RFC 9728, for the gate itself, for one graph's URL, or for `/mcp` if that is served."""
+        """RFC 9728, for the gate itself, for one graph's URL, or for `/mcp`."""
         is_graph = len(path) == 2 and path[0] == "graphs"
-        is_mcp = path == ("mcp",) and self._link.opened.get("upstream_decides")
-        if path and not (is_graph or is_mcp):
+        if not (is_graph or path in ((), mcp_endpoint.PATH)):
             raise Refusal(404, "not found")
         if exchange.method != "GET":
             raise Refusal(405, "method not allowed", ("allow", "GET"))

@@ -9,10 +9,17 @@ from omnigraph_cred.gate.own_answers import OwnAnswers
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.pins import Pin
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
+from omnigraph_cred.relay import mcp_endpoint
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.mcp_endpoint import McpEndpoint
 from omnigraph_cred.relay.relay import Relay
-from omnigraph_credd.conventions.releases import CATALOG_GRAPH
+from omnigraph_credd.conventions.needs import Need
+from omnigraph_credd.conventions.releases import CATALOG_GRAPH, MAIN
+
+# A policy tells only protected branches from the others.
+_KINDS_OF_BRANCH = (Pin(branch=MAIN), Pin(branch="an-unprotected-branch"))
 
 
 class Router:
@@ -28,6 +35,8 @@ class Router:
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         if await self._own.without_token(exchange, path):
             return None
+        if path.segments == mcp_endpoint.PATH:
+            return await self._mcp(exchange)
         try:
             contract = await self._relay.contract_for(exchange)
         except Refusal:
@@ -40,6 +49,26 @@ class Router:
         if match.at_root:
             return await self._at_root(exchange, match)
         return await self._under_graph(exchange, match)
+
+    async def _mcp(self, exchange: Exchange) -> None:
+        caller = await self._authority.identify(exchange)
+        await self._authority.check_expected_actor(exchange)
+
+        async def would_allow(match: Match, needed: list[Need], _: Pin) -> bool:
+            graphs = [None] if match.at_root else list(self._link.opened["graphs"])
+            for graph in graphs:
+                if await self._authority.would_allow(exchange, graph, *needed):
+                    return True
+            return False
+
+        await McpEndpoint(
+            upstream=self._relay.upstream,
+            exchange=exchange,
+            caller=caller,
+            places=_KINDS_OF_BRANCH,
+            would_allow=would_allow,
+            route=self.route,
+        ).answer()
 
     async def _under_graph(self, exchange: Exchange, match: Match) -> None:
         graphs, graph = self._link.opened["graphs"], match.graph

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import math
+from collections.abc import Callable
 
 import trio
 
@@ -10,6 +12,8 @@ from omnigraph_cred.lease.connection import LeaseConnection
 from omnigraph_cred.lease.graph import LeasedGraph
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.history import Commit, History, default_target, record_for
+from omnigraph_cred.omnigraph_api.pins import Pin
+from omnigraph_cred.relay.lookups import REUSE_SECONDS
 from omnigraph_credd.conventions.releases import MAIN
 from omnigraph_credd.conventions.text import counted
 from omnigraph_credd.wire import op
@@ -27,9 +31,38 @@ class LeasedBranch:
         self._pinned_target = pinned if pinned != name else None
         self.target = self._pinned_target or MAIN
         """The branch that it is meant to be merged into."""
+        self._is_in_use = False
+        self._settling = trio.Lock()
+        self._next_look_at = -math.inf
 
-    async def make(self) -> bool:
-        """Returns whether it was missing. Raises `CredError`."""
+    async def make(self, remark: Callable[[str], None], warn: Callable[[str], None]) -> None:
+        """Makes it if it is missing, and has the lease use it. Raises `CredError`."""
+        if self._is_in_use:
+            return
+        async with self._settling:
+            if not self._is_in_use:
+                is_new = await self._make_if_missing()
+                if is_new:
+                    remark(f"Made the branch '{self.name}'.")
+                await self._begin_to_use(warn, is_new=is_new)
+
+    async def use_if_there(self, warn: Callable[[str], None]) -> None:
+        """For a lease that makes it only to write. Someone else may make it meanwhile."""
+        if self._is_in_use:
+            return
+        async with self._settling:
+            if not self._is_in_use and trio.current_time() >= self._next_look_at:
+                if await self._graph.has_branch(self.name):
+                    await self._begin_to_use(warn, is_new=False)
+                self._next_look_at = trio.current_time() + REUSE_SECONDS
+
+    async def _begin_to_use(self, warn: Callable[[str], None], *, is_new: bool) -> None:
+        for warning in await self._look(is_new=is_new):
+            warn(warning)
+        self._lease.default_place = Pin(branch=self.name)
+        self._is_in_use = True
+
+    async def _make_if_missing(self) -> bool:
         scope = self._lease.scope
         if not await self._graph.make_branch(self.name, scope.branch, scope.snapshot):
             return False
@@ -42,7 +75,7 @@ class LeasedBranch:
             )
         return True
 
-    async def look(self, *, is_new: bool) -> list[str]:
+    async def _look(self, *, is_new: bool) -> list[str]:
         """Settles its target, and returns what the person should be warned of."""
         known: op.BranchesReply = {"branches": [], "writers": []}
         with contextlib.suppress(Refusal):

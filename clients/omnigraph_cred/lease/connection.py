@@ -58,6 +58,7 @@ def _scope_in(fields: op.ScopeFields) -> Scope:
         snapshot=fields["snapshot"],
         write=fields["write"],
         queries=tuple(fields["queries"]),
+        stored_only=fields.get("stored_only", False),
     )
 
 
@@ -70,8 +71,8 @@ class LeaseConnection:
         self.opened = opened
         self.scope = _scope_in(opened["scope"])
         """It says what to fill in and what to show. Only the daemon's own copy allows anything."""
-        branch = self.scope.write or self.scope.branch
-        self.default_place = Pin(branch=branch, snapshot=None if branch else self.scope.snapshot)
+        self.default_place = Pin(branch=self.scope.branch, snapshot=self.scope.snapshot)
+        """For a request that names none. It becomes the lease's own branch once that exists."""
         self.ending: op.LeaseEndReply | None = None
         """None while it runs, and if the daemon went away without a word."""
         self.is_over = trio.Event()
@@ -105,6 +106,16 @@ class LeaseConnection:
                 self.ending = reply
             self.credentials.forget()
             self.is_over.set()
+
+    @property
+    def description(self) -> dict[str, object]:
+        """For the program that uses it."""
+        opened = self.opened
+        return {"lease": self.id, "scope": opened["scope"], "expires_at": opened["expires_at"]}
+
+    def close(self) -> None:
+        self._pipeline.close()
+        self._for_waiting.close()
 
     @property
     def reason(self) -> str:

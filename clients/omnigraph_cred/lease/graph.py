@@ -63,6 +63,11 @@ class LeasedGraph:
             )
         return True
 
+    async def has_branch(self, name: str) -> bool:
+        """A user who may not list the branches may still read this one."""
+        listed = await self._branches()
+        return await self.history(name) is not None if listed is None else name in listed
+
     async def _branches(self) -> list[Any] | None:
         return (await self.ask("/branches")).list_of("branches")
 

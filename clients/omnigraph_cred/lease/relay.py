@@ -50,6 +50,9 @@ class LeaseRelay:
             for scope in self._under_way:
                 scope.cancel()
 
+    def close(self) -> None:
+        self._upstream.pool.close()
+
     async def _answer(self, exchange: Exchange) -> None:
         if not self._listener.has_token(exchange):
             return await self._answer_stranger(exchange)
@@ -65,7 +68,7 @@ class LeaseRelay:
             self.tally.allowed += request.is_allowed
             self.tally.refused += not request.is_allowed
             self.tally.writes += request.is_write
-            self.tally.rejected_writes += request.is_write and 400 <= exchange.status < 500
+            self.tally.rejected_writes += request.is_write and 400 <= request.exchange.status < 500
 
     async def _answer_stranger(self, exchange: Exchange) -> None:
         """It is not logged, or any user of this machine could fill our disk.

@@ -18,12 +18,14 @@ from omnigraph_cred.lease.graph import LeasedGraph
 from omnigraph_cred.omnigraph_api import blobs, contracts, pins, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.needs import access_questions
+from omnigraph_cred.omnigraph_api.pins import Pin
 from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import Kind
-from omnigraph_cred.relay import narrowing
+from omnigraph_cred.relay import mcp_endpoint, narrowing
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.loopback import LoopbackListener
+from omnigraph_cred.relay.mcp_endpoint import McpEndpoint
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_credd.conventions.needs import Need
@@ -61,6 +63,33 @@ class LeasedRequest:
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         path = self.listener.at_server(path)
+        if path.segments == mcp_endpoint.PATH:
+            return await self._mcp()
+        if (exchange.method, path.segments) == ("GET", ("lease",)):
+            await self._judge(Intent("GET /lease", "public"))
+            return await exchange.reply_json(200, self.lease.description)
+        return await self._route_at_server(exchange, path)
+
+    async def _mcp(self) -> None:
+        scope = self.lease.scope
+
+        async def would_allow(match: Match, needs: list[Need], place: Pin) -> bool:
+            query = next(iter(scope.queries), None)
+            intent = replace(_intent_of(match), query=query, snapshot=place.snapshot)
+            return not scope.check(intent, needs)
+
+        await McpEndpoint(
+            upstream=self.relay.upstream,
+            exchange=self.exchange,
+            caller=Permit(),
+            places=(self.lease.default_place, Pin(branch=scope.branch, snapshot=scope.snapshot)),
+            would_allow=would_allow,
+            route=self._route_at_server,
+            before_other=lambda: self._judge(Intent("POST /mcp", "public")),
+        ).answer()
+
+    async def _route_at_server(self, exchange: Exchange, path: RequestPath) -> None:
+        self.exchange = exchange  # For a tool call, it is the request to the tool's route.
         health_check = requests.health_check(exchange.method, path)
         if health_check:
             await self._judge(Intent(f"{exchange.method} {health_check}", "public"))
@@ -148,8 +177,8 @@ class LeasedRequest:
         with contextlib.suppress(Refusal):
             path = self.listener.at_server(requests.split(self.exchange.target))
             health_check = requests.health_check(method, path)
-            if health_check:
-                return Intent(f"{method} {health_check}")
+            if health_check or path.segments in (mcp_endpoint.PATH, ("lease",)):
+                return Intent(f"{method[:16]} {health_check or '/' + path.segments[0]}")
             contract = contracts.contract_for(None, self.relay.contract_version())
             return _intent_of(requests.match(contract, method, path))
         return Intent(f"{method[:16]} (unknown)")

@@ -41,6 +41,7 @@ class Contract:
     catalog: Table | None = None
     """The routes of the graph in which a server describes its own engine."""
     may_have_gq_3: bool = False
+    has_mcp: bool = False
 
     @property
     def is_strict(self) -> bool:
@@ -66,6 +67,7 @@ _OLDEST_FIRST = (
         Table(routes.GRAPH_ROUTES_0_14),
         Table(routes.CATALOG_ROUTES_0_14),
         may_have_gq_3=True,
+        has_mcp=True,
     ),
 )
 CONTRACTS = {contract.version: contract for contract in _OLDEST_FIRST}

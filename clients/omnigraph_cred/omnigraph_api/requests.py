@@ -134,8 +134,6 @@ def _match(contract: Contract, method: str, target: RequestPath) -> Match:
         return Match(contract, route, graph, rest, _named(pattern, segments), parameters, at_root)
     if allowed:
         raise Refusal(405, "method not allowed", ("allow", ", ".join(allowed)))
-    if segments == ("mcp",):
-        raise Refusal(404, "not found: calls to /mcp cannot be judged; use `omnigraph mcp`")
     raise Refusal(404, "not found")
 
 

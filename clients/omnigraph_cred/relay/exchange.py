@@ -6,6 +6,7 @@ import contextlib
 import json
 import math
 from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import replace
 from http import HTTPStatus
 
 import trio
@@ -20,6 +21,8 @@ from omnigraph_cred.relay.reader import Malformed, RequestHead, has_body
 
 # A body may take STALL_SECONDS, plus what its size would take at this rate.
 _MIN_BYTES_A_SECOND = 16384
+_MAX_INNER_ANSWER = 8 << 20
+_REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 ContractVersion = Callable[[], str | None]
 """Tells the upstream's contract. Our own answers must name it, or clients distrust them."""
@@ -56,6 +59,8 @@ class Exchange:
         """Whether the body is being passed on piece by piece, at the upstream's own pace."""
         self.is_last = not request.keeps_alive
         self.is_answered = False
+        self.reword: Callable[[int, dict[str, object]], tuple[int, object]] | None = None
+        """Gives a refusal's status and body the form of another protocol."""
         self._body_due = math.inf
         self._unsent = b""
         self._sends_chunks = False
@@ -169,7 +174,7 @@ class Exchange:
         version = self._contract()
         if version:
             pairs.append((contracts.HEADER, version))
-        reason = HTTPStatus(status).phrase.encode()
+        reason = _REASONS.get(status, b"")
         self.start(status, reason, [(name.encode(), value.encode()) for name, value in pairs])
         await self.send(body if has_body(self.method, status) else b"", is_end=True)
 
@@ -185,7 +190,47 @@ class Exchange:
         if has_begun_to_send:
             raise Aborted
         body = contracts.error_shape(self._contract()).body(refusal)
-        await self.reply_json(refusal.status, body, refusal.headers)
+        answer = self.reword(refusal.status, body) if self.reword else (refusal.status, body)
+        await self.reply_json(*answer, refusal.headers)
+
+
+class InnerExchange(Exchange):
+    """A request that came inside another, from the same caller. Its answer is kept, not sent."""
+
+    def __init__(self, outer: Exchange, method: str, target: bytes, body: bytes) -> None:
+        # The outer request's contract says nothing of how the upstream will read the inner one.
+        headers = [header for header in outer.headers if header[0] != contracts.HEADER.encode()]
+        head = replace(
+            outer._request,
+            method=method.encode(),
+            target=target,
+            headers=headers,
+            size=len(body),
+            is_chunked=False,
+        )
+        super().__init__(outer._connection, head, outer._contract)
+        self._body = body
+        self.answer = bytearray()
+
+    def has_whole_body(self, limit: int) -> bool:
+        return len(self._body) <= limit
+
+    def refuse_a_body(self) -> None:
+        """It has one only if its route takes one."""
+
+    async def body(self, limit: int) -> bytes:
+        if len(self._body) > limit:
+            raise _too_large(limit)
+        return self._body
+
+    def start(self, status: int, reason: bytes, headers: list[Header]) -> None:
+        self.status = status
+
+    async def send(self, piece: bytes, *, is_end: bool) -> None:
+        self.answer += piece
+        if len(self.answer) > _MAX_INNER_ANSWER:
+            raise Aborted
+        self.is_answered = is_end
 
 
 Handler = Callable[[Exchange], Awaitable[None]]

@@ -65,9 +65,11 @@ class HttpServer:
         """For the connections that come from now on."""
         self._max_connections = _MAX_CONNECTIONS // processes
         self._connections: set[CallerConnection] = set()
-        host, _ = split_address(address)
-        self.port: int = self.socket.getsockname()[1]
-        self.address = f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}"
+        if self.socket.family == socket.AF_UNIX:
+            self.address = "localhost"  # It is what clients of such a socket put into `Host`.
+        else:
+            host, port = split_address(address)[0], self.socket.getsockname()[1]
+            self.address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         self.url = f"{'https' if tls else 'http'}://{self.address}"
 
     async def serve(

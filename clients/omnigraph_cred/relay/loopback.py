@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hmac
 import secrets
+from urllib.parse import urlsplit
 
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.requests import RequestPath
@@ -12,20 +13,31 @@ from omnigraph_cred.relay.http_server import HttpServer
 
 # How long a request may wait for the real credential, which a slow command may have to fetch.
 CREDENTIAL_TIMEOUT = 60
+_LOOPBACK_NAMES = ("127.0.0.1", "localhost")
 
 
 def unauthorized(message: str) -> Refusal:
     return Refusal(401, message, ("www-authenticate", "Bearer"))
 
 
+def _hosts_of(url: str) -> set[bytes]:
+    """What a request for that URL may have as its `Host`."""
+    parts = urlsplit(url)
+    if parts.hostname not in _LOOPBACK_NAMES:
+        return {parts.netloc.lower().encode()}
+    port = f":{parts.port}" if parts.port else ""
+    return {f"{name}{port}".encode() for name in _LOOPBACK_NAMES}
+
+
 class LoopbackListener:
-    def __init__(self, port: int = 0) -> None:
-        self.http_server = HttpServer(f"127.0.0.1:{port}")
-        self.url = self.http_server.url
+    def __init__(
+        self, port: int = 0, *, http_server: HttpServer | None = None, url: str | None = None
+    ) -> None:
+        """It may be given a server that listens elsewhere, and the `url` that leads to that."""
+        self.http_server = http_server or HttpServer(f"127.0.0.1:{port}")
+        self.url = url or self.http_server.url
         self.token = secrets.token_urlsafe(32)
-        self._hosts = [
-            f"{host}:{self.http_server.port}".encode() for host in ("127.0.0.1", "localhost")
-        ]
+        self._hosts = _hosts_of(self.url) | _hosts_of(self.http_server.url)
 
     def url_for(self, url: str, root: str) -> str:
         """Our own URL for `url`, where we stand in for the server at `root`."""

@@ -8,6 +8,7 @@ is what is sent.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from urllib.parse import quote
 
 import trio
@@ -21,6 +22,7 @@ from omnigraph_cred.relay import hops
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.lookups import Lookups
+from omnigraph_cred.relay.mcp_endpoint import ToolCall
 from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.upstream import Upstream
 
@@ -121,6 +123,10 @@ class Relay:
         outbound = Outbound(
             exchange.method, base, match.rest, headers, request.body, is_write, caller=permit
         )
+        if isinstance(exchange, ToolCall):
+            root = self.upstream.root
+            message = exchange.as_judged(request, base, root)
+            outbound = replace(outbound, method="POST", base=root, rest="/mcp", body=message)
         await self.upstream.forward(exchange, outbound, _deprecation(match))
 
     async def forward_unjudged(self, exchange: Exchange, base: str, rest: str, body: bytes) -> None:

@@ -30,10 +30,15 @@ from omnigraph_credd.wire.errors import CredError
 
 _CONNECT_SECONDS = 10
 _HEALTH_CHECK = "/healthz"
-_MAX_FETCHED = 8 << 20
+MAX_FETCHED = 8 << 20
 
 _FAILURES = (Malformed, *LOST)
 _NO_ANSWER = "the upstream closed the connection without an answer"
+
+
+class AnswerTooLarge(Refusal):
+    def __init__(self, limit: int) -> None:
+        super().__init__(502, f"the upstream's answer is too large: over {limit >> 20} MiB")
 
 
 def _with_outcome(refusal: Refusal, request: Outbound) -> Refusal:
@@ -145,9 +150,9 @@ class Upstream:
             exchange, Outbound(exchange.method, self.root, path, headers, anonymous=True)
         )
 
-    async def fetch(self, request: Outbound) -> tuple[int, bytes]:
-        """The status and whole body of a small answer."""
-        return await self._read_whole(*await self._open(request))
+    async def fetch(self, request: Outbound, limit: int = MAX_FETCHED) -> tuple[int, bytes]:
+        """The status and whole body of an answer of at most `limit` bytes."""
+        return await self._read_whole(*await self._open(request), limit)
 
     async def _probe(self) -> None:
         request = Outbound("HEAD", self.root, _HEALTH_CHECK, anonymous=True)
@@ -156,19 +161,19 @@ class Upstream:
         await self._read_whole(*await self._ask(request, credential))
 
     async def _read_whole(
-        self, connection: UpstreamConnection, response: ResponseHead
+        self, connection: UpstreamConnection, response: ResponseHead, limit: int = MAX_FETCHED
     ) -> tuple[int, bytes]:
         body = bytearray()
         try:
-            while len(body) <= _MAX_FETCHED:
+            while len(body) <= limit:
                 if connection.is_answered:
                     return response.status, bytes(body)
                 body += await connection.next_piece(wait=True)
         except _FAILURES:
-            pass
+            raise Refusal(502, "the upstream's answer is broken") from None
         finally:
             self.pool.put_back(connection)
-        raise Refusal(502, "the upstream's answer is broken or too large")
+        raise AnswerTooLarge(limit)
 
     async def _open(self, request: Outbound) -> tuple[UpstreamConnection, ResponseHead]:
         credential = await self._credentials.get(

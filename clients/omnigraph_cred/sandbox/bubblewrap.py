@@ -17,6 +17,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from omnigraph_cred.child.environment import SANDBOX_HOME
 from omnigraph_cred.child.process import PASSED_ON, Child
 from omnigraph_cred.child.status import cannot_run
 from omnigraph_cred.sandbox import first_process, protected_paths, syscalls
@@ -24,7 +25,6 @@ from omnigraph_cred.sandbox.plan import Layout, TrustedPrograms, view_for
 from omnigraph_credd.conventions import system
 from omnigraph_credd.wire.errors import CredError
 
-_HOME = "/tmp/omnigraph-lease"
 _START_SECONDS = 30
 _ISOLATION = (
     *("--unshare-user", "--unshare-pid", "--unshare-ipc", "--unshare-cgroup-try"),
@@ -77,27 +77,29 @@ class Sandbox:
 
     def try_out(self) -> None:
         """Raises if it cannot start."""
-        self.start((), {}, "").process.wait()
+        self.start((), {}, {}).process.wait()
 
-    def start(self, command: Sequence[str], env: Mapping[str, str], config: str) -> Child:
-        """`config` is the `config.yaml` of the command's own OmniGraph home.
+    def start(
+        self, command: Sequence[str], env: Mapping[str, str], files: Mapping[str, str]
+    ) -> Child:
+        """`files` are those of the command's own OmniGraph home.
 
         Call it on the main thread: bubblewrap ends when the thread that started it does.
         """
         inside = {name: env[name] for name in env.keys() - set(protected_paths.SESSION_VARIABLES)}
-        inside |= {"OMNIGRAPH_HOME": _HOME, "PWD": str(self._folder)}
+        inside |= {"OMNIGRAPH_HOME": SANDBOX_HOME, "PWD": str(self._folder)}
         if "TMPDIR" in inside:
             inside["TMPDIR"] = "/tmp"
         orders = marshal.dumps((list(command), inside, first_process.can_scope()))
         while True:
             try:
-                return self._start_once(command, orders, config)
+                return self._start_once(command, orders, files)
             except _NotReady as failure:
                 # bubblewrap cannot cover what is no longer there.
                 if not self.view.drop_vanished():
                     raise start_failure(str(failure)) from None
 
-    def _start_once(self, command: Sequence[str], orders: bytes, config: str) -> Child:
+    def _start_once(self, command: Sequence[str], orders: bytes, files: Mapping[str, str]) -> Child:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with ours, open(system.memory_file("bwrap"), "rb") as complaints:
             ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
@@ -105,7 +107,7 @@ class Sandbox:
                 script = passed.holding(Path(first_process.__file__).read_bytes())
                 descriptors = passed.holding(orders), passed.add(theirs.detach()), passed.stderr()
                 argv = [
-                    *(self._bwrap, "--args", str(passed.holding(self._options(config, passed)))),
+                    *(self._bwrap, "--args", str(passed.holding(self._options(files, passed)))),
                     *("--", str(protected_paths.PYTHON), "-I", "-S", f"/proc/self/fd/{script}"),
                     *map(str, descriptors),
                 ]
@@ -120,19 +122,20 @@ class Sandbox:
                 said = os.pread(complaints.fileno(), 65536, 0)
                 raise _NotReady(said.decode(errors="replace")) from None
 
-    def _options(self, config: str, passed: _Descriptors) -> bytes:
+    def _options(self, files: Mapping[str, str], passed: _Descriptors) -> bytes:
         rules = passed.holding(b"")
         syscalls.write_filter(syscalls.rules(forbid_unix_sockets=self.forbids_unix_sockets), rules)
         os.lseek(rules, 0, os.SEEK_SET)
-        options = (
+        options = [
             *_ISOLATION,
             *("--seccomp", str(rules)),
             *self.view.arguments(lambda: passed.holding(b"")),
-            *("--perms", "0700", "--dir", _HOME),
-            *("--perms", "0600", "--file", str(passed.holding(config.encode()))),
-            f"{_HOME}/config.yaml",
+            *("--perms", "0700", "--dir", SANDBOX_HOME),
             *("--chdir", str(self._folder)),
-        )
+        ]
+        for name, text in files.items():
+            content = str(passed.holding(text.encode()))
+            options += ["--perms", "0600", "--file", content, f"{SANDBOX_HOME}/{name}"]
         return b"".join(os.fsencode(option) + b"\0" for option in options)
 
 

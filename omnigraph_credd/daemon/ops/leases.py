@@ -24,6 +24,8 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     services, session, caller = call.services, call.session, call.caller
     if session.lease:
         raise CredError("bad_request", "this connection already has a lease", "open another")
+    if request.resumes and services.leases.awaits_unlock:
+        raise CredError("locked", "the credentials were locked", "run: omnigraph-cred unlock")
     # Asking for variables starts the operation over, so all are asked for before any work.
     variables = caller.environment()
     config = await call.load_config(request)

@@ -34,8 +34,11 @@ async def unlock(call: Call, request: messages.Unlock) -> messages.UnlockReply:
         await _ask_in_dialog(call)
     if request.vault_only:
         await unlocking.unlock_vault(passphrase, loader, stores, call.caller)
-        return {"unlocked": ["vault"]}
-    return {"unlocked": await unlocking.unlock(passphrase, loader, stores, call.caller)}
+        reply: messages.UnlockReply = {"unlocked": ["vault"]}
+    else:
+        reply = {"unlocked": await unlocking.unlock(passphrase, loader, stores, call.caller)}
+    call.services.leases.awaits_unlock = False
+    return reply
 
 
 async def _ask_in_dialog(call: Call) -> None:

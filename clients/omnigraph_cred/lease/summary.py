@@ -1,11 +1,15 @@
-"""What the person is told when a lease's command has ended."""
+"""What the person is told when a lease has ended."""
 
 from __future__ import annotations
 
+import contextlib
+import json
 import shlex
 from dataclasses import dataclass
+from typing import Any
 from urllib.parse import urlencode
 
+from omnigraph_cred import _report
 from omnigraph_cred.lease.relay import Tally
 from omnigraph_cred.omnigraph_api.history import Commit
 from omnigraph_credd.conventions.releases import MAIN
@@ -28,6 +32,17 @@ class Summary:
     """The branch that the written one is meant to be merged into."""
     config: str | None
     """The project file that the user named."""
+    warnings: list[str]
+
+    def tell(self) -> None:
+        """Whoever read our standard error may have left, and that is no failure."""
+        with contextlib.suppress(OSError):
+            for warning in self.warnings:
+                _report.warn(warning)
+            if _report.OutputMode.json:
+                _report.note(json.dumps({"lease": self.as_json()}))
+            for line in self.lines():
+                _report.remark(line)
 
     @property
     def _may_have_written(self) -> bool:
@@ -35,7 +50,7 @@ class Summary:
         tally = self.tally
         return tally.writes > tally.rejected_writes or (tally.writes > 0 and self.commits != [])
 
-    def as_json(self) -> dict[str, object]:
+    def as_json(self) -> dict[str, Any]:
         tally = self.tally
         return {
             "id": self.opened["lease"],
