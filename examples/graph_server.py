@@ -16,7 +16,7 @@ if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from examples.graph import Graph, Refused, new_id
-from examples.upstream import CHANGED, ROWS, Upstream, main
+from examples.upstream import CHANGED, QUERIES, ROWS, Upstream, main
 
 SCHEMA = """\
 node Person { name: String @key  born: I32? }
@@ -39,6 +39,8 @@ class GraphServer(Upstream):
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
         self.schema = SCHEMA
+        name = {"name": "name", "kind": "string", "nullable": True}
+        self.queries = [QUERIES[0], QUERIES[1] | {"params": [name]}]
         self.graph = Graph({"Person": "name"}, {"Knows": ("Person", "Person")})
         people = person("Ada", born=1816) | person("Alan", born=1912)
         self.graph.write("main", people | knows("Ada", "Alan", "e1"), self.actor)
@@ -70,6 +72,7 @@ class GraphServer(Upstream):
             "POST /export": self.export,
             "POST /load": self.load,
             "POST /mutate": self.delete_rows,
+            "GET /queries": lambda _: {"queries": self.queries},
             "POST /queries/people": self.people,
             "POST /queries/add_person": self.add_person,
         }

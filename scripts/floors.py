@@ -6,7 +6,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
-for requirement in project["dependencies"] + project["optional-dependencies"]["aws"]:
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["aws"] + extras["mcp"]:
     floor = re.match(r"([\w-]+)>=([\d.]+)", requirement)
     if floor is None:
         sys.exit(f"error: '{requirement}' in pyproject.toml has no lowest version; add one with >=")
