@@ -5,6 +5,7 @@ BIN := $(VENV)/bin
 PINS := constraints.txt
 INSTALL := -m pip install --quiet --disable-pip-version-check -c $(PINS)
 OIDC := tests/oidc/node_modules
+MCP_CLIENTS := tests/interop/mcp_clients/node_modules
 # The last release that `cargo install` can get. It is built once, outside the checkout.
 OMNIGRAPH_VERSION := 0.8.0
 CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/omnigraph-credd-tests
@@ -22,7 +23,7 @@ FORK := 1
 test: $(VENV)/.tools $(OIDC)
 	FORK=$(FORK) $(BIN)/python -m pytest -q -n 5 --dist worksteal $(ARGS)
 
-interop: $(VENV)/.tools
+interop: $(VENV)/.tools $(MCP_CLIENTS)
 	sh tests/interop/install-omnigraph $(OMNIGRAPH_VERSION) "$(OMNIGRAPH)"
 	sh tests/interop/install-keycloak $(KEYCLOAK_VERSION) "$(KEYCLOAK)"
 	OMNIGRAPH_INTEROP_BIN="$(OMNIGRAPH)/bin" KEYCLOAK_HOME="$(KEYCLOAK)" \
@@ -61,7 +62,7 @@ mutate: $(VENV)/.mutmut
 bench: $(VENV)/.tools
 	$(PYTHON) -m venv $(VENV)/bench
 	$(VENV)/bench/bin/python $(INSTALL) --upgrade pip
-	$(VENV)/bench/bin/python $(INSTALL) .
+	$(VENV)/bench/bin/python $(INSTALL) '.[mcp]'
 	OMNIGRAPH_INTEROP_BIN="$(OMNIGRAPH)/bin" \
 	  $(BIN)/python -m benchmarks --commands $(VENV)/bench/bin $(ARGS)
 
@@ -81,7 +82,7 @@ picture: $(VENV)/.tools
 	$(BIN)/python -m scripts.picture "$(OMNIGRAPH)/bin"
 
 clean:
-	rm -rf $(VENV) $(OIDC) dist
+	rm -rf $(VENV) $(OIDC) $(MCP_CLIENTS) dist
 
 $(VENV)/.product: pyproject.toml $(PINS) $(shell find systemd -type f)
 	$(PYTHON) -m venv $(VENV)
@@ -98,7 +99,7 @@ $(VENV)/.mutmut: $(VENV)/.tools
 	$(BIN)/python $(INSTALL) --no-deps mutmut
 	@touch $@
 
-# Without npm, the tests that need this provider skip and say so.
-$(OIDC): tests/oidc/package.json
+# Without npm, the tests that need these packages skip and say so.
+%/node_modules: %/package.json
 	@if command -v npm >/dev/null; then \
-	  npm install --prefix tests/oidc --no-package-lock --no-audit --no-fund --silent && touch $@; fi
+	  npm install --prefix $* --no-package-lock --no-audit --no-fund --silent && touch $@; fi

@@ -5,7 +5,7 @@ import contextlib
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, gate, real_server, report, requests, review, scale
+from benchmarks import commands, gate, mcp, real_server, report, requests, review, scale
 from tests.support.home import BIN, Home
 
 GROUPS = {
@@ -18,6 +18,8 @@ GROUPS = {
     "agent": commands.lending,
     "gate": gate.throughput,
     "real": real_server.added_time,
+    "tool": mcp.tool_call,
+    "mcp-start": mcp.start,
     "review": review.from_ready_exports,
     "real-review": review.from_real_server,
     "stream": gate.streaming,

@@ -142,7 +142,7 @@ def test_the_guide_for_the_newer_releases_works_as_written(home):
 
 def test_the_python_examples_run(home, upstream):
     serve_kb(home, ada="read")
-    headings = ("Python", "httpx and requests", "trio", "Verifying callers")
+    headings = ("Python", "httpx and requests", "trio and asyncio", "Verifying callers")
     program = "\n".join(blocks("python.md", heading, "python") for heading in headings)
     program = program.replace("https://graph.example.com", upstream.url)
     done = home.run(

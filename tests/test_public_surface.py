@@ -28,7 +28,9 @@ def python_names():
         yield f"python {name}"
         thing = getattr(omnigraph_cred, name)
         if dataclasses.is_dataclass(thing):
-            yield from (f"python {name}.{field.name}" for field in dataclasses.fields(thing))
+            names = [field.name for field in dataclasses.fields(thing)]
+            names += [key for key, value in vars(thing).items() if isinstance(value, property)]
+            yield from (f"python {name}.{each}" for each in names if each[0] != "_")
         elif name in ("Client", "AsyncClient", "Auth"):
             for method, function in vars(thing).items():
                 if method == "__init__" or (name != "Auth" and method[0] != "_"):

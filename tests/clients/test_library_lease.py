@@ -152,7 +152,7 @@ def test_a_cancelled_task_leaves_no_lease(home, server, backend, moment):
     if moment == "asking the daemon":
         home.ok("logout", "prod")
         script = f"touch {reached}; until [ -e {release} ]; do sleep 0.05; done; echo {REAL}"
-        auth = f"{{bearer: {{token: [{{command: [sh, -c, '{script}']}}]}}}}"
+        auth = f"{{bearer: {{token: {{command: [sh, -c, '{script}']}}}}}}"
         home.config(f"servers: {{prod: {{url: '{server.url}', auth: {auth}}}}}")
     elif moment == "making the branch":
         before_each(server, "POST /branches", lambda _: reached.touch() or (wait_for(release.exists) and None))  # fmt: skip

@@ -59,6 +59,7 @@ cred api /x --server minted | cred api /x --server failing | cred api /x --serve
 cred exec -- true | cred exec --proxy -- true | cred exec -- no-such-program
 cred agent --no-sandbox -- true | cred agent --no-sandbox --write echo -- true
 cred branches | cred review echo | cred merge echo --yes | cred discard echo --yes
+cred mcp | cred leases open --write echo --env-file secret.txt | cred leases open --for 1ms
 cred leases | cred leases log 0123abcd | cred leases revoke 0123abcd
 cred config view --resolved --show-origin | cred config check | cred config migrate
 cred vault init | cred move --to vault | cred lock | cred status | cred unlock | cred vault passwd

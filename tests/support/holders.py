@@ -40,7 +40,7 @@ class Terms:
 
 
 class Holder:
-    def use(self, name, **arguments):
+    def use(self, name, /, **arguments):
         """`name` is `query` or `mutate`, or that of a stored query."""
         headers = {"authorization": f"Bearer {self.token}", "omnigraph-http-api": "0.14"}
         body = arguments if name in ROUTES else {"params": arguments}
@@ -70,7 +70,7 @@ class ByMcp(Holder):
         self._server = McpServer(home, *terms.flags())
         self.process = self._server.process
 
-    def use(self, name, **arguments):
+    def use(self, name, /, **arguments):
         result = self._server.call(name, **arguments)
         return not result["isError"], result["content"][0]["text"]
 
@@ -94,11 +94,13 @@ class ByLeasesOpen(Holder):
         self.process = home.spawn(
             "omnigraph-cred", "leases", "open", "--graph", "prod/kb", *terms.flags()
         )
+        self._home = home
         env = json.loads(self.process.stdout.readline())["env"]
         self.url, self.token = env["OMNIGRAPH_SERVER"], env["OMNIGRAPH_TOKEN"]
 
     def end(self):
-        self.process.send_signal(signal.SIGTERM)
+        if self._home.call("leases")["leases"]:
+            self.process.send_signal(signal.SIGTERM)
         return super().end()
 
 

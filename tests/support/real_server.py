@@ -51,12 +51,12 @@ def with_omnigraph(home):
 class RealServer:
     """It serves the graph `kb`, which has the branches `main` and `dev`, and Ada on both."""
 
-    def __init__(self, home, schema=SCHEMA):
+    def __init__(self, home, schema=SCHEMA, queries=QUERIES):
         self._home, self.cluster = with_omnigraph(home), home.cwd / "cluster"
         self.schema, self.actors = schema, list(TOKENS)
         files = {
             "kb.pg": schema,
-            "queries/people.gq": QUERIES,
+            "queries/people.gq": queries,
             "kb.policy.yaml": policy(**GRANTS),
             "server.policy.yaml": policy(ada="graph_list"),
             "cluster.yaml": json.dumps(CLUSTER),

@@ -75,7 +75,8 @@ class LeasedRequest:
 
         async def would_allow(match: Match, needs: list[Need], place: Pin) -> bool:
             query = next(iter(scope.queries), None)
-            intent = replace(_intent_of(match), query=query, snapshot=place.snapshot)
+            snapshot = place.snapshot if "snapshot" in match.route.takes else None
+            intent = replace(_intent_of(match), query=query, snapshot=snapshot)
             return not scope.check(intent, needs)
 
         await McpEndpoint(

@@ -6,25 +6,9 @@ import sys
 import pytest
 
 from tests.support.docs import blocks
-from tests.support.home import write
+from tests.support.home import free_port, need, wait_for, write
 from tests.support.lease import REAL, home_outside_tmp
-
-# As OmniGraph's MCP server does, it speaks on stdin and stdout, and reads these four variables.
-MCP_SERVER = """
-import json, os, sys, httpx
-os.makedirs(os.environ["npm_config_cache"])
-url, token, graph, branch = (
-    os.environ[f"OMNIGRAPH_{name}"] for name in ("BASE_URL", "TOKEN", "GRAPH_ID", "DEFAULT_BRANCH")
-)
-for line in sys.stdin:
-    call = json.loads(line)
-    answer = httpx.post(
-        f"{url}/graphs/{graph}/queries/{call['params']['name']}",
-        json={"branch": branch},
-        headers={"authorization": f"Bearer {token}"},
-    )
-    print(json.dumps({"jsonrpc": "2.0", "id": call["id"], "result": answer.json()}), flush=True)
-"""
+from tests.support.mcp import McpServer
 
 
 @pytest.fixture
@@ -47,10 +31,29 @@ def test_the_recipe_for_a_coding_agent(home, upstream):
     assert upstream.commits[0]["graph_branch"] == "triage"
 
 
-def test_the_recipe_for_an_mcp_server(home):
-    write(home.root / "bin" / "npx", f"#!{sys.executable}\n{MCP_SERVER}", 0o700)
-    settings = json.loads(blocks("agents.md", "An MCP server", "json"))["mcpServers"]["omnigraph"]
-    call = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "add_person"}}
-    command = (settings["command"], *settings["args"])
-    done = home.run(*command, env=settings["env"], input=json.dumps(call) + "\n")
-    assert json.loads(done.stdout)["result"]["branch"] == "triage", done.stderr
+def test_the_settings_for_an_mcp_client(home, upstream):
+    settings = json.loads(blocks("agents.md", "An MCP client", "json"))["mcpServers"]["omnigraph"]
+    assert (settings["command"], settings["args"][0]) == ("omnigraph-cred", "mcp")
+    assert McpServer(home, *settings["args"][1:], graph=None).ok("add_person")["branch"] == "triage"
+
+
+def test_the_recipe_for_python(home):
+    write(home.cwd / "my-agent", "#!/bin/sh\nomnigraph-cred mutate add_person >&2\n", 0o700)
+    done = home.run(sys.executable, "-c", blocks("python.md", "Leases", "python"))
+    assert done.stdout == "1\n", done.stderr
+
+
+def test_the_recipe_for_a_container(home, upstream):
+    """The script in Docker's place reads the file as Docker does, and resolves the name itself."""
+    port = str(free_port())
+    opening, running = (
+        blocks("agents.md", "In a container", "sh").replace("8123", port).split("\n\n")
+    )
+    ask = f'curl -fsS --resolve host.docker.internal:{port}:127.0.0.1 -d "" '
+    ask += '-H "authorization: Bearer $OMNIGRAPH_TOKEN" "$OMNIGRAPH_SERVER/queries/add_person"'
+    write(home.root / "bin" / "docker", f"#!/bin/sh\nenv $(cat $3) sh -c '{ask}'\n", 0o700)
+    need("curl")
+    home.spawn("sh", "-c", f"exec {opening}")
+    wait_for((home.cwd / "lease.env").exists)
+    done = home.run("sh", "-ec", running)
+    assert upstream.commits[0]["graph_branch"] == "triage", done.stderr

@@ -142,7 +142,7 @@ def test_health_checks_need_no_token_and_errors_have_the_upstreams_shape(gate, u
     for line, actor, body, status in (
         ("GET /graphs/kb/schema", None, None, 401),
         ("GET /graphs/kb/schema", "no_read", None, 403),
-        ("POST /mcp", "all", {}, 404),
+        ("POST /unknown", "all", {}, 404),
         ("GET /graphs/hr/schema", "all", None, 404),
         ("PUT /graphs/kb/schema", "all", None, 405),
         ("GET /graphs/kb//schema", "all", None, 400),

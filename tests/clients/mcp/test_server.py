@@ -2,15 +2,15 @@
 
 import json
 import signal
-import sys
 import threading
+import tomllib
 
 import mcp
 import pytest
 
 from examples.graph_server import person
 from tests.support.graph_servers import RELEASES
-from tests.support.home import Raw, wait_for, write
+from tests.support.home import BIN, ROOT, Raw, wait_for, write
 from tests.support.lease import REAL, home_outside_tmp
 from tests.support.mcp import HELLO, McpServer
 from tests.support.review import before_each, heads, is_at, people_on, write_to
@@ -257,7 +257,9 @@ def test_a_daemon_that_knows_no_stored_only_is_not_trusted_with_it(home, server)
 def test_without_the_extra_the_error_says_how_to_install_it(home):
     write(home.root / "hiding" / "mcp.py", "raise ModuleNotFoundError(name='mcp')")
     error = home.error("mcp", env={"PYTHONPATH": home.root / "hiding"})
-    assert error["hint"] == f"run: {sys.executable} -m pip install 'mcp>=2.4.1,<3'"
+    extra = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert error["hint"].startswith(f"run: {BIN}/python")
+    assert error["hint"].endswith(f" -m pip install '{extra['mcp'][-1]}'")
 
 
 @pytest.fixture(params=["sandbox", "no sandbox"])

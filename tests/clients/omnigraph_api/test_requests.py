@@ -86,7 +86,6 @@ def test_what_the_table_lacks_is_not_found():
         assert refused(f"GET {path}") == "404 not found"
     for path in ("/graphs/kb", "/other/kb/schema", "/graphs/kb/healthz"):
         assert refused(f"GET {path}") == "404 not found"
-    assert refused("POST /mcp").startswith("404 not found: calls to /mcp cannot be judged")
 
 
 def test_a_wrong_method_is_told_the_right_ones():
