@@ -101,3 +101,8 @@ def wait_until(condition: Callable[[], object], seconds: float) -> bool:
             return False
         time.sleep(_POLL_SECONDS)
     return True
+
+
+def seconds_since_boot() -> float:
+    """Unlike the monotonic clock, the boot clock runs on while a laptop sleeps."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))

@@ -2,8 +2,7 @@
 
 import time
 
-# Unlike the monotonic clock, the boot clock runs on while a laptop sleeps.
-_ELAPSED = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+from omnigraph_credd.conventions.system import seconds_since_boot
 
 
 class Clock:
@@ -13,4 +12,4 @@ class Clock:
 
     def elapsed(self) -> float:
         """Seconds that never jump, for caches and idle timers."""
-        return time.clock_gettime(_ELAPSED)
+        return seconds_since_boot()

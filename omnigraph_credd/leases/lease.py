@@ -28,16 +28,17 @@ from omnigraph_credd.resolve.model import Target
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import (
     BranchWriter,
-    LeaseAnswered,
     LeaseEnd,
     LeaseEndReply,
     LeaseJudge,
     LeaseJudgeReply,
     LeaseRefused,
     LeaseRow,
+    LoggedLine,
     ScopeFields,
 )
 
+_REUSE_SECONDS = 60
 _REASONS: dict[LeaseEnd, str] = {
     "exit": "its command ended",
     "killed": "the process that held it is gone",
@@ -85,6 +86,7 @@ class Lease:
         on_end: Callable[[Lease], None],
     ) -> None:
         self.id = log.id
+        self.log_path = log.path
         self.terms = terms
         self.holder = holder
         self.ended_by: LeaseEnd | None = None
@@ -94,9 +96,7 @@ class Lease:
         self._on_end = on_end
         self._ends_at = clock.elapsed() + terms.seconds
         self._has_ended = trio.Event()
-        self._allowed = 0
         self._refused = 0
-        self._unanswered: set[int] = set()
 
     def judge(self, request: LeaseJudge) -> LeaseJudgeReply:
         """A refusal is always logged. Allowing is logged when the question is `final`."""
@@ -118,17 +118,11 @@ class Lease:
             return {"outcome": "deny", "reason": scope.explain(forbidden)}
         if not request.final:
             return {"outcome": "allow", "reason": None}
-        entry = self._record(request, None)
-        self._unanswered.add(entry)
+        line, end = self._record(request, None)
         self.has_written |= any(need["action"] == "change" for need in request.needs)
-        return {"outcome": "allow", "reason": None, "entry": entry}
-
-    def note_answer(self, request: LeaseAnswered) -> None:
-        if request.entry not in self._unanswered:
-            raise CredError("bad_request", "no request waits at that entry", "send each only once")
-        self._unanswered.remove(request.entry)
-        if request.status:
-            self._log.fill_in_status(request.entry, request.status)
+        seconds = min(self._ends_at - self._clock.elapsed(), _REUSE_SECONDS)
+        logged: LoggedLine = {"text": line, "end": end, "reuse_seconds": seconds}
+        return {"outcome": "allow", "reason": None, "line": logged}
 
     def note_refusal(self, request: LeaseRefused) -> None:
         """For a request that the relay turned away before it could ask about it."""
@@ -136,9 +130,9 @@ class Lease:
         reason = "the lease had ended" if request.status == 401 else f"HTTP {request.status}"
         self._record(unjudged, reason)
 
-    def _record(self, request: LeaseJudge, refused_for: str | None) -> int:
+    def _record(self, request: LeaseJudge, refused_for: str | None) -> tuple[str, int]:
         branches = (need.get("target") or need.get("branch") for need in request.needs)
-        entry = self._log.write(
+        written = self._log.write(
             time=timestamp(self._clock.wall()),
             route=request.route,
             query=request.query,
@@ -150,14 +144,13 @@ class Lease:
         )
         if refused_for:
             self._refused += 1
-        else:
-            self._allowed += 1
-        return entry
+        return written
 
     def end(self, cause: LeaseEnd) -> LeaseEndReply:
         """The first cause stands."""
         if self.ended_by is None:
             self.ended_by = cause
+            self._log.unlock()
             self._has_ended.set()
             self._on_end(self)
         return self._ending()
@@ -174,6 +167,9 @@ class Lease:
         assert self.ended_by is not None
         return {"lease": self.id, "ended_by": self.ended_by, "reason": _REASONS[self.ended_by]}
 
+    def count_allowed(self) -> int:
+        return self._log.count_allowed()
+
     def close_log(self) -> None:
         self._log.close()
 
@@ -184,13 +180,13 @@ class Lease:
             "command": list(self.terms.command),
             "pid": self.holder.pid,
             "seconds_left": max(0, math.ceil(self._ends_at - self._clock.elapsed())),
-            "allowed": self._allowed,
+            "allowed": self.count_allowed(),
             "refused": self._refused,
         }
 
     def notes(self) -> Notes:
         """What the audit log says of its end."""
-        server, allowed, refused = self.terms.scope.server, self._allowed, self._refused
+        server, allowed, refused = self.terms.scope.server, self.count_allowed(), self._refused
         return {"server": server, "lease": self.id, "allowed": allowed, "refused": refused}
 
 
@@ -239,6 +235,7 @@ class LeaseTable:
     def tidy(self) -> None:
         for lease in self._held.values():
             lease.end_if_due()
+            lease.count_allowed()  # So that no one count has much to read.
 
     def end_all(self, cause: LeaseEnd) -> None:
         for lease in self.running():

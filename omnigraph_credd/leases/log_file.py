@@ -3,13 +3,15 @@
 It is handed no parameter and no body. It is never rotated, so an agent cannot push out the record
 of what it did. Instead, the logs of the oldest leases are removed as new ones begin.
 
-A line is written before its request is sent. It ends in `"status":null`, and the server's status
-later takes the place of those four letters.
+The lease's holder writes to it too. For a request like one that was allowed before, it repeats that
+line, provided that the daemon still holds its lock on the file. And each line ends in
+`"status":null`, whose last four letters the holder replaces with the server's status.
 """
 
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import json
 import os
 import re
@@ -28,7 +30,8 @@ _VERSION = 1
 _ID = re.compile("[0-9a-f]{8}")
 _PAGE = 256 * 1024
 _LONGEST_VALUE = 256
-_AFTER_STATUS = b"null}\n"
+# No value can hold this, since JSON escapes its quotes.
+_ALLOWED = b'"outcome":"allowed"'
 
 
 def unknown_lease(problem: str) -> CredError:
@@ -40,42 +43,53 @@ def unknown_lease(problem: str) -> CredError:
 class LeaseLogFile:
     def __init__(self, folder: Path) -> None:
         """Starts the log of a new lease, and picks an id that no kept log has. Blocks."""
-        self._is_mid_line = False
-        self._size = 0
+        self._allowed = 0
+        self._counted_bytes = 0
         while True:
             self.id = secrets.token_hex(4)
-            self._path = folder / f"{self.id}.log"
+            self.path = folder / f"{self.id}.log"
             try:
                 make_private_folder(str(folder))
-                flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-                self._descriptor = os.open(self._path, flags, 0o600)
-                return
+                flags = os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_EXCL
+                self._descriptor = os.open(self.path, flags, 0o600)
+                break
             except OSError as error:
-                if not os.path.lexists(self._path):
-                    raise files.failure("write", self._path, error) from None
+                if not os.path.lexists(self.path):
+                    raise files.failure("write", self.path, error) from None
+        # Without the lock, the holder asks about every request.
+        with contextlib.suppress(OSError):
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    def write(self, **fields: str | None) -> int:
-        """Returns the place of the line's status. If this raises, the request must not go on."""
+    def write(self, **fields: str | None) -> tuple[str, int]:
+        """Returns the line, and where it ends. If this raises, the request must not go on."""
         shortened = {name: value and value[:_LONGEST_VALUE] for name, value in fields.items()}
         record = {"v": _VERSION, **shortened, "status": None}
         line = json.dumps(record, separators=(",", ":")) + "\n"
-        # A line that a full disk cut short must not swallow the next.
-        rest = (b"\n" if self._is_mid_line else b"") + line.encode()
         try:
+            # A line that a full disk cut short must not swallow the next.
+            rest = (b"\n" if self._is_mid_line() else b"") + line.encode()
             while rest:
-                written = os.write(self._descriptor, rest)
-                self._size += written
-                rest = rest[written:]
-                self._is_mid_line = bool(rest)
+                rest = rest[os.write(self._descriptor, rest) :]
+            return line, os.lseek(self._descriptor, 0, os.SEEK_CUR)
         except OSError as error:
-            raise files.failure("write", self._path, error) from None
-        return self._size - len(_AFTER_STATUS)
+            raise files.failure("write", self.path, error) from None
 
-    def fill_in_status(self, place: int, status: int) -> None:
-        try:
-            os.pwrite(self._descriptor, b"%-4d" % status, place)
-        except OSError as error:
-            raise files.failure("write", self._path, error) from None
+    def _is_mid_line(self) -> bool:
+        size = os.fstat(self._descriptor).st_size
+        return size > 0 and os.pread(self._descriptor, 1, size - 1) != b"\n"
+
+    def count_allowed(self) -> int:
+        """It reads only the lines that are new since the last call."""
+        with contextlib.suppress(OSError):
+            while b"\n" in (page := os.pread(self._descriptor, _PAGE, self._counted_bytes)):
+                end = page.rindex(b"\n") + 1
+                self._allowed += page.count(_ALLOWED, 0, end)
+                self._counted_bytes += end
+        return self._allowed
+
+    def unlock(self) -> None:
+        with contextlib.suppress(OSError):
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
 
     def close(self) -> None:
         os.close(self._descriptor)

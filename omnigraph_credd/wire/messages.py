@@ -940,6 +940,7 @@ class LeaseOpenReply(TypedDict):
     project_file: str | None
     out_of_order: NotRequired[bool]
     """Whether this daemon heeds that field of a request. Release 0.2.0 does not."""
+    log: NotRequired[str]
 
 
 class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
@@ -959,11 +960,18 @@ class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
 RequestKind = Literal["public", "catalog", "schema", "stored", "inline", "other"]
 
 
+class LoggedLine(TypedDict):
+    text: str
+    end: int
+    """Where it ends in the lease's log."""
+    reuse_seconds: float
+    """For how long the holder may allow the same request again, by repeating the line."""
+
+
 class LeaseJudgeReply(TypedDict):
     outcome: Literal["allow", "deny", "no_graph", "ended"]
     reason: str | None
-    entry: NotRequired[int]
-    """Its line in the lease's log, for `LeaseAnswered`."""
+    line: NotRequired[LoggedLine]
 
 
 class LeaseJudge(Request[LeaseJudgeReply], kw_only=True):
@@ -975,11 +983,6 @@ class LeaseJudge(Request[LeaseJudgeReply], kw_only=True):
     graph: str | None = None
     needs: tuple[NeedFields, ...] = ()
     final: bool = True
-
-
-class LeaseAnswered(Request[Empty], kw_only=True):
-    entry: int
-    status: Annotated[int, Meta(ge=100, le=999)] | None = None
 
 
 class LeaseRefused(Request[Empty], kw_only=True):

@@ -104,7 +104,7 @@ class Tour:
     def _lease(self):
         relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
         lease = self.call("lease_open", graph="prod/kb", **relay)["lease"]
-        self.call("lease_answered", entry=self.call("lease_judge", kind="schema")["entry"])
+        self.call("lease_judge", kind="schema")
         self.call("lease_refused", route="GET (unknown)", status=404)
         self.call("lease_credential", lease=lease)
         self.call("leases")

@@ -10,6 +10,7 @@ import trio
 
 from omnigraph_cred._connection import Connection, gone, request_for, unwrap, working_directory
 from omnigraph_cred._credential import Credential, read_credential
+from omnigraph_cred.lease.log import HoldersLog
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.pins import Pin
 from omnigraph_cred.relay.credentials import CredentialCache
@@ -78,6 +79,7 @@ class LeaseConnection:
         self.is_over = trio.Event()
         self.warnings: list[str] = []
         """They wait until the command has ended, since the screen is its own."""
+        self.log = HoldersLog(opened.get("log"))
         self.socket_path = connection.path
         self._env = env
         self._pipeline = self._for_waiting = Pipeline(connection)
@@ -116,6 +118,7 @@ class LeaseConnection:
     def close(self) -> None:
         self._pipeline.close()
         self._for_waiting.close()
+        self.log.close()
 
     @property
     def reason(self) -> str:
@@ -144,21 +147,14 @@ class LeaseConnection:
         envelope = None
         with trio.move_on_after(_DAEMON_SECONDS):
             envelope = await self._pipeline.ask(request_for(operation, fields))
+        if not (envelope and envelope["ok"]):
+            self.log.forget()  # Its last line may be cut short.
         if envelope is None:
             raise _unavailable("the daemon is away")
         if not envelope["ok"]:
             raise _unavailable(envelope["error"]["message"])
         reply: op.Reply = envelope
         return reply
-
-    def tell(
-        self,
-        operation: Callable[Fields, op.Request[op.Reply]],
-        *_: Fields.args,
-        **fields: Fields.kwargs,
-    ) -> None:
-        """Nobody waits for the answer."""
-        self._pipeline.tell(request_for(operation, fields))
 
     async def _ask_credential(self, rejected: str | None) -> Credential:
         """A slow source holds up no other question, and not the news of the lease's end."""

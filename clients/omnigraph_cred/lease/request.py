@@ -29,6 +29,7 @@ from omnigraph_cred.relay.mcp_endpoint import McpEndpoint
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_credd.conventions.needs import Need
+from omnigraph_credd.conventions.system import seconds_since_boot
 from omnigraph_credd.core.scope import Intent
 from omnigraph_credd.wire import op
 
@@ -59,7 +60,7 @@ class LeasedRequest:
     is_allowed: bool = False
     is_write: bool = False
     _is_logged: bool = False
-    _log_entry: int | None = None
+    _line_end: int | None = None
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         path = self.listener.at_server(path)
@@ -136,8 +137,23 @@ class LeasedRequest:
         graph: str | None = None,
         is_unlisted: bool = False,
     ) -> None:
-        """The one question that a request puts to the daemon. No `graph` means the lease's own."""
+        """No `graph` means the lease's own."""
         self._is_logged = True  # The daemon will log it even if we stop waiting.
+        log, question = self.lease.log, (intent, graph, *needs)
+        self._line_end = log.repeat(question)
+        if self._line_end is None:
+            asked_at = seconds_since_boot()
+            line = await self._ask_daemon(intent, needs, graph, is_unlisted)
+            if line:
+                log.remember(question, line, asked_at)
+                self._line_end = line["end"]
+        self.is_allowed = True
+        self.is_write = not all(need.changes_nothing for need in needs)
+
+    async def _ask_daemon(
+        self, intent: Intent, needs: Sequence[Need], graph: str | None, is_unlisted: bool
+    ) -> op.LoggedLine | None:
+        """Raises unless the request is allowed."""
         verdict = await self.lease.ask(
             op.LeaseJudge,
             route=intent.route,
@@ -154,14 +170,12 @@ class LeasedRequest:
         if outcome != "allow":
             cause = "the server lists no stored query of that name, and " if is_unlisted else ""
             raise Refusal(_STATUSES[outcome], f"{cause}{reason}")
-        self.is_allowed, self._log_entry = True, verdict.get("entry")
-        self.is_write = not all(need.changes_nothing for need in needs)
+        return verdict.get("line")
 
     def note_answer(self) -> None:
-        """Has the answer's status put into the log. There is none if the server gave none."""
-        if self._log_entry is not None:
-            status = self.exchange.status or None
-            self.lease.tell(op.LeaseAnswered, entry=self._log_entry, status=status)
+        """Puts the answer's status into the log. There is none if the server gave none."""
+        if self._line_end is not None and self.exchange.status:
+            self.lease.log.fill_in_status(self._line_end, self.exchange.status)
 
     async def note_refusal(self, status: int) -> None:
         """Has it logged, if it was turned away before the daemon could judge it."""

@@ -64,6 +64,7 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
         "source_programs": programs,
         "project_file": project_file,
         "out_of_order": True,
+        "log": str(lease.log_path),
     }
 
 
@@ -96,12 +97,6 @@ async def lease_judge(call: Call, request: messages.LeaseJudge) -> messages.Leas
         with contextlib.suppress(CredError):
             await call.services.branches.note_writer(str(lease.terms.target.url), branch, lease.id)
     return verdict
-
-
-@operation(messages.LeaseAnswered, audited=False)
-async def lease_answered(call: Call, request: messages.LeaseAnswered) -> messages.Empty:
-    _own_lease(call).note_answer(request)
-    return {}
 
 
 @operation(messages.LeaseRefused, audited=False)

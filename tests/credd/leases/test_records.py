@@ -54,19 +54,6 @@ def test_the_log_has_the_servers_status_and_none_of_our_own(upstream, lend):
     assert [record["status"] for record in agent.log()] == [200, 409, None, None]
 
 
-def test_a_status_goes_only_into_a_line_that_waits_for_one(home):
-    home.login()
-    with home.raw() as raw:
-        relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}
-        lease = raw.call("lease_open", graph="prod/kb", **relay)["lease"]
-        entry = raw.call("lease_judge", kind="schema")["entry"]
-        assert raw.call("lease_answered", entry=entry, status=200)["ok"]
-        for place in (entry, 0):
-            error = raw.call("lease_answered", entry=place, status=500)["error"]
-            assert error["message"] == "no request waits at that entry"
-    assert home.call("lease_log", lease=lease)["records"][0]["status"] == 200
-
-
 def test_an_agents_text_stays_text_and_stays_short(home, lend):
     agent = lend("--query", "people")
     agent.ask("POST /queries/" + "%E2%82%AC" * 5000)
