@@ -15,7 +15,7 @@ import anyio.to_thread
 from omnigraph_cred._client import Client
 
 if TYPE_CHECKING:
-    from omnigraph_cred._lease import Lease
+    from omnigraph_cred._lease import BackgroundLease, Lease
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def _awaitable(
 
 
 def _for_async_with(
-    method: Callable[Concatenate[Client, P], contextlib.AbstractContextManager[Lease]],
+    method: Callable[Concatenate[Client, P], BackgroundLease],
 ) -> Callable[Concatenate[AsyncClient, P], contextlib.AbstractAsyncContextManager[Lease]]:
     @contextlib.asynccontextmanager
     @functools.wraps(method)
@@ -55,8 +55,9 @@ def _for_async_with(
         try:
             yield await _in_thread(lease.__enter__)
         finally:
+            lease._end_soon()  # No shield holds against asyncio's own cancellation.
             with anyio.CancelScope(shield=True):
-                await anyio.to_thread.run_sync(lease.__exit__, None, None, None)
+                await anyio.to_thread.run_sync(lease.__exit__)
 
     return block
 

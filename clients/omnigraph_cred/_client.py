@@ -7,7 +7,6 @@ import logging
 import os
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -20,7 +19,7 @@ from omnigraph_credd.wire import LONGEST_LEASE_SECONDS, op
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
-    from omnigraph_cred._lease import Lease
+    from omnigraph_cred._lease import BackgroundLease
 
 log = logging.getLogger("omnigraph_cred")
 
@@ -43,6 +42,14 @@ class Verdict:
 
 def _warn(message: str) -> None:
     log.warning("%s", printable(message))
+
+
+def _as_names(queries: Iterable[str]) -> tuple[str, ...]:
+    """To the daemon, no name means no limit, which is not what an empty list asks for."""
+    names = (queries,) if isinstance(queries, str) else tuple(queries)
+    if not names:
+        raise CredError("usage", "`queries` is empty", "name one, or leave the argument out")
+    return names
 
 
 def _as_duration(seconds: float) -> str:
@@ -168,10 +175,10 @@ class Client:
         write: str | None = None,
         branch: str | None = None,
         snapshot: str | None = None,
-        queries: Iterable[str] = (),
+        queries: Iterable[str] | None = None,
         stored_only: bool = False,
         seconds: float | None = None,
-    ) -> AbstractContextManager[Lease]:
+    ) -> BackgroundLease:
         """Lends one graph for the time of a `with` block, as `omnigraph-cred agent` does.
 
         The arguments are that command's flags, and `seconds` is 8 hours by default. There is no
@@ -183,7 +190,7 @@ class Client:
         request = LeaseRequest(
             target={"graph": graph, "branch": branch, "snapshot": snapshot, "config": self._config},
             write=write,
-            queries=(queries,) if isinstance(queries, str) else tuple(queries),
+            queries=() if queries is None else _as_names(queries),
             stored_only=stored_only,
             duration=None if seconds is None else _as_duration(seconds),
         )

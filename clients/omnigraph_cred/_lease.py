@@ -20,7 +20,7 @@ from omnigraph_cred._connection import Connection
 from omnigraph_cred.child.environment import temporary_home
 from omnigraph_cred.lease.held import HeldLease, LeaseRequest
 from omnigraph_credd.conventions.releases import PROGRAM
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, as_told
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -123,6 +123,12 @@ class BackgroundLease:
         if self._was_entered:
             raise CredError("usage", "a lease cannot be opened twice", "call `lease` again")
         self._was_entered = True
+        try:
+            return self._open()
+        except OSError as error:
+            raise as_told(error, "opening the lease") from None
+
+    def _open(self) -> Lease:
         # Its arguments may hold a secret, so only the program's name is shown.
         program = os.path.basename(sys.argv[0]) if sys.argv else ""
         held = HeldLease(
@@ -142,11 +148,14 @@ class BackgroundLease:
 
     def __exit__(self, *_: object) -> None:
         """If it is still being entered, the lease ends as soon as it can."""
-        if os.getpid() != self._pid:
-            return  # The lease is the parent's.
-        _background.call_soon(self._block.cancel)
-        if self._lease.done() and not self._lease.exception():
+        self._end_soon()
+        if os.getpid() == self._pid and self._lease.done() and not self._lease.exception():
             self._summary.result()
+
+    def _end_soon(self) -> None:
+        # In a child of a fork, the lease is the parent's.
+        if os.getpid() == self._pid:
+            _background.call_soon(self._block.cancel)
 
     async def _hold(self, held: HeldLease) -> None:
         """No error may leave it, since that would stop every lease of the process."""
@@ -156,7 +165,7 @@ class BackgroundLease:
                     with self._block:
                         if held.branch:
                             await held.branch.make(lambda _: None, self._warn)
-                        home = temporary_home({"config.yaml": held.opened["config"]})
+                        home = temporary_home(held.opened["config"])
                         self._lease.set_result(self._public(held, stack.enter_context(home)))
                         await trio.sleep_forever()
             for warning in held.summary.warnings:

@@ -106,3 +106,12 @@ def wait_until(condition: Callable[[], object], seconds: float) -> bool:
 def seconds_since_boot() -> float:
     """Unlike the monotonic clock, the boot clock runs on while a laptop sleeps."""
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+def is_own_process(pid: int) -> bool:
+    """Whether it still runs. If we may not signal it, another user's has that number now."""
+    try:
+        os.kill(pid, 0)
+    except (OSError, OverflowError):
+        return False
+    return True

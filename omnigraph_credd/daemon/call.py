@@ -15,7 +15,7 @@ from omnigraph_credd.daemon.services import Services
 from omnigraph_credd.gate.connection import GateConnection
 from omnigraph_credd.host.caller import Caller, Peer
 from omnigraph_credd.host.locks import run_until
-from omnigraph_credd.leases.lease import Lease
+from omnigraph_credd.leases.lease import GrantedLease
 from omnigraph_credd.logins.servers import ServerChanges
 from omnigraph_credd.logins.sign_in import SignIn
 from omnigraph_credd.wire import frames, op
@@ -34,7 +34,7 @@ class Session:
     sign_in: SignIn | None = None
     sign_in_cleanup: contextlib.ExitStack[bool | None] = field(default_factory=contextlib.ExitStack)
     gate: GateConnection | None = None
-    lease: Lease | None = None
+    lease: GrantedLease | None = None
     sending: trio.Lock = field(default_factory=trio.Lock)
     """Taken only on a lease's connection, where several tasks may have a reply to send."""
 

@@ -20,7 +20,7 @@ from omnigraph_credd.git.credentials import GitCredentials
 from omnigraph_credd.host.caller import Caller, Epoch
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.leases.branches import BranchRecords
-from omnigraph_credd.leases.lease import Lease, LeaseTable
+from omnigraph_credd.leases.lease import GrantedLease, LeaseTable
 from omnigraph_credd.logins import logout
 from omnigraph_credd.logins.unlocking import VaultDialog
 from omnigraph_credd.methods.oauth.grants import Grants
@@ -70,7 +70,7 @@ class Services:
         self.leases = LeaseTable(home / "state" / "leases", clock, self._audit_end)
         self.branches = BranchRecords(home / "state" / "branches.json")
 
-    def _audit_end(self, lease: Lease) -> None:
+    def _audit_end(self, lease: GrantedLease) -> None:
         self.audit.write(lease.holder, "lease_end", str(lease.ended_by), lease.notes())
 
     async def what_a_restart_loses(self, caller: Caller) -> str | None:
@@ -102,7 +102,6 @@ class Services:
         self.epoch.is_over = True
         self.epoch = Epoch()
         self.leases.end_all("lock")
-        self.leases.awaits_unlock = True
         self.stores.forget()
         self.sources.commands.forget()
         self.jobs.forget()

@@ -1,7 +1,7 @@
 """A lease: one scope, lent for a time to the command that one connection runs. Two rules hold:
 
 1. A lease that has ended never begins again. It lives only in memory, so a restart of the daemon
-   cannot bring back one that was revoked.
+   cannot bring back one that was revoked. `resumable` says which may be followed by another.
 2. No request is allowed before its line is in the lease's log.
 """
 
@@ -24,6 +24,7 @@ from omnigraph_credd.host.caller import Epoch, Notes, Peer
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.leases import log_file
 from omnigraph_credd.leases.log_file import LeaseLogFile, unknown_lease
+from omnigraph_credd.leases.resumable import ResumableLeases
 from omnigraph_credd.resolve.model import Target
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import (
@@ -76,14 +77,18 @@ def scope_fields(scope: Scope) -> ScopeFields:
     }
 
 
-class Lease:
+def _ending(lease_id: str, cause: LeaseEnd) -> LeaseEndReply:
+    return {"lease": lease_id, "ended_by": cause, "reason": _REASONS[cause]}
+
+
+class GrantedLease:
     def __init__(
         self,
         terms: LeaseTerms,
         holder: Peer,
         log: LeaseLogFile,
         clock: Clock,
-        on_end: Callable[[Lease], None],
+        on_end: Callable[[GrantedLease], None],
     ) -> None:
         self.id = log.id
         self.log_path = log.path
@@ -165,7 +170,7 @@ class Lease:
 
     def _ending(self) -> LeaseEndReply:
         assert self.ended_by is not None
-        return {"lease": self.id, "ended_by": self.ended_by, "reason": _REASONS[self.ended_by]}
+        return _ending(self.id, self.ended_by)
 
     def count_allowed(self) -> int:
         return self._log.count_allowed()
@@ -193,34 +198,41 @@ class Lease:
 class LeaseTable:
     """Every lease whose holder is still connected. Some of them may have ended."""
 
-    def __init__(self, folder: Path, clock: Clock, on_end: Callable[[Lease], None]) -> None:
+    def __init__(self, folder: Path, clock: Clock, on_end: Callable[[GrantedLease], None]) -> None:
         self.folder = folder
         self._clock = clock
         self._on_end = on_end
-        self._held: dict[str, Lease] = {}
-        self.awaits_unlock = False
-        """From `lock` to `unlock`. Some stores stay readable meanwhile, but no lease resumes."""
+        self._held: dict[str, GrantedLease] = {}
+        self.resumable = ResumableLeases(folder)
 
-    async def open(self, terms: LeaseTerms, holder: Peer) -> Lease:
+    async def open(self, terms: LeaseTerms, holder: Peer) -> GrantedLease:
         await trio.to_thread.run_sync(log_file.remove_oldest, self.folder, set(self._held))
         log = await trio.to_thread.run_sync(LeaseLogFile, self.folder)
-        lease = self._held[log.id] = Lease(terms, holder, log, self._clock, self._on_end)
+        lease = self._held[log.id] = GrantedLease(terms, holder, log, self._clock, self._on_end)
         if terms.epoch.is_over:
             lease.end("lock")
         return lease
 
-    def drop(self, lease: Lease) -> None:
+    def drop(self, lease: GrantedLease) -> None:
         """Its holder's connection has closed."""
         lease.end("killed")
         lease.close_log()
         del self._held[lease.id]
 
-    def find(self, lease_id: str) -> Lease:
+    def revoke(self, lease_id: str) -> LeaseEndReply:
+        """Also one that has ended, if it could have been resumed."""
+        if self.resumable.remove(lease_id):
+            if lease_id in self._held:
+                self._held[lease_id].end("revoke")
+            return _ending(lease_id, "revoke")
+        return self.find(lease_id).end("revoke")
+
+    def find(self, lease_id: str) -> GrantedLease:
         if lease_id not in self._held:
             raise unknown_lease("no running lease has that id")
         return self._held[lease_id]
 
-    def running(self) -> list[Lease]:
+    def running(self) -> list[GrantedLease]:
         self.tidy()
         return [lease for lease in self._held.values() if lease.ended_by is None]
 

@@ -953,8 +953,9 @@ class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
     queries: tuple[str, ...] = ()
     stored_only: bool = False
     duration: str | None = None
-    resumes: bool = False
-    """Whether it follows a lease that has ended, with no person's say. `lock` then holds it off."""
+    is_resumable: bool = False
+    resumes: str | None = None
+    """The resumable lease that it follows. A revoke of that one prevents it, as does a lock."""
 
 
 RequestKind = Literal["public", "catalog", "schema", "stored", "inline", "other"]

@@ -1,5 +1,6 @@
 """`Client.lease`, and `AsyncClient` under both event loops."""
 
+import asyncio
 import contextlib
 import os
 import subprocess
@@ -81,6 +82,7 @@ def test_an_error_in_the_block_ends_the_lease_and_is_not_wrapped(home, server):
         ({"graph": "nowhere/kb"}, "nowhere"),
         ({"write": "denied"}, "cannot make the branch 'denied'"),
         ({"write": ""}, "is empty"),
+        ({"queries": []}, "`queries` is empty"),
         *(({"seconds": wrong}, "`seconds` must be") for wrong in (0, -1, "1h", float("nan"), 1e9)),
     ],
 )
@@ -102,10 +104,11 @@ def test_one_name_is_one_query_and_a_lease_opens_once(home, server):
 FORKING = """
 import os, sys, time
 from omnigraph_cred import Client
-with Client().lease("prod/kb"):
+with Client().lease("prod/kb") as lease:
     if os.fork() == 0:
         sys.exit()  # This child leaves the block, which is not its own.
     os.wait()
+    os.listdir(lease.env["OMNIGRAPH_HOME"])
     if os.fork() == 0:
         with Client().lease("prod/kb", queries=["people"]):
             print(os.getpid(), flush=True)
@@ -143,6 +146,16 @@ def test_every_method_of_the_async_client_works(home, server, backend):
         return lease
 
     assert anyio.run(main, backend=backend).summary.writes == 1 and running(home) == []
+
+
+def test_asyncios_own_cancellation_at_the_end_of_the_block_leaves_no_lease(home, server):
+    async def main():
+        async with AsyncClient().lease("prod/kb"):
+            asyncio.current_task().cancel()
+
+    with pytest.raises(asyncio.CancelledError):
+        asyncio.run(main())
+    wait_for(lambda: running(home) == [])
 
 
 @BACKENDS

@@ -27,14 +27,14 @@ class Terms:
     write: str | None = None
     branch: str | None = None
     snapshot: str | None = None
-    queries: tuple = ()
+    queries: list | None = None
     stored_only: bool = False
     seconds: float | None = None
 
     def flags(self):
         named = {"--write": self.write, "--branch": self.branch, "--snapshot": self.snapshot}
         named["--for"] = self.seconds and f"{self.seconds}s"
-        pairs = [*named.items(), *(("--query", name) for name in self.queries)]
+        pairs = [*named.items(), *(("--query", name) for name in self.queries or ())]
         flags = [word for flag, value in pairs if value for word in (flag, value)]
         return [*flags, "--json", *["--stored-only"] * self.stored_only]
 

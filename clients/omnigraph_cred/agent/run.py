@@ -49,7 +49,7 @@ class Ending(NamedTuple):
 
 
 def run(flags: AgentFlags) -> Ending:
-    _fill_closed_streams()
+    process.fill_closed_streams()
     forbid_tracing()
     layout = _layout_for(flags) if flags.has_sandbox else None
     own_env, omnigraph = _for_daemon(layout, flags.command[0])
@@ -57,13 +57,6 @@ def run(flags: AgentFlags) -> Ending:
     lease = HeldLease(flags.lease, daemon, flags.command, env=own_env, omnigraph=omnigraph)
     status = trio.run(_AgentRun(flags.command, lease, layout).run)
     return Ending(status, lease.opened, lease.summary.target, own_env.get("PATH"))
-
-
-def _fill_closed_streams() -> None:
-    """Or a socket of ours could get a standard stream's number, and so be handed to the command."""
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
-        os.set_inheritable(descriptor, True)
-    os.close(descriptor)
 
 
 def _layout_for(flags: AgentFlags) -> Layout:
@@ -125,7 +118,11 @@ class _AgentRun:
                 await lease.branch.make(_report.remark, _report.warn)
             _report.remark(lease.announcement)
             _report.finish(None)
-            status = await self._run_command(sandbox)
+            async with trio.open_nursery() as nursery:
+                if sandbox is None:
+                    await nursery.start(finding.tell_descendants, lease.variables())
+                status = await self._run_command(sandbox)
+                nursery.cancel_scope.cancel()
         lease.summary.tell()
         if self._exposed:
             raise CredError(
@@ -149,17 +146,15 @@ class _AgentRun:
     @contextlib.contextmanager
     def _started(self, sandbox: Sandbox | None) -> Iterator[Child]:
         lease, env = self._lease, self._lease.child_environment()
-        files = {
-            "config.yaml": lease.opened["config"],
-            finding.VARIABLES_FILE: json.dumps(lease.variables()),
-        }
+        config = lease.opened["config"]
         with contextlib.ExitStack() as stack:
             stack.enter_context(process.lending_terminal())
             if sandbox:
+                variables = json.dumps(lease.variables())
+                files = {"config.yaml": config, finding.VARIABLES_FILE: variables}
                 started = sandbox.start(self._command, env, files)
             else:
-                home = environment.temporary_home(files, finding.home_prefix(os.getpid()))
-                env |= stack.enter_context(home)
+                env |= stack.enter_context(environment.temporary_home(config))
                 started = Child.without_sandbox(self._command, env)
             stack.callback(started.process.kill)
             yield started

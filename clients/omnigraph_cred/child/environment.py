@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from omnigraph_credd.conventions.releases import MCP_TOKEN
 from omnigraph_credd.conventions.text import bare_token
@@ -68,23 +68,25 @@ def proxy_variables(url: str, token: str) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def temporary_home(
-    files: Mapping[str, str], prefix: str = "omnigraph-proxy-"
-) -> Iterator[dict[str, str]]:
-    """The variables that send `omnigraph` to a home that has `files`, such as a `config.yaml`.
+def temporary_home(config: str) -> Iterator[dict[str, str]]:
+    """The variables that send `omnigraph` to a home that has `config`.
 
     In the user's own home, it would find the real server and perhaps its token.
     """
+    import shutil
     import tempfile
 
-    with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as home:
-        for name, text in files.items():
-            descriptor = os.open(os.path.join(home, name), os.O_WRONLY | os.O_CREAT, 0o600)
-            with open(descriptor, "w", encoding="utf-8") as file:
-                file.write(text)
+    home, maker = tempfile.mkdtemp(prefix="omnigraph-proxy-"), os.getpid()
+    try:
+        descriptor = os.open(os.path.join(home, "config.yaml"), os.O_WRONLY | os.O_CREAT, 0o600)
+        with open(descriptor, "w", encoding="utf-8") as file:
+            file.write(config)
         has_chosen = address.chosen_home(os.environ.get)
         yield {
             "OMNIGRAPH_HOME": home,
             address.PROXY_HOME: home,
             address.USER_HOME: address.home_path() if has_chosen else "",
         }
+    finally:
+        if os.getpid() == maker:  # A child of a fork leaves it to its parent.
+            shutil.rmtree(home, ignore_errors=True)

@@ -80,6 +80,13 @@ class Child:
             return False
 
 
+def fill_closed_streams() -> None:
+    """Or a socket of ours could get a standard stream's number, and so be handed to the command."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+
+
 def catching_signals() -> AbstractContextManager[AsyncIterator[int]]:
     """Catches those that `pass_on` is for. Enter it before the command starts.
 

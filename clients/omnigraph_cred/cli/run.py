@@ -101,7 +101,7 @@ def _run_with_proxy(
     env.pop("OMNIGRAPH_PROFILE", None)
     _report.finish(None)
     env |= plan["variables"] | proxy_variables(lent.url, lent.listener.token)
-    with temporary_home({"config.yaml": plan["config"] or ""}) as home_variables:
+    with temporary_home(plan["config"] or "") as home_variables:
         try:
             return proxy.run_child(lent, command, env | home_variables)
         except OSError as error:

@@ -1,74 +1,98 @@
 """How a program under `agent` finds its lease, even if its parent passed it no variables.
 
-`agent` also writes them into the command's temporary home. In the sandbox, that has a fixed path.
-Without one, its name says which process holds the lease, and a program looks among its ancestors.
+In the sandbox they are also in a file, at a fixed path. Without one, `agent` tells them to its own
+descendants, on an abstract socket that is named for its process. Only Linux has those.
 """
 
 from __future__ import annotations
 
+import contextlib
 import os
+import socket
 import stat
-import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import msgspec
+import trio
 
 from omnigraph_cred.child.environment import SANDBOX_HOME
 from omnigraph_credd.conventions.variables import LEASE_ID
+from omnigraph_credd.wire.address import peer_of
 from omnigraph_credd.wire.errors import CredError
 
 VARIABLES_FILE = "variables.json"
-# In /proc/PID/stat, counted from the field after the program's name.
-_PARENT, _START_TIME = 1, 19
+_ANSWER_SECONDS = 10
+# Any user can connect, and must not keep the relay busy that way.
+_PAUSE_SECONDS = 0.01
+_LONGEST_ANSWER = 65536
 
 
-def home_prefix(pid: int) -> str:
-    """A later process may get the same number, but not the same time of start."""
-    fields = _status_of(pid)
-    return f"omnigraph-lease-{pid}-{fields[_START_TIME] if fields else 0}-"
+async def tell_descendants(
+    variables: Mapping[str, str], task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+) -> None:
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            listener.bind(_address_of(os.getpid()))
+            listener.listen()
+        except OSError:
+            return  # If another program has taken the name, our descendants will not trust it.
+        finally:
+            task_status.started()
+        listener.setblocking(False)
+        while True:
+            await trio.lowlevel.wait_readable(listener)
+            with contextlib.suppress(OSError), listener.accept()[0] as asker:
+                pid, uid = peer_of(asker)
+                if uid == os.geteuid() and os.getpid() in _line_of(pid):
+                    asker.send(msgspec.json.encode(variables), socket.MSG_DONTWAIT)
+            await trio.sleep(_PAUSE_SECONDS)
 
 
 def surrounding_lease() -> Mapping[str, str] | None:
     """The variables of the lease that this process runs under, if it does."""
     if os.environ.get(LEASE_ID):
         return os.environ
-    for home in _possible_homes():
-        if _is_ours_alone(home):
-            return _read(home / VARIABLES_FILE)
-    return None
-
-
-def _possible_homes() -> Iterator[Path]:
-    """The nearest comes first."""
-    pid, folders = os.getppid(), {Path(tempfile.gettempdir()), Path("/tmp")}
-    while fields := _status_of(pid):
-        for folder in folders:
-            yield from folder.glob(f"{home_prefix(pid)}*")
-        pid = int(fields[_PARENT])
-    yield Path(SANDBOX_HOME)
-
-
-def _status_of(pid: int) -> list[str]:
-    """Empty if there is no such process, or no /proc."""
     try:
-        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
-    except OSError:
-        return []
+        answers = (_answer_of(pid) for pid in _line_of(os.getppid()))
+        told = next((answer for answer in answers if answer is not None), None)
+        if told is None and _is_ours_alone(Path(SANDBOX_HOME)):
+            told = Path(SANDBOX_HOME, VARIABLES_FILE).read_bytes()
+        return None if told is None else msgspec.json.decode(told, type=dict[str, str])
+    except (OSError, ValueError):
+        message = "this program runs under a lease, whose variables cannot be read"
+        raise CredError("unavailable", message, "start `omnigraph-cred agent` again") from None
+
+
+def _address_of(pid: int) -> str:
+    return f"\0omnigraph-lease-{pid}"
+
+
+def _answer_of(pid: int) -> bytes | None:
+    """None unless that very process listens, as our own user."""
+    with socket.socket(socket.AF_UNIX) as asking:
+        asking.settimeout(_ANSWER_SECONDS)
+        try:
+            asking.connect(_address_of(pid))
+        except OSError:
+            return None
+        return asking.recv(_LONGEST_ANSWER) if peer_of(asking) == (pid, os.geteuid()) else None
+
+
+def _line_of(pid: int) -> Iterator[int]:
+    """The process and its ancestors, as far as /proc shows them."""
+    with contextlib.suppress(OSError):
+        while True:
+            # The state and the parent follow the program's name, which may hold anything.
+            after_name = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2]
+            yield pid
+            pid = int(after_name.split()[1])
 
 
 def _is_ours_alone(folder: Path) -> bool:
-    """Any user can make a folder of such a name."""
+    """Outside a sandbox, any user can make a folder of that name."""
     try:
         found = folder.lstat()
     except OSError:
         return False
     return found.st_uid == os.geteuid() and found.st_mode == stat.S_IFDIR | 0o700
-
-
-def _read(path: Path) -> dict[str, str]:
-    try:
-        return msgspec.json.decode(path.read_bytes(), type=dict[str, str])
-    except (OSError, ValueError):
-        message = f"this program runs under a lease, but {path} cannot be read"
-        raise CredError("unavailable", message, "start `omnigraph-cred agent` again") from None

@@ -87,8 +87,11 @@ def as_env_file(variables: Mapping[str, str]) -> str:
 
 def _check_replaceable(path: Path) -> None:
     """Only a file that an earlier lease left is written over."""
-    if not path.parent.is_dir():
-        raise CredError("usage", f"there is no folder {path.parent}", "make it, or name another")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        message = f"cannot write {path}: {error.strerror}"
+        raise CredError("usage", message, "name a file in a folder that you can write") from None
     if not os.path.lexists(path):
         return
     found = path.lstat()

@@ -64,9 +64,19 @@ class LeasedGraph:
         return True
 
     async def has_branch(self, name: str) -> bool:
-        """A user who may not list the branches may still read this one."""
-        listed = await self._branches()
-        return await self.history(name) is not None if listed is None else name in listed
+        """Raises if the server is in trouble, since the answer decides what is read."""
+        answer = await self.ask("/branches")
+        listed = answer.list_of("branches")
+        if listed is not None:
+            return name in listed
+        if answer.status == 403:
+            # The user may still read this one. For one that is missing, 0.8.0 answers 500.
+            answer = await self.ask(f"/commits?branch={quote(name, safe='')}")
+            if "not found" in answer.error:
+                return False
+        if answer.status == 429 or answer.status >= 500:
+            raise Refusal(502, f"the server answered {answer.status}")
+        return answer.list_of("commits") is not None
 
     async def _branches(self) -> list[Any] | None:
         return (await self.ask("/branches")).list_of("branches")

@@ -58,7 +58,8 @@ class HeldLease:
         listener: LoopbackListener | None = None,
         env: Mapping[str, str] = os.environ,
         omnigraph: str | None = None,
-        resumes: bool = False,
+        is_resumable: bool = False,
+        resumes: str | None = None,
     ) -> None:
         """Opens it, which blocks. It takes over `daemon`, and has to be `running` next.
 
@@ -78,6 +79,7 @@ class HeldLease:
                 queries=request.queries,
                 stored_only=request.stored_only,
                 duration=request.duration,
+                is_resumable=is_resumable,
                 resumes=resumes,
                 **request.target,
             )

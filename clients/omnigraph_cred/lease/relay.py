@@ -18,6 +18,8 @@ from omnigraph_cred.relay.loopback import LoopbackListener, unauthorized
 from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
 
+WRITE_WAS_SENT = "this write was under way, and may have happened"
+
 
 @dataclass(slots=True)
 class Tally:
@@ -101,6 +103,8 @@ class LeaseRelay:
             await request.note_refusal(401)
             return await _say_healthy(exchange)
         refusal = await self._lease.refusal_after_end()
+        if request.is_write:
+            refusal = Refusal(refusal.status, f"{refusal}; {WRITE_WAS_SENT}", *refusal.headers)
         refusal.forwarded, refusal.was_write = request.is_allowed, request.is_write
         raise refusal
 

@@ -103,6 +103,9 @@ class OwnLease:
         self._request = request
         self._nursery = nursery
         self._first: op.LeaseOpenReply | None = None
+        self._last_id: str | None = None
+        self._final_reason: str | None = None
+        self._was_logged_out = False
         self._ends_at = math.inf
         self._current: tuple[HeldLease, LentGraph] | None = None
         self._holding = trio.CancelScope()
@@ -139,11 +142,14 @@ class OwnLease:
     async def _open_again(self) -> None:
         """All callers share one attempt, which goes on if they are cancelled."""
         ending = self._current and self._current[0].connection.ending
-        if ending and ending["ended_by"] == "revoke":
-            raise _ended("it was revoked")
-        has_run_out = ending and ending["ended_by"] == "expiry" and self._request.duration
-        if has_run_out or self._seconds_left() <= 0:
-            raise _ended("its time ran out")
+        cause = ending["ended_by"] if ending else None
+        self._was_logged_out = cause == "logout"
+        if cause == "revoke":
+            self._final_reason = "it was revoked"
+        elif (cause == "expiry" and self._request.duration) or self._seconds_left() <= 0:
+            self._final_reason = "its time ran out"
+        if self._final_reason:
+            raise _ended(self._final_reason)
         if self._attempt is None or self._attempt.is_set():
             self._attempt = trio.Event()
             self._nursery.start_soon(self._open_and_hold, self._attempt)
@@ -184,7 +190,10 @@ class OwnLease:
         if first or request.duration is None:
             request = replace(request, duration=f"{max(self._seconds_left(), 0.001):.3f}s")
         daemon = Connection(_report.warn)
-        lease = HeldLease(request, daemon, _COMMAND, resumes=first is not None)
+        if self._was_logged_out:
+            _require_login(daemon, self.scope["server"])
+        lease = HeldLease(request, daemon, _COMMAND, is_resumable=True, resumes=self._last_id)
+        self._last_id = lease.id
         opened = lease.opened
         if first is None:
             self._first = opened
@@ -192,10 +201,21 @@ class OwnLease:
                 self._ends_at = datetime.fromisoformat(opened["expires_at"]).timestamp()
         elif (opened["url"], opened["scope"]) != (first["url"], first["scope"]):
             lease.close()
-            message = "the config now gives this server another graph or pin than it began with"
-            raise CredError("untrusted", message, "check the config, and restart the MCP server")
+            self._final_reason = "the config now gives it another graph or pin than it began with"
+            raise _ended(self._final_reason)
         return lease
 
 
-def _ended(why: str) -> ToolError:
-    return ToolError(f"The lease has ended: {why}. The person can restart this server for another.")
+def _require_login(daemon: Connection, server: str | None) -> None:
+    """A token from a variable or a source outlasts a logout, and is no sign of consent."""
+    if server not in [login["name"] for login in daemon.call(op.Stored)["stored"]]:
+        daemon.close()
+        raise CredError(
+            "no_credential", "the person logged out", f"run: omnigraph-cred login {server}"
+        )
+
+
+def _ended(why: str) -> CredError:
+    return CredError(
+        "untrusted", f"the lease has ended: {why}", "restart the MCP server for another"
+    )

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from omnigraph_cred.lease.relay import WRITE_WAS_SENT
 from omnigraph_credd.conventions.text import counted
 from omnigraph_credd.wire.errors import CredError
 
@@ -17,6 +18,9 @@ ASK_FOR_FEWER = (
     "Ask for fewer rows, with a narrower filter or a `limit`, or return fewer properties. "
     "For a stored query, give narrower parameters."
 )
+# The lease's own words.
+_LOCKED = ("(locked)", "credentials were locked")
+_LOGGED_OUT = ("(login_required)", "(no_credential)", "user logged out")
 MAY_HAVE_RUN = "The write may have happened. Query the graph before you send it again."
 
 
@@ -36,15 +40,15 @@ def failure(status: int, body: bytes, *, is_write: bool, server: str | None) -> 
     except (ValueError, LookupError, RecursionError):
         said = "it gave no reason"
     words = [f"The request failed with HTTP {status}: {said}", _advice(status, said, server)]
-    if is_write and status in (500, 502, 504):
+    if is_write and (status in (500, 502, 504) or WRITE_WAS_SENT in said):
         words.append(MAY_HAVE_RUN)
     return ToolError("\n".join(filter(None, words)))
 
 
 def _advice(status: int, said: str, server: str | None) -> str | None:
-    if status == 503 and said.endswith("(locked)"):
+    if status in (401, 503) and any(words in said for words in _LOCKED):
         return "Ask the person to run: omnigraph-cred unlock"
-    is_logged_out = status == 503 and said.endswith(("(login_required)", "(no_credential)"))
+    is_logged_out = status in (401, 503) and any(words in said for words in _LOGGED_OUT)
     if is_logged_out or (status == 401 and "this lease" not in said):
         return f"Ask the person to run: omnigraph-cred login {server or ''}".rstrip()
     if status in (502, 504):

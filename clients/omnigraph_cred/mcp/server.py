@@ -18,7 +18,7 @@ from mcp.server.subscriptions import InMemorySubscriptionBus, ListenHandler, Too
 from mcp.types.version import MODERN_PROTOCOL_VERSIONS
 
 from omnigraph_cred import _report
-from omnigraph_cred.child.process import catching_signals
+from omnigraph_cred.child.process import catching_signals, fill_closed_streams
 from omnigraph_cred.lease import finding
 from omnigraph_cred.lease.held import LeaseRequest, without_groups
 from omnigraph_cred.mcp import guide, results, tools
@@ -48,6 +48,7 @@ class _Catalog(msgspec.Struct):
 
 
 def run(request: LeaseRequest) -> None:
+    fill_closed_streams()
     forbid_tracing()
     # The SDK would log a traceback, and a client's own text.
     logging.getLogger("mcp").addHandler(logging.NullHandler())

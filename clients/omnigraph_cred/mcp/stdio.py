@@ -24,6 +24,15 @@ class _Frame(msgspec.Struct):
     id: int | str | None = None
 
 
+def _id_in(line: bytes) -> int | str | None:
+    """JavaScript sends half an emoji as JSON that only a lenient reader takes."""
+    try:
+        request_id = json.loads(line.decode(errors="replace"))["id"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return None
+    return request_id if isinstance(request_id, int | str) else None
+
+
 class Stdio:
     def __init__(self) -> None:
         """From now on, whatever else is printed goes to standard error."""
@@ -79,11 +88,11 @@ class Stdio:
             await self._refuse(_INVALID_REQUEST, "a line must be one JSON-RPC message, no batch")
         except (ValueError, RecursionError):
             if line.strip():
-                await self._refuse(_PARSE_ERROR, "a line is not JSON in UTF-8")
+                await self._refuse(_PARSE_ERROR, "a line is not JSON in UTF-8", _id_in(line))
         return None
 
-    async def _refuse(self, code: int, message: str) -> None:
-        error = {"jsonrpc": "2.0", "id": None, "error": {"code": code, "message": message}}
+    async def _refuse(self, code: int, message: str, request_id: int | str | None = None) -> None:
+        error = {"jsonrpc": "2.0", "id": request_id, "error": {"code": code, "message": message}}
         await self.write(json.dumps(error) + "\n")
 
     async def _next_line(self) -> bytes | None:

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from omnigraph_cred import _report
 from omnigraph_cred.console.base import daemon
 from omnigraph_cred.review.graph import RemoteGraph, is_denied
+from omnigraph_credd.conventions.system import is_own_process
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
@@ -46,7 +47,7 @@ def scratch_copy(graph: RemoteGraph, source: str) -> Iterator[str]:
 def remove_leftovers(graph: RemoteGraph) -> None:
     """Those whose process has gone. The newest goes first, since it may depend on another."""
     for record in reversed(graph.known()["branches"]):
-        if record["scratch_of"] and not _is_running(record["scratch_of"]):
+        if record["scratch_of"] and not is_own_process(record["scratch_of"]):
             _remove(graph, record["name"])
 
 
@@ -75,14 +76,6 @@ def _delete_if_there(graph: RemoteGraph, name: str) -> None:
             if error.code == "unknown_branch":
                 return
         raise refusal
-
-
-def _is_running(pid: int) -> bool:
-    try:
-        os.kill(pid, 0)
-    except (OSError, OverflowError):
-        return False  # If we may not signal it, another user's process has that number now.
-    return True
 
 
 def _user() -> str:

@@ -14,7 +14,8 @@ from omnigraph_credd.credentials import for_exec
 from omnigraph_credd.credentials.finder import packed
 from omnigraph_credd.daemon.call import Call, operation
 from omnigraph_credd.leases import hiding, log_file, opening
-from omnigraph_credd.leases.lease import Lease, scope_fields
+from omnigraph_credd.leases.lease import GrantedLease, scope_fields
+from omnigraph_credd.leases.resumable import ResumableLeases
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
 
@@ -24,8 +25,8 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     services, session, caller = call.services, call.session, call.caller
     if session.lease:
         raise CredError("bad_request", "this connection already has a lease", "open another")
-    if request.resumes and services.leases.awaits_unlock:
-        raise CredError("locked", "the credentials were locked", "run: omnigraph-cred unlock")
+    if request.resumes:
+        services.leases.resumable.check(request.resumes)
     # Asking for variables starts the operation over, so all are asked for before any work.
     variables = caller.environment()
     config = await call.load_config(request)
@@ -43,6 +44,7 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     credential = await services.finder.find(target, config, caller)
     lease = session.lease = await services.leases.open(terms, session.peer)
     session.cleanup.callback(services.leases.drop, lease)
+    _note_resumable(services.leases.resumable, lease, request)
     # From now on a reply may be sent out of order, by a task that can outlive the connection.
     session.cleanup.callback(trio.lowlevel.notify_closing, session.socket)
     withheld += await hiding.holding_tokens(variables, credential, services.stores, caller)
@@ -68,6 +70,20 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
     }
 
 
+def _note_resumable(
+    resumable: ResumableLeases, lease: GrantedLease, request: messages.LeaseOpen
+) -> None:
+    if request.resumes:
+        try:
+            resumable.check(request.resumes)  # A revoke or a lock may have come meanwhile.
+        except CredError:
+            lease.end("revoke")
+            raise
+        resumable.remove(request.resumes)
+    if request.is_resumable and lease.ended_by is None:
+        resumable.add(lease.id, lease.holder.pid)
+
+
 def _secret_paths(call: Call, config: Config) -> list[str]:
     services = call.services
     paths = (
@@ -80,7 +96,7 @@ def _secret_paths(call: Call, config: Config) -> list[str]:
     return sorted({str(path) for path in paths if path})
 
 
-def _own_lease(call: Call) -> Lease:
+def _own_lease(call: Call) -> GrantedLease:
     if call.session.lease is None:
         raise CredError("bad_request", "this connection has no lease", "send lease_open first")
     return call.session.lease
@@ -139,19 +155,30 @@ async def lease_wait(call: Call, request: messages.LeaseWait) -> messages.LeaseE
 async def lease_close(call: Call, request: messages.LeaseClose) -> messages.LeaseEndReply:
     lease = _own_lease(call)
     lease.end_if_due()
+    call.services.leases.resumable.remove(lease.id)
     return lease.end("exit")
 
 
 @operation(messages.LeaseRevoke)
 async def lease_revoke(call: Call, request: messages.LeaseRevoke) -> messages.LeaseEndReply:
-    lease = call.services.leases.find(request.lease)
-    call.caller.noted.update({"server": lease.terms.scope.server, "lease": lease.id})
-    return lease.end("revoke")
+    with contextlib.suppress(CredError):
+        call.caller.noted["server"] = call.services.leases.find(request.lease).terms.scope.server
+    ending = call.services.leases.revoke(request.lease)
+    call.caller.noted["lease"] = ending["lease"]
+    return ending
 
 
 @operation(messages.Leases, audited=False, reply_may_be_long=True)
 async def leases(call: Call, request: messages.Leases) -> messages.LeasesReply:
-    return {"leases": [lease.as_row() for lease in call.services.leases.running()]}
+    running = call.services.leases.running()
+    for ended in sorted(
+        call.services.leases.resumable.files().keys() - {each.id for each in running}
+    ):
+        call.caller.warn(
+            f"the lease {ended} has ended, but its MCP server may open another; "
+            f"to prevent that, run: omnigraph-cred leases revoke {ended}"
+        )
+    return {"leases": [lease.as_row() for lease in running]}
 
 
 @operation(messages.LeaseLog, audited=False, reply_may_be_long=True)

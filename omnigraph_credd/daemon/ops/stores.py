@@ -37,7 +37,7 @@ async def unlock(call: Call, request: messages.Unlock) -> messages.UnlockReply:
         reply: messages.UnlockReply = {"unlocked": ["vault"]}
     else:
         reply = {"unlocked": await unlocking.unlock(passphrase, loader, stores, call.caller)}
-    call.services.leases.awaits_unlock = False
+    call.services.leases.resumable.set_locked(False)
     return reply
 
 
@@ -54,6 +54,7 @@ async def lock(call: Call, request: messages.Lock) -> messages.LockReply:
     services = call.services
     await services.grants.settle(call.caller)
     services.forget()
+    services.leases.resumable.set_locked(True)
     await services.stores.keychain.tidy()
     still_readable = await locations.readable_after_lock(
         services.loader, services.stores, call.caller

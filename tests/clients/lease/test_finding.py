@@ -1,7 +1,7 @@
-"""A program with no variables finds its lease only in a folder that nobody else can have made."""
+"""A program with no variables trusts only its own ancestors, which tell only their descendants."""
 
 import os
-import tempfile
+import socket
 
 import pytest
 
@@ -9,31 +9,24 @@ from omnigraph_cred.lease import finding
 from tests.support.home import write
 
 
-@pytest.fixture
-def folder(home, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(home.root))
-    path = home.root / f"{finding.home_prefix(os.getppid())}x"
-    write(path / finding.VARIABLES_FILE, '{"OMNIGRAPH_LEASE": "l"}').parent.chmod(0o700)
-    return path
+def test_agent_tells_no_process_that_is_not_its_descendant(lend):
+    assert finding._answer_of(lend().process.pid) == b""
 
 
-def test_an_ancestors_folder_is_found(folder):
-    assert finding.surrounding_lease() == {"OMNIGRAPH_LEASE": "l"}
+def test_a_socket_that_is_only_named_for_an_ancestor_is_not_asked(home):
+    with socket.socket(socket.AF_UNIX) as impostor:
+        impostor.bind(finding._address_of(os.getpid() + (1 << 23)))
+        impostor.listen()
+        assert finding._answer_of(os.getpid() + (1 << 23)) is None
 
 
-def test_not_if_another_user_owns_it(folder, monkeypatch):
-    monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
-    assert finding.surrounding_lease() is None
-
-
-def test_not_if_it_is_open_to_others_or_is_a_link(folder):
-    folder.chmod(0o777)
-    assert finding.surrounding_lease() is None
-    folder.chmod(0o700)
-    folder.symlink_to(folder.rename(folder.with_name("moved")))
-    assert finding.surrounding_lease() is None
-
-
-def test_not_if_an_earlier_process_of_that_number_left_it(folder):
-    folder.rename(folder.with_name(f"omnigraph-lease-{os.getppid()}-1-x"))
-    assert finding.surrounding_lease() is None
+@pytest.mark.parametrize("flaw", [None, "another user's", "open to others", "a link"])
+def test_the_sandboxs_folder_counts_only_if_nobody_else_can_have_made_it(home, monkeypatch, flaw):
+    folder = write(home.root / "lease" / finding.VARIABLES_FILE, '{"OMNIGRAPH_LEASE": "l"}').parent
+    folder.chmod(0o777 if flaw == "open to others" else 0o700)
+    if flaw == "a link":
+        folder.symlink_to(folder.rename(folder.with_name("moved")))
+    elif flaw == "another user's":
+        monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    monkeypatch.setattr(finding, "SANDBOX_HOME", str(folder))
+    assert finding.surrounding_lease() == (None if flaw else {"OMNIGRAPH_LEASE": "l"})

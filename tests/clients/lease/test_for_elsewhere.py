@@ -116,7 +116,7 @@ def test_it_warns_beyond_loopback(home, upstream):
         (["--listen", "unix:."], "cannot listen on ."),
         (["--url", "host.docker.internal"], "--url is not a scheme"),
         (["--url", "http://h:1/path"], "--url is not a scheme"),
-        (["--env-file", "missing/e"], "there is no folder"),
+        (["--env-file", "missing/e"], "cannot write missing/e: No such file"),
         (["--env-file", "."], "no lease wrote it"),
     ],
 )

@@ -103,6 +103,10 @@ def test_each_malformed_frame_gets_an_error_and_the_server_goes_on(home, server)
     ]:
         tools.send_bytes(frame + b"\r\n\n")
         assert tools.read()["error"]["code"] == code
+    assert tools.answer_to(tools.begin("query", query="\ud83d"))["error"]["code"] in (
+        -32700,
+        -32600,
+    )
     assert "There is no tool 'drop'" in tools.error("drop") and tools.ok("people")
     tools.send_bytes(b'{"jsonrpc": "2.0", "id"')
     tools.finish()
@@ -220,6 +224,62 @@ def test_a_revoked_lease_stays_ended_after_a_restart(home, server):
     assert "it was revoked" in tools.error("people") and running(home) == []
 
 
+@pytest.mark.parametrize("ending", [["lock"], ["daemon", "restart"]], ids=len)
+def test_one_that_waits_to_be_opened_again_is_shown_and_can_be_revoked(home, server, ending):
+    tools, (lease,) = McpServer(home), running(home)
+    home.ok(*ending)
+    assert f"omnigraph-cred leases revoke {lease['id']}" in home.cred("leases").stderr
+    assert "it was revoked" in home.ok("leases", "revoke", lease["id"])
+    home.ok("unlock")
+    assert "it was revoked" in tools.error("people") and running(home) == []
+
+
+@pytest.mark.parametrize("how", ["exit", "kill"])
+def test_none_waits_once_its_server_has_gone(home, server, how):
+    tools = McpServer(home)
+    if how == "kill":
+        tools.process.kill()
+    tools.process.communicate()
+    wait_for(lambda: not running(home))
+    assert "warning" not in home.cred("leases").stderr
+    assert [path.suffix for path in (home.path / "state" / "leases").iterdir()] == [".log"]
+
+
+def test_a_lock_outlasts_the_daemon(home, server):
+    tools = McpServer(home)
+    home.ok("lock")
+    home.ok("daemon", "stop")
+    assert "omnigraph-cred unlock" in tools.error("people")
+
+
+@pytest.mark.parametrize("has_variable", [False, True])
+def test_after_a_logout_only_a_new_login_opens_it_again(home, server, has_variable):
+    tools = McpServer(home, env={"OMNIGRAPH_TOKEN_PROD": REAL} if has_variable else {})
+    home.ok("logout", "prod")
+    assert "omnigraph-cred login prod" in tools.error("people")
+    home.login(token=REAL, url=server.url)
+    assert tools.ok("people")
+
+
+@pytest.mark.parametrize("ending", [["lock"], ["daemon", "stop"]], ids=len)
+def test_a_write_that_the_leases_end_cuts_off_is_said_to_be_in_doubt(home, server, ending):
+    tools, release = McpServer(home, "--write", "triage"), threading.Event()
+    before_each(server, "POST /queries/", lambda _: release.wait(60) and None)
+    call = tools.begin("add_person")
+    wait_for(lambda: any(is_at(seen, "POST /queries/") for seen in server.requests))
+    home.ok(*ending)
+    said = tools.answer_to(call)["result"]["structuredContent"]["error"]
+    release.set()
+    assert said.endswith("Query the graph before you send it again.")
+    assert ("omnigraph-cred unlock" in said) == (ending == ["lock"])
+
+
+def test_a_server_in_trouble_does_not_send_reads_to_another_branch(home, server):
+    server.graph.create("triage")
+    before_each(server, "GET /branches", lambda _: (503, {}), 99)
+    assert "cannot look for the branch" in McpServer(home, "--write", "triage").error("people")
+
+
 def test_a_later_lease_cannot_be_moved_by_the_config(home, server):
     home.ok("use", "prod/kb")
     tools = McpServer(home, graph=None)
@@ -278,7 +338,7 @@ def test_inside_agent_it_uses_that_lease(agent, has_variables):
     if not has_variables:
         before += ["sh", "-c", '"$@"; exit', "sh", "env", "-i", f"PATH={home.env['PATH']}"]
         before.append(f"HOME={home.root}/elsewhere")
-    tools = McpServer(home, graph=None, before=before)
+    tools = McpServer(home, graph=None, before=before, env={"TMPDIR": home.root})
     assert "branch 'triage'" in tools.instructions and tools.ok("add_person")
     (lease,) = running(home)
     assert lease["pid"] == tools.process.pid and "Grace" in people_on(server, "triage")
