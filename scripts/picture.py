@@ -15,7 +15,7 @@ from tests.support.home import ROOT, Home, write
 from tests.support.keychain import Keychain
 from tests.support.terminal import converse
 
-COLUMNS = 100
+COLUMNS = 106
 COMMANDS = (
     "login prod --url {url}",
     "use prod/people",

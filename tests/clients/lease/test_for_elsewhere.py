@@ -3,10 +3,13 @@
 import signal
 import socket
 import stat
+from types import SimpleNamespace
 
 import httpx
 import pytest
 
+from omnigraph_cred import _report
+from omnigraph_cred.lease import for_elsewhere
 from tests.support.home import free_port, wait_for, write
 from tests.support.lease import REAL
 
@@ -101,10 +104,17 @@ def test_it_listens_on_a_private_unix_socket_and_takes_over_only_a_dead_one(home
     assert not path.exists()
 
 
-def test_it_warns_beyond_loopback(home, upstream):
-    """It listens only for as long as it takes to find that it is not logged in."""
-    done = home.cred(*OPEN, "--listen", "0.0.0.0:0")
-    assert "listens beyond loopback" in done.stderr and "another address with --url" in done.stderr
+@pytest.mark.parametrize("host", ["192.0.2.7", "0.0.0.0"])
+def test_it_warns_beyond_loopback(monkeypatch, capsys, host):
+    """Nothing listens here."""
+    bound = SimpleNamespace(getsockname=lambda: (host, 8123))
+    server = SimpleNamespace(socket=bound, address=f"{host}:8123", url=f"http://{host}:8123")
+    monkeypatch.setattr(for_elsewhere, "HttpServer", lambda _: server)
+    monkeypatch.setattr(_report.OutputMode, "held", [])
+    with for_elsewhere._listener_at(server.address, None) as listener:
+        assert listener.url == server.url.replace("0.0.0.0", "127.0.0.1")
+    said = capsys.readouterr().err
+    assert "listens beyond loopback" in said and ("with --url" in said) == (host == "0.0.0.0")
 
 
 @pytest.mark.parametrize(
