@@ -122,6 +122,19 @@ def test_a_list_of_queries_allows_only_those():
     assert forbidden(scope, kind="catalog") is forbidden(scope, kind="public") is None
 
 
+def test_stored_only_allows_any_stored_query_and_nothing_else():
+    scope, invoke = lease(stored_only=True), Need("invoke_query")
+    assert forbidden(scope, invoke, read("main"), kind="stored", query="pay") is None
+    assert forbidden(scope, read("main"), kind="inline") == "inline GQ"
+    assert forbidden(scope, read("main"), kind="schema") == f"the route {ROUTE}"
+
+
+def test_stored_only_does_not_widen_a_list_of_queries():
+    scope = lease(stored_only=True, queries=("people",))
+    told = forbidden(scope, Need("invoke_query"), kind="stored", query="pay")
+    assert told == "the stored query 'pay'"
+
+
 def test_a_listed_query_is_still_held_to_the_branch():
     scope, needs = lease(queries=("add",), write="work"), (Need("invoke_query"), change("main"))
     assert forbidden(scope, *needs, kind="stored", query="add") == "changing branch 'main'"
@@ -160,3 +173,4 @@ def test_a_refusal_tells_an_agent_how_to_correct_its_request(terms, need, snapsh
 def test_a_scope_names_its_queries():
     told = str(lease(queries=("b", "a")))
     assert told == "reading prod/kb, only through these stored queries: a, b"
+    assert str(lease(stored_only=True)) == "reading prod/kb, only through stored queries"
