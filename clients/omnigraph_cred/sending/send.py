@@ -25,7 +25,6 @@ from omnigraph_credd.conventions.network import NetworkSettings, trusting_only
 from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError
 
-_EXPORT = "/export"
 _MAX_LISTED = 12
 _TIMEOUT = httpx.Timeout(600, connect=15)
 
@@ -169,6 +168,10 @@ def _not_delivered(request: Outgoing, error: httpx.HTTPError) -> CredError:
     return CredError("unavailable", message, hint)
 
 
+def _is_export(url: httpx.URL) -> bool:
+    return url.path.endswith("/export")
+
+
 def _client(url: httpx.URL, credential: Credential) -> httpx.Client:
     return httpx.Client(
         verify=_tls.context_for(str(url), credential)
@@ -178,6 +181,8 @@ def _client(url: httpx.URL, credential: Credential) -> httpx.Client:
         # Uncompressed, so that memory stays flat whatever the answer expands to.
         headers={"user-agent": f"omnigraph-cred/{VERSION}", "accept-encoding": "identity"},
         timeout=_TIMEOUT,
+        # A `ChunkJoiner` has to see its connection being made, so an export reuses none.
+        limits=httpx.Limits(max_keepalive_connections=0 if _is_export(url) else None),
         trust_env=False,
     )
 
@@ -191,7 +196,7 @@ def _stream(
         headers["authorization"] = f"Bearer {token}"
     content = request.body() if request.body else None
     extensions = {}
-    if request.url.endswith(_EXPORT):
+    if _is_export(httpx.URL(request.url)):
         from omnigraph_cred.sending.chunks import ChunkJoiner
 
         extensions["trace"] = ChunkJoiner().trace

@@ -65,3 +65,24 @@ def test_any_other_answer_passes_as_it_is(answer, size):
 
 def test_a_proxys_answer_to_connect_is_left_alone():
     assert joined(chunked([b"a", b"b"]), 999, b"CONNECT") == chunked([b"a", b"b"])
+
+
+COUNT_PIECES = """
+import sys
+from omnigraph_cred.sending.request_adapter import Outgoing, RequestAdapter
+from omnigraph_cred.sending.send import send
+
+with send(Outgoing("POST", sys.argv[1]), RequestAdapter({"server": "prod"})) as answer:
+    pieces = list(answer.iter_bytes())
+print(len(pieces), len(b"".join(pieces)))
+"""
+
+
+def test_an_export_is_joined_although_a_probe_went_first(home, upstream):
+    home.login(url=upstream.url)
+    upstream.script = lambda _: lambda handler: handler.wfile.write(chunked([b"a"] * 5000))
+    done = home.run("python", "-c", COUNT_PIECES, f"{upstream.url}/graphs/kb/export")
+    assert done.returncode == 0, done.stderr
+    pieces, size = map(int, done.stdout.split())
+    assert len(upstream.probes) == 1
+    assert size == 5000 and pieces < 50
