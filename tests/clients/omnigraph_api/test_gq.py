@@ -417,3 +417,8 @@ def test_a_read_is_not_taken_for_a_write_by_a_name_in_it(condition):
 def test_a_head_may_have_defaults_and_annotations():
     head = "query q($a: String = ')', $v: Vector(3), $d: Date = date('x')) @a @b(c = date('{'))"
     assert judged("/mutate", head + " { insert P { a: $a } }") == CHANGE
+
+
+@pytest.mark.parametrize("text", ['commit publish "01KD"', "commit drop '01KD'"])
+def test_a_statement_about_a_commit_names_it_so_that_a_gate_can_find_its_branch(text):
+    assert gq.read_statement(text).fields == {"id": "01KD"}
