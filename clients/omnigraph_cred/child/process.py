@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import math
 import os
 import signal
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
 from pathlib import Path
 
 import trio
@@ -87,15 +87,30 @@ def fill_closed_streams() -> None:
     os.close(descriptor)
 
 
-def catching_signals() -> AbstractContextManager[AsyncIterator[int]]:
+@contextlib.contextmanager
+def catching_signals() -> Iterator[AsyncIterator[int]]:
     """Catches those that `pass_on` is for. Enter it before the command starts.
 
     `nohup` ignores SIGHUP for us. It is then left alone, so that the command ignores it too.
+
+    trio's own receiver would raise an unread signal again at the end. A Ctrl-C that ended the
+    command before we had read it would then end us too.
     """
     numbers = set(PASSED_ON)
     if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
         numbers.remove(signal.SIGHUP)
-    return trio.open_signal_receiver(*numbers)
+    sender, caught = trio.open_memory_channel[int](math.inf)
+    loop = trio.lowlevel.current_trio_token()
+
+    def catch(number: int, _frame: object) -> None:
+        loop.run_sync_soon(sender.send_nowait, number)
+
+    handlers = {number: signal.signal(number, catch) for number in numbers}
+    try:
+        yield caught
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 async def pass_on(signals: AsyncIterator[int], send: Callable[[int], None]) -> None:
