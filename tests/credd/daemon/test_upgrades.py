@@ -22,7 +22,8 @@ def install(home, name, version):
     folder = home.root / name
     for package in (ROOT / "omnigraph_credd", ROOT / "clients" / "omnigraph_cred"):
         shutil.rmtree(folder / package.name, ignore_errors=True)
-        shutil.copytree(package, folder / package.name)
+        # A gate may start a daemon from the half-made copy, which then makes `__pycache__` first.
+        shutil.copytree(package, folder / package.name, dirs_exist_ok=True)
     source = folder / "omnigraph_credd" / "wire" / "__init__.py"
     source.write_text(source.read_text().replace(VERSION, version))
     return {"PYTHONPATH": folder}
