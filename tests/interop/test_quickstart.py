@@ -121,8 +121,17 @@ def test_getting_started_prints_what_it_shows(home, bus):
 
 
 def test_the_readmes_picture_is_of_todays_commands():
+    differs_in_each_run = {
+        "SERVER": r"127\.0\.0\.1:\d+",
+        "TIME": r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ",
+        "COMMIT": r"\b[0-9A-Z]{26}\b|(?<=, at )[0-9A-Z]{8}\b",
+        "LEASE": r"\b[0-9a-f]{8}\b",
+    }
+
     def steady(text):
-        return re.sub(r"127.0.0.1:\d+", "SERVER", text)
+        for name, pattern in differs_in_each_run.items():
+            text = re.sub(pattern, name, text)
+        return text
 
     drawn = picture.drawn(picture.transcript(BUILT))
     assert steady(drawn) == steady((ROOT / "docs" / "terminal.svg").read_text()), (
