@@ -23,11 +23,13 @@ COMMANDS = (
     "review triage",
     "merge triage --delete",
 )
+# The pause keeps the review's short id at eight letters. Commits of one second need more.
 AGENT = """\
 #!/bin/sh -e
 exec > /dev/null
 omnigraph-cred mutate add_person --params '{"name": "Alan Turing", "born": 1912}'
 omnigraph-cred mutate add_person --params '{"name": "Ada Lovelace", "born": 1816}'
+sleep 2
 omnigraph-cred mutate add_colleague --params '{"name": "Alan Turing", "other": "Ada Lovelace"}'
 """
 CELL, LINE, MARGIN = 8.45, 19, 16
