@@ -322,6 +322,10 @@ def test_without_the_extra_the_error_says_how_to_install_it(home):
     assert error["hint"].endswith(f" -m pip install '{extra['mcp'][-1]}'")
 
 
+def test_the_readmes_install_line_includes_the_extra():
+    assert "pipx install '.[mcp]'" in (ROOT / "README.md").read_text().splitlines()
+
+
 @pytest.fixture(params=["sandbox", "no sandbox"])
 def agent(request):
     """A home, its server, and the start of a command that runs another under a lease."""
