@@ -172,7 +172,8 @@ class BackgroundLease:
                 self._warn(warning)
             self._summary.set_result(LeaseSummary(**held.summary.as_json()))
             if not self._lease.done():
-                self._lease.cancel()
+                message = "the lease's block was left before it had opened"
+                raise CredError("usage", message, "call `lease` again")
         except Exception as error:
             (self._summary if self._lease.done() else self._lease).set_exception(error)
         finally:

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import anyio
 import httpx
@@ -99,6 +100,28 @@ def test_one_name_is_one_query_and_a_lease_opens_once(home, server):
         assert running(home)[0]["scope"]["queries"] == ["people"]
     with pytest.raises(UsageError, match="opened twice"), block:
         pass
+
+
+def test_a_block_that_is_left_while_it_opens_says_so_and_can_be_left_again(home, server):
+    reached, release = threading.Event(), threading.Event()
+
+    def hold_back(_):
+        reached.set()
+        release.wait(30)
+
+    before_each(server, "POST /branches", hold_back)
+    block = Client().lease("prod/kb", write="triage")
+    with ThreadPoolExecutor() as threads:
+        entering = threads.submit(block.__enter__)
+        wait_for(reached.is_set)
+        block.__exit__()
+        wait_for(entering.done)
+    release.set()
+    # A cancelled task of `AsyncClient` leaves twice too, and the lease may end in between.
+    block.__exit__()
+    with pytest.raises(UsageError, match="left before it had opened"):
+        entering.result()
+    assert running(home) == []
 
 
 FORKING = """
