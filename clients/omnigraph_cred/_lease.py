@@ -138,9 +138,8 @@ class BackgroundLease:
             env=self._env,
             omnigraph=shutil.which(PROGRAM, path=self._env.get("PATH")),
         )
-        _background.leases.add(held)
-        _background.call_soon(trio.lowlevel.spawn_system_task, self._hold, held)
         try:
+            _background.call_soon(trio.lowlevel.spawn_system_task, self._hold, held)
             return self._lease.result()
         except KeyboardInterrupt:
             self.__exit__()
@@ -159,6 +158,7 @@ class BackgroundLease:
 
     async def _hold(self, held: HeldLease) -> None:
         """No error may leave it, since that would stop every lease of the process."""
+        _background.leases.add(held)
         try:
             with contextlib.ExitStack() as stack:
                 async with held.running():

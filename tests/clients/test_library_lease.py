@@ -12,7 +12,7 @@ import anyio
 import httpx
 import pytest
 
-from omnigraph_cred import AsyncClient, Client, CredError, UsageError
+from omnigraph_cred import AsyncClient, Client, CredError, UsageError, _lease
 from tests.support.graph_servers import GraphServer
 from tests.support.home import end, wait_for, write
 from tests.support.lease import REAL
@@ -121,6 +121,20 @@ def test_a_block_that_is_left_while_it_opens_says_so_and_can_be_left_again(home,
     block.__exit__()
     with pytest.raises(UsageError, match="left before it had opened"):
         entering.result()
+    assert running(home) == []
+
+
+def test_ctrl_c_as_the_background_thread_takes_over_leaves_no_lease(home, server, monkeypatch):
+    def interrupted(*call):
+        monkeypatch.setattr(_lease._background, "call_soon", call_soon)
+        call_soon(*call)
+        raise KeyboardInterrupt
+
+    call_soon = _lease._background.call_soon
+    monkeypatch.setattr(_lease._background, "call_soon", interrupted)
+    with pytest.raises(KeyboardInterrupt), Client().lease("prod/kb"):
+        pytest.fail("it was opened")
+    wait_for(lambda: "lease_end" in home.ok("audit"))
     assert running(home) == []
 
 
