@@ -41,10 +41,26 @@ def gone() -> CredError:
     )
 
 
+def _cannot_connect(path: str, error: OSError) -> CredError:
+    import errno
+
+    from omnigraph_credd.conventions import confinement, owners
+
+    message, hint = f"cannot connect to {path}: {error.strerror}", owners.ownership_hint(path)
+    is_forbidden = error.errno in (errno.EPERM, errno.EACCES, errno.EAFNOSUPPORT)
+    if is_forbidden and not hint and confinement.is_confined():
+        message, hint = f"{message}; a sandbox keeps this program from it", confinement.RUN_OUTSIDE
+    elif error.errno in (errno.EMFILE, errno.ENFILE):
+        hint = "check the limits on open files, and try again"
+    hint = hint or "check OMNIGRAPH_HOME, and the owner of that path"
+    return CredError("unavailable", message, hint)
+
+
 def try_connect(path: str) -> _socket.socket | None:
     """A connection to a daemon of our own user, or None if nothing is listening."""
-    sock = _socket.socket(_socket.AF_UNIX)
+    sock = None
     try:
+        sock = _socket.socket(_socket.AF_UNIX)
         # The socket blocks, so that a full backlog is waited out. This option bounds that wait.
         timeval = _CONNECT_SECONDS.to_bytes(8, sys.byteorder) + bytes(8)
         sock.setsockopt(_socket.SOL_SOCKET, _socket.SO_SNDTIMEO, timeval)
@@ -52,15 +68,11 @@ def try_connect(path: str) -> _socket.socket | None:
         address.use_address(path, sock.connect)
         _pid, uid = address.peer_of(sock)
     except OSError as error:
-        sock.close()
+        if sock:
+            sock.close()
         if isinstance(error, FileNotFoundError | ConnectionError):
             return None
-        from omnigraph_credd.conventions import owners
-
-        hint = owners.ownership_hint(path) or "check OMNIGRAPH_HOME, and the owner of that path"
-        raise CredError(
-            "unavailable", f"cannot connect to {path}: {error.strerror}", hint
-        ) from None
+        raise _cannot_connect(path, error) from None
     if uid != os.geteuid():
         sock.close()
         raise CredError(

@@ -113,10 +113,18 @@ def warn(message: str) -> None:
         remark(f"warning: {message}")
 
 
+def _note_failure(error: CredError) -> None:
+    """A server's text may draw a caret under a query. Indented, no line can pass for ours."""
+    first, *rest = error.message.split("\n") if error.code == "remote_error" else [error.message]
+    note(f"error: {first}")
+    for line in rest if sys.stderr is not None else ():
+        print(" ", printable(line.removesuffix("\r"), keep="\t"), file=sys.stderr, flush=True)
+
+
 def finish(error: CredError | None) -> None:
     if not OutputMode.json:
         if error:
-            note(f"error: {error.message}")
+            _note_failure(error)
         if error and error.hint:
             note(f"hint: {error.hint}")
     elif error or OutputMode.held:

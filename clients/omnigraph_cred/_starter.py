@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import fcntl
 import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 
-from omnigraph_credd.conventions import owners
+from omnigraph_credd.conventions import confinement, owners
 from omnigraph_credd.conventions.variables import is_on
 from omnigraph_credd.wire import address, frames
 from omnigraph_credd.wire.errors import CredError
@@ -33,6 +34,13 @@ def start_daemon(
     if not allowed or is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START")):
         message = f"no daemon is listening on {path}, and this call may not start one"
         raise CredError("unavailable", message, "run: omnigraph-cred daemon start")
+    if confinement.is_cut_off():
+        raise CredError(
+            "unavailable",
+            "no daemon is running, and this is a sandbox without a network; a daemon that "
+            "started here would serve your other programs too",
+            "outside the sandbox, run: omnigraph-cred daemon start",
+        )
     return start_anyway(home, path, connect)
 
 
@@ -45,6 +53,9 @@ def start_anyway(home: str, path: str, connect: Callable[[str], socket | None]) 
                 return sock
             failure = _spawn(home, path)
     except OSError as error:
+        if error.errno in (errno.EROFS, errno.EPERM) and confinement.is_confined():
+            message = f"no daemon is running, and a sandbox keeps {home} closed: {error.strerror}"
+            raise CredError("unavailable", message, confinement.RUN_OUTSIDE) from None
         raise CredError(
             "unavailable",
             f"cannot start the daemon for {home}: {error.strerror}",

@@ -42,6 +42,10 @@ def admit(project: Layer, operator: Settings, report: Report) -> Node:
     if credentials:
         report.warn(credentials.origin, "ignored: only the operator config chooses a store")
 
+    presets = entries.pop("presets", None)
+    if presets:
+        refuse(presets, "a project file cannot add or change a preset")
+
     # A project file may add servers, by endpoint only, and may change none of the operator's.
     servers = entries.get("servers")
     if servers:

@@ -143,7 +143,8 @@ class Loader:
         if caller.cwd is None:
             return None
         found = f"{caller.cwd.rstrip('/')}/{PROJECT_FILE}"
-        return found if os.access(found, os.F_OK) else None
+        # While a preset's sandbox runs here, an empty folder holds the place of a missing file.
+        return found if os.access(found, os.F_OK) and not os.path.isdir(found) else None
 
     def _file_in(self, folder: Path) -> Path:
         """The home has no project file. Naming it is like naming its `config.yaml`."""

@@ -208,6 +208,7 @@ class _Migration:
 
     def _untrusted(self) -> None:
         self._drop(("credentials",), "only the operator config chooses a store")
+        self._drop(("presets",), "that belongs in the operator config")
         for name in self._file.keys("servers"):
             if name in self._config.operator.servers.by_name:
                 self._drop(("servers", name), "the operator config declares this server")

@@ -10,6 +10,7 @@ from typing import Literal
 
 from omnigraph_credd.config.auth import AuthBlock
 from omnigraph_credd.config.document import Origin
+from omnigraph_credd.config.presets import Preset
 from omnigraph_credd.config.scalars import (
     Location,
     Name,
@@ -276,6 +277,7 @@ class Settings:
     clusters: dict[Name, Cluster] = field(default_factory=dict)
     defaults: Defaults = Defaults()
     credentials: CredentialsSection = CredentialsSection()
+    presets: dict[Segment, Preset] = field(default_factory=dict)
     serve: Serve = Serve()
     query: QueryRoots = QueryRoots()
     # Only a file with no `version:` can have these.

@@ -15,7 +15,7 @@ from omnigraph_credd.conventions.releases import NEWER_OUTPUTS
 
 # Keys of ours that people may still have in such a file. They go on working there.
 OUR_SECTIONS = (
-    *("servers", "graphs", "clusters", "credentials", "serve", "query"),
+    *("servers", "graphs", "clusters", "credentials", "presets", "serve", "query"),
     *("operator", "cli", "server"),
 )
 ALL_OUR_SECTIONS = (*OUR_SECTIONS, "project", "policy", "queries", "auth")

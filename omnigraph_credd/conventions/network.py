@@ -53,11 +53,12 @@ class NetworkSettings:
         self._cwd = cwd or ""
 
     def proxy_for(self, url: httpx.URL) -> WebProxy | None:
-        """Loopback is never proxied: a token meant for this machine must not leave it."""
-        if is_loopback(url.host):
-            return None
         port = url.port or (443 if url.scheme == "https" else 80)
-        return proxy_for(url.scheme, url.host, port, self._env)
+        return self.proxy_to(url.scheme, url.host, port)
+
+    def proxy_to(self, scheme: str, host: str, port: int) -> WebProxy | None:
+        """Loopback is never proxied: a token meant for this machine must not leave it."""
+        return None if is_loopback(host) else proxy_for(scheme, host, port, self._env)
 
     def httpx_proxy(self, url: httpx.URL) -> httpx.Proxy | None:
         """Blocks. Left to itself, httpx would check an HTTPS proxy against roots of its own."""

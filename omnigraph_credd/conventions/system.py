@@ -17,7 +17,6 @@ from omnigraph_credd.wire.errors import CredError
 
 _PR_SET_DUMPABLE = 4
 _CLOSE_ON_EXEC = 1
-_POLL_SECONDS = 0.02
 
 
 def notify(state: str) -> None:
@@ -93,13 +92,15 @@ def try_lock(descriptor: int) -> bool:
     return True
 
 
-def wait_until(condition: Callable[[], object], seconds: float) -> bool:
+def wait_until(
+    condition: Callable[[], object], seconds: float, *, poll_seconds: float = 0.02
+) -> bool:
     """False if it did not come true in time. Blocks."""
     give_up = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > give_up:
             return False
-        time.sleep(_POLL_SECONDS)
+        time.sleep(poll_seconds)
     return True
 
 

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from omnigraph_credd import wire
+from omnigraph_credd.conventions.confinement import has_network
 from omnigraph_credd.wire import VERSION
 
 
@@ -31,16 +32,19 @@ class Install:
         self._is_detached = is_detached
         self._is_activated = is_activated
         self._at_start = _stamp()
+        self._lacks_network = is_detached and has_network() is False
 
     def has_changed(self) -> bool:
         return _stamp() != self._at_start
 
-    def how_outdated(self, client: str) -> str | None:
+    def how_outdated(self, client: str, client_pid: int) -> str | None:
         """An older client is no reason to restart, or two installs would take turns for ever."""
         if _numbers(client) > _numbers(VERSION):
             return f"the running daemon ({VERSION}) is older than this client ({client[:40]})"
         if self.has_changed():
             return f"the running daemon ({VERSION}) is from before its install changed"
+        if self._lacks_network and has_network(client_pid) and not has_network():
+            return "the running daemon was started where there is no network"
         return None
 
     def why_not_replaceable(self, client_may_start: bool) -> str | None:

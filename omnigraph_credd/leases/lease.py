@@ -135,6 +135,16 @@ class GrantedLease:
         reason = "the lease had ended" if request.status == 401 else f"HTTP {request.status}"
         self._record(unjudged, reason)
 
+    def note_host(self, host: str, refused_for: str | None) -> None:
+        """For a sandbox's network. Its outcomes have other names, since it is no request."""
+        self._log.write(
+            time=timestamp(self._clock.wall()),
+            route=f"HOST {host}",
+            **dict.fromkeys(("query", "branch", "snapshot")),
+            outcome="blocked" if refused_for else "opened",
+            reason=refused_for,
+        )
+
     def _record(self, request: LeaseJudge, refused_for: str | None) -> tuple[str, int]:
         branches = (need.get("target") or need.get("branch") for need in request.needs)
         written = self._log.write(

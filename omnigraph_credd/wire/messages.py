@@ -992,6 +992,43 @@ class LeaseRefused(Request[Empty], kw_only=True):
     query: str | None = None
 
 
+class LeaseHost(Request[Empty], kw_only=True):
+    host: str
+    reason: str | None = None
+    """Why it was refused, if it was."""
+
+
+class KeyFields(TypedDict):
+    variable: str
+    login: str | None
+    login_url: str | None
+    """None unless that login has a credential."""
+    url: str | None
+    header: str
+    url_variable: str | None
+    path: str
+    arguments: list[str]
+
+
+class PresetReply(TypedDict):
+    home: str
+    command: list[str]
+    arguments: list[str]
+    needs_mcp: bool
+    hosts: list[str]
+    sign_in_hosts: list[str]
+    read: list[str]
+    write: list[str]
+    pass_env: list[str]
+    env: dict[str, str]
+    home_files: dict[str, str]
+    keys: list[KeyFields]
+
+
+class Preset(Request[PresetReply], kw_only=True):
+    name: str
+
+
 class LeaseCredential(Request[GetReply], kw_only=True):
     lease: str
     rejected: str | None = None

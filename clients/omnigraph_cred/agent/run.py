@@ -5,37 +5,33 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import shutil
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import trio
 
 from omnigraph_cred import _report
+from omnigraph_cred.agent import keys, surroundings
+from omnigraph_cred.agent.network import ClosedNetwork
+from omnigraph_cred.agent.terms import Terms
 from omnigraph_cred.child import environment, process
 from omnigraph_cred.child.process import Child
 from omnigraph_cred.lease import finding
 from omnigraph_cred.lease.held import HeldLease, LeaseRequest
-from omnigraph_cred.sandbox import bubblewrap
-from omnigraph_cred.sandbox.bubblewrap import Sandbox
-from omnigraph_cred.sandbox.plan import Layout, TrustedPrograms
+from omnigraph_cred.lease.summary import Summary
+from omnigraph_cred.sandbox import notes
+from omnigraph_cred.sandbox.bubblewrap import Orders
+from omnigraph_cred.sandbox.layout import Layout, TrustedPrograms
+from omnigraph_cred.sandbox.run_unasked import MOST_FOLDERS
+from omnigraph_cred.sandbox.sandbox import Sandbox, no_longer_hidden, survey_of
+from omnigraph_cred.sandbox.view import Kind
 from omnigraph_credd.conventions.releases import PROGRAM, is_path_to_program
-from omnigraph_credd.conventions.system import forbid_tracing
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 _WATCH_SECONDS = 0.1
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class AgentFlags:
-    command: tuple[str, ...]
-    lease: LeaseRequest
-    writable: tuple[Path, ...]
-    hidden: tuple[Path, ...]
-    has_sandbox: bool
 
 
 class Ending(NamedTuple):
@@ -48,25 +44,14 @@ class Ending(NamedTuple):
     """PATH, without the folders that the command could write."""
 
 
-def run(flags: AgentFlags) -> Ending:
-    process.fill_closed_streams()
-    forbid_tracing()
-    layout = _layout_for(flags) if flags.has_sandbox else None
-    own_env, omnigraph = _for_daemon(layout, flags.command[0])
+def run(request: LeaseRequest, terms: Terms, *, has_sandbox: bool) -> Ending:
+    own_env, omnigraph = _for_daemon(terms.layout if has_sandbox else None, terms.command[0])
     daemon = _report.connection_for_person(own_env)
-    lease = HeldLease(flags.lease, daemon, flags.command, env=own_env, omnigraph=omnigraph)
-    status = trio.run(_AgentRun(flags.command, lease, layout).run)
+    for key in terms.ports.keys.values():
+        keys.credential_of(key, daemon)  # Only now can a person be asked to unlock it.
+    lease = HeldLease(request, daemon, terms.command, env=own_env, omnigraph=omnigraph)
+    status = trio.run(_AgentRun(terms, lease, own_env).run, has_sandbox)
     return Ending(status, lease.opened, lease.summary.target, own_env.get("PATH"))
-
-
-def _layout_for(flags: AgentFlags) -> Layout:
-    bubblewrap.check_installed()
-    try:
-        folder = Path.cwd()
-    except OSError:
-        raise CredError("usage", "the working directory is gone", "change to another") from None
-    program = shutil.which(flags.command[0])
-    return Layout(folder=folder, program=program, writable=flags.writable, hidden=flags.hidden)
 
 
 def _for_daemon(layout: Layout | None, program: str) -> tuple[Mapping[str, str], str | None]:
@@ -79,94 +64,128 @@ def _for_daemon(layout: Layout | None, program: str) -> tuple[Mapping[str, str],
         omnigraph: str | None = program
     else:
         omnigraph = trust.find(PROGRAM)
-    env = {**os.environ, "PATH": trust.search_path()} if layout else os.environ
+    env = {**os.environ, "PATH": trust.search_path} if layout else os.environ
     return env, omnigraph
 
 
-def _sandbox_for(layout: Layout | None, opened: op.LeaseOpenReply) -> Sandbox | None:
-    if layout is None:
+class _AgentRun:
+    def __init__(self, terms: Terms, lease: HeldLease, own_env: Mapping[str, str]) -> None:
+        self._terms = terms
+        self._lease = lease
+        self._layout = replace(
+            terms.layout,
+            secret_paths=lease.opened["secret_paths"],
+            source_programs=lease.opened["source_programs"],
+            project_file=lease.opened["project_file"],
+        )
+        self._survey = survey_of(self._layout)
+        self._network = None
+        if self._layout.has_own_network:
+            self._network = ClosedNetwork(lease, terms.hosts, terms.ports, own_env)
+        self._sandbox: Sandbox | None = None
+        self._stopped_for: CredError | None = None
+
+    async def run(self, has_sandbox: bool) -> int:
+        if not self._survey.is_complete:
+            _report.warn(
+                f"only the nearest {MOST_FOLDERS:,} folders are searched for hooks and the like"
+            )
+        async with self._lease.running(), trio.open_nursery() as nursery:
+            status = await (self._in_sandbox if has_sandbox else self._without_sandbox)(nursery)
+            nursery.cancel_scope.cancel()
+            changed = self._changed_files()
+        self._summary(changed).tell()
+        if self._stopped_for:
+            raise self._stopped_for
+        return status
+
+    async def _without_sandbox(self, nursery: trio.Nursery) -> int:
         _report.warn(
             "with --no-sandbox the command can get your real tokens, and do without the lease"
         )
-        return None
-    layout = replace(
-        layout,
-        secret_paths=opened["secret_paths"],
-        source_programs=opened["source_programs"],
-        project_file=opened["project_file"],
-    )
-    sandbox = Sandbox(layout, _report.warn)
-    if sandbox.forbids_unix_sockets:
-        _report.warn(bubblewrap.NO_UNIX_SOCKETS)
-    return sandbox
-
-
-class _AgentRun:
-    def __init__(self, command: tuple[str, ...], lease: HeldLease, layout: Layout | None) -> None:
-        self._command = command
-        self._lease = lease
-        self._layout = layout
-        self._exposed: Path | None = None
-
-    async def run(self) -> int:
         lease = self._lease
-        async with lease.running():
-            sandbox = _sandbox_for(self._layout, lease.opened)
-            if lease.branch:
-                if sandbox:
-                    sandbox.try_out()  # A command that cannot run should leave no branch behind.
-                await lease.branch.make(_report.remark, _report.warn)
-            _report.remark(lease.announcement)
-            _report.finish(None)
-            async with trio.open_nursery() as nursery:
-                if sandbox is None:
-                    await nursery.start(finding.tell_descendants, lease.variables())
-                status = await self._run_command(sandbox)
-                nursery.cancel_scope.cancel()
-        lease.summary.tell()
-        if self._exposed:
-            raise CredError(
-                "untrusted",
-                f"the command was stopped: {self._exposed} was replaced, and was no longer hidden",
-                "run it again; keep secrets out of the folders that it may write",
-            )
-        return status
+        await self._announce()
+        await nursery.start(finding.tell_descendants, lease.variables())
+        with environment.temporary_home(lease.opened["config"]) as for_home:
+            env = lease.child_environment() | for_home
+            return await self._run_command(lambda: Child.without_sandbox(self._terms.command, env))
 
-    async def _run_command(self, sandbox: Sandbox | None) -> int:
-        with process.catching_signals() as signals, self._started(sandbox) as started:
+    async def _in_sandbox(self, nursery: trio.Nursery) -> int:
+        sandbox = self._sandbox = Sandbox(self._layout, self._survey)
+        for warning in sandbox.warnings():
+            _report.warn(warning)
+        # The branch comes second: a sandbox that cannot start should leave none behind.
+        with sandbox.prepared(self._orders()) as prepared:
+            if self._network:
+                nursery.start_soon(self._network.serve, prepared.listeners)
+            await self._announce()
+            sandbox.keep_up()
+            return await self._run_command(prepared.run)
+
+    def _orders(self) -> Orders:
+        lease, terms = self._lease, self._terms
+        of_lease = lease.variables()
+        files = {
+            "config.yaml": lease.opened["config"],
+            finding.VARIABLES_FILE: json.dumps(of_lease),
+        }
+        return Orders(
+            command=terms.command,
+            env=surroundings.variables(terms, lease.child_environment(), of_lease),
+            files=files | surroundings.git_identity(terms),
+            seeds=surroundings.seeds(terms),
+            ports=self._network.ports if self._network else (),
+        )
+
+    async def _announce(self) -> None:
+        lease, preset = self._lease, self._terms.preset
+        if lease.branch:
+            await lease.branch.make(_report.remark, _report.warn)
+        _report.remark(lease.announcement)
+        for key in self._terms.ports.keys.values():
+            _report.remark(f"It uses the key of {key.origin} at {key.endpoint}, and never sees it.")
+        if preset and preset["keys"] and not self._terms.ports.keys:
+            _report.remark(keys.advice_without(preset["keys"][0]))
+        if self._sandbox and not preset:
+            _report.remark(notes.READ_ONLY_HOME)
+        _report.finish(None)
+
+    async def _run_command(self, start: Callable[[], Child]) -> int:
+        with contextlib.ExitStack() as stack:
+            signals = stack.enter_context(process.catching_signals())
+            stack.enter_context(process.lending_terminal())
+            started = start()
+            stack.callback(started.process.kill)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(process.pass_on, signals, started.send_signal)
-                if sandbox:
-                    nursery.start_soon(self._watch_covers, sandbox, started)
+                if self._sandbox:
+                    nursery.start_soon(self._watch, self._sandbox, started)
                     nursery.start_soon(started.follow_stops)
                 status = await started.wait()
                 nursery.cancel_scope.cancel()
         return status
 
-    @contextlib.contextmanager
-    def _started(self, sandbox: Sandbox | None) -> Iterator[Child]:
-        lease, env = self._lease, self._lease.child_environment()
-        config = lease.opened["config"]
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(process.lending_terminal())
-            if sandbox:
-                variables = json.dumps(lease.variables())
-                files = {"config.yaml": config, finding.VARIABLES_FILE: variables}
-                started = sandbox.start(self._command, env, files)
-            else:
-                env |= stack.enter_context(environment.temporary_home(config))
-                started = Child.without_sandbox(self._command, env)
-            stack.callback(started.process.kill)
-            yield started
-
-    async def _watch_covers(self, sandbox: Sandbox, started: Child) -> None:
+    async def _watch(self, sandbox: Sandbox, started: Child) -> None:
         """Stops the command if a secret comes within its reach."""
         connection = self._lease.connection
         socket = Path(connection.socket_path)
-        socket_is_covered = sandbox.view.is_only_covered(socket)
-        while self._exposed is None:
-            await trio.sleep(_WATCH_SECONDS)
-            self._exposed = sandbox.view.exposed()
-            if socket_is_covered and not connection.has_daemon:
-                self._exposed = socket  # The next daemon will bind it anew.
+        socket_is_covered = sandbox.view.is_mount(socket, Kind.COVER)
+        try:
+            while connection.has_daemon or not socket_is_covered:
+                await trio.sleep(_WATCH_SECONDS)
+                sandbox.keep_up()
+            self._stopped_for = no_longer_hidden(socket)  # The next daemon will bind it anew.
+        except CredError as error:
+            self._stopped_for = error
         started.process.kill()
+
+    def _changed_files(self) -> list[str]:
+        changed = self._survey.again().changed_since(self._survey)
+        protection = self._sandbox.protection if self._sandbox else None
+        if protection:
+            changed = list(filter(protection.could_be_changed, changed))
+        return [os.path.relpath(path, self._layout.folder) for path in changed]
+
+    def _summary(self, changed: list[str]) -> Summary:
+        refused = self._network.refused_hosts if self._network else None
+        return replace(self._lease.summary, refused_hosts=refused, changed_files=changed)

@@ -11,9 +11,7 @@ from omnigraph_credd.conventions.text import bare_token
 from omnigraph_credd.conventions.variables import SHORTEST_SOUGHT, is_setting
 from omnigraph_credd.wire import address, op
 
-SANDBOX_HOME = "/tmp/omnigraph-lease"
-"""A command's OmniGraph home in the sandbox, whose /tmp is its own."""
-_WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
+WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY")
 
 
 def without_tokens(
@@ -58,8 +56,9 @@ def server_variables(url: str, token: str) -> dict[str, str]:
 
 def proxy_variables(url: str, token: str) -> dict[str, str]:
     variables = server_variables(url, token)
-    if any(map(os.environ.get, _WEB_PROXIES)):
-        # Other programs would send a request for loopback to the web proxy too.
+    if any(map(os.environ.get, WEB_PROXIES)):
+        # Other programs would send a request for loopback to the web proxy too, and some coding
+        # agents send even plain HTTP to the one for HTTPS.
         exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
         if exempt != "*":
             listed = f"{exempt},127.0.0.1" if exempt else "127.0.0.1"

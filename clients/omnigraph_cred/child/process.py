@@ -80,6 +80,16 @@ class Child:
             return False
 
 
+def parent_of(pid: int) -> int | None:
+    """None if the process has ended, or /proc does not show it."""
+    try:
+        # The state and the parent follow the program's name, which may hold anything.
+        state, parent = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[:2]
+    except OSError:
+        return None
+    return None if state in b"ZX" else int(parent)
+
+
 def fill_closed_streams() -> None:
     """Or a socket of ours could get a standard stream's number, and so be handed to the command."""
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:

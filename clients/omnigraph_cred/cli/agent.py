@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib.util
 import json
@@ -16,16 +17,18 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from omnigraph_cred import _report
-from omnigraph_cred.child.status import as_own, check_runnable
+from omnigraph_cred.child.status import as_own
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example, json_option
 from omnigraph_credd.conventions.releases import MAIN
+from omnigraph_credd.conventions.system import forbid_tracing
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     from omnigraph_cred.agent.run import Ending
+    from omnigraph_cred.agent.terms import Terms
     from omnigraph_cred.lease.held import LeaseRequest
 
 _COMMAND_WIDTH = 40
@@ -70,30 +73,31 @@ def lease_options(default_time: str) -> Callable[[base.F], base.F]:
     return decorate
 
 
+def _repeatable(flag: str, name: str, metavar: str, help: str) -> Callable[[base.F], base.F]:
+    kind = base.PATH if metavar == "PATH" else None
+    text = f"{help} Can be repeated."
+    return click.option(flag, name, metavar=metavar, multiple=True, type=kind, help=text)
+
+
 @base.command(
-    "omnigraph-cred agent --graph prod/kb --write triage --for 1h -- ./my-agent",
-    "omnigraph-cred agent --graph prod/kb --query people -- ./report",
+    "omnigraph-cred agent --graph prod/kb --write triage --preset claude",
+    "omnigraph-cred agent --graph prod/kb --query people --preset strict -- ./report",
     context_settings={"allow_interspersed_args": False},
 )
-@click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
+@click.argument("command", nargs=-1, type=click.UNPROCESSED)
 @targets.target_options
 @lease_options("8h")
 @click.option(
-    "--allow-write",
-    "writable",
-    metavar="DIR",
-    multiple=True,
-    type=click.Path(exists=True, readable=False),
-    help="Let it write here too. Can be repeated.",
+    "--preset",
+    metavar="NAME",
+    help="Close all that it does not list: strict, claude, codex, opencode, or one of yours.",
 )
-@click.option(
-    "--hide",
-    "hidden",
-    metavar="PATH",
-    multiple=True,
-    type=base.PATH,
-    help="Hide this file or folder too. Can be repeated.",
-)
+@_repeatable("--allow-host", "hosts", "HOST[:PORT]", "Close the network, but for this host.")
+@_repeatable("--allow-read", "readable", "PATH", "Let it read this too.")
+@_repeatable("--allow-write", "writable", "PATH", "Let it write here too.")
+@_repeatable("--hide", "hidden", "PATH", "Hide this file or folder too.")
+@_repeatable("--pass-env", "passed", "NAME", "Under a preset, give it this variable too.")
+@click.option("--explain", is_flag=True, help="Show what would be open, and run nothing.")
 @click.option("--no-sandbox", is_flag=True, help="Run it unconfined. It can then get your tokens.")
 @click.option(
     "--review", is_flag=True, help="Afterwards, show its changes and ask: merge, keep or discard."
@@ -101,8 +105,13 @@ def lease_options(default_time: str) -> Callable[[base.F], base.F]:
 def agent(
     command: tuple[str, ...],
     request: LeaseRequest,
+    preset: str | None,
+    hosts: tuple[str, ...],
+    readable: tuple[str, ...],
     writable: tuple[str, ...],
     hidden: tuple[str, ...],
+    passed: tuple[str, ...],
+    explain: bool,
     no_sandbox: bool,
     review: bool,
 ) -> int:
@@ -111,27 +120,74 @@ def agent(
     The command may read that graph and, with --write, change one branch of it. It can never merge,
     create or delete a branch, apply a schema or export. It gets a loopback URL and a stand-in
     token, and can write files only in the working directory and a private /tmp.
+
+    A preset also closes your home, your variables and the network, and keeps the model's key from
+    the agent. It may bring a command of its own, to which the words after -- are added.
     """
     from omnigraph_cred.agent import run
+    from omnigraph_cred.agent.terms import SandboxFlags, check_command, terms_of
+    from omnigraph_cred.child.process import fill_closed_streams
+    from omnigraph_cred.sandbox.sandbox import check_installed
 
-    if "" in (command[0], *hidden):
-        raise click.UsageError("the command, or a path to hide, is empty")
-    if no_sandbox and hidden:
-        raise click.UsageError("--hide needs the sandbox")
+    if not (command or preset is not None or explain):
+        raise click.UsageError("Missing argument 'COMMAND...'.")
+    if "" in (*command[:1], *readable, *writable, *hidden):
+        raise click.UsageError("the command, or a path, is empty")
+    confining = {"--hide": hidden, "--preset": preset is not None, "--allow-host": hosts}
+    for flag, is_given in (confining | {"--allow-read": readable, "--explain": explain}).items():
+        if no_sandbox and is_given:
+            raise click.UsageError(f"{flag} needs the sandbox")
+    _check_passed(passed, preset)
     if review and request.write in (None, MAIN):
         raise click.UsageError("--review needs --write, with a branch other than main")
-    check_runnable(command)
-    flags = run.AgentFlags(
+    flags = SandboxFlags(
         command=command,
-        lease=request,
-        writable=tuple(Path(path).absolute() for path in writable),
-        hidden=tuple(Path(os.path.expanduser(path)).absolute() for path in hidden),
+        preset=preset,
+        hosts=hosts,
+        readable=_paths(readable),
+        writable=_paths(writable),
+        hidden=_paths(hidden),
+        passed_variables=passed,
         has_sandbox=not no_sandbox,
     )
-    ending = run.run(flags)
+    fill_closed_streams()
+    forbid_tracing()
+    with contextlib.closing(daemon()) as connection:
+        terms = terms_of(flags, connection)
+    if explain:
+        return _explain(terms)
+    check_command(terms.command)
+    if flags.has_sandbox:
+        check_installed()
+    if terms.preset and terms.preset["needs_mcp"] and importlib.util.find_spec("mcp") is None:
+        _report.warn(f"for the graph's tools, the agent needs: {_command_to_install_mcp()}")
+    ending = run.run(request, terms, has_sandbox=flags.has_sandbox)
     if review and request.write and ending.target:
         _review(ending, request.target.get("config"), request.write, ending.target)
     return as_own(ending.status)
+
+
+def _paths(typed: tuple[str, ...]) -> tuple[Path, ...]:
+    return tuple(Path(os.path.expanduser(path)).absolute() for path in typed)
+
+
+def _check_passed(names: tuple[str, ...], preset: str | None) -> None:
+    if names and preset is None:
+        raise click.UsageError("--pass-env needs --preset; without one, every variable is passed")
+    for name in names:
+        # It is not quoted, since NAME=value may hold a secret.
+        if not (name.isascii() and name.isidentifier()):
+            raise click.UsageError("--pass-env takes the name of a variable, without $ or a value")
+        if name not in os.environ:
+            _report.warn(f"--pass-env {name}: no such variable is set")
+
+
+def _explain(terms: Terms) -> int:
+    from omnigraph_cred.agent import explain
+
+    explained = explain.explanation(terms)
+    base.report(explained, *explain.lines(explained))
+    return 0
 
 
 def _review(ending: Ending, config: str | None, branch: str, into: str) -> None:

@@ -77,14 +77,14 @@ def _about_dotfiles() -> Iterator[op.Finding]:
 
 def _about_sandbox() -> op.Finding:
     """Only `agent` needs it, so its absence is no error."""
-    from omnigraph_cred.sandbox import bubblewrap
+    from omnigraph_cred.sandbox.sandbox import NO_UNIX_SOCKETS, try_out_here
 
     try:
-        sandbox = bubblewrap.try_out_here()
+        sandbox = try_out_here()
     except CredError as error:
         return warning("sandbox", f"`agent` cannot run: {error.message}", error.hint)
     if sandbox.forbids_unix_sockets:
-        return fine("sandbox", f"bubblewrap works, but {bubblewrap.NO_UNIX_SOCKETS}")
+        return fine("sandbox", f"bubblewrap works, but {NO_UNIX_SOCKETS}")
     return fine("sandbox", "bubblewrap works, so `agent` can confine a command")
 
 

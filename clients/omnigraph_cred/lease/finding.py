@@ -16,7 +16,8 @@ from pathlib import Path
 import msgspec
 import trio
 
-from omnigraph_cred.child.environment import SANDBOX_HOME
+from omnigraph_cred.child.process import parent_of
+from omnigraph_credd.conventions.confinement import SANDBOX_HOME
 from omnigraph_credd.conventions.variables import LEASE_ID
 from omnigraph_credd.wire.address import peer_of
 from omnigraph_credd.wire.errors import CredError
@@ -81,12 +82,9 @@ def _answer_of(pid: int) -> bytes | None:
 
 def _line_of(pid: int) -> Iterator[int]:
     """The process and its ancestors, as far as /proc shows them."""
-    with contextlib.suppress(OSError):
-        while True:
-            # The state and the parent follow the program's name, which may hold anything.
-            after_name = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2]
-            yield pid
-            pid = int(after_name.split()[1])
+    while (parent := parent_of(pid)) is not None:
+        yield pid
+        pid = parent
 
 
 def _is_ours_alone(folder: Path) -> bool:

@@ -16,8 +16,11 @@ from omnigraph_cred.lease.relay import LeaseRelay
 from omnigraph_cred.lease.summary import Summary
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.loopback import LoopbackListener
+from omnigraph_cred.relay.route import Route
+from omnigraph_credd.conventions.network import NetworkSettings
 from omnigraph_credd.conventions.releases import MCP_BRANCH, MCP_GRAPH
 from omnigraph_credd.conventions.variables import LEASE_ID, LEASE_TARGET
+from omnigraph_credd.core.endpoint import read_url
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
@@ -86,6 +89,7 @@ class HeldLease:
             if request.stored_only and not self.opened["scope"].get("stored_only"):
                 message = "the running daemon is too old to limit a lease to stored queries"
                 raise CredError("unavailable", message, "run: omnigraph-cred daemon restart")
+            route = Route.to(read_url(self.opened["root"]), NetworkSettings(env))
             self.connection = LeaseConnection(self.opened, daemon, env)
         except BaseException:
             daemon.close()
@@ -93,7 +97,8 @@ class HeldLease:
             raise
         self.id = self.connection.id
         self.url = self.listener.url_for(self.opened["url"], self.opened["root"])
-        self._relay = LeaseRelay(self.listener, self.connection)
+        self._relay = LeaseRelay(self.listener, self.connection, route)
+        self.serve_on = self._relay.serve_on
         self.branch = self._relay.branch
         self.summary: Summary
         """It is there once `running` has ended without an error."""

@@ -14,8 +14,10 @@ from omnigraph_cred.omnigraph_api import requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.requests import RequestPath
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_cred.relay.loopback import LoopbackListener, unauthorized
 from omnigraph_cred.relay.relay import Relay
+from omnigraph_cred.relay.route import Route
 from omnigraph_cred.relay.upstream import Upstream
 
 WRITE_WAS_SENT = "this write was under way, and may have happened"
@@ -31,11 +33,12 @@ class Tally:
 
 
 class LeaseRelay:
-    def __init__(self, listener: LoopbackListener, lease: LeaseConnection) -> None:
+    def __init__(self, listener: LoopbackListener, lease: LeaseConnection, route: Route) -> None:
         self.tally = Tally()
         self._listener = listener
         self._lease = lease
-        self._upstream = Upstream(lease.opened["root"], lease.credentials, lease.opened["url"])
+        root, url = lease.opened["root"], lease.opened["url"]
+        self._upstream = Upstream(root, lease.credentials, url, route=route)
         self._relay = Relay(self._upstream)
         self.graph = LeasedGraph(self._relay, lease.opened["url"])
         write = lease.scope.write
@@ -45,12 +48,15 @@ class LeaseRelay:
     async def serve(self) -> None:
         """Runs until it is cancelled. After the lease's end it only says so."""
         async with trio.open_nursery() as nursery:
-            http_server, never = self._listener.http_server, trio.Event()
-            nursery.start_soon(http_server.serve, self._answer, never, self._relay.contract_version)
+            nursery.start_soon(self.serve_on, self._listener.http_server)
             nursery.start_soon(self._upstream.pool.patrol)
             await self._lease.is_over.wait()
             for scope in self._under_way:
                 scope.cancel()
+
+    async def serve_on(self, http_server: HttpServer) -> None:
+        """A sandbox with a network of its own needs a second socket, at the same address."""
+        await http_server.serve(self._answer, trio.Event(), self._relay.contract_version)
 
     def close(self) -> None:
         self._upstream.pool.close()

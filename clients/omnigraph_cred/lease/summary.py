@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlencode
@@ -33,6 +34,10 @@ class Summary:
     config: str | None
     """The project file that the user named."""
     warnings: list[str]
+    refused_hosts: Sequence[str] | None = None
+    """As `--allow-host` would take them. None if the network was open."""
+    changed_files: Sequence[str] | None = None
+    """Those that a person's tools run unasked. None if nobody looked."""
 
     def tell(self) -> None:
         """Whoever read our standard error may have left, and that is no failure."""
@@ -52,6 +57,7 @@ class Summary:
 
     def as_json(self) -> dict[str, Any]:
         tally = self.tally
+        of_agent = {"refused_hosts": self.refused_hosts, "changed_files": self.changed_files}
         return {
             "id": self.opened["lease"],
             "ended": self.reason,
@@ -62,6 +68,7 @@ class Summary:
             "commits": self.commits and [commit.as_json() for commit in self.commits],
             "unpublished": [commit.as_json() for commit in self.unpublished],
             "commands": self._commands_for_script(),
+            **{name: list(names) for name, names in of_agent.items() if names is not None},
         }
 
     def lines(self) -> list[str]:
@@ -73,6 +80,12 @@ class Summary:
         ]
         if branch:
             lines += self._what_was_written(branch)
+        if self.refused_hosts:
+            lines += ["These hosts were refused. To allow one, add its flag:"]
+            lines += [f"  --allow-host {shlex.quote(host)}" for host in self.refused_hosts]
+        if self.changed_files:
+            lines += ["These files have changed, and your tools run them unasked. Read them first:"]
+            lines += [f"  {path}" for path in self.changed_files]
         commands = self._commands()
         return lines + [f"{_LABELS[key]:<9} {commands[key]}" for key in _LABELS if key in commands]
 
@@ -93,7 +106,7 @@ class Summary:
 
     def _commands(self) -> dict[str, str]:
         commands = {}
-        if self.tally.allowed or self.tally.refused:
+        if self.tally.allowed or self.tally.refused or self.refused_hosts:
             commands["log"] = f"omnigraph-cred leases log {self.opened['lease']}"
         branch = self.opened["scope"]["write"]
         if not (branch and self.target and self._may_have_written):

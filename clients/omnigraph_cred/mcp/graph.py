@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -14,7 +13,6 @@ from omnigraph_cred.mcp import results
 from omnigraph_cred.mcp.results import ToolError
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.credentials import CredentialCache
-from omnigraph_cred.relay.loopback import CREDENTIAL_TIMEOUT
 from omnigraph_cred.relay.outbound import Outbound
 from omnigraph_cred.relay.upstream import AnswerTooLarge, Upstream
 
@@ -35,10 +33,7 @@ class LentGraph:
         lent = Credential(
             server=None, endpoint=self._root, method="bearer", source="lease", token=token
         )
-        credentials = CredentialCache(
-            lambda *_: lent, lambda _: None, timeout=CREDENTIAL_TIMEOUT, keep=math.inf
-        )
-        self._upstream = Upstream(self._root, credentials, url)
+        self._upstream = Upstream(self._root, CredentialCache.of(lent, url), url)
 
     def close(self) -> None:
         self._upstream.pool.close()

@@ -80,6 +80,13 @@ class CredentialCache:
         self._timeout = QueueTimeout()
         self._known: dict[str, tuple[float, Credential]] = {}
 
+    @classmethod
+    def of(cls, credential: Credential, url: str) -> CredentialCache:
+        """For one that never changes, and so needs no daemon."""
+        cache = cls(lambda *_: credential, lambda _: None, timeout=math.inf, keep=math.inf)
+        cache.remember(url, credential)
+        return cache
+
     async def get(self, url: str) -> Credential:
         """The credential for `url`. It has no token if the upstream has none."""
         return self._kept(url) or await self._in_turn(lambda: self._fetch(url))

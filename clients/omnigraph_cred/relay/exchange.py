@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import socket
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 from http import HTTPStatus
@@ -71,6 +72,16 @@ class Exchange:
     @property
     def is_tls(self) -> bool:
         return isinstance(self._connection.stream, trio.SSLStream)
+
+    @property
+    def target_as_sent(self) -> str:
+        """To a proxy that is a whole URL, or a host and a port."""
+        return self._request.target.decode()
+
+    def take_over(self) -> tuple[socket.socket, bytes]:
+        """For a tunnel: the caller's plain socket, and what it has sent after this request."""
+        self.is_answered = self.is_last = True
+        return self._connection.socket.dup(), self._reader.take_unread()
 
     def check_headers(self) -> None:
         """Refuse those that the next hop might read otherwise than we do."""

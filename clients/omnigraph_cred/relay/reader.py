@@ -124,6 +124,10 @@ class Reader:
     def unread(self) -> int:
         return len(self._buffer) - self._fed
 
+    def take_unread(self) -> bytes:
+        unread, self._buffer, self._body = self._buffer, b"", _Body.OVER
+        return unread
+
     @property
     def is_in_head(self) -> bool:
         return self._body is _Body.OVER and bool(self._buffer)

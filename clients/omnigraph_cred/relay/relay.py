@@ -130,19 +130,16 @@ class Relay:
         await self.upstream.forward(exchange, outbound, _deprecation(match))
 
     async def forward_unjudged(self, exchange: Exchange, base: str, rest: str, body: bytes) -> None:
-        request = _unjudged(exchange, base, rest)
+        request = unjudged(exchange, base, rest)
         request.body = body
         await self.upstream.forward(exchange, request)
 
     async def pass_through(self, exchange: Exchange, target: str, caller: Permit) -> None:
         """As `caller`, with a body of any size, which is sent on as it arrives."""
-        request = _unjudged(exchange, self.upstream.root, target)
+        request = unjudged(exchange, self.upstream.root, target)
         request.caller = caller
         request.headers += caller.headers
-        if exchange.declared_size or exchange.is_chunked:
-            await self.upstream.forward_streaming(exchange, request)
-        else:
-            await self.upstream.forward(exchange, request)
+        await self.upstream.forward_streaming(exchange, request)
 
 
 def _deprecation(match: Match) -> list[Header]:
@@ -162,7 +159,7 @@ def _ends_here(exchange: Exchange) -> bool:
     return False
 
 
-def _unjudged(exchange: Exchange, base: str, rest: str) -> Outbound:
+def unjudged(exchange: Exchange, base: str, rest: str) -> Outbound:
     method = exchange.method
     if method in ("TRACE", "CONNECT"):  # TRACE would echo the real token.
         raise Refusal(405, "method not allowed", ("allow", _PASSED_METHODS))

@@ -5,7 +5,6 @@ A write is never sent twice. A read is, once, if a kept connection turns out to 
 
 from __future__ import annotations
 
-import socket
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from urllib.parse import urlsplit
@@ -25,10 +24,9 @@ from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, without
 from omnigraph_cred.relay.pool import ConnectionPool, UpstreamConnection
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
-from omnigraph_cred.relay.socket_stream import SocketStream
+from omnigraph_cred.relay.route import CONNECT_SECONDS, Route, closed_on_failure
 from omnigraph_credd.wire.errors import CredError
 
-_CONNECT_SECONDS = 10
 _HEALTH_CHECK = "/healthz"
 MAX_FETCHED = 8 << 20
 
@@ -48,8 +46,19 @@ def _with_outcome(refusal: Refusal, request: Outbound) -> Refusal:
 
 
 class Upstream:
-    def __init__(self, root: str, credentials: CredentialCache, own_url: str) -> None:
-        """`own_url` is one that the credential is for. `root` may lie above that."""
+    def __init__(
+        self,
+        root: str,
+        credentials: CredentialCache,
+        own_url: str,
+        *,
+        route: Route | None = None,
+        token_header: bytes = b"authorization",
+    ) -> None:
+        """`own_url` is one that the credential is for. `root` may lie above that.
+
+        Without a `route`, it is reached directly.
+        """
         self.root = root
         self.contract = UpstreamContract(self._probe)
         self._own_url = own_url
@@ -57,7 +66,9 @@ class Upstream:
         self._origin = f"{parts.scheme}://{parts.netloc}"
         self._authority = parts.netloc.encode()
         self._is_tls = parts.scheme == "https"
-        self._address = parts.hostname or "", parts.port or (443 if self._is_tls else 80)
+        port = parts.port or (443 if self._is_tls else 80)
+        self._route = route or Route(parts.hostname or "", port)
+        self._token_header = token_header
         self._credentials = credentials
         self.pool = ConnectionPool()
         """Its owner runs its `patrol`."""
@@ -78,6 +89,8 @@ class Upstream:
 
     async def forward_streaming(self, exchange: Exchange, request: Outbound) -> None:
         """As `forward`, but the caller's body goes up as it arrives, and so is never sent again."""
+        if not (exchange.declared_size or exchange.is_chunked):
+            return await self.forward(exchange, request)
         credential = await self._credentials.get(request.base)
         size = exchange.declared_size
         framing = (b"content-length", b"%d" % size) if size else writer.CHUNKED
@@ -206,7 +219,10 @@ class Upstream:
         cleaner = Cleaner(added, has_certificate=credential.cert is not None)
         headers = [(b"host", self._authority), *cleaner.request_headers(request.headers), *framing]
         if token:
-            headers.append((b"authorization", f"Bearer {token}".encode("latin-1")))
+            scheme = "Bearer " if self._token_header == b"authorization" else ""
+            headers.append((self._token_header, f"{scheme}{token}".encode("latin-1")))
+        if self._route.proxy and not self._is_tls:
+            target, headers = self._origin + target, headers + self._route.proxy_headers
         return writer.request_head(request.method, target, headers), cleaner
 
     def _token_for(self, request: Outbound, credential: Credential, url: str) -> str | None:
@@ -249,29 +265,25 @@ class Upstream:
                 return connection, response
 
     async def _connect(self, credential: Credential) -> UpstreamConnection:
-        identity, plain = _tls.identity(credential), None
+        identity = _tls.identity(credential)
         try:
-            with trio.fail_after(_CONNECT_SECONDS):
+            with trio.fail_after(CONNECT_SECONDS):
                 if self._is_tls and (self._tls is None or self._tls[0] != identity):
                     self._tls = (
                         identity,
                         await trio.to_thread.run_sync(_tls.context_for, self.root, credential),
                     )
                 tls = self._tls
-                opened = await trio.open_tcp_stream(*self._address)
-                plain = SocketStream(socket.socket(fileno=opened.socket.detach()))
+                stream, plain = await self._route.open(tunnel=self._is_tls)
                 if tls is None:
-                    return self.pool.add(UpstreamConnection(plain, plain, identity))
+                    return self.pool.add(UpstreamConnection(stream, plain, identity))
                 secure = trio.SSLStream(
-                    plain, tls[1], server_hostname=self._address[0], https_compatible=True
+                    stream, tls[1], server_hostname=self._route.host, https_compatible=True
                 )
-                await secure.do_handshake()
+                with closed_on_failure(plain):
+                    await secure.do_handshake()
                 return self.pool.add(UpstreamConnection(secure, plain, identity))
-        except BaseException as error:
-            if plain:
-                plain.close()
-            if not isinstance(error, (trio.TooSlowError, CredError, *LOST)):
-                raise
+        except (trio.TooSlowError, CredError, *LOST) as error:
             is_tls = isinstance(error, CredError) or isinstance(error.__cause__, ssl.SSLError)
             raise Refusal(
                 502, "TLS with the upstream failed" if is_tls else "the upstream cannot be reached"

@@ -1,6 +1,9 @@
-"""The sandbox that keeps the real token out of an agent's reach. Begin at `bubblewrap.py`.
+"""The sandbox that keeps secrets out of an agent's reach. Begin at `sandbox.py`.
 
-`protected_paths` knows what to hide and what to protect, and `plan` turns that into a `view` of
-mounts. `syscalls` closes the ways out that are no files, and `first_process` runs inside, just
-before the command.
+A `layout` says what the user asked for, and `plan` turns it into a `view` of mounts, which
+`bubblewrap` starts. `first_process` runs inside, just before the command, and `mounter` adds the
+mounts that bubblewrap cannot. `syscalls` closes the ways out that are no files.
+
+`run_unasked` knows the files of a checkout that a person's tools run, and `protection` keeps those
+as they are.
 """

@@ -1,142 +1,192 @@
-"""Starts a command under bubblewrap.
-
-If any part of the sandbox is missing, nothing is run, and the error says how to mend the machine.
-"""
+"""Starts bubblewrap, and holds its first process just before the command, until all is ready."""
 
 from __future__ import annotations
 
+import array
 import contextlib
 import marshal
 import os
-import shutil
 import signal
 import socket
 import struct
 import subprocess
-import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from omnigraph_cred.child.environment import SANDBOX_HOME
-from omnigraph_cred.child.process import PASSED_ON, Child
+from omnigraph_cred.child.process import PASSED_ON, Child, parent_of
 from omnigraph_cred.child.status import cannot_run
 from omnigraph_cred.sandbox import first_process, protected_paths, syscalls
-from omnigraph_cred.sandbox.plan import Layout, TrustedPrograms, view_for
+from omnigraph_cred.sandbox.failures import unusable
+from omnigraph_cred.sandbox.view import OWN_FOLDER, View, original_of
 from omnigraph_credd.conventions import system
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.conventions.confinement import SANDBOX_HOME
 
 _START_SECONDS = 30
+_END_SECONDS = 10
 _ISOLATION = (
     *("--unshare-user", "--unshare-pid", "--unshare-ipc", "--unshare-cgroup-try"),
     *("--cap-drop", "ALL", "--die-with-parent"),
 )
 _PEER = struct.Struct("iII")
-NO_UNIX_SOCKETS = (
-    "programs in the sandbox cannot open Unix sockets: "
-    "before Linux 6.12, nothing else hides this session's display or bus"
-)
-
-_OR_WITHOUT = "or pass --no-sandbox, which leaves your real tokens within the command's reach"
-_PROFILE = "bwrap-userns-restrict"
-_APPARMOR = (
-    "AppArmor keeps it from making a user namespace; run: sudo apt install apparmor-profiles && "
-    f"sudo install -m 644 /usr/share/apparmor/extra-profiles/{_PROFILE} /etc/apparmor.d/ && "
-    f"sudo apparmor_parser -r /etc/apparmor.d/{_PROFILE}"
-)
-_CONTAINER = (
-    "this is a container, which has to allow user namespaces and a new /proc; start it with "
-    "--security-opt seccomp=unconfined --security-opt apparmor=unconfined and "
-    "--security-opt systempaths=unconfined (for podman: unmask=ALL)"
-)
-_SWITCHED_OFF = (
-    ("kernel/unprivileged_userns_clone", "kernel.unprivileged_userns_clone=1"),
-    ("user/max_user_namespaces", "user.max_user_namespaces=15000"),
-)
+_ROOM_FOR_DESCRIPTORS = 2048
+_SPARE = OWN_FOLDER / "spare"
+_MOUNTER = Path(__file__).with_name("mounter.py")
 
 
-def check_installed() -> None:
-    if sys.platform != "linux":
-        raise _unusable("the sandbox needs Linux", "run the command in a Linux virtual machine")
-    if shutil.which("bwrap") is None:
-        raise _not_installed()
+class NotReady(Exception):
+    """A part of the sandbox could not be set up. The text is in that part's own words."""
 
 
-class Sandbox:
-    def __init__(self, layout: Layout, warn: Callable[[str], None]) -> None:
-        check_installed()
-        if any(transport.endswith("tcp") for transport, _ in protected_paths.bus_addresses()):
-            problem = "the session bus listens on TCP, where the sandbox cannot hide it"
-            raise _unusable(problem, "use a session whose bus is on a Unix socket")
-        self.view = view_for(layout, warn)
-        self._folder = layout.folder
-        bwrap = TrustedPrograms(layout).find("bwrap")
-        if bwrap is None:
-            raise _not_installed()
-        self._bwrap = bwrap
-        self.forbids_unix_sockets = syscalls.must_forbid_unix_sockets()
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Orders:
+    command: Sequence[str] = ()
+    env: Mapping[str, str] = field(default_factory=dict, repr=False)
+    files: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Those of the command's own OmniGraph home."""
+    seeds: Mapping[str, str] = field(default_factory=dict)
+    """By path, the files that are written if they are missing."""
+    ports: Sequence[int] = ()
+    """With any, the sandbox has a network of its own, where we listen on these."""
 
-    def try_out(self) -> None:
-        """Raises if it cannot start."""
-        self.start((), {}, {}).process.wait()
+
+class Bubblewrap(contextlib.ExitStack[bool | None]):
+    """One sandbox. Leaving the block kills what runs in it, and waits until all of that is gone."""
+
+    def __init__(self, program: str, view: View, orders: Orders) -> None:
+        super().__init__()
+        self._program = program
+        self._view = view
+        self._orders = orders
 
     def start(
-        self, command: Sequence[str], env: Mapping[str, str], files: Mapping[str, str]
-    ) -> Child:
-        """`files` are those of the command's own OmniGraph home.
+        self, folder: Path, rules: Iterable[syscalls.Rule], left_out: dict[Path, list[str]]
+    ) -> None:
+        """Call it on the main thread: bubblewrap ends when the thread that started it does.
 
-        Call it on the main thread: bubblewrap ends when the thread that started it does.
+        The entries that are `left_out` of its arguments are added by the mounter.
         """
-        inside = {name: env[name] for name in env.keys() - set(protected_paths.SESSION_VARIABLES)}
-        inside |= {"OMNIGRAPH_HOME": SANDBOX_HOME, "PWD": str(self._folder)}
-        if "TMPDIR" in inside:
-            inside["TMPDIR"] = "/tmp"
-        orders = marshal.dumps((list(command), inside, first_process.can_scope()))
-        while True:
-            try:
-                return self._start_once(command, orders, files)
-            except _NotReady as failure:
-                # bubblewrap cannot cover what is no longer there.
-                if not self.view.drop_vanished():
-                    raise start_failure(str(failure)) from None
-
-    def _start_once(self, command: Sequence[str], orders: bytes, files: Mapping[str, str]) -> Child:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with ours, open(system.memory_file("bwrap"), "rb") as complaints:
-            ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
+        self._report = self.enter_context(ours)
+        ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
+        with open(system.memory_file("bwrap"), "rb") as complaints:
             with _Descriptors() as passed:
+                report = passed.add(theirs.detach())
                 script = passed.holding(Path(first_process.__file__).read_bytes())
-                descriptors = passed.holding(orders), passed.add(theirs.detach()), passed.stderr()
+                options = passed.holding(self._options(folder, rules, left_out, passed))
                 argv = [
-                    *(self._bwrap, "--args", str(passed.holding(self._options(files, passed)))),
+                    *(self._program, "--args", str(options)),
                     *("--", str(protected_paths.PYTHON), "-I", "-S", f"/proc/self/fd/{script}"),
-                    *map(str, descriptors),
+                    *map(str, (passed.holding(self._packed_orders()), report, passed.stderr())),
                 ]
-                process = _spawn(argv, passed, complaints.fileno())
-            try:
-                return Child(process, _wait_until_running(ours, command))
-            except BaseException as error:
-                process.kill()
-                process.wait()
-                if not isinstance(error, _NotReady):
-                    raise
+                self._process = _spawn(argv, passed, complaints.fileno())
+            self._init: int | None = None
+            self.callback(self._end)
+            if not self._wait_until_ready():
+                self._end()
                 said = os.pread(complaints.fileno(), 65536, 0)
-                raise _NotReady(said.decode(errors="replace")) from None
+                raise NotReady(said.decode(errors="replace"))
+        if left_out:
+            self._mount(filled=left_out)
 
-    def _options(self, files: Mapping[str, str], passed: _Descriptors) -> bytes:
-        rules = passed.holding(b"")
-        syscalls.write_filter(syscalls.rules(forbid_unix_sockets=self.forbids_unix_sockets), rules)
-        os.lseek(rules, 0, os.SEEK_SET)
+    def protect(self, frozen: Sequence[Path], held: Sequence[Path] = ()) -> None:
+        """Makes `frozen` read-only, and keeps the folders that are `held` from being renamed."""
+        if frozen:
+            self._mount(filled={}, held=held, frozen=frozen)
+
+    def run(self) -> Child:
+        self._report.send(first_process.GO)
+        failure = self._report.recv(64)
+        if failure:
+            number = int(failure)
+            raise cannot_run(self._orders.command, OSError(number, os.strerror(number)))
+        return Child(self._process, self._pid)
+
+    def _packed_orders(self) -> bytes:
+        orders = self._orders
+        seeds = {path: os.fsencode(text) for path, text in orders.seeds.items()}
+        is_scoped = first_process.can_scope()
+        return marshal.dumps(
+            (list(orders.command), dict(orders.env), is_scoped, list(orders.ports), seeds)
+        )
+
+    def _options(
+        self,
+        folder: Path,
+        rules: Iterable[syscalls.Rule],
+        left_out: dict[Path, list[str]],
+        passed: _Descriptors,
+    ) -> bytes:
+        compiled = passed.holding(b"")
+        syscalls.write_filter(rules, compiled)
+        os.lseek(compiled, 0, os.SEEK_SET)
         options = [
             *_ISOLATION,
-            *("--seccomp", str(rules)),
-            *self.view.arguments(lambda: passed.holding(b"")),
+            *(["--unshare-net"] if self._orders.ports else []),
+            *("--seccomp", str(compiled)),
+            *self._view.arguments(passed.holding, left_out),
+            *("--dir", str(_SPARE)),
+            *self._view.last_arguments(),
             *("--perms", "0700", "--dir", SANDBOX_HOME),
-            *("--chdir", str(self._folder)),
+            *("--chdir", str(folder)),
         ]
-        for name, text in files.items():
-            content = str(passed.holding(text.encode()))
+        for name, text in self._orders.files.items():
+            content = str(passed.holding(os.fsencode(text)))
             options += ["--perms", "0600", "--file", content, f"{SANDBOX_HOME}/{name}"]
         return b"".join(os.fsencode(option) + b"\0" for option in options)
+
+    def _wait_until_ready(self) -> bool:
+        self._report.settimeout(_START_SECONDS)
+        try:
+            word, ancillary, _, _ = self._report.recvmsg(
+                64, _ROOM_FOR_DESCRIPTORS, socket.MSG_CMSG_CLOEXEC
+            )
+        except TimeoutError:
+            return False
+        if word != first_process.READY:
+            return False
+        sent = {kind: data for _, kind, data in ancillary}
+        # The kernel translates the pid out of the sandbox's own numbering.
+        self._pid: int = _PEER.unpack(sent[socket.SCM_CREDENTIALS])[0]
+        self._init = parent_of(self._pid)
+        self._mounts, self.root, *listening = array.array("i", sent[socket.SCM_RIGHTS])
+        self.callback(os.close, self._mounts)
+        self.callback(os.close, self.root)
+        sockets = (socket.socket(fileno=descriptor) for descriptor in listening)
+        self.listeners = dict(zip(self._orders.ports, sockets, strict=True))
+        return True
+
+    def _mount(
+        self, filled: dict[Path, list[str]], held: Sequence[Path] = (), frozen: Sequence[Path] = ()
+    ) -> None:
+        fills = [
+            (bytes(folder), bytes(original_of(folder, filled)), [*map(os.fsencode, names)])
+            for folder, names in filled.items()
+        ]
+        orders = (fills, [*map(bytes, held)], bytes(_SPARE), [*map(bytes, frozen)])
+        done = subprocess.run(
+            [protected_paths.PYTHON, "-I", "-S", _MOUNTER, str(self._mounts)],
+            input=marshal.dumps(orders),
+            capture_output=True,
+            env=_bare_environment(),
+            pass_fds=[self._mounts],
+            start_new_session=True,  # Ctrl-C is for the command.
+        )
+        if done.returncode:
+            raise NotReady(f"cannot mount in {done.stderr.decode(errors='replace')}")
+
+    def _end(self) -> None:
+        """The first process of a pid namespace is the last to go."""
+        self._process.kill()
+        self._process.wait()
+        init = self._init
+        if init:
+            system.wait_until(lambda: parent_of(init) is None, _END_SECONDS, poll_seconds=0.001)
+
+
+def _bare_environment() -> dict[str, str]:
+    """Whatever bubblewrap's own process has in its variables can be read from inside."""
+    return {name: os.environ[name] for name in ("LD_LIBRARY_PATH",) if name in os.environ}
 
 
 class _Descriptors(contextlib.ExitStack[bool | None]):
@@ -163,82 +213,14 @@ class _Descriptors(contextlib.ExitStack[bool | None]):
 
 
 def _spawn(argv: list[str], passed: _Descriptors, stderr: int) -> subprocess.Popen[bytes]:
-    # Whatever bubblewrap's own process has in its variables can be read from inside.
-    env = {name: os.environ[name] for name in ("LD_LIBRARY_PATH",) if name in os.environ}
+    env = _bare_environment()
     # Ctrl-C is for the command. If it ended bubblewrap, the command would be killed outright.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, PASSED_ON)
     try:
         return subprocess.Popen(argv, env=env, stderr=stderr, pass_fds=passed.numbers)
     except OSError as error:
-        raise _unusable(
+        raise unusable(
             f"cannot run {argv[0]}: {error.strerror}", "install bubblewrap again"
         ) from None
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-class _NotReady(Exception):
-    """bubblewrap ended, or hung, before the sandbox's first process could report."""
-
-
-def _wait_until_running(report: socket.socket, command: Sequence[str]) -> int:
-    """The command's pid, which the kernel translates out of the sandbox's own numbering."""
-    report.settimeout(_START_SECONDS)
-    try:
-        word, ancillary, _, _ = report.recvmsg(64, socket.CMSG_SPACE(_PEER.size))
-    except TimeoutError:
-        raise _NotReady from None
-    if word != first_process.READY:
-        raise _NotReady
-    pid: int = _PEER.unpack(ancillary[0][2])[0]
-    failure = report.recv(64)
-    if failure:
-        number = int(failure)
-        raise cannot_run(command, OSError(number, os.strerror(number)))
-    return pid
-
-
-def try_out_here() -> Sandbox:
-    """For `doctor`. Raises if no sandbox can start on this machine."""
-    sandbox = Sandbox(Layout(folder=Path("/")), warn=lambda _: None)
-    sandbox.try_out()
-    return sandbox
-
-
-def _unusable(problem: str, fix: str) -> CredError:
-    return CredError("unavailable", problem, f"{fix}; {_OR_WITHOUT}")
-
-
-def _not_installed() -> CredError:
-    return _unusable(
-        "the sandbox needs bubblewrap, and `bwrap` is not on your PATH",
-        "install it (sudo apt install bubblewrap, or dnf install, or pacman -S)",
-    )
-
-
-def start_failure(said: str, root: Path = Path("/")) -> CredError:
-    """`said` is bubblewrap's standard error."""
-    last_line = said.strip().rpartition("\n")[2][:300] or "bubblewrap gave no reason"
-    return _unusable(f"the sandbox cannot start: {last_line}", _fix_for(last_line, root))
-
-
-def _fix_for(said: str, root: Path) -> str:
-    if "Unknown option" in said:
-        return "upgrade bubblewrap to 0.5 or later"
-    if not any(word in said for word in ("namespace", "uid map", "mount proc", "slave", "pivot")):
-        return "check the paths that it names, and your --hide and --allow-write"
-    if any(os.path.exists(root / name) for name in (".dockerenv", "run/.containerenv")):
-        return _CONTAINER
-    if _setting(root, "kernel/apparmor_restrict_unprivileged_userns") == "1":
-        return _APPARMOR
-    for name, mended in _SWITCHED_OFF:
-        if _setting(root, name) == "0":
-            return f"user namespaces are switched off; run: sudo sysctl {mended}"
-    return "have user namespaces allowed here, or run the command outside any other sandbox"
-
-
-def _setting(root: Path, name: str) -> str | None:
-    try:
-        return (root / "proc" / "sys" / name).read_text().strip()
-    except OSError:
-        return None

@@ -7,7 +7,7 @@ import functools
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +16,16 @@ _MAX_LINKS = 40
 
 def real(path: Path) -> Path:
     return Path(os.path.realpath(path))
+
+
+def first_missing(path: Path) -> Path | None:
+    """The path, or the highest folder above it, that is not there."""
+    missing = [each for each in (path, *path.parents) if not os.path.exists(each)]
+    return missing[-1] if missing else None
+
+
+def is_within(path: Path, folders: Iterable[Path]) -> bool:
+    return any(path.is_relative_to(folder) for folder in folders)
 
 
 def is_reachable(path: Path) -> bool:

@@ -26,6 +26,15 @@ SESSION_VARIABLES = (
 )
 """These lead to things that are hidden, so a program that obeyed one would only fail."""
 
+SYSTEM_FOLDERS = tuple(
+    Path("/", name)
+    for name in (
+        *("usr", "etc", "opt", "sys", "bin", "sbin", "lib", "lib32", "lib64", "libx32"),
+        *("nix/store", "gnu/store", "snap", "run/current-system", "var/lib/sss/pipes"),
+        # SUSE keeps the system's certificate authorities here.
+        "var/lib/ca-certificates",
+    )
+)
 _START_UP_FILES = (
     *(".profile", ".bash_profile", ".bash_login", ".bashrc"),
     *(".zshenv", ".zprofile", ".zshrc", ".zlogin"),
@@ -78,19 +87,32 @@ def session_sockets() -> list[Path]:
     return [*buses, *_from_variables("WAYLAND_DISPLAY", "SSH_AUTH_SOCK", "GNOME_KEYRING_CONTROL")]
 
 
-def usual_secrets() -> list[Path]:
-    """Where a keyring, the display and git keep theirs, and the default OmniGraph home."""
+def secret_folders() -> list[Path]:
+    """Where a keyring and git's cache keep theirs, and the default OmniGraph home."""
     keyrings = ("keyrings", "kwalletd", "python_keyring")
-    in_home = (".gnome2/keyrings", ".Xauthority", ".ICEauthority", ".dbus-keyrings")
-    of_git = (".git-credentials", ".git-credential-cache")
+    in_home = (".gnome2/keyrings", ".dbus-keyrings", ".git-credential-cache")
     return [
         Path(address.default_home()),
         *(base / name for base in _xdg("XDG_DATA_HOME", ".local/share") for name in keyrings),
-        *(Path.home() / name for name in (*in_home, *of_git)),
-        *(base / "git" / "credentials" for base in _xdg("XDG_CONFIG_HOME", ".config")),
+        *(Path.home() / name for name in in_home),
         *(base / "git" / "credential" for base in _xdg("XDG_CACHE_HOME", ".cache")),
+    ]
+
+
+def secret_files() -> list[Path]:
+    """Where the display and git keep theirs."""
+    return [
+        *(Path.home() / name for name in (".Xauthority", ".ICEauthority", ".git-credentials")),
+        *(base / "git" / "credentials" for base in _xdg("XDG_CONFIG_HOME", ".config")),
         *_from_variables("XAUTHORITY"),
     ]
+
+
+def machines_secrets() -> list[Path]:
+    """Those in the system's folders, which the command can read if the user is root."""
+    named = ("shadow", "shadow-", "gshadow", "gshadow-", "ssl/private")
+    paths = [*(Path("/etc", name) for name in named), *Path("/etc/ssh").glob("ssh_host_*_key")]
+    return [path for path in paths if os.access(path, os.R_OK)]
 
 
 def bound_sockets() -> set[str]:
@@ -114,7 +136,7 @@ def socket_files() -> Iterator[Path]:
                 yield path
 
 
-def _install() -> list[Path]:
+def install() -> list[Path]:
     """The folders that our code, and the libraries that it may still load, come from."""
     packages = [Path(__file__).parents[1], Path(omnigraph_credd.wire.__file__).parents[1]]
     libraries = {sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")}
@@ -125,11 +147,12 @@ def protected(source_programs: list[str]) -> list[Protected]:
     home, configs = Path.home(), _xdg("XDG_CONFIG_HOME", ".config")
     git_configs = [home / ".gitconfig", *(base / "git" / "config" for base in configs)]
     start_up_folders = [base / name for base in configs for name in _START_UP_CONFIG]
+    runtime = runtime_folder()
     ours = "the install of omnigraph-credd"
     return [
         Protected(home, "your home"),
         Protected(Path(address.home_path()), "the OmniGraph home", with_contents=True),
-        *(Protected(path, ours, with_contents=True) for path in _install()),
+        *(Protected(path, ours, with_contents=True) for path in install()),
         *(Protected(Path(path), ours) for path in (sys.executable, sys.argv[0])),
         *(Protected(Path(path), "a folder that Python imports from") for path in sys.path if path),
         *(Protected(path, "git's global config") for path in git_configs),
@@ -138,6 +161,7 @@ def protected(source_programs: list[str]) -> list[Protected]:
         *(Protected(path, "start-up files", with_contents=True) for path in start_up_folders),
         *(Protected(Path(path), "what a `command` source runs") for path in source_programs),
         *(Protected(path, "what the sandbox has to replace") for path in PRIVATE),
+        *([Protected(runtime, "the session's sockets")] if runtime else []),
     ]
 
 
@@ -152,7 +176,7 @@ def needed(program: str | None) -> list[Path]:
         *sys.path[1:],
         program,
     )
-    return [Path.home(), *_install(), *(Path(path).absolute() for path in paths if path)]
+    return [Path.home(), *install(), *(Path(path).absolute() for path in paths if path)]
 
 
 def python_folders() -> list[Path]:

@@ -1,9 +1,12 @@
-"""The ways out of a sandbox that no mount can close: the terminal, and abstract sockets.
+"""The ways out of a sandbox that no mount can close: the terminal, sockets, and namespaces.
 
 The command shares our terminal, so that job control works. It must not be able to type into it,
 or the user's shell would run that text afterwards. An abstract socket belongs to the network,
 which stays open. From Linux 6.12 Landlock can hide those. On an older kernel, if the session bus
 or the display has one, the command gets no Unix sockets at all.
+
+A mount keeps a file from being renamed only for those who share that mount. With a user namespace
+of its own, a program could leave the mounts behind, so a closed sandbox allows none.
 """
 
 from __future__ import annotations
@@ -27,15 +30,17 @@ _ALSO_RUNS = {"x86_64": b"x86", "aarch64": b"arm"}
 _ALLOW, _FAIL_WITH, _MASKED_EQUAL = 0x7FFF0000, 0x00050000, 7
 # The kernel reads only this much of these arguments, so the upper half must not hide one.
 _INT = 0xFFFFFFFF
+_NEW_USER_NAMESPACE = 0x10000000
 
 
 class Rule(NamedTuple):
-    """A system call that fails. With `argument`, only if that one has `value`."""
+    """A system call that fails. With `argument`, only if its bits in `mask` are `value`."""
 
     name: str
     error: int = errno.EPERM
     argument: int | None = None
     value: int = 0
+    mask: int = _INT
 
 
 class _Comparison(ctypes.Structure):
@@ -58,7 +63,7 @@ def must_forbid_unix_sockets() -> bool:
     )
 
 
-def rules(*, forbid_unix_sockets: bool) -> Iterator[Rule]:
+def rules(*, forbid_unix_sockets: bool, forbid_namespaces: bool) -> Iterator[Rule]:
     for request in (termios.TIOCSTI, termios.TIOCLINUX):
         yield Rule("ioctl", argument=1, value=request)
     # The kernel's own keyring is inherited, and some keychains keep secrets there.
@@ -67,6 +72,11 @@ def rules(*, forbid_unix_sockets: bool) -> Iterator[Rule]:
     if forbid_unix_sockets:
         yield Rule("socket", errno.EAFNOSUPPORT, argument=0, value=socket.AF_UNIX)
         yield Rule("io_uring_setup", errno.ENOSYS)  # It has its own way to open a socket.
+    if forbid_namespaces:
+        for name in ("unshare", "clone"):
+            yield Rule(name, argument=0, value=_NEW_USER_NAMESPACE, mask=_NEW_USER_NAMESPACE)
+        # A filter cannot read the flags of this one. Programs then fall back to `clone`.
+        yield Rule("clone3", errno.ENOSYS)
 
 
 def write_filter(listed: Iterable[Rule], descriptor: int) -> None:
@@ -82,10 +92,10 @@ def write_filter(listed: Iterable[Rule], descriptor: int) -> None:
         other = _ALSO_RUNS.get(platform.machine())
         if other:
             library.seccomp_arch_add(context, library.seccomp_arch_resolve_name(other))
-        for name, error, argument, value in listed:
+        for name, error, argument, value, mask in listed:
             number = library.seccomp_syscall_resolve_name(name.encode())
             count = int(argument is not None)
-            comparison = ctypes.byref(_Comparison(argument or 0, _MASKED_EQUAL, _INT, value))
+            comparison = ctypes.byref(_Comparison(argument or 0, _MASKED_EQUAL, mask, value))
             action = _FAIL_WITH | error
             _check(library.seccomp_rule_add_array(context, action, number, count, comparison))
         _check(library.seccomp_export_bpf(context, descriptor))

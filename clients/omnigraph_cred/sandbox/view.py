@@ -1,9 +1,9 @@
 """The files as the sandbox sees them: a table of mounts, in which the deepest one counts.
 
 A mount on a file lasts only as long as that file. If it is replaced from outside, as when a token
-is rotated or a socket is bound again, the new one shows. So a secret file is hidden by rebuilding
-its folder without it. In a writable folder that would lose what the agent writes. There the file
-is only covered, and `exposed` tells when the cover has come off.
+is rotated or a socket is bound again, the new one shows. So a secret is hidden by rebuilding its
+folder without it. In a writable folder that would lose what the agent writes. There the secret is
+only covered, and `exposed` tells when the cover has come off.
 """
 
 from __future__ import annotations
@@ -14,10 +14,12 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from omnigraph_cred.sandbox.paths import aliases_of, is_reachable, links_to, real
+from omnigraph_cred.sandbox.paths import aliases_of, first_missing, is_reachable, links_to, real
 
-# Each entry of a rebuilt folder is a mount, and bubblewrap's time grows with their square.
-_MAX_REBUILT = 300
+OWN_FOLDER = real(Path("/run")) / "omnigraph"
+"""For the sandbox's own mounts."""
+# Each entry of a rebuilt folder is a mount, and Linux allows 100,000 of those.
+MOST_ENTRIES = 40_000
 _ROOT = Path("/")
 
 
@@ -31,25 +33,37 @@ class Kind(enum.Enum):
     EMPTY = enum.auto()
     """The same, but read-only."""
     COVER = enum.auto()
-    """An empty file in place of a file or a socket."""
+    """A file of ours, most often empty, in place of a file or a socket."""
     SYSTEM = enum.auto()
     """bubblewrap's own /dev or /proc."""
 
 
 class View:
-    def __init__(self, essential: Iterable[Path]) -> None:
-        """What is `essential` stays readable when a folder above it is hidden."""
+    def __init__(self, essential: Iterable[Path], *, is_closed: bool = False) -> None:
+        """What is `essential` stays readable when a folder above it is hidden.
+
+        A view that `is_closed` shows only what it is told to keep.
+        """
         self._essential = list(essential)
         self._mounts = {
-            _ROOT: Kind.READ,
+            _ROOT: Kind.EMPTY if is_closed else Kind.READ,
             Path("/dev"): Kind.SYSTEM,
             Path("/proc"): Kind.SYSTEM,
             real(Path("/run")): Kind.EMPTY,
             real(Path("/tmp")): Kind.SCRATCH,
         }
-        self._watched: list[Path] = []
-        self._covered: dict[Path, int] = {}
-        """A descriptor of each original, so that no new file can get its inode's number."""
+        self._sources: dict[Path, Path] = {}
+        self._contents: dict[Path, bytes] = {}
+        self._rebuilt: set[Path] = set()
+        self._hidden: list[Path] = []
+        self._hiding: set[Path] = set()
+        """The mounts without which something hidden would show."""
+        self._originals: dict[Path, int] = {}
+        """A descriptor of what each of those lies on, so that no new file gets its inode."""
+        self.missing: dict[Path, Kind] = {}
+        """Where a mount needs a placeholder to lie on."""
+        self.cut_short: list[Path] = []
+        """The folders that have too many entries to show them all."""
 
     def _kind_at(self, path: Path) -> Kind:
         return next(self._mounts[each] for each in (path, *path.parents) if each in self._mounts)
@@ -59,6 +73,17 @@ class View:
 
     def is_writable(self, path: Path) -> bool:
         return self._kind_at(real(path)) is Kind.WRITE
+
+    def is_mount(self, path: Path, kind: Kind) -> bool:
+        return self._mounts.get(real(path)) is kind
+
+    def mounted(self, kind: Kind) -> list[Path]:
+        """This machine's own paths, less those that a folder above them shows in the same way."""
+        paths = (path for path, each in self._mounts.items() if each is kind)
+        own = (path for path in paths if path not in self._sources)
+        return sorted(
+            path for path in own if path == _ROOT or self._kind_at(path.parent) is not kind
+        )
 
     def add_scratch(self, folder: Path) -> None:
         self._mounts[folder] = Kind.SCRATCH
@@ -73,8 +98,19 @@ class View:
                 self._mounts[link] = Kind.LINK
         if writable:
             self._mounts[target] = Kind.WRITE
-        elif not self.shows(target):
+        elif self._kind_at(target) in (Kind.EMPTY, Kind.SCRATCH):
             self._mounts.setdefault(target, Kind.READ)
+
+    def put(self, source: Path, at: Path, kind: Kind) -> None:
+        self._mounts[at] = kind
+        self._sources[at] = source
+
+    def substitute(self, path: Path, content: bytes) -> None:
+        """A file that is shown gets this content, and belongs to the user."""
+        target = real(path)
+        if self._kind_at(target) is Kind.READ:
+            self._mounts[target] = Kind.COVER
+            self._contents[target] = content
 
     def freeze(self, path: Path) -> None:
         """Keep a file read-only, though its folder is writable."""
@@ -86,75 +122,89 @@ class View:
 
         A mount cannot be renamed, but a folder above it can. So each of those becomes a mount too.
         """
-        for path, kind in list(self._mounts.items()):
-            for folder in path.parents if kind is not Kind.WRITE else ():
-                if self._kind_at(folder) is Kind.WRITE:
-                    self._mounts[folder] = Kind.WRITE
+        below = {path.parent for path, kind in self._mounts.items() if kind is not Kind.WRITE}
+        for folder in {folder for path in below for folder in (path, *path.parents)}:
+            if self._kind_at(folder) is Kind.WRITE:
+                self._mounts[folder] = Kind.WRITE
 
-    def hide_for_good(self, paths: Iterable[Path]) -> None:
-        """Also what comes to be at one of these paths later, outside the writable folders."""
-        for path in sorted(paths, key=lambda path: len(real(path).parts)):
-            target = real(path)
-            for alias in aliases_of(target):
-                self._hide(alias, for_good=True)
-            if path != target and os.path.exists(target):
-                self._watched.append(path)
-
-    def hide(self, paths: Iterable[Path]) -> None:
-        """What is at these paths now."""
+    def cover(self, paths: Iterable[Path]) -> None:
+        """Hide what is at these paths now."""
         for path in filter(os.path.exists, paths):
-            for alias in aliases_of(real(path)):
-                self._hide(alias, for_good=False)
+            for alias in filter(is_reachable, aliases_of(real(path))):
+                if os.path.isdir(alias):
+                    self._empty_out(alias)
+                elif self.shows(alias):
+                    self._mounts[alias] = Kind.COVER
 
-    def _hide(self, path: Path, *, for_good: bool) -> None:
-        if not is_reachable(path):
-            return
+    def hide(self, paths: dict[Path, Kind | None]) -> None:
+        """Hide what is at these paths, and what comes to be there.
+
+        Each has the kind of mount that is to hold its place in a writable folder, if any is.
+        """
+        for path in sorted(paths, key=lambda path: len(real(path).parts)):
+            for alias in filter(is_reachable, aliases_of(real(path))):
+                self._hide(alias, paths[path])
+            # A secret is often rotated by pointing a link at a new file beside it.
+            for link in filter(is_reachable, links_to(path)):
+                if link.parent != _ROOT:
+                    self._rebuild(link.parent)
+            self._hidden.append(path)
+
+    def _hide(self, path: Path, placeholder: Kind | None) -> None:
+        entry = first_missing(path) or path
+        self._rebuild(entry.parent)
         if os.path.isdir(path):
-            is_covered = self._empty_out(path)
-        elif not self.shows(path) or (for_good and self._leave_out(path)):
-            return
-        else:
-            is_covered = os.path.exists(path)
-            if is_covered:
-                self._mounts[path] = Kind.COVER
-        if is_covered and for_good:
-            self._covered[path] = os.open(path, os.O_PATH)
+            self._empty_out(path)
+        elif not self.shows(entry.parent):
+            self._mounts.pop(path, None)
+        elif os.path.exists(path):
+            self._mounts[path] = Kind.COVER
+        elif placeholder and self.is_writable(entry) and not os.path.lexists(entry):
+            kind = placeholder if entry == path else Kind.EMPTY
+            self._mounts[entry] = self.missing[entry] = kind
+        self._hiding.add(entry)
 
-    def _empty_out(self, folder: Path) -> bool:
-        """Returns whether that took a mount. What was made writable below it stays."""
+    def _empty_out(self, folder: Path) -> None:
+        """What was made writable below it stays."""
         was_shown = self.shows(folder)
         essential = [
             each for each in self._essential if folder in each.parents and self.shows(each)
         ]
+        inside = os.path.join(folder, "")
         for path, kind in list(self._mounts.items()):
-            if folder in path.parents and kind in (Kind.READ, Kind.LINK):
+            if kind in (Kind.READ, Kind.LINK) and str(path).startswith(inside):
                 del self._mounts[path]
         for path in essential:
             self._mounts.setdefault(path, Kind.READ)
         if was_shown:
             self._mounts[folder] = Kind.EMPTY
-        return was_shown
 
-    def _leave_out(self, path: Path) -> bool:
-        """Rebuild the folder that `path` is in, or would be in. Returns whether that worked."""
-        if self._mounts.get(path) is Kind.READ and not self.shows(path.parent):
-            del self._mounts[path]
-            return True
-        folder = next(parent for parent in path.parents if os.path.isdir(parent))
-        if folder == _ROOT or self._kind_at(folder) is not Kind.READ:
-            return False
+    def _rebuild(self, folder: Path) -> None:
+        """Show only what a read-only folder has now. In the home, so do the folders above it."""
+        if self._kind_at(folder) is not Kind.READ or not os.path.isdir(folder):
+            return
         try:
-            entries = list(os.scandir(folder))
+            names = sorted(os.listdir(folder), key=lambda name: (not name.startswith("."), name))
         except OSError:
-            return False
-        if len(entries) > _MAX_REBUILT:
-            return False
+            return
+        if real(Path.home()) in folder.parents:
+            self._rebuild(folder.parent)
+        room = max(MOST_ENTRIES - len(self._mounts), 0)
+        if len(names) > room:
+            self.cut_short.append(folder)
         self._mounts[folder] = Kind.EMPTY
-        for entry in entries:
-            if entry.path != str(path):
-                kind = Kind.LINK if entry.is_symlink() else Kind.READ
-                self._mounts.setdefault(Path(entry.path), kind)
-        return True
+        self._rebuilt.add(folder)
+        self._hiding.add(folder)
+        for path in (folder / name for name in names[:room]):
+            # One that cannot be looked at, such as a dead network mount, would fail the start.
+            with contextlib.suppress(OSError):
+                if os.path.islink(path):
+                    self._mounts.setdefault(path, Kind.LINK)
+                elif os.path.exists(path):
+                    self._mounts.setdefault(path, Kind.READ)
+        for path in self._essential:
+            if folder in path.parents:
+                self.keep(path)
 
     def drop_vanished(self) -> bool:
         """Whether something that was to be hidden has gone meanwhile, as sockets often do."""
@@ -168,43 +218,84 @@ class View:
             del self._mounts[path]
         return bool(vanished)
 
-    def is_only_covered(self, path: Path) -> bool:
-        return self._mounts.get(real(path)) is Kind.COVER
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[None]:
+        """`exposed` compares with how things were as this block began."""
+        try:
+            for path in self._hiding:
+                if path in self._mounts and self.shows(path.parent):
+                    with contextlib.suppress(FileNotFoundError):
+                        self._originals[path] = os.open(path, os.O_PATH)
+            yield
+        finally:
+            while self._originals:
+                os.close(self._originals.popitem()[1])
 
     def exposed(self) -> Path | None:
         """A hidden path whose secret has been replaced from outside, and so can now be read."""
-        for path, original in self._covered.items():
+        for path, original in self._originals.items():
             with contextlib.suppress(OSError):
                 if not os.path.samestat(os.stat(path), os.fstat(original)):
                     return path
-        for path in self._watched:
-            if os.path.exists(path) and self.shows(real(path)):
+        for path in self._hidden:
+            if os.path.exists(path) and self.shows(real(path)) and is_reachable(real(path)):
                 return path
         return None
 
-    def arguments(self, empty_file: Callable[[], int]) -> Iterator[str]:
-        """For bubblewrap. `empty_file` gives a new descriptor that has nothing to read."""
-        parents_first = sorted(self._mounts.items(), key=lambda mount: mount[0].parts)
-        for path, kind in parents_first:
-            name = str(path)
-            if kind is Kind.READ:
-                yield from ("--ro-bind-try", name, name)
-            elif kind is Kind.WRITE:
-                yield from ("--bind", name, name)
-            elif kind is Kind.LINK:
-                with contextlib.suppress(FileNotFoundError):
+    def plain_entries(self) -> dict[Path, list[str]]:
+        """By rebuilt folder, the entries that can be added once the sandbox has started."""
+        special = {path for path, kind in self._mounts.items() if kind is not Kind.READ}
+        special = {path for path in special if self._mounts[path] is not Kind.LINK}
+        special |= {*self._essential, *self._sources}
+        special |= {path for path in self._mounts if path.parent not in self._rebuilt}
+        needed = {each for path in special for each in (path, *path.parents)}
+        entries: dict[Path, list[str]] = {}
+        for path in self._mounts:
+            if path not in needed and path.parent != _ROOT:
+                entries.setdefault(path.parent, []).append(path.name)
+        return entries
+
+    def arguments(
+        self, file_with: Callable[[bytes], int], left_out: dict[Path, list[str]]
+    ) -> Iterator[str]:
+        """For bubblewrap. `file_with` gives a new descriptor from which that can be read."""
+        later = {folder / name for folder, names in left_out.items() for name in names}
+        parents_first = sorted(self._mounts.keys() - later, key=lambda path: path.parts)
+        for path in parents_first:
+            yield from self._arguments_for(path, file_with)
+        for folder in left_out:
+            yield from ("--ro-bind", str(folder), str(original_of(folder, left_out)))
+
+    def _arguments_for(self, path: Path, file_with: Callable[[bytes], int]) -> Iterator[str]:
+        kind, name = self._mounts[path], str(path)
+        source = str(self._sources.get(path, path))
+        if kind is Kind.READ:
+            yield from ("--ro-bind-try", source, name)
+        elif kind is Kind.WRITE:
+            yield from ("--bind", source, name)
+        elif kind is Kind.LINK:
+            with contextlib.suppress(FileNotFoundError):
+                if not self.shows(path.parent):
                     yield from ("--symlink", os.readlink(path), name)
-            elif kind is Kind.SYSTEM:
-                yield from (f"--{path.name}", name)
-            elif kind is Kind.SCRATCH:
-                yield from ("--perms", "0700", "--tmpfs", name)
-            elif kind is Kind.EMPTY:
-                yield from ("--tmpfs", name)
-            elif os.path.isfile(path):
-                yield from ("--ro-bind-data", str(empty_file()), name)
-            else:
-                yield from ("--ro-bind", os.devnull, name)
-        # Only now, since the mounts inside these needed a place to be made.
-        for path, kind in parents_first:
+        elif kind is Kind.SYSTEM:
+            yield from (f"--{path.name}", name)
+        elif kind is Kind.SCRATCH:
+            yield from ("--perms", "0700", "--tmpfs", name)
+        elif kind is Kind.EMPTY:
+            # bubblewrap's own root is an empty folder already.
+            yield from ("--tmpfs", name) if path != _ROOT else ()
+        elif os.path.isfile(path):
+            yield from ("--ro-bind-data", str(file_with(self._contents.get(path, b""))), name)
+        else:
+            yield from ("--ro-bind", os.devnull, name)
+
+    def last_arguments(self) -> Iterator[str]:
+        """These come after all others, which need a place to make their mounts."""
+        for path, kind in self._mounts.items():
             if kind is Kind.EMPTY:
                 yield from ("--remount-ro", str(path))
+
+
+def original_of(folder: Path, folders: Iterable[Path]) -> Path:
+    """Where the real folder is shown while its entries are added. No command runs until then."""
+    return OWN_FOLDER / "originals" / str(list(folders).index(folder))

@@ -16,7 +16,7 @@ from omnigraph_credd.wire.errors import RESTART, CredError
 @operation(messages.Hello, audited=False)
 async def hello(call: Call, request: messages.Hello) -> messages.HelloReply:
     services = call.services
-    outdated = services.install.how_outdated(request.version)
+    outdated = services.install.how_outdated(request.version, call.session.peer.pid)
     if outdated is None:
         return {"is_stopping": False}
     unstored = services.grants.why_unstored()

@@ -13,7 +13,7 @@ from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.credentials import for_exec
 from omnigraph_credd.credentials.finder import packed
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.leases import hiding, log_file, opening
+from omnigraph_credd.leases import hiding, log_file, opening, presets
 from omnigraph_credd.leases.lease import GrantedLease, scope_fields
 from omnigraph_credd.leases.resumable import ResumableLeases
 from omnigraph_credd.wire import messages
@@ -119,6 +119,19 @@ async def lease_judge(call: Call, request: messages.LeaseJudge) -> messages.Leas
 async def lease_refused(call: Call, request: messages.LeaseRefused) -> messages.Empty:
     _own_lease(call).note_refusal(request)
     return {}
+
+
+@operation(messages.LeaseHost, audited=False)
+async def lease_host(call: Call, request: messages.LeaseHost) -> messages.Empty:
+    _own_lease(call).note_host(request.host, request.reason)
+    return {}
+
+
+@operation(messages.Preset, audited=False, reply_may_be_long=True)
+async def preset(call: Call, request: messages.Preset) -> messages.PresetReply:
+    services, caller = call.services, call.caller
+    config = await services.loader.load_operator(caller)
+    return await presets.described(request.name, config, services.home, services.finder, caller)
 
 
 @operation(messages.LeaseCredential, audited=False)

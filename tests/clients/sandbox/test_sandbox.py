@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import trustme
 
-from omnigraph_cred.sandbox import bubblewrap, first_process
+from omnigraph_cred.sandbox import failures, first_process
 from tests.support.home import BIN, ROOT, URL, Home, need, write
 from tests.support.keychain import Keychain
 from tests.support.lease import REAL, Agent, home_outside_tmp
@@ -394,7 +394,7 @@ def test_where_user_namespaces_are_forbidden_nothing_runs_and_no_branch_is_made(
 )
 def test_each_cause_of_failure_has_its_own_fix(tmp_path, said, path, value, fix):
     write(tmp_path / path, value)
-    error = bubblewrap.start_failure(f"bwrap: {said}\n", tmp_path)
+    error = failures.start_failure(f"bwrap: {said}\n", tmp_path)
     assert said in error.message and fix in error.hint
 
 

@@ -1,0 +1,124 @@
+"""The git repository that a command works in: where its data lies, and what its config says.
+
+An earlier command may have written the `.git` that is found here. So data that lies elsewhere is
+believed to be this checkout's only if it points back at the checkout.
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from omnigraph_cred.sandbox.paths import real
+
+_GIT_SECONDS = 10
+_LONGEST_PATH = 4096
+
+
+class Setting(NamedTuple):
+    file: str
+    """Empty if it comes from a variable."""
+    name: str
+    value: str
+
+
+class GitConfig:
+    def __init__(self, git: str | None, folder: Path) -> None:
+        """As git has it in `folder`. It is empty if there is no `git`, or git fails."""
+        self.settings = list(_settings(git, folder)) if git else []
+
+    def get(self, name: str) -> str | None:
+        return next((each.value for each in reversed(self.settings) if each.name == name), None)
+
+    @property
+    def signs_commits(self) -> bool:
+        value = self.get("commit.gpgsign") or "false"
+        return value.lower() not in ("false", "no", "off", "0")
+
+    def identity(self) -> str:
+        """A config file with the user's name and email, and nothing else."""
+        values = {key: self.get(f"user.{key}") for key in ("name", "email")}
+        lines = (f'\t{key} = "{_escaped(value)}"\n' for key, value in values.items() if value)
+        return "[user]\n" + "".join(lines)
+
+
+def _escaped(value: str) -> str:
+    return value.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+
+
+def _settings(git: str, folder: Path) -> Iterator[Setting]:
+    command = [git, "config", "--list", "--show-origin", "--null"]
+    try:
+        listed = subprocess.run(
+            command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=_GIT_SECONDS
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return
+    fields = os.fsdecode(listed).split("\0")
+    for origin, setting in zip(fields[::2], fields[1::2], strict=False):
+        name, has_value, value = setting.partition("\n")
+        file = origin.removeprefix("file:") if origin.startswith("file:") else ""
+        yield Setting(file, name, value if has_value else "true")
+
+
+@dataclass(frozen=True, slots=True)
+class Repository:
+    top: Path
+    own_data: Path
+    """This worktree's HEAD and index."""
+    data: Path
+    """What all its worktrees share. Most often the two are one folder, `.git`."""
+    config: GitConfig
+
+    @classmethod
+    def around(cls, folder: Path, config: GitConfig) -> Repository | None:
+        for top in (folder, *folder.parents):
+            own_data = _named_in(top / ".git", "gitdir: ") or real(top / ".git")
+            if os.path.isfile(own_data / "HEAD"):
+                return cls(top, own_data, _named_in(own_data / "commondir") or own_data, config)
+        return None
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether the data is this checkout's own, a linked worktree's or a submodule's."""
+        if not os.path.isdir(self.data / "objects"):
+            return False
+        if self.own_data != self.data:
+            is_listed = self.own_data.parent == self.data / "worktrees"
+            return is_listed and _named_in(self.own_data / "gitdir") == self.top / ".git"
+        worktree = self.config.get("core.worktree")
+        is_submodule = worktree is not None and real(self.data / worktree) == self.top
+        return is_submodule or self.data == self.top / ".git"
+
+    def other_worktrees(self) -> dict[Path, Path]:
+        """Where each one's data lies, by its `.git`."""
+        folders = (path.parent for path in self.data.glob("worktrees/*/gitdir"))
+        others = (folder for folder in folders if folder != self.own_data)
+        return {_named_in(folder / "gitdir") or folder: folder for folder in others}
+
+    def named_by_config(self) -> dict[Path, bytes | None]:
+        """The hooks' folder and each included file, with what a placeholder for it would hold."""
+        named: dict[Path, bytes | None] = {}
+        for file, name, value in self.config.settings:
+            path = os.path.expanduser(value)
+            if name == "core.hookspath":
+                named[self.top / path] = None
+            elif name.partition(".")[0] in ("include", "includeif") and name.endswith(".path"):
+                named[(self.top / file).parent / path] = b""
+        return named
+
+
+def _named_in(file: Path, prefix: str = "") -> Path | None:
+    """The path that one of git's small files holds."""
+    try:
+        if not file.is_file():
+            return None
+        with file.open("rb") as opened:
+            text = os.fsdecode(opened.read(_LONGEST_PATH)).rstrip("\r\n")
+        return real(file.parent / text.removeprefix(prefix)) if text.startswith(prefix) else None
+    except (OSError, ValueError):
+        return None

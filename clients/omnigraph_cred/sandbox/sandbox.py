@@ -1,0 +1,147 @@
+"""A sandbox from its plan to its end. If any part of it cannot be set up, nothing is run."""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from omnigraph_cred.sandbox import failures, notes, plan, protected_paths, syscalls
+from omnigraph_cred.sandbox.bubblewrap import Bubblewrap, NotReady, Orders
+from omnigraph_cred.sandbox.layout import Layout, TrustedPrograms
+from omnigraph_cred.sandbox.placeholders import Placeholders
+from omnigraph_cred.sandbox.protection import Protection
+from omnigraph_cred.sandbox.run_unasked import Survey
+from omnigraph_cred.sandbox.system_files import ResolverCopy
+from omnigraph_cred.sandbox.view import Kind
+from omnigraph_credd.wire.address import make_private_folder
+from omnigraph_credd.wire.errors import CredError
+
+NO_UNIX_SOCKETS = (
+    "programs in the sandbox cannot open Unix sockets: "
+    "before Linux 6.12, nothing else hides this session's display or bus"
+)
+# Up to this many entries, bubblewrap mounts them sooner than the mounter can start.
+_FEW_ENTRIES = 80
+
+
+def check_installed() -> None:
+    if sys.platform != "linux":
+        problem = "the sandbox needs Linux"
+        raise failures.unusable(problem, "run the command in a Linux virtual machine")
+    if shutil.which("bwrap") is None:
+        raise failures.not_installed()
+
+
+class Sandbox:
+    def __init__(self, layout: Layout, survey: Survey) -> None:
+        check_installed()
+        bus_is_on_tcp = any(kind.endswith("tcp") for kind, _ in protected_paths.bus_addresses())
+        if bus_is_on_tcp and not layout.has_own_network:
+            problem = "the session bus listens on TCP, where the sandbox cannot hide it"
+            raise failures.unusable(problem, "use a session whose bus is on a Unix socket")
+        self._layout = layout
+        self.view = plan.opened_view(layout)
+        plan.hide_secrets(layout, self.view)
+        self.protection = Protection(layout, self.view, survey) if layout.is_closed else None
+        program = TrustedPrograms(layout).find("bwrap")
+        if program is None:
+            raise failures.not_installed()
+        self._program = program
+        # Abstract sockets belong to a network.
+        self.forbids_unix_sockets = (
+            not layout.has_own_network and syscalls.must_forbid_unix_sockets()
+        )
+
+    def warnings(self) -> Iterator[str]:
+        yield from notes.warnings(self._layout, self.view)
+        if self.forbids_unix_sockets:
+            yield NO_UNIX_SOCKETS
+
+    @contextlib.contextmanager
+    def prepared(self, orders: Orders) -> Iterator[Bubblewrap]:
+        """All is set up, and the command waits for `run`."""
+        with Placeholders() as self._placeholders, contextlib.ExitStack() as stack:
+            if self._layout.own_home:
+                make_private_folder(str(self._layout.own_home))
+            for path, kind in self.view.missing.items():
+                self._placeholders.ensure(path, b"" if kind is Kind.COVER else None)
+            self._resolver = ResolverCopy(self.view, stack)
+            stack.enter_context(self.view.watched())
+            try:
+                self._running = stack.enter_context(self._started(orders))
+                if self.protection:
+                    there = self.protection.present(self.protection.paths, self._placeholders)
+                    self._running.protect(there, self.protection.folders_above())
+            except NotReady as failure:
+                raise failures.start_failure(str(failure)) from None
+            yield self._running
+
+    def _started(self, orders: Orders) -> Bubblewrap:
+        rules = list(
+            syscalls.rules(
+                forbid_unix_sockets=self.forbids_unix_sockets,
+                forbid_namespaces=self._layout.is_closed,
+            )
+        )
+        may_use_mounter = True
+        while True:
+            left_out = self.view.plain_entries() if may_use_mounter else {}
+            if sum(map(len, left_out.values())) <= _FEW_ENTRIES:
+                left_out = {}
+            running = Bubblewrap(self._program, self.view, orders)
+            try:
+                running.start(self._layout.folder, rules, left_out)
+                return running
+            except BaseException as error:
+                running.close()
+                if not isinstance(error, NotReady):
+                    raise
+                # bubblewrap cannot cover what is no longer there.
+                if not self.view.drop_vanished():
+                    if not left_out:
+                        raise
+                    may_use_mounter = False
+
+    def keep_up(self) -> None:
+        """Follows what is changed from outside. Raises if the command has to be stopped."""
+        exposed = self.view.exposed()
+        if exposed:
+            raise no_longer_hidden(exposed)
+        self._resolver.refresh()
+        if self.protection:
+            self._protect_again(self.protection)
+
+    def _protect_again(self, protection: Protection) -> None:
+        """A file may go again before it is mounted, so a failure counts only if it repeats."""
+        for attempts_left in (2, 1, 0):
+            lost = protection.present(protection.lost(self._running.root), self._placeholders)
+            try:
+                self._running.protect(lost)
+                return
+            except NotReady as failure:
+                if not attempts_left:
+                    message = f"the command was stopped: {lost[0]} was replaced; {failure}"
+                    raise CredError("untrusted", message, "read it, and run again") from None
+
+
+def no_longer_hidden(path: Path) -> CredError:
+    return CredError(
+        "untrusted",
+        f"the command was stopped: {path} was replaced, and was no longer hidden",
+        "run it again; keep secrets out of the folders that it may write",
+    )
+
+
+def survey_of(layout: Layout) -> Survey:
+    named = layout.repository.named_by_config() if layout.repository else {}
+    return Survey(layout.changeable, named)
+
+
+def try_out_here() -> Sandbox:
+    """For `doctor`. Raises if no sandbox can start on this machine."""
+    sandbox = Sandbox(Layout(folder=Path("/")), Survey([], []))
+    with sandbox.prepared(Orders()):
+        return sandbox
