@@ -12,6 +12,8 @@ CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/omnigraph-credd-tests
 OMNIGRAPH := $(CACHE)/omnigraph-$(OMNIGRAPH_VERSION)
 KEYCLOAK_VERSION := 26.7.3
 KEYCLOAK := $(CACHE)/keycloak-$(KEYCLOAK_VERSION)
+AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.358 @openai/codex@0.177.3 opencode-ai@1.19.5
+AGENTS := $(CACHE)/coding-agents
 
 .PHONY: demo test interop compat lowest newest lint mutate bench soak man picture clean
 
@@ -26,7 +28,8 @@ test: $(VENV)/.tools $(OIDC)
 interop: $(VENV)/.tools $(MCP_CLIENTS)
 	sh tests/interop/install-omnigraph $(OMNIGRAPH_VERSION) "$(OMNIGRAPH)"
 	sh tests/interop/install-keycloak $(KEYCLOAK_VERSION) "$(KEYCLOAK)"
-	OMNIGRAPH_INTEROP_BIN="$(OMNIGRAPH)/bin" KEYCLOAK_HOME="$(KEYCLOAK)" \
+	sh tests/interop/install-agents "$(AGENTS)" $(AGENT_PACKAGES)
+	OMNIGRAPH_INTEROP_BIN="$(OMNIGRAPH)/bin" KEYCLOAK_HOME="$(KEYCLOAK)" CODING_AGENTS="$(AGENTS)" \
 	  $(BIN)/python -m pytest -q -n 2 --dist loadfile tests/interop $(ARGS)
 
 # The releases come from git, so this needs the whole history.

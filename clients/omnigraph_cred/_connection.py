@@ -49,8 +49,8 @@ def _cannot_connect(path: str, error: OSError) -> CredError:
     message, hint = f"cannot connect to {path}: {error.strerror}", owners.ownership_hint(path)
     is_forbidden = error.errno in (errno.EPERM, errno.EACCES, errno.EAFNOSUPPORT)
     if is_forbidden and not hint and confinement.is_confined():
-        message, hint = f"{message}; a sandbox keeps this program from it", confinement.RUN_OUTSIDE
-    elif error.errno in (errno.EMFILE, errno.ENFILE):
+        return confinement.kept_from(message)
+    if error.errno in (errno.EMFILE, errno.ENFILE):
         hint = "check the limits on open files, and try again"
     hint = hint or "check OMNIGRAPH_HOME, and the owner of that path"
     return CredError("unavailable", message, hint)

@@ -53,22 +53,28 @@ def start_anyway(home: str, path: str, connect: Callable[[str], socket | None]) 
                 return sock
             failure = _spawn(home, path)
     except OSError as error:
-        if error.errno in (errno.EROFS, errno.EPERM) and confinement.is_confined():
-            message = f"no daemon is running, and a sandbox keeps {home} closed: {error.strerror}"
-            raise CredError("unavailable", message, confinement.RUN_OUTSIDE) from None
-        raise CredError(
+        failure = CredError(
             "unavailable",
             f"cannot start the daemon for {home}: {error.strerror}",
             owners.ownership_hint(home)
             or "check OMNIGRAPH_HOME, its permissions and the free disk space",
-        ) from None
+        )
+        raise _naming_a_sandbox(failure, home) from None
     # Even after a failure: ours may have lost to a daemon that someone else started.
     sock = connect(path)
     if sock:
         return sock
-    raise failure or CredError(
-        "unavailable", "the daemon did not start", "run omnigraph-credd to see why"
-    )
+    unknown = CredError("unavailable", "the daemon did not start", "run omnigraph-credd to see why")
+    raise _naming_a_sandbox(failure or unknown, home)
+
+
+def _naming_a_sandbox(failure: CredError, home: str) -> CredError:
+    """Only the words tell the cause, since the failure may be the daemon's."""
+    causes = map(os.strerror, (errno.EROFS, errno.EPERM, errno.EACCES))
+    is_closed = failure.message.endswith(tuple(causes)) and not owners.ownership_hint(home)
+    if not (is_closed and confinement.is_confined()):
+        return failure
+    return confinement.kept_from(failure.message)
 
 
 def is_idle(home: str) -> bool:

@@ -7,7 +7,7 @@ presets:
     arguments:
       # This option takes every word up to the next option, so it must not be the last.
       - --mcp-config
-      - '{"mcpServers": {"omnigraph": {"command": "omnigraph-cred", "args": ["mcp"]}}}'
+      - '{"mcpServers": {"omnigraph": {"command": "omnigraph-cred", "args": ["mcp"], "alwaysLoad": true}}}'
       - --settings
       - '{"sandbox": {"enabled": false}, "permissions": {"allow": ["mcp__omnigraph"]}}'
     needs_mcp: true
@@ -39,6 +39,7 @@ presets:
       - --config=check_for_update_on_startup=false
       - --config=mcp_servers.omnigraph.command="omnigraph-cred"
       - --config=mcp_servers.omnigraph.args=["mcp"]
+      - --config=mcp_servers.omnigraph.required=true
       - --config=mcp_servers.omnigraph.default_tools_approval_mode="approve"
     needs_mcp: true
     keys:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import _socket
 import os
 
+from omnigraph_credd.wire.errors import CredError
+
 SANDBOX_HOME = "/tmp/omnigraph-lease"
 """A command's OmniGraph home in our own sandbox, whose /tmp is its own."""
-RUN_OUTSIDE = (
-    "run this outside that sandbox, or lend the agent a graph with: omnigraph-cred agent --preset"
-)
 # Once their modules are loaded, every network has these, and they lead nowhere.
 _IN_EVERY_NETWORK = frozenset(
     b"lo tunl0 gre0 gretap0 erspan0 ip_vti0 ip6_vti0 sit0 ip6tnl0 ip6gre0".split()
@@ -49,3 +48,12 @@ def is_cut_off() -> bool:
         return True
     has_outside = has_network(1) or _of_process(1, "comm") == b"bwrap\n"
     return has_network() is False and has_outside
+
+
+def kept_from(failure: str) -> CredError:
+    return CredError(
+        "unavailable",
+        f"{failure}; a sandbox keeps this program from it",
+        "run this outside that sandbox; or start the agent with `omnigraph-cred agent --preset "
+        "NAME`, which lends it a graph",
+    )

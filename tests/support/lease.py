@@ -1,16 +1,19 @@
 """A running `omnigraph-cred agent`, and what its tests need."""
 
+import errno
 import functools
 import json
+import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import httpx
 import pytest
 
-from tests.support.home import Home, need
+from tests.support.home import ROOT, Home, need
 
 REAL = "the-real-token-of-prod"
 # It says where its lease is, and then runs each line of its input.
@@ -45,12 +48,45 @@ def home_outside_tmp(forks=True):
         shutil.rmtree(root)
 
 
+def as_ordinary_user(home, *also_needed, uid=65534):
+    """Root runs a command as `nobody`, with our Python in reach even if that is in root's home."""
+    if os.geteuid():
+        return ()
+    need("setpriv")
+    subprocess.run(["chown", "-R", f"{uid}:{uid}", home.root], check=True)
+    needed = (Path(sys.base_prefix), Path(sys.prefix), ROOT, *map(Path, also_needed))
+    closed = {p for path in needed for p in path.parents if not p.stat().st_mode & 0o001}
+    mounts = [word for folder in sorted(closed) for word in ("--tmpfs", folder)]
+    for path in needed:
+        mounts += [word for folder in reversed(path.parents[:-1]) for word in ("--dir", folder)]
+        mounts += ["--ro-bind", path, path]
+    setpriv = ("setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups")
+    return ("bwrap", "--dev-bind", "/", "/", *mounts, *setpriv)
+
+
+_FILTERED = """
+import os, sys
+from omnigraph_cred.sandbox import syscalls
+from omnigraph_credd.conventions.system import memory_file
+rules = memory_file("rules")
+os.set_inheritable(rules, True)
+syscalls.write_filter([syscalls.Rule(*eval(sys.argv[1]))], rules)
+os.lseek(rules, 0, os.SEEK_SET)
+os.execvp("bwrap", ["bwrap", "--dev-bind", "/", "/", "--seccomp", str(rules), *sys.argv[2:]])
+"""
+
+
+def without_system_call(name, error=errno.ENOSYS, *argument_and_value):
+    """What runs a command as on an older kernel, or in another tool's sandbox."""
+    return sys.executable, "-c", _FILTERED, repr((name, error, *map(int, argument_and_value)))
+
+
 class Agent:
     """The test makes the agent's requests itself, with the agent's URL and token."""
 
-    def __init__(self, home, *flags, graph="prod/kb", sandbox=False, **options):
+    def __init__(self, home, *flags, graph="prod/kb", sandbox=False, under=(), **options):
         flags = (*(["--graph", graph] if graph else []), *flags, *["--no-sandbox"] * (not sandbox))
-        command = ("omnigraph-cred", "agent", *flags, "--", "sh", "-c", OBEYS)
+        command = (*under, "omnigraph-cred", "agent", *flags, "--", "sh", "-c", OBEYS)
         if not sandbox:
             # An agent that is killed at the test's end cannot remove its temporary home.
             options["env"] = {"TMPDIR": home.root, **options.get("env", {})}

@@ -78,9 +78,10 @@ class HostProxy:
             raise Refusal(502, f"{host} cannot be reached") from None
 
     async def _forward(self, exchange: Exchange) -> None:
-        if not exchange.target_as_sent.lower().startswith("http://"):
+        # A whole URL has become its path, and its host has taken the place of `Host`.
+        is_url = exchange.target_as_sent.lower().startswith("http://")
+        if not (is_url and exchange.target.startswith(b"/")):
             raise Refusal(400, "this is a web proxy; send it an http:// URL, or CONNECT")
-        # The URL's own host has taken the place of whatever `Host` said.
         host = _host_in(exchange.values(b"host")[0].decode(), 80)
         route = await self._route_to(host, "http")
         root = str(Endpoint("http", route.host, route.port, ()))

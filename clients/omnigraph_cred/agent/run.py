@@ -115,24 +115,27 @@ class _AgentRun:
         for warning in sandbox.warnings():
             _report.warn(warning)
         # The branch comes second: a sandbox that cannot start should leave none behind.
-        with sandbox.prepared(self._orders()) as prepared:
+        with sandbox.prepared(self._orders(sandbox)) as prepared:
             if self._network:
                 nursery.start_soon(self._network.serve, prepared.listeners)
             await self._announce()
             sandbox.keep_up()
             return await self._run_command(prepared.run)
 
-    def _orders(self) -> Orders:
+    def _orders(self, sandbox: Sandbox) -> Orders:
         lease, terms = self._lease, self._terms
         of_lease = lease.variables()
         files = {
             "config.yaml": lease.opened["config"],
             finding.VARIABLES_FILE: json.dumps(of_lease),
         }
+        if sandbox.protection:
+            placeholders = [*sandbox.protection.placeholders(), *sandbox.view.missing]
+            files |= surroundings.git_files(terms, placeholders)
         return Orders(
             command=terms.command,
             env=surroundings.variables(terms, lease.child_environment(), of_lease),
-            files=files | surroundings.git_identity(terms),
+            files=files,
             seeds=surroundings.seeds(terms),
             ports=self._network.ports if self._network else (),
         )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 from omnigraph_cred.agent.terms import CERTIFICATE_VARIABLES, Terms
 from omnigraph_cred.sandbox import plan, protected_paths, toolchains
@@ -18,7 +19,7 @@ _ALWAYS_PASSED = (
     *CERTIFICATE_VARIABLES,
 )
 _OUR_PROGRAM = "omnigraph-cred"
-_GIT_IDENTITY = "gitconfig"
+_GIT_CONFIG, _GIT_IGNORE = "gitconfig", "gitignore"
 
 
 def variables(
@@ -59,16 +60,21 @@ def _for_own_home(terms: Terms, env: Mapping[str, str]) -> dict[str, str]:
     return own
 
 
-def git_identity(terms: Terms) -> dict[str, str]:
-    """For the lease's own folder. It is written each time, since it depends on the checkout."""
-    return {_GIT_IDENTITY: terms.layout.git.identity()} if terms.preset and terms.layout.git else {}
+def git_files(terms: Terms, placeholders: Iterable[Path]) -> dict[str, str]:
+    """For the lease's own folder. A preset's home only names them, since they change."""
+    git, repository = terms.layout.git, terms.layout.repository
+    return {
+        _GIT_CONFIG: f"[core]\n\texcludesFile = {SANDBOX_HOME}/{_GIT_IGNORE}\n"
+        + (git.identity() if git else ""),
+        _GIT_IGNORE: repository.patterns_for(placeholders) if repository else "",
+    }
 
 
 def seeds(terms: Terms) -> dict[str, str]:
     """By path, the files that a preset's home is given if it lacks them."""
     if terms.preset is None:
         return {}
-    include = f"[include]\n\tpath = {SANDBOX_HOME}/{_GIT_IDENTITY}\n"
+    include = f"[include]\n\tpath = {SANDBOX_HOME}/{_GIT_CONFIG}\n"
     own = terms.preset["home_files"]
     files = own | {".gitconfig": include + own.get(".gitconfig", "")}
     return {str(plan.HOME / name): text for name, text in files.items()}

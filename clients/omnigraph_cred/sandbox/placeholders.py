@@ -1,4 +1,4 @@
-"""Empty files and folders that stand where something must not be made, since a mount needs one.
+"""Harmless files and folders that stand where nothing else may be made, since a mount needs one.
 
 They are real, so they are removed afterwards. Several sandboxes may share one: each holds a shared
 lock on it, and the last removes it. Its date marks it as a placeholder, so that a later sandbox
@@ -16,14 +16,14 @@ from pathlib import Path
 from omnigraph_credd.conventions.system import try_lock
 
 _DATE = 1_000_000_002
-_LONGEST = 8
+_LONGEST = 64
 
 
 def is_placeholder(path: Path) -> bool:
     try:
         found = path.lstat()
         if stat.S_ISDIR(found.st_mode):
-            return found.st_mtime == _DATE and not os.listdir(path)
+            return found.st_mtime == _DATE and all(map(is_placeholder, path.iterdir()))
     except OSError:
         return False
     return found.st_mtime == _DATE and stat.S_ISREG(found.st_mode) and found.st_size <= _LONGEST
@@ -46,13 +46,15 @@ class Placeholders(contextlib.ExitStack[bool | None]):
 
 
 def _make(path: Path, content: bytes | None) -> None:
+    marked = [path, path.parent] if is_placeholder(path.parent) else [path]
     if content is None:
         path.mkdir()
     else:
         # A secret may be written into it later.
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             file.write(content)
-    os.utime(path, (_DATE, _DATE), follow_symlinks=False)
+    for each in marked:
+        os.utime(each, (_DATE, _DATE), follow_symlinks=False)
 
 
 def _let_go(path: Path, descriptor: int) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from omnigraph_cred.sandbox import run_unasked
 from omnigraph_cred.sandbox.layout import Layout
 from omnigraph_cred.sandbox.paths import first_missing, is_within, links_to, real
-from omnigraph_cred.sandbox.placeholders import Placeholders
+from omnigraph_cred.sandbox.placeholders import Placeholders, is_placeholder
 from omnigraph_cred.sandbox.run_unasked import Survey
 from omnigraph_cred.sandbox.view import Kind, View
 
@@ -46,9 +46,17 @@ class Protection:
         for path in paths:
             if path in self._expected:
                 placeholders.ensure(path, self._expected[path])
+            if path.name == ".opencode" and not path.is_symlink():
+                for name, content in run_unasked.IN_OPENCODE.items():
+                    placeholders.ensure(path / name, content)
             if os.path.lexists(path):
                 there.append(path)
         return there
+
+    def placeholders(self) -> list[Path]:
+        """Those that there will be."""
+        expected = (path for path in self.paths if path in self._expected)
+        return [path for path in expected if is_placeholder(path) or not os.path.lexists(path)]
 
     def lost(self, root: int) -> list[Path]:
         """`root` is a descriptor of the sandbox's root."""
@@ -68,7 +76,7 @@ def _expected(layout: Layout, survey: Survey) -> dict[Path, bytes | None]:
     wanted: dict[Path, bytes | None] = {}
     repositories = (real(path) for path in layout.writable if os.path.lexists(path / ".git"))
     for folder in (layout.folder, *repositories):
-        wanted |= dict.fromkeys(folder / name for name in run_unasked.IN_CHECKOUT)
+        wanted |= {folder / name: content for name, content in run_unasked.IN_CHECKOUT.items()}
         if not os.path.lexists(folder / ".git" / "HEAD"):
             wanted[folder / ".git"] = None
     for folder in survey.git_data:

@@ -7,8 +7,9 @@ believed to be this checkout's only if it points back at the checkout.
 from __future__ import annotations
 
 import os
+import re
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -40,7 +41,7 @@ class GitConfig:
         return value.lower() not in ("false", "no", "off", "0")
 
     def identity(self) -> str:
-        """A config file with the user's name and email, and nothing else."""
+        """The section of a config file that has the user's name and email."""
         values = {key: self.get(f"user.{key}") for key in ("name", "email")}
         lines = (f'\t{key} = "{_escaped(value)}"\n' for key, value in values.items() if value)
         return "[user]\n" + "".join(lines)
@@ -99,6 +100,12 @@ class Repository:
         folders = (path.parent for path in self.data.glob("worktrees/*/gitdir"))
         others = (folder for folder in folders if folder != self.own_data)
         return {_named_in(folder / "gitdir") or folder: folder for folder in others}
+
+    def patterns_for(self, paths: Iterable[Path]) -> str:
+        """A file of patterns with which git ignores just these."""
+        inside = (str(path.relative_to(self.top)) for path in paths if self.top in path.parents)
+        escaped = (re.sub(r"[\\*?\[ ]", r"\\\g<0>", path) for path in inside)
+        return "".join(f"/{pattern}\n" for pattern in escaped if "\n" not in pattern)
 
     def named_by_config(self) -> dict[Path, bytes | None]:
         """The hooks' folder and each included file, with what a placeholder for it would hold."""

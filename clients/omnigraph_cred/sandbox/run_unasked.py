@@ -13,10 +13,15 @@ from pathlib import Path
 from omnigraph_cred.sandbox.paths import is_within, links_to, real
 from omnigraph_cred.sandbox.placeholders import is_placeholder
 
-IN_CHECKOUT = (
-    *(".envrc", ".mcp.json", "omnigraph.yaml", ".vscode", ".idea", ".zed"),
-    *(".claude", ".codex", ".cursor", ".gemini", ".opencode", "opencode.json", "opencode.jsonc"),
-)
+# Each name has what a placeholder for it holds. None stands for a folder, which git does not list.
+IN_CHECKOUT: dict[str, bytes | None] = {
+    **dict.fromkeys((".envrc", ".mcp.json", "omnigraph.yaml", ".vscode", ".idea", ".zed")),
+    **dict.fromkeys((".claude", ".codex", ".cursor", ".gemini", ".opencode")),
+    # opencode would fail on a folder, and would add this key to a file that lacks it.
+    **dict.fromkeys(
+        ("opencode.json", "opencode.jsonc"), b'{"$schema": "https://opencode.ai/config.json"}\n'
+    ),
+}
 IN_GIT_DATA: dict[str, bytes | None] = {
     "hooks": None,
     "config": b"",
@@ -24,12 +29,14 @@ IN_GIT_DATA: dict[str, bytes | None] = {
     # It can send git to another folder for its config and hooks. Git fails on an empty one.
     "commondir": b"./\n",
 }
-"""Each with what a placeholder for it holds. None stands for a folder."""
+# opencode fails unless its folder has this file, or can be given it.
+IN_OPENCODE = {".gitignore": b".gitignore\n"}
 MOST_FOLDERS = 20_000
 
 # These run only where a person has set their tool up, so a new one does no harm.
 _IF_SET_UP = (".husky", ".pre-commit-config.yaml", "lefthook.yml", ".lefthook.yml", ".devcontainer")
 _NAMES = frozenset((*IN_CHECKOUT, *_IF_SET_UP))
+_HARMLESS = IN_CHECKOUT | IN_GIT_DATA | IN_OPENCODE
 _BULK = ("node_modules", "__pycache__")
 _BULK_OF_GIT = ("objects", "refs", "logs", "lfs", "rr-cache")
 
@@ -112,7 +119,7 @@ def _state_of(path: Path) -> tuple[int, ...] | None:
     """No program can set the time of a file's last change, as it can that of the last write."""
     try:
         found = path.lstat()
-        if is_placeholder(path) and path.read_bytes() == (IN_GIT_DATA.get(path.name) or b""):
+        if is_placeholder(path) and path.read_bytes() == (_HARMLESS.get(path.name) or b""):
             return None
     except OSError:
         return None

@@ -11,6 +11,7 @@ from pathlib import Path
 from omnigraph_cred.sandbox import failures, notes, plan, protected_paths, syscalls
 from omnigraph_cred.sandbox.bubblewrap import Bubblewrap, NotReady, Orders
 from omnigraph_cred.sandbox.layout import Layout, TrustedPrograms
+from omnigraph_cred.sandbox.paths import is_within
 from omnigraph_cred.sandbox.placeholders import Placeholders
 from omnigraph_cred.sandbox.protection import Protection
 from omnigraph_cred.sandbox.run_unasked import Survey
@@ -137,7 +138,9 @@ def no_longer_hidden(path: Path) -> CredError:
 
 def survey_of(layout: Layout) -> Survey:
     named = layout.repository.named_by_config() if layout.repository else {}
-    return Survey(layout.changeable, named)
+    paths = layout.changeable
+    outermost = [path for path in paths if not is_within(path.parent, paths)]
+    return Survey(outermost, named)
 
 
 def try_out_here() -> Sandbox:

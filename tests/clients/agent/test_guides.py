@@ -21,13 +21,12 @@ def home(upstream):
 
 def test_the_recipe_for_a_coding_agent(home, upstream):
     write(home.user / ".ssh" / "id", "a private key")
-    script = (
-        'touch "$CLAUDE_CONFIG_DIR/state" edited; cat ~/.ssh/id; omnigraph-cred mutate add_person'
-    )
+    script = f"touch ~/state edited; cat {home.user}/.ssh/id; omnigraph-cred mutate add_person; env"
     write(home.root / "bin" / "claude", f"#!/bin/sh\n{script}\n", 0o700)
-    done = home.run("bash", "-ec", blocks("agents.md", "A coding agent", "sh"))
+    done = home.run("bash", "-ec", blocks("agents.md", "A coding agent", "sh"), input="the-key\n")
     assert done.returncode == 0 and "a private key" not in done.stdout, done.stderr
-    assert (home.user / "agent-state" / "state").exists() and (home.cwd / "edited").exists()
+    assert "ANTHROPIC_API_KEY=omnigraph-stand-in" in done.stdout and "  pypi.org" in done.stdout
+    assert (home.path / "homes" / "claude" / "state").exists() and (home.cwd / "edited").exists()
     assert upstream.commits[0]["graph_branch"] == "triage"
 
 

@@ -5,15 +5,10 @@ import json
 import pytest
 
 from tests.support.home import wait_for, write
-from tests.support.lease import REAL, Agent, home_outside_tmp
+from tests.support.lease import REAL, Agent
 
 LENT = ("agent", "--graph", "prod/kb")
 ESCAPES = "#!/bin/sh\ntouch ~/escaped\n"
-
-
-@pytest.fixture
-def home():
-    yield from home_outside_tmp()
 
 
 def with_token_from(home, source):

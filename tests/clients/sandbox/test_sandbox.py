@@ -4,7 +4,6 @@ import json
 import os
 import shlex
 import socket
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -15,15 +14,10 @@ import trustme
 from omnigraph_cred.sandbox import failures, first_process
 from tests.support.home import BIN, ROOT, URL, Home, need, write
 from tests.support.keychain import Keychain
-from tests.support.lease import REAL, Agent, home_outside_tmp
+from tests.support.lease import REAL, Agent, as_ordinary_user, without_system_call
 
 CURIOUS = ROOT / "tests" / "support" / "curious.py"
 LENT = ("agent", "--graph", "prod/kb")
-
-
-@pytest.fixture
-def home(request):
-    yield from home_outside_tmp(forks=not request.node.get_closest_marker("afresh"))
 
 
 @pytest.fixture
@@ -34,12 +28,6 @@ def bus(home, monkeypatch):
     keychain = Keychain(user_home=home.user)
     yield keychain
     keychain.close()
-
-
-@pytest.fixture
-def confine(home):
-    home.login(token=REAL)
-    return lambda *flags, **options: Agent(home, *flags, sandbox=True, **options)
 
 
 @pytest.mark.afresh
@@ -198,33 +186,6 @@ def test_hiding_the_whole_home_leaves_the_checkout_in_it(home, confine):
     assert agent.run(f"cat readme && touch new && ! test -e {private}") == (0, "seen")
 
 
-def names_token_file(home, path):
-    auth = {"bearer": {"token": {"file": str(path)}}}
-    write(
-        home.path / "credd.yaml", json.dumps({"servers": {"b": {"url": "https://b", "auth": auth}}})
-    )
-    return path
-
-
-@pytest.mark.parametrize("exists", [True, False])
-def test_a_secret_that_is_rotated_or_made_later_stays_hidden(home, confine, exists):
-    path = names_token_file(home, home.user / "secrets" / "token")
-    if exists:
-        write(path, "old")
-    agent = confine()
-    write(home.root / "next", "new").replace(write(path, ""))
-    assert "No such file" in agent.run(f"cat {path}")[1]
-
-
-def test_the_command_is_stopped_if_a_secret_in_a_writable_folder_is_replaced(home, confine):
-    path = write(names_token_file(home, home.cwd / "token"), "old")
-    agent = confine()
-    write(path, "changed in place")
-    assert agent.run("cat token") == (0, "") and agent.run("mv token x")[0] == 1
-    write(home.root / "next", "new").replace(path)
-    assert agent.process.wait(30) == 4 and f"{path} was replaced" in agent.finish()
-
-
 CONNECT = (
     "import socket, sys; socket.socket(socket.AF_UNIX).connect(sys.argv[1].replace('@', chr(0)))"
 )
@@ -274,25 +235,12 @@ def test_other_sockets_are_hidden_unless_they_are_in_a_writable_folder(home, con
     assert agent.run("find /run -type s") == (0, "")
 
 
-# Runs a command as on a kernel that has no Landlock.
-OLD_KERNEL = """
-import errno, os, sys
-from omnigraph_cred.sandbox import syscalls
-from omnigraph_credd.conventions.system import memory_file
-rules = memory_file("rules")
-os.set_inheritable(rules, True)
-syscalls.write_filter([syscalls.Rule("landlock_create_ruleset", errno.ENOSYS)], rules)
-os.lseek(rules, 0, os.SEEK_SET)
-os.execvp("bwrap", ["bwrap", "--dev-bind", "/", "/", "--seccomp", str(rules), *sys.argv[1:]])
-"""
-
-
 @pytest.mark.parametrize("has_landlock", [True, False])
 def test_a_bus_at_an_abstract_address_is_out_of_reach(home, has_landlock):
     home.login()
     name = f"{home.root}/bus"
     env = {"DBUS_SESSION_BUS_ADDRESS": f"unix:abstract={name},guid=0"}
-    kernel = () if has_landlock else (sys.executable, "-c", OLD_KERNEL)
+    kernel = () if has_landlock else without_system_call("landlock_create_ruleset")
     with listening(f"@{name}"):
         done = home.run(
             *kernel, "omnigraph-cred", *LENT, "sh", "-c", connecting(f"@{name}"), env=env
@@ -396,22 +344,6 @@ def test_each_cause_of_failure_has_its_own_fix(tmp_path, said, path, value, fix)
     write(tmp_path / path, value)
     error = failures.start_failure(f"bwrap: {said}\n", tmp_path)
     assert said in error.message and fix in error.hint
-
-
-def as_ordinary_user(home):
-    """Root runs a command as `nobody`, with our Python in reach even if that is in root's home."""
-    if os.geteuid():
-        return ()
-    need("setpriv")
-    subprocess.run(["chown", "-R", "65534:65534", home.root], check=True)
-    needed = (Path(sys.base_prefix), Path(sys.prefix), ROOT)
-    closed = {p for path in needed for p in path.parents if not p.stat().st_mode & 0o001}
-    mounts = [word for folder in sorted(closed) for word in ("--tmpfs", folder)]
-    for path in needed:
-        mounts += [word for folder in reversed(path.parents[:-1]) for word in ("--dir", folder)]
-        mounts += ["--ro-bind", path, path]
-    setpriv = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
-    return ("bwrap", "--dev-bind", "/", "/", *mounts, *setpriv)
 
 
 def test_it_works_for_a_user_who_is_not_root_and_cannot_be_traced_by_them(home, upstream):

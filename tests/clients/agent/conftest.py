@@ -1,0 +1,1 @@
+from tests.support.sandbox import confine, home, strict  # noqa: F401
