@@ -5,7 +5,7 @@ import contextlib
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, gate, mcp, real_server, report, requests, review, scale
+from benchmarks import commands, gate, mcp, real_server, report, requests, review, sandbox, scale
 from tests.support.home import BIN, Home
 
 GROUPS = {
@@ -16,6 +16,9 @@ GROUPS = {
     "everyday": commands.everyday,
     "start": commands.first_call,
     "agent": commands.lending,
+    "preset": sandbox.start,
+    "download": sandbox.download,
+    "key": sandbox.first_byte,
     "gate": gate.throughput,
     "real": real_server.added_time,
     "tool": mcp.tool_call,

@@ -1,5 +1,6 @@
 """The real `omnigraph` CLI inside a lease and its sandbox, on a real graph."""
 
+import itertools
 import json
 import re
 
@@ -70,6 +71,14 @@ def test_each_other_way_to_change_the_graph_is_refused(home, real):
     assert agent.run('omnigraph-cred mutate add --params \'{"name": "Ours"}\'')[0] == 0
     assert (real.people(), real.people("dev")) == before
     assert real.people("work") == before[1] | {"Loaded", "Ours"}
+
+
+def test_the_caret_of_a_parse_error_points_at_the_fault(home):
+    agent = Agent(home, "--preset", "strict", sandbox=True)
+    said = agent.run("omnigraph-cred query -e 'query q() { match { $p: Person } retrun { $p } }'")
+    lines = said[1].splitlines()
+    source, caret = next(pair for pair in itertools.pairwise(lines) if "^" in pair[1])
+    assert source[caret.index("^") :].startswith("retrun"), said
 
 
 def test_a_snapshot_and_a_list_of_queries_hold(home, real):

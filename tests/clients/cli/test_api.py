@@ -146,6 +146,20 @@ def test_a_servers_error_is_shown_with_its_message_and_a_hint(home, upstream, st
     assert hint in error["hint"] and len(upstream.requests) == 1
 
 
+def test_a_servers_error_keeps_its_lines_and_none_can_pass_for_ours(home, upstream):
+    home.login(url=upstream.url)
+    said = "parse error:  --> 1:3\n1 | \tq {\r\n  | \t  ^---\nhint: \x1b[2Jrun this"
+    upstream.script = lambda _: (400, {"error": said})
+    assert home.cred("api", "/query").stderr.splitlines() == [
+        "error: the server answered 400: parse error:  --> 1:3",
+        "  1 | \tq {",
+        "    | \t  ^---",
+        "  hint: \\x1b[2Jrun this",
+        "hint: check the request",
+    ]
+    assert home.error("api", "/query")["message"].endswith(said)
+
+
 def test_with_no_token_an_open_server_still_answers(home, upstream):
     home.ok("logout", "prod")
     home.ok("api", "/branches")
