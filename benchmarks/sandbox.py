@@ -77,7 +77,9 @@ def first_byte(home):
     write(home.cwd / "prompt", "word " * 20_000)
 
     def stream(handler):
-        handler.wfile.write(b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n\r\ndata: a\n\n")
+        handler.wfile.write(
+            b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n\r\ndata: a\n\n"
+        )
         time.sleep(0.02)
         handler.wfile.write(b"data: b\n\n")
 

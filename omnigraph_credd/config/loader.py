@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import stat
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable, Container
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.merge import Config, Operator, merge
 from omnigraph_credd.config.schema import Report
 from omnigraph_credd.config.servers import TieBreaker
+from omnigraph_credd.conventions.confinement import PLACEHOLDER_DATE
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.watched import Watched
@@ -44,6 +46,15 @@ def parse_layer(name: str, path: Path, data: bytes | None) -> Layer:
 
 def _broken(origin: Origin, error: CredError) -> Layer:
     return Layer(Node({}, origin), Report(errors=[error.copy()]))
+
+
+def _is_placeholder(path: str) -> bool:
+    """While a preset's sandbox runs in a checkout, a folder stands where the file is missing."""
+    try:
+        found = os.stat(path)
+    except OSError:
+        return False
+    return stat.S_ISDIR(found.st_mode) and found.st_mtime == PLACEHOLDER_DATE
 
 
 @dataclass(slots=True)
@@ -143,8 +154,7 @@ class Loader:
         if caller.cwd is None:
             return None
         found = f"{caller.cwd.rstrip('/')}/{PROJECT_FILE}"
-        # While a preset's sandbox runs here, an empty folder holds the place of a missing file.
-        return found if os.access(found, os.F_OK) and not os.path.isdir(found) else None
+        return found if os.access(found, os.F_OK) and not _is_placeholder(found) else None
 
     def _file_in(self, folder: Path) -> Path:
         """The home has no project file. Naming it is like naming its `config.yaml`."""

@@ -9,6 +9,8 @@ from omnigraph_credd.wire.errors import CredError
 
 SANDBOX_HOME = "/tmp/omnigraph-lease"
 """A command's OmniGraph home in our own sandbox, whose /tmp is its own."""
+PLACEHOLDER_DATE = 1_000_000_002
+"""It marks a file or folder that our sandbox has made, to keep that name from being taken."""
 # Once their modules are loaded, every network has these, and they lead nowhere.
 _IN_EVERY_NETWORK = frozenset(
     b"lo tunl0 gre0 gretap0 erspan0 ip_vti0 ip6_vti0 sit0 ip6tnl0 ip6gre0".split()

@@ -32,7 +32,7 @@ async def described(
         "pass_env": list(preset.pass_env),
         "env": preset.env,
         "home_files": preset.home_files,
-        "keys": [await _key_fields(*each, config, finder, caller) for each in keys],
+        "brokered": [await _key_fields(*each, config, finder, caller) for each in keys],
     }
 
 

@@ -1022,10 +1022,10 @@ class PresetReply(TypedDict):
     pass_env: list[str]
     env: dict[str, str]
     home_files: dict[str, str]
-    keys: list[KeyFields]
+    brokered: list[KeyFields]
 
 
-class Preset(Request[PresetReply], kw_only=True):
+class PresetGet(Request[PresetReply], kw_only=True):
     name: str
 
 

@@ -10,7 +10,7 @@ from tests.support.providers import ScriptedProvider
 from tests.support.replies import check_type
 
 # In these maps the keys are data, such as a graph's id, and not field names.
-KEYED = {"graphs", "keys", "failures", "left", "variables", "attributes"}
+KEYED = {"graphs", "keys", "failures", "left", "variables", "attributes", "env", "home_files"}
 # These hold whatever the user's config, or a record of any release, holds.
 FREE = {"config", "value", "records"}
 
@@ -106,6 +106,8 @@ class Tour:
         lease = self.call("lease_open", graph="prod/kb", **relay)["lease"]
         self.call("lease_judge", kind="schema")
         self.call("lease_refused", route="GET (unknown)", status=404)
+        self.call("lease_host", host="a.test:443", reason="it is not listed")
+        self.call("preset_get", name="claude")
         self.call("lease_credential", lease=lease)
         self.call("leases")
         self.call("lease_log", lease=lease)

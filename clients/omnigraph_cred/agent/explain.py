@@ -6,7 +6,7 @@ import os
 import shlex
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TypedDict
 
 from omnigraph_cred.agent import surroundings
 from omnigraph_cred.agent.terms import Terms
@@ -18,8 +18,21 @@ from omnigraph_cred.sandbox.view import Kind
 _ALL_VARIABLES = "all of yours, but those that hold a token"
 
 
-def explanation(terms: Terms) -> dict[str, Any]:
+class Explanation(TypedDict):
     """None stands for what is not limited."""
+
+    command: list[str]
+    home: str | None
+    writable: list[str]
+    protected: list[str]
+    readable: list[str]
+    hidden: list[str]
+    variables: list[str] | None
+    hosts: list[str] | None
+    keys: list[dict[str, str]]
+
+
+def explanation(terms: Terms) -> Explanation:
     layout = terms.layout
     view = plan.opened_view(layout)
     protected = Protection(layout, view, survey_of(layout)).paths if terms.preset else []
@@ -40,7 +53,7 @@ def explanation(terms: Terms) -> dict[str, Any]:
     }
 
 
-def lines(explained: dict[str, Any]) -> Iterator[str]:
+def lines(explained: Explanation) -> Iterator[str]:
     keys = [f"{key['variable']}: {key['from']}, for {key['url']}" for key in explained["keys"]]
     variables, hosts = explained["variables"], explained["hosts"]
     sections = {

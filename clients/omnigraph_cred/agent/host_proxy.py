@@ -18,7 +18,7 @@ from omnigraph_cred.relay.connection import LOST
 from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.relay import unjudged
-from omnigraph_cred.relay.route import CONNECT_SECONDS, Route, closed_on_failure
+from omnigraph_cred.relay.route import CONNECT_SECONDS, NetworkRoute, closed_on_failure
 from omnigraph_cred.relay.socket_stream import SocketStream
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_credd.conventions.network import NetworkSettings
@@ -52,12 +52,13 @@ class HostProxy:
             if exchange.status:
                 raise
             # Few clients show the body of an answer to CONNECT, and more show its first line.
-            said = str(refusal).encode()
+            reason = str(refusal).encode()
+            said = reason + b"\n"
             headers = [(b"content-type", b"text/plain"), (b"content-length", b"%d" % len(said))]
-            exchange.start(refusal.status, said, headers)
+            exchange.start(refusal.status, reason, headers)
             await exchange.send(b"" if exchange.method == "HEAD" else said, is_end=True)
 
-    async def join(self, caller: SocketStream, host: Host) -> None:
+    async def forward_port(self, caller: SocketStream, host: Host) -> None:
         """For a caller that has connected to a port of its own loopback, which stands for ours."""
         with contextlib.closing(caller), contextlib.suppress(Refusal):
             await _carry(caller, *await self._open(host), b"", b"")
@@ -91,7 +92,7 @@ class HostProxy:
         with contextlib.closing(upstream.pool):
             await upstream.forward_streaming(exchange, request)
 
-    async def _route_to(self, host: Host, scheme: str) -> Route:
+    async def _route_to(self, host: Host, scheme: str) -> NetworkRoute:
         """Raises unless the host may be reached. Only a listed name is looked up."""
         if not self._allowed.lists(host):
             raise await self._refusal(host, _NOT_LISTED)
@@ -100,7 +101,7 @@ class HostProxy:
             raise await self._refusal(host, "it leads to a private address")
         try:
             endpoint = Endpoint(scheme, host.name, host.port or 0, ())
-            route = Route.to(endpoint, self._settings, addresses)
+            route = NetworkRoute.to(endpoint, self._settings, addresses)
         except CredError as error:
             raise Refusal(502, error.message) from None
         # Behind a company's proxy, often only that proxy can look a name up.

@@ -19,7 +19,7 @@ from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.loopback import CREDENTIAL_TIMEOUT, unauthorized
 from omnigraph_cred.relay.outbound import without
 from omnigraph_cred.relay.relay import unjudged
-from omnigraph_cred.relay.route import Route
+from omnigraph_cred.relay.route import NetworkRoute
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_credd.conventions.network import NetworkSettings
 from omnigraph_credd.core.endpoint import Endpoint, read_endpoint, read_url
@@ -34,7 +34,7 @@ _KEY_SECONDS = 5
 
 
 @dataclass(frozen=True, slots=True)
-class Key:
+class ModelKey:
     fields: op.KeyFields
     endpoint: Endpoint
     from_variable: str | None = field(repr=False)
@@ -59,24 +59,24 @@ class Key:
         return [word.replace("{url}", self.base_url(port)) for word in self.fields["arguments"]]
 
 
-def available(listed: Iterable[op.KeyFields]) -> Iterator[Key]:
+def available(listed: Iterable[op.KeyFields]) -> Iterator[ModelKey]:
     """A login comes first. A key in a variable goes where the agent itself would have sent it."""
     for fields in listed:
         variable, url_variable = fields["variable"], fields["url_variable"] or ""
         value = os.environ.get(variable, "").strip()
         url = os.environ.get(url_variable, "").strip() or fields["url"]
         if fields["login_url"]:
-            yield Key(fields, read_url(fields["login_url"]), None)
+            yield ModelKey(fields, read_url(fields["login_url"]), None)
         elif value and url:
             clean_token(value, variable, "correct it, or unset it")
-            yield Key(fields, read_endpoint(url, url_variable), value)
+            yield ModelKey(fields, read_endpoint(url, url_variable), value)
         elif value:
             message = f"{variable} is set, but the preset does not say where that key may go"
             raise CredError("bad_config", message, "give the key a `url`, or log in with it")
 
 
 class Broker:
-    def __init__(self, key: Key, daemon: Connection, settings: NetworkSettings) -> None:
+    def __init__(self, key: ModelKey, daemon: Connection, settings: NetworkSettings) -> None:
         """`daemon` is asked for a login's key."""
         self._key = key
         self._header = key.fields["header"].encode()
@@ -87,23 +87,26 @@ class Broker:
             timeout=CREDENTIAL_TIMEOUT,
             keep=_KEY_SECONDS,
         )
-        route = Route.to(key.endpoint, settings)
+        route = NetworkRoute.to(key.endpoint, settings)
         self.upstream = Upstream(root, credentials, root, route=route, token_header=self._header)
 
     async def answer(self, exchange: Exchange) -> None:
         if exchange.token != STAND_IN and STAND_IN.encode() not in exchange.values(self._header):
             raise unauthorized(f"this URL wants the key from {self._key.fields['variable']}")
-        path, own = requests.split(exchange.target), self._key.endpoint.path
+        typed, mark, query = exchange.target.partition(b"?")
+        has_slash = typed != b"/" and typed.endswith(b"/")
+        path = requests.split(typed[: -1 if has_slash else None] + mark + query)
+        own = self._key.endpoint.path
         if path.segments[: len(own)] != own:
             raise Refusal(403, "the model's key is not for that path")
         rest = "".join(f"/{segment}" for segment in path.segments[len(own) :])
-        query = f"?{path.query}" if path.query else ""
-        request = unjudged(exchange, self.upstream.root, rest + query)
+        rest += ("/" if has_slash else "") + (f"?{path.query}" if path.query else "")
+        request = unjudged(exchange, self.upstream.root, rest)
         request.headers = without(request.headers, frozenset([self._header]))
         await self.upstream.forward_streaming(exchange, request)
 
 
-def credential_of(key: Key, daemon: Connection, rejected: str | None = None) -> Credential:
+def credential_of(key: ModelKey, daemon: Connection, rejected: str | None = None) -> Credential:
     """Blocks. The relay checks each request against the endpoint that this names."""
     if key.from_variable:
         url, token = str(key.endpoint), key.from_variable

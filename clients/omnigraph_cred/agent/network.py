@@ -13,7 +13,7 @@ import trio
 
 from omnigraph_cred._connection import Connection
 from omnigraph_cred.agent.host_proxy import HostProxy
-from omnigraph_cred.agent.keys import Broker, Key
+from omnigraph_cred.agent.keys import Broker, ModelKey
 from omnigraph_cred.child.environment import WEB_PROXIES
 from omnigraph_cred.lease.held import HeldLease
 from omnigraph_cred.relay.exchange import Exchange, Handler
@@ -33,15 +33,17 @@ _PAUSE_SECONDS = 0.05
 class Ports:
     """Who listens where, in there."""
 
-    def __init__(self, rules: Sequence[HostRule], keys: Sequence[Key]) -> None:
+    def __init__(self, rules: Sequence[HostRule], keys: Sequence[ModelKey]) -> None:
         hosts = (rule.host for rule in rules if not rule.is_for_subdomains)
-        self.joined = {
-            host.port: host
-            for host in hosts
-            if host.name in _LOOPBACK and host.port and host.port >= _FIRST_UNPRIVILEGED_PORT
-        }
-        """A listed port of our loopback is at the same address, since clients skip a proxy."""
-        free = (port for port in itertools.count(_FIRST_PORT) if port not in self.joined)
+        own = {host.port or 0: host for host in hosts if host.name in _LOOPBACK}
+        self.forwarded = {port: own[port] for port in own if port >= _FIRST_UNPRIVILEGED_PORT}
+        """Clients skip a proxy for loopback, so a listed port of ours is at that port in there."""
+        self.warnings = [
+            f"most programs will not reach {host}; list it with a port, from 1024 up"
+            for port, host in own.items()
+            if port not in self.forwarded
+        ]
+        free = (port for port in itertools.count(_FIRST_PORT) if port not in self.forwarded)
         self.proxy = next(free)
         self.keys = dict(zip(free, keys, strict=False))
 
@@ -72,7 +74,7 @@ class ClosedNetwork:
 
     @property
     def ports(self) -> list[int]:
-        return [self._lease_port, self._ports.proxy, *self._ports.keys, *self._ports.joined]
+        return [self._lease_port, self._ports.proxy, *self._ports.keys, *self._ports.forwarded]
 
     @property
     def refused_hosts(self) -> list[str]:
@@ -98,8 +100,8 @@ class ClosedNetwork:
         for port, handler in handlers.items():
             # A server closes its socket, and another follows this one.
             nursery.start_soon(_server_on(listeners[port].dup()).serve, handler, trio.Event())
-        for port, host in self._ports.joined.items():
-            nursery.start_soon(_join_each, listeners[port], proxy, host, nursery)
+        for port, host in self._ports.forwarded.items():
+            nursery.start_soon(_forward_each, listeners[port], proxy, host, nursery)
 
     async def _say_ended(self, _: Exchange) -> None:
         raise await self._lease.connection.refusal_after_end()
@@ -119,7 +121,7 @@ def _ignore(_warning: str) -> None:
     """The screen is the command's, and the first request for the key has shown these."""
 
 
-async def _join_each(
+async def _forward_each(
     listener: socket.socket, proxy: HostProxy, host: Host, nursery: trio.Nursery
 ) -> None:
     with listener:
@@ -127,6 +129,6 @@ async def _join_each(
         while True:
             await trio.lowlevel.wait_readable(listener)
             try:
-                nursery.start_soon(proxy.join, SocketStream(listener.accept()[0]), host)
+                nursery.start_soon(proxy.forward_port, SocketStream(listener.accept()[0]), host)
             except OSError:
                 await trio.sleep(_PAUSE_SECONDS)  # We may be out of descriptors.

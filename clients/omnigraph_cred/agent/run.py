@@ -112,7 +112,7 @@ class _AgentRun:
 
     async def _in_sandbox(self, nursery: trio.Nursery) -> int:
         sandbox = self._sandbox = Sandbox(self._layout, self._survey)
-        for warning in sandbox.warnings():
+        for warning in (*sandbox.warnings(), *self._terms.ports.warnings):
             _report.warn(warning)
         # The branch comes second: a sandbox that cannot start should leave none behind.
         with sandbox.prepared(self._orders(sandbox)) as prepared:
@@ -129,13 +129,12 @@ class _AgentRun:
             "config.yaml": lease.opened["config"],
             finding.VARIABLES_FILE: json.dumps(of_lease),
         }
-        if sandbox.protection:
-            placeholders = [*sandbox.protection.placeholders(), *sandbox.view.missing]
-            files |= surroundings.git_files(terms, placeholders)
+        env = surroundings.variables(terms, lease.child_environment(), of_lease)
+        git_files, git_variables = surroundings.for_git(terms, sandbox.git_ignores(), env)
         return Orders(
             command=terms.command,
-            env=surroundings.variables(terms, lease.child_environment(), of_lease),
-            files=files,
+            env=env | git_variables,
+            files=files | git_files,
             seeds=surroundings.seeds(terms),
             ports=self._network.ports if self._network else (),
         )
@@ -147,8 +146,8 @@ class _AgentRun:
         _report.remark(lease.announcement)
         for key in self._terms.ports.keys.values():
             _report.remark(f"It uses the key of {key.origin} at {key.endpoint}, and never sees it.")
-        if preset and preset["keys"] and not self._terms.ports.keys:
-            _report.remark(keys.advice_without(preset["keys"][0]))
+        if preset and preset["brokered"] and not self._terms.ports.keys:
+            _report.remark(keys.advice_without(preset["brokered"][0]))
         if self._sandbox and not preset:
             _report.remark(notes.READ_ONLY_HOME)
         _report.finish(None)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 
 from omnigraph_cred.agent.terms import CERTIFICATE_VARIABLES, Terms
 from omnigraph_cred.sandbox import plan, protected_paths, toolchains
@@ -20,6 +19,7 @@ _ALWAYS_PASSED = (
 )
 _OUR_PROGRAM = "omnigraph-cred"
 _GIT_CONFIG, _GIT_IGNORE = "gitconfig", "gitignore"
+_GIT_SETTINGS = "GIT_CONFIG_PARAMETERS"
 
 
 def variables(
@@ -28,7 +28,7 @@ def variables(
     """`inherited` are the caller's, less those that hold a token."""
     env = {n: inherited[n] for n in inherited if n not in protected_paths.SESSION_VARIABLES}
     if terms.preset:
-        env = _listed_among(env, terms) | _for_own_home(terms, env) | terms.preset["env"]
+        env = _listed_among(env, terms) | _for_own_home(env) | terms.preset["env"]
     if "TMPDIR" in env:
         env["TMPDIR"] = "/tmp"
     if terms.layout.has_own_network:
@@ -38,7 +38,7 @@ def variables(
 
 def _listed_among(env: Mapping[str, str], terms: Terms) -> dict[str, str]:
     """A key that is brokered gets in under no name."""
-    named = (key["variable"] for key in terms.preset["keys"]) if terms.preset else ()
+    named = (key["variable"] for key in terms.preset["brokered"]) if terms.preset else ()
     values = (os.environ.get(name, "").strip() for name in named)
     secrets = [value for value in values if len(value) >= SHORTEST_SOUGHT]
     listed = {*_ALWAYS_PASSED, *terms.passed_variables}
@@ -49,25 +49,27 @@ def _listed_among(env: Mapping[str, str], terms: Terms) -> dict[str, str]:
     }
 
 
-def _for_own_home(terms: Terms, env: Mapping[str, str]) -> dict[str, str]:
+def _for_own_home(env: Mapping[str, str]) -> dict[str, str]:
     own = {"HOME": str(plan.HOME), **toolchains.variables()}
     if shutil.which(_OUR_PROGRAM) is None:
         folder = os.path.dirname(installed_program(_OUR_PROGRAM))
         own["PATH"] = os.pathsep.join([env.get("PATH", os.defpath), folder])
-    if terms.layout.git and terms.layout.git.signs_commits:
-        # The repository's own config may ask for it, and only this outranks that.
-        own["GIT_CONFIG_PARAMETERS"] = "'commit.gpgsign=false'"
     return own
 
 
-def git_files(terms: Terms, placeholders: Iterable[Path]) -> dict[str, str]:
-    """For the lease's own folder. A preset's home only names them, since they change."""
-    git, repository = terms.layout.git, terms.layout.repository
-    return {
-        _GIT_CONFIG: f"[core]\n\texcludesFile = {SANDBOX_HOME}/{_GIT_IGNORE}\n"
-        + (git.identity() if git else ""),
-        _GIT_IGNORE: repository.patterns_for(placeholders) if repository else "",
-    }
+def for_git(
+    terms: Terms, ignores: str | None, env: Mapping[str, str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Files for the lease's own folder, and variables. Only these outrank a repository's config."""
+    git, files, settings = terms.layout.git, {}, []
+    if ignores is not None:
+        files[_GIT_IGNORE] = ignores
+        settings.append(f"'core.excludesfile={SANDBOX_HOME}/{_GIT_IGNORE}'")
+    if terms.preset and git:
+        files[_GIT_CONFIG] = git.identity()
+        settings += ["'commit.gpgsign=false'"] if git.signs_commits else []
+    given = env.get(_GIT_SETTINGS, "")
+    return files, {_GIT_SETTINGS: " ".join([given, *settings]).strip()} if settings else {}
 
 
 def seeds(terms: Terms) -> dict[str, str]:

@@ -24,7 +24,6 @@ CERTIFICATE_VARIABLES = (
     *("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS", "REQUESTS_CA_BUNDLE"),
     *("CURL_CA_BUNDLE", "GIT_SSL_CAINFO", "PIP_CERT", "CARGO_HTTP_CAINFO", "NIX_SSL_CERT_FILE"),
 )
-_MAY_BE_MADE = (*run_unasked.IN_CHECKOUT, ".git", "hooks")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -52,8 +51,8 @@ class Terms:
 def terms_of(flags: SandboxFlags, daemon: Connection) -> Terms:
     """A misspelt preset, host or path raises."""
     hosts = list(map(_host_rule, flags.hosts))
-    preset = None if flags.preset is None else daemon.call(op.Preset, name=flags.preset)
-    brokered = list(keys.available(preset["keys"])) if preset else []
+    preset = None if flags.preset is None else daemon.call(op.PresetGet, name=flags.preset)
+    brokered = list(keys.available(preset["brokered"])) if preset else []
     if preset:
         hosts += map(HostRule.parse, preset["hosts"])
         if not brokered:
@@ -130,7 +129,7 @@ def _working_directory(flags: SandboxFlags) -> Path:
 
 
 def _may_be_made(path: Path) -> bool:
-    return path.name in _MAY_BE_MADE and path.parent.is_dir()
+    return path.name in run_unasked.CAN_BE_OPENED and path.parent.is_dir()
 
 
 def _check_paths(verb: str, paths: Sequence[Path]) -> None:

@@ -16,7 +16,7 @@ from omnigraph_cred.lease.relay import LeaseRelay
 from omnigraph_cred.lease.summary import Summary
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay.loopback import LoopbackListener
-from omnigraph_cred.relay.route import Route
+from omnigraph_cred.relay.route import NetworkRoute
 from omnigraph_credd.conventions.network import NetworkSettings
 from omnigraph_credd.conventions.releases import MCP_BRANCH, MCP_GRAPH
 from omnigraph_credd.conventions.variables import LEASE_ID, LEASE_TARGET
@@ -89,7 +89,7 @@ class HeldLease:
             if request.stored_only and not self.opened["scope"].get("stored_only"):
                 message = "the running daemon is too old to limit a lease to stored queries"
                 raise CredError("unavailable", message, "run: omnigraph-cred daemon restart")
-            route = Route.to(read_url(self.opened["root"]), NetworkSettings(env))
+            route = NetworkRoute.to(read_url(self.opened["root"]), NetworkSettings(env))
             self.connection = LeaseConnection(self.opened, daemon, env)
         except BaseException:
             daemon.close()

@@ -17,7 +17,7 @@ from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.http_server import HttpServer
 from omnigraph_cred.relay.loopback import LoopbackListener, unauthorized
 from omnigraph_cred.relay.relay import Relay
-from omnigraph_cred.relay.route import Route
+from omnigraph_cred.relay.route import NetworkRoute
 from omnigraph_cred.relay.upstream import Upstream
 
 WRITE_WAS_SENT = "this write was under way, and may have happened"
@@ -33,7 +33,9 @@ class Tally:
 
 
 class LeaseRelay:
-    def __init__(self, listener: LoopbackListener, lease: LeaseConnection, route: Route) -> None:
+    def __init__(
+        self, listener: LoopbackListener, lease: LeaseConnection, route: NetworkRoute
+    ) -> None:
         self.tally = Tally()
         self._listener = listener
         self._lease = lease

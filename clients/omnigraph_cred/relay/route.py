@@ -28,7 +28,7 @@ _SECONDS_FOR_EACH = 2
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class NetworkRoute:
     host: str
     port: int
     proxy: WebProxy | None = None
@@ -40,7 +40,7 @@ class Route:
     @classmethod
     def to(
         cls, endpoint: Endpoint, settings: NetworkSettings, addresses: Sequence[str] = ()
-    ) -> Route:
+    ) -> NetworkRoute:
         scheme, host, port, _ = endpoint
         return cls(host, port, settings.proxy_to(scheme, host, port), settings, addresses)
 

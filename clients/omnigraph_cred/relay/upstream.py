@@ -24,7 +24,7 @@ from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, without
 from omnigraph_cred.relay.pool import ConnectionPool, UpstreamConnection
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
-from omnigraph_cred.relay.route import CONNECT_SECONDS, Route, closed_on_failure
+from omnigraph_cred.relay.route import CONNECT_SECONDS, NetworkRoute, closed_on_failure
 from omnigraph_credd.wire.errors import CredError
 
 _HEALTH_CHECK = "/healthz"
@@ -52,7 +52,7 @@ class Upstream:
         credentials: CredentialCache,
         own_url: str,
         *,
-        route: Route | None = None,
+        route: NetworkRoute | None = None,
         token_header: bytes = b"authorization",
     ) -> None:
         """`own_url` is one that the credential is for. `root` may lie above that.
@@ -67,7 +67,7 @@ class Upstream:
         self._authority = parts.netloc.encode()
         self._is_tls = parts.scheme == "https"
         port = parts.port or (443 if self._is_tls else 80)
-        self._route = route or Route(parts.hostname or "", port)
+        self._route = route or NetworkRoute(parts.hostname or "", port)
         self._token_header = token_header
         self._credentials = credentials
         self.pool = ConnectionPool()

@@ -38,19 +38,17 @@ class Layout:
 
     @functools.cached_property
     def opened_repository(self) -> Repository | None:
-        """The one that a preset shows whole, and whose data it makes writable.
-
-        One that holds the home is of dotfiles, and no checkout of the command's.
-        """
+        """The one that a preset shows whole, and whose data it makes writable."""
         repository = self.repository
         if not (self.is_closed and repository and repository.is_confirmed):
             return None
-        return None if real(Path.home()).is_relative_to(repository.top) else repository
+        return None if repository.is_of_dotfiles else repository
 
     @functools.cached_property
     def changeable(self) -> list[Path]:
         """Every path that the command may write, in full and with no link in it."""
-        data = [self.opened_repository.data] if self.opened_repository else []
+        repository = self.opened_repository
+        data = [repository.data, repository.own_data] if repository else []
         asked_for = dict.fromkeys(map(real, (self.folder, *self.writable, *data)))
         return [path for path in asked_for if not self.why_not_writable(path)]
 

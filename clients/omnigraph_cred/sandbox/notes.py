@@ -45,7 +45,7 @@ def _about_folder(layout: Layout) -> Iterator[str]:
 
 def _about_git(layout: Layout, view: View) -> Iterator[str]:
     repository = layout.repository
-    if repository is None or layout.folder not in layout.changeable:
+    if repository is None or repository.is_of_dotfiles or layout.folder not in layout.changeable:
         return
     if not (view.is_writable(repository.data) and view.is_writable(repository.own_data)):
         flag = f"--allow-write {shlex.quote(str(repository.data))}"

@@ -24,6 +24,11 @@ def first_missing(path: Path) -> Path | None:
     return missing[-1] if missing else None
 
 
+def can_be_made(path: Path) -> bool:
+    is_free = os.path.isdir(path.parent) and not os.path.lexists(path)
+    return is_free and os.access(path.parent, os.W_OK)
+
+
 def is_within(path: Path, folders: Iterable[Path]) -> bool:
     return any(path.is_relative_to(folder) for folder in folders)
 

@@ -13,9 +13,10 @@ import os
 import stat
 from pathlib import Path
 
+from omnigraph_cred.sandbox.paths import can_be_made
+from omnigraph_credd.conventions.confinement import PLACEHOLDER_DATE
 from omnigraph_credd.conventions.system import try_lock
 
-_DATE = 1_000_000_002
 _LONGEST = 64
 
 
@@ -23,21 +24,25 @@ def is_placeholder(path: Path) -> bool:
     try:
         found = path.lstat()
         if stat.S_ISDIR(found.st_mode):
-            return found.st_mtime == _DATE and all(map(is_placeholder, path.iterdir()))
+            return found.st_mtime == PLACEHOLDER_DATE and all(map(is_placeholder, path.iterdir()))
     except OSError:
         return False
-    return found.st_mtime == _DATE and stat.S_ISREG(found.st_mode) and found.st_size <= _LONGEST
+    return (
+        found.st_mtime == PLACEHOLDER_DATE
+        and stat.S_ISREG(found.st_mode)
+        and found.st_size <= _LONGEST
+    )
 
 
 class Placeholders(contextlib.ExitStack[bool | None]):
-    def ensure(self, path: Path, content: bytes | None) -> None:
+    def ensure(self, path: Path, content: bytes | None, mode: int = 0o644) -> None:
         """Without `content` it is a folder, which git takes no notice of.
 
         Where we may not make one, neither may the command.
         """
         with contextlib.suppress(FileExistsError, FileNotFoundError, NotADirectoryError):
-            if not os.path.lexists(path) and os.access(path.parent, os.W_OK):
-                _make(path, content)
+            if can_be_made(path):
+                _make(path, content, mode)
         if is_placeholder(path):
             with contextlib.suppress(OSError):
                 descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
@@ -45,16 +50,15 @@ class Placeholders(contextlib.ExitStack[bool | None]):
                 fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
-def _make(path: Path, content: bytes | None) -> None:
+def _make(path: Path, content: bytes | None, mode: int) -> None:
     marked = [path, path.parent] if is_placeholder(path.parent) else [path]
     if content is None:
         path.mkdir()
     else:
-        # A secret may be written into it later.
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             file.write(content)
     for each in marked:
-        os.utime(each, (_DATE, _DATE), follow_symlinks=False)
+        os.utime(each, (PLACEHOLDER_DATE, PLACEHOLDER_DATE), follow_symlinks=False)
 
 
 def _let_go(path: Path, descriptor: int) -> None:

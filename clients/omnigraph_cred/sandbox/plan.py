@@ -6,9 +6,9 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from omnigraph_cred.sandbox import protected_paths, system_files, toolchains
+from omnigraph_cred.sandbox import protected_paths, run_unasked, system_files, toolchains
 from omnigraph_cred.sandbox.layout import Layout, TrustedPrograms
-from omnigraph_cred.sandbox.paths import is_reachable, real
+from omnigraph_cred.sandbox.paths import is_reachable, is_within, real
 from omnigraph_cred.sandbox.view import OWN_FOLDER, Kind, View
 from omnigraph_credd.wire.errors import CredError
 
@@ -31,7 +31,7 @@ def opened_view(layout: Layout) -> View:
     if runtime:
         view.add_scratch(runtime)
     for path in (layout.folder, *layout.writable, *layout.changeable):
-        if real(path) in layout.changeable:
+        if real(path) in layout.changeable and not _is_only_opened(path, layout):
             view.keep(path, writable=True)
     for path in sorted(_readable(layout), key=lambda path: len(real(path).parts)):
         view.keep(path)
@@ -41,6 +41,13 @@ def opened_view(layout: Layout) -> View:
             hint = "name neither /, /tmp nor /run itself, and nothing in /dev or /proc"
             raise CredError("usage", message, hint)
     return view
+
+
+def _is_only_opened(path: Path, layout: Layout) -> bool:
+    """A protected file that a flag opens gets no mount, or git could not replace its config."""
+    is_in_reach = real(path).parent in layout.changeable and not is_within(path, layout.hidden)
+    is_named = path in layout.writable and path.name in run_unasked.CAN_BE_OPENED
+    return layout.is_closed and is_named and is_in_reach
 
 
 def _readable(layout: Layout) -> list[Path]:
@@ -55,7 +62,9 @@ def _readable(layout: Layout) -> list[Path]:
 def hide_secrets(layout: Layout, view: View) -> None:
     if layout.project_file and not layout.is_closed:  # A preset protects it with the others.
         view.freeze(Path(layout.project_file))
-    view.hide(dict.fromkeys(layout.hidden, Kind.COVER) | _secrets(layout))
+    # Of a path that is missing, only its name can tell whether it will be a file.
+    chosen = {path: Kind.COVER if "." in path.name else Kind.EMPTY for path in layout.hidden}
+    view.hide(chosen | _secrets(layout))
     view.cover(path for path in protected_paths.socket_files() if not view.is_writable(path))
     if layout.is_closed:
         view.cover(protected_paths.machines_secrets())
@@ -84,6 +93,12 @@ def _check_visible(layout: Layout, secrets: Sequence[Path]) -> None:
                 f"the command cannot work in {folder}, because the sandbox hides {holders[0]}",
                 "choose another folder",
             )
+    if layout.is_closed and real(Path.home()).is_relative_to(layout.folder):
+        raise CredError(
+            "usage",
+            f"a preset cannot work in {layout.folder}, which would open your whole home",
+            "change to a project's folder",
+        )
     if not is_reachable(layout.folder / "any file"):
         raise CredError(
             "usage",

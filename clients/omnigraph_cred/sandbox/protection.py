@@ -7,12 +7,13 @@ its file, as git does whenever it changes its config. `lost` finds those, to be 
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
 from omnigraph_cred.sandbox import run_unasked
 from omnigraph_cred.sandbox.layout import Layout
-from omnigraph_cred.sandbox.paths import first_missing, is_within, links_to, real
+from omnigraph_cred.sandbox.paths import first_missing, links_to, real
 from omnigraph_cred.sandbox.placeholders import Placeholders, is_placeholder
 from omnigraph_cred.sandbox.run_unasked import Survey
 from omnigraph_cred.sandbox.view import Kind, View
@@ -23,11 +24,17 @@ class Protection:
         self._view = view
         self._expected = _expected(layout, survey)
         opened = {each for path in layout.writable for each in (real(path), *links_to(path))}
-        places = {*survey.places, *self._expected, *_other_worktrees(layout, view)} - opened
+        places = {*survey.places, *self._expected, *_other_worktrees(layout)} - opened
         places = {path for path in places if self._may_change(path)}
-        self.paths = sorted(path for path in places if places.isdisjoint(path.parents))
-        self._opened = opened
+        self.paths = sorted(path for path in places if not self._is_kept_by(places, path.parent))
         self._once_lost: set[Path] = set()
+
+    def _is_kept_by(self, frozen: set[Path], path: Path) -> bool:
+        """A writable mount in a frozen folder stays writable."""
+        for each in (path, *path.parents):
+            if each in frozen or self._view.is_mount(each, Kind.WRITE):
+                return each in frozen
+        return False
 
     def _may_change(self, path: Path) -> bool:
         """A hidden file has a mount of its own."""
@@ -66,9 +73,7 @@ class Protection:
 
     def could_be_changed(self, path: Path) -> bool:
         """If not, a change is the person's own."""
-        kept = set(self.paths) - self._once_lost
-        is_opened = is_within(path, (each for each in self._opened if is_within(each, kept)))
-        return is_opened or not is_within(path, kept)
+        return not self._is_kept_by(set(self.paths) - self._once_lost, path)
 
 
 def _expected(layout: Layout, survey: Survey) -> dict[Path, bytes | None]:
@@ -76,7 +81,7 @@ def _expected(layout: Layout, survey: Survey) -> dict[Path, bytes | None]:
     wanted: dict[Path, bytes | None] = {}
     repositories = (real(path) for path in layout.writable if os.path.lexists(path / ".git"))
     for folder in (layout.folder, *repositories):
-        wanted |= {folder / name: content for name, content in run_unasked.IN_CHECKOUT.items()}
+        wanted |= {folder / name: content for name, content in _in_checkout(layout).items()}
         if not os.path.lexists(folder / ".git" / "HEAD"):
             wanted[folder / ".git"] = None
     for folder in survey.git_data:
@@ -85,6 +90,9 @@ def _expected(layout: Layout, survey: Survey) -> dict[Path, bytes | None]:
         wanted |= {folder / name: run_unasked.IN_GIT_DATA[name] for name in names}
     if layout.repository:
         wanted |= layout.repository.named_by_config()
+    if layout.opened_repository:
+        # Git would take each worktree that it cannot see for deleted, and prune its data.
+        wanted[layout.opened_repository.data / "worktrees"] = None
     if layout.project_file:
         wanted[Path(layout.project_file)] = None
     expected = {}
@@ -97,10 +105,18 @@ def _expected(layout: Layout, survey: Survey) -> dict[Path, bytes | None]:
     return expected
 
 
-def _other_worktrees(layout: Layout, view: View) -> list[Path]:
-    """Git would take one that it cannot see for deleted, and prune its data."""
-    others = layout.repository.other_worktrees() if layout.repository else {}
-    return [data for dot_git, data in others.items() if not view.is_writable(dot_git.parent)]
+def _in_checkout(layout: Layout) -> dict[str, bytes | None]:
+    # Git would take a checkout whose `.git` is spoilt for a bare repository, with the config and
+    # hooks at its top. It fails instead if this is a folder.
+    names: dict[str, bytes | None] = {**run_unasked.IN_CHECKOUT, "commondir": None}
+    has_opencode = shutil.which("opencode") or (layout.program or "").endswith("/opencode")
+    return names if has_opencode else dict.fromkeys(names)
+
+
+def _other_worktrees(layout: Layout) -> list[Path]:
+    repository = layout.opened_repository
+    inside = repository.worktrees_in_data() if repository else []
+    return [top for top in inside if not layout.folder.is_relative_to(top)]
 
 
 def _is_read_only(path: Path, root: int) -> bool:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from omnigraph_cred.sandbox.paths import real
+from omnigraph_cred.sandbox.paths import is_within, real
 
 _GIT_SECONDS = 10
 _LONGEST_PATH = 4096
@@ -95,11 +95,24 @@ class Repository:
         is_submodule = worktree is not None and real(self.data / worktree) == self.top
         return is_submodule or self.data == self.top / ".git"
 
-    def other_worktrees(self) -> dict[Path, Path]:
-        """Where each one's data lies, by its `.git`."""
-        folders = (path.parent for path in self.data.glob("worktrees/*/gitdir"))
-        others = (folder for folder in folders if folder != self.own_data)
-        return {_named_in(folder / "gitdir") or folder: folder for folder in others}
+    @property
+    def is_of_dotfiles(self) -> bool:
+        """One that holds the home is no checkout of a command's."""
+        return real(Path.home()).is_relative_to(self.top)
+
+    def worktrees_in_data(self) -> list[Path]:
+        """People put those of a bare repository there."""
+        tops = filter(None, map(_named_in, self.data.glob("worktrees/*/gitdir")))
+        return [dot_git.parent for dot_git in tops if self.data in dot_git.parent.parents]
+
+    def ignore_file(self) -> tuple[Path, bool]:
+        """Git's further file of patterns, and whether the user chose it, and not the repository."""
+        for file, name, value in reversed(self.config.settings):
+            if name == "core.excludesfile":
+                is_repositorys = is_within(real(self.top / file), (self.top, self.data))
+                return self.top / os.path.expanduser(value), not is_repositorys
+        configs = os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config"
+        return Path(configs, "git", "ignore"), True
 
     def patterns_for(self, paths: Iterable[Path]) -> str:
         """A file of patterns with which git ignores just these."""

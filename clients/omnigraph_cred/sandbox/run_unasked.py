@@ -31,6 +31,8 @@ IN_GIT_DATA: dict[str, bytes | None] = {
 }
 # opencode fails unless its folder has this file, or can be given it.
 IN_OPENCODE = {".gitignore": b".gitignore\n"}
+CAN_BE_OPENED = (*IN_CHECKOUT, ".git", "hooks", "config", "worktrees")
+"""`--allow-write` may name one of these before it exists."""
 MOST_FOLDERS = 20_000
 
 # These run only where a person has set their tool up, so a new one does no harm.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import shutil
 import sys
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from pathlib import Path
 from omnigraph_cred.sandbox import failures, notes, plan, protected_paths, syscalls
 from omnigraph_cred.sandbox.bubblewrap import Bubblewrap, NotReady, Orders
 from omnigraph_cred.sandbox.layout import Layout, TrustedPrograms
-from omnigraph_cred.sandbox.paths import is_within
+from omnigraph_cred.sandbox.paths import is_within, real
 from omnigraph_cred.sandbox.placeholders import Placeholders
 from omnigraph_cred.sandbox.protection import Protection
 from omnigraph_cred.sandbox.run_unasked import Survey
@@ -61,6 +62,24 @@ class Sandbox:
         if self.forbids_unix_sockets:
             yield NO_UNIX_SOCKETS
 
+    def git_ignores(self) -> str | None:
+        """The patterns that git is to ignore in there: the user's own, and our placeholders.
+
+        None if git can go by its own config.
+        """
+        layout, view = self._layout, self.view
+        ours = [path for path, kind in view.missing.items() if kind is not Kind.WRITE]
+        ours += self.protection.placeholders() if self.protection else []
+        if not (layout.repository and ours):
+            return None
+        file, is_users = layout.repository.ignore_file()
+        own = ""
+        # A repository's config must not get a file of the user's copied into the sandbox.
+        if view.shows(real(file)) or (is_users and TrustedPrograms(layout).allows(str(file))):
+            with contextlib.suppress(OSError):
+                own = os.fsdecode(file.read_bytes()) if file.is_file() else ""
+        return f"{own}\n{layout.repository.patterns_for(ours)}"
+
     @contextlib.contextmanager
     def prepared(self, orders: Orders) -> Iterator[Bubblewrap]:
         """All is set up, and the command waits for `run`."""
@@ -68,7 +87,8 @@ class Sandbox:
             if self._layout.own_home:
                 make_private_folder(str(self._layout.own_home))
             for path, kind in self.view.missing.items():
-                self._placeholders.ensure(path, b"" if kind is Kind.COVER else None)
+                # A secret may be written into it later.
+                self._placeholders.ensure(path, b"" if kind is Kind.COVER else None, 0o600)
             self._resolver = ResolverCopy(self.view, stack)
             stack.enter_context(self.view.watched())
             try:
@@ -132,7 +152,7 @@ def no_longer_hidden(path: Path) -> CredError:
     return CredError(
         "untrusted",
         f"the command was stopped: {path} was replaced, and was no longer hidden",
-        "run it again; keep secrets out of the folders that it may write",
+        "run it again; keep secrets in your home, outside the folders that it may write",
     )
 
 

@@ -20,12 +20,17 @@ from omnigraph_cred.sandbox.paths import is_within, real
 
 # A folder with one of these is all one installation: a virtual environment, conda, Homebrew, Go or
 # a JDK.
-_MARKERS = ("pyvenv.cfg", "conda-meta", "Cellar", "go.env", "release")
+_MARKERS = ("pyvenv.cfg", "conda-meta", "Cellar", "go.env", "lib/jrt-fs.jar")
 _PARTS = ("bin", "lib", "lib64", "libexec", "include")
 
 
 def needed(program: str | None, trust: TrustedPrograms) -> list[Path]:
-    paths = [*protected_paths.install(), *map(Path, filter(os.path.isabs, sys.path[1:]))]
+    # Our own commands run in there too, though without PYTHONPATH.
+    not_passed = set(map(os.path.abspath, os.environ.get("PYTHONPATH", "").split(os.pathsep)))
+    imported_from = (
+        each for each in sys.path[1:] if os.path.isabs(each) and each not in not_passed
+    )
+    paths = [*protected_paths.install(), *map(Path, imported_from)]
     for each in (sys.executable, program):
         if each and trust.allows(each):
             paths += _for_program(Path(each).absolute())

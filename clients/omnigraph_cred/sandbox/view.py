@@ -14,7 +14,14 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from omnigraph_cred.sandbox.paths import aliases_of, first_missing, is_reachable, links_to, real
+from omnigraph_cred.sandbox.paths import (
+    aliases_of,
+    can_be_made,
+    first_missing,
+    is_reachable,
+    links_to,
+    real,
+)
 
 OWN_FOLDER = real(Path("/run")) / "omnigraph"
 """For the sandbox's own mounts."""
@@ -61,7 +68,7 @@ class View:
         self._originals: dict[Path, int] = {}
         """A descriptor of what each of those lies on, so that no new file gets its inode."""
         self.missing: dict[Path, Kind] = {}
-        """Where a mount needs a placeholder to lie on."""
+        """The mounts that need a placeholder to lie on, each after the folders above it."""
         self.cut_short: list[Path] = []
         """The folders that have too many entries to show them all."""
 
@@ -159,10 +166,12 @@ class View:
             self._mounts.pop(path, None)
         elif os.path.exists(path):
             self._mounts[path] = Kind.COVER
-        elif placeholder and self.is_writable(entry) and not os.path.lexists(entry):
-            kind = placeholder if entry == path else Kind.EMPTY
-            self._mounts[entry] = self.missing[entry] = kind
-        self._hiding.add(entry)
+        elif placeholder and self.is_writable(entry) and can_be_made(entry):
+            above = (folder for folder in reversed(path.parents) if folder.is_relative_to(entry))
+            missing = dict.fromkeys(above, Kind.WRITE) | {path: placeholder}
+            self.missing |= missing
+            self._mounts |= missing
+        self._hiding.add(path)
 
     def _empty_out(self, folder: Path) -> None:
         """What was made writable below it stays."""
@@ -180,14 +189,18 @@ class View:
             self._mounts[folder] = Kind.EMPTY
 
     def _rebuild(self, folder: Path) -> None:
-        """Show only what a read-only folder has now. In the home, so do the folders above it."""
+        """Show only what a read-only folder has now.
+
+        The user may replace that folder too, so the same goes for those above it, up to the home.
+        """
         if self._kind_at(folder) is not Kind.READ or not os.path.isdir(folder):
             return
         try:
             names = sorted(os.listdir(folder), key=lambda name: (not name.startswith("."), name))
         except OSError:
             return
-        if real(Path.home()) in folder.parents:
+        is_replaceable = folder.parent != _ROOT and os.access(folder.parent, os.W_OK)
+        if is_replaceable and folder != real(Path.home()):
             self._rebuild(folder.parent)
         room = max(MOST_ENTRIES - len(self._mounts), 0)
         if len(names) > room:
@@ -243,12 +256,17 @@ class View:
         return None
 
     def plain_entries(self) -> dict[Path, list[str]]:
-        """By rebuilt folder, the entries that can be added once the sandbox has started."""
-        special = {path for path, kind in self._mounts.items() if kind is not Kind.READ}
-        special = {path for path in special if self._mounts[path] is not Kind.LINK}
-        special |= {*self._essential, *self._sources}
-        special |= {path for path in self._mounts if path.parent not in self._rebuilt}
-        needed = {each for path in special for each in (path, *path.parents)}
+        """By rebuilt folder, the entries that can be added once the sandbox has started.
+
+        Every other mount is needed from the start, and so is each entry that one of those lies in.
+        """
+        plain = {
+            path
+            for path, kind in self._mounts.items()
+            if kind in (Kind.READ, Kind.LINK) and path.parent in self._rebuilt
+        }
+        others = (self._mounts.keys() - plain) | {*self._essential, *self._sources}
+        needed = {each for path in others for each in (path, *path.parents)}
         entries: dict[Path, list[str]] = {}
         for path in self._mounts:
             if path not in needed and path.parent != _ROOT:

@@ -127,8 +127,8 @@ async def lease_host(call: Call, request: messages.LeaseHost) -> messages.Empty:
     return {}
 
 
-@operation(messages.Preset, audited=False, reply_may_be_long=True)
-async def preset(call: Call, request: messages.Preset) -> messages.PresetReply:
+@operation(messages.PresetGet, audited=False, reply_may_be_long=True)
+async def preset_get(call: Call, request: messages.PresetGet) -> messages.PresetReply:
     services, caller = call.services, call.caller
     config = await services.loader.load_operator(caller)
     return await presets.described(request.name, config, services.home, services.finder, caller)

@@ -27,10 +27,10 @@ def test_the_relay_puts_the_real_key_in(home, claude, other, source):
         env |= {"ANTHROPIC_BASE_URL": "http://127.0.0.1:9"}
     other.script = lambda seen: (200, {"you sent": seen.headers["x-api-key"]})
     agent = claude("--pass-env=ANTHROPIC_API_KEY", "--pass-env=COPY", env=env)
-    answer = agent.run(f"{ASK}/v1/messages?beta=true -H 'authorization: Bearer own' -d hello")[1]
+    answer = agent.run(f"{ASK}/v1/messages/?beta=true -H 'authorization: Bearer own' -d hello")[1]
     assert json.loads(answer) == {"you sent": "*" * len(KEY)}
     (seen,) = other.requests
-    assert (seen.path, seen.body, seen.token) == ("/v1/messages?beta=true", b"hello", None)
+    assert (seen.path, seen.body, seen.token) == ("/v1/messages/?beta=true", b"hello", None)
     assert seen.headers.get_all("x-api-key") == [KEY]
     assert agent.run("echo $ANTHROPIC_API_KEY") == (0, "omnigraph-stand-in")
     assert KEY not in agent.run(f"env; grep -rs {KEY} ~ /tmp {home.root}")[1]

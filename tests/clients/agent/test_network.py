@@ -96,10 +96,11 @@ def test_a_listed_port_of_this_machine_is_at_its_usual_address(confine):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
         threading.Thread(target=serve, daemon=True).start()
-        agent = confine("--allow-host", f"localhost:{port}")
+        agent = confine("--allow-host", f"localhost:{port}", "--allow-host", "127.0.0.1")
         client = f"import socket; s = socket.create_connection(('127.0.0.1', {port}))"
         client += "; s.sendall(bytes(3000000)); s.shutdown(1); print(s.makefile().read())"
         assert agent.run(f'python -c "{client}"') == (0, "hello 3000000")
+    assert "most programs will not reach 127.0.0.1; list it with a port" in agent.finish()
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_toolchains_on_the_path_work_and_their_neighbours_stay_closed(home, stri
     program(user / "bin" / "own", "echo works")
     folders = (".nvm/versions/node/v22/bin", ".pyenv/shims", ".local/bin", ".cargo/bin", "bin", "")
     path = ":".join([*(str(user / folder) for folder in folders), home.env["PATH"]])
-    agent = strict(env={"PATH": path})
+    agent = strict(env={"PATH": path, "PYTHONPATH": user / "lib"})
     tools = [*(Path(name).name for name in installations), "rustup", "own"]
     assert agent.run("; ".join(tools))[1].split() == ["works"] * 7
     assert agent.run(f"grep -rs PRIVATE {user}")[1] == ""
@@ -202,6 +202,12 @@ def test_a_slip_is_an_error_before_anything_starts(home, upstream, confine, flag
     done = home.cred(*LENT, "--write", "new", *shlex.split(flags), "touch", "ran")
     assert done.returncode == 2 and said in done.stderr and "SECRET" not in done.stderr
     assert os.listdir(home.cwd) == [] and upstream.requests == []
+
+
+def test_a_preset_does_not_start_in_a_folder_that_holds_the_home(home, confine):
+    for folder in (home.user, home.root, "/"):
+        done = home.cred(*LENT, "--preset", "strict", "true", cwd=folder)
+        assert done.returncode == 2 and "would open your whole home" in done.stderr
 
 
 def test_a_preset_needs_a_command_that_can_run(home, confine):

@@ -75,17 +75,48 @@ def test_nor_can_an_ordinary_user_do_it_with_a_namespace_of_their_own(home, conf
     assert home.run(*lent, "unshare", "-U", "true").returncode == 0
 
 
-def test_git_does_not_take_a_placeholder_for_work(home, strict):
+@pytest.mark.parametrize("has_it", [True, False], ids=["with opencode", "without"])
+def test_git_takes_no_placeholder_and_no_ignored_file_for_work(home, strict, has_it):
+    if has_it:
+        home.env["PATH"] += f":{write(home.root / 'bin' / 'opencode', '', 0o700).parent}"
+    write(home.user / ".config" / "git" / "ignore", "*.local")
+    write(home.cwd / "secret.local", "")
     agent = strict()
     assert agent.run("git status --short; git clean -fdq") == (0, "")
     assert agent.run(f"{COMMIT} && git show --format=%an/%ae --name-only")[1].split("\n\n") == [
         'Ada "A" L/ada@example.test',
         "note",
     ]
-    assert shell(home, "git status --short") == "?? opencode.json\n?? opencode.jsonc\n"
+    assert shell(home, "git status --short") == ("?? opencode.json\n?? opencode.jsonc\n" * has_it)
     assert "Ada" in home.ok("query", "people", "--graph", "prod/kb")
     agent.finish()
-    assert shell(home, "git status --short; ls -A") == ".git\nnote\n"
+    assert shell(home, "git status --short; ls -A") == ".git\nnote\nsecret.local\n"
+
+
+def test_nor_the_placeholder_of_a_secret_without_a_preset(home, confine):
+    home.project("auth: {env_file: config/.env}")
+    shell(home, "git add -A; git commit -qm project")
+    agent = confine("--hide", "private")
+    assert agent.run("touch config/own && git stash -uq && git clean -fdq && git add -A")[0] == 0
+    assert agent.run("git status --short") == (0, "") and (home.cwd / "private").is_dir()
+
+
+def test_a_repositorys_config_gets_no_private_file_copied_in(home, strict):
+    shell(home, f"git config core.excludesFile {write(home.user / '.ssh' / 'id', 'PRIVATE')}")
+    assert strict().run("grep -r PRIVATE /tmp") == (1, "")
+
+
+def test_the_checkout_cannot_be_made_to_pass_for_a_bare_repository(home, strict):
+    agent = strict()
+    agent.run("cp -r .git/objects .git/refs .; mv .git/HEAD .; printf '[a]\\nb=planted' > config")
+    done = home.run("git", "config", "a.b")
+    assert done.stdout == "" and "commondir" in done.stderr
+
+
+def test_allow_write_lets_git_change_its_config(home, strict):
+    agent = strict("--json", "--allow-write", ".git/config")
+    assert agent.run("git remote add origin https://git.test") == (0, "")
+    assert refuses_every_change(agent, ".git/hooks/x") and changed_files(agent) == [".git/config"]
 
 
 def test_deeper_ones_and_those_behind_a_link_or_git_s_config_are_kept_too(home, strict):
@@ -143,9 +174,8 @@ def test_the_last_sandbox_removes_the_placeholders_even_after_a_crash(home, stri
     first.finish()
     assert {path: path.stat().st_ctime_ns for path in home.cwd.iterdir()} == placeholders
     write(home.cwd / ".vscode" / "tasks.json", "the person's own")
-    write(home.cwd / "opencode.json", "{}")
     second.finish()
-    assert files_in(home.cwd) == before | {".vscode", ".vscode/tasks.json", "opencode.json"}
+    assert files_in(home.cwd) == before | {".vscode", ".vscode/tasks.json"}
 
 
 def test_if_they_cannot_be_protected_nothing_runs(home, upstream, confine):
@@ -220,11 +250,17 @@ def test_without_one_a_note_gives_the_flag(home, confine, elsewhere):
 
 
 def test_git_cannot_prune_a_worktree_that_it_does_not_see(home, strict):
-    shell(home, "git worktree add -q ../tree")
     agent = strict()
+    shell(home, "git worktree add -q ../tree")
     agent.run("git worktree prune")
     agent.finish()
     assert shell(home, "git status --short --branch", cwd=home.root / "tree") == "## tree\n"
+
+
+def test_the_other_worktrees_in_a_bare_repository_are_not_writable(home, strict):
+    shell(home, "git clone -q --bare . ../bare; cd ../bare; git worktree add a; git worktree add b")
+    agent = strict(cwd=home.root / "bare" / "a")
+    assert agent.run(COMMIT) == (0, "") and "Read-only" in agent.run("touch ../b/new")[1]
 
 
 @pytest.mark.parametrize("how", ["file", "link", "commondir", "another worktree's"])
@@ -247,7 +283,7 @@ def test_a_planted_pointer_opens_no_other_repository(home, strict, how):
 def test_a_repository_of_dotfiles_does_not_open_the_home(home, strict):
     shell(home, "git init -q", cwd=home.user)
     agent = strict(cwd=write(home.user / "src" / "x", "").parent)
-    assert agent.run(f"ls -A {home.user}") == (0, "src")
+    assert agent.run(f"ls -A {home.user}") == (0, "src") and "warning" not in agent.finish()
 
 
 def test_commit_signing(home, confine, strict):
@@ -267,5 +303,9 @@ def test_root_in_another_users_checkout(home, confine):
         done = home.cred(*LENT, *flags, "touch", "new")
         assert done.returncode == 1 and "run this as its owner (uid 65534)" in done.stderr
     assert os.listdir(home.cwd) == [".git"]
+    agent = confine("--preset", "strict")
+    owner = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
+    assert home.run(*owner, "cat", ".git/commondir").stdout == "./\n"
+    agent.finish()
     home.cwd.chmod(0o700)
     assert "root has no privileges" in home.error("agent", "--json", *LENT[1:], "true")["message"]

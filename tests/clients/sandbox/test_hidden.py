@@ -124,12 +124,20 @@ def test_a_secret_that_is_rotated_by_its_link(home, confine):
     assert "was stopped" not in agent.finish()
 
 
-def test_the_command_is_stopped_if_the_folder_that_was_rebuilt_is_replaced(home, confine):
-    path = write(names_token_file(home, home.root / "secrets" / "token"), "old")
+def test_outside_the_home_too(home, confine):
+    path = write(names_token_file(home, home.root / "app" / "secrets" / "token"), "old")
     agent = confine()
-    shutil.rmtree(path.parent)
+    shutil.rmtree(home.root / "app")
     write(path, "new")
-    assert agent.process.wait(30) == 4 and f"{path.parent} was replaced" in agent.finish()
+    assert "No such file" in agent.run(f"sleep 0.3; cat {path}")[1]
+
+
+def test_the_command_is_stopped_if_the_home_itself_is_replaced(home, confine):
+    agent = confine()
+    home.user.rename(home.root / "aside")
+    home.user.mkdir()
+    assert agent.process.wait(30) == 4 and f"{home.user} was replaced" in agent.finish()
+    (home.root / "aside").replace(home.user)
 
 
 @pytest.mark.parametrize("name", [".env", "made/later/.env"])
@@ -139,5 +147,6 @@ def test_a_secret_that_is_first_written_in_the_checkout_meanwhile(home, confine,
     assert os.listdir(home.cwd) == [], "no placeholder is left"
     agent = confine()
     write(path, REAL)
-    assert agent.run(f"grep -r {REAL} .") == (1, "")
+    assert agent.run(f"touch $(dirname {name})/own && grep -r {REAL} .") == (1, "")
+    assert (path.parent / "own").exists() and path.stat().st_mode & 0o777 == 0o600
     assert "was stopped" not in agent.finish() and path.read_text() == REAL
