@@ -15,6 +15,18 @@ from tests.support.model import KEY
 SIZE = 500_000_000
 # Longer than a broker keeps a key or a connection, as when a person reads an answer.
 PAUSE_SECONDS = 5.5
+ASK = """
+    import http.client, os, time
+    model = http.client.HTTPConnection(os.environ["ANTHROPIC_BASE_URL"].removeprefix("http://"))
+    headers = {"x-api-key": os.environ["ANTHROPIC_API_KEY"]}
+    "a name".encode("idna")  # This loads a module, which is not to be timed.
+    began = time.perf_counter()
+    model.request("POST", "/v1/messages", b"word " * 20_000, headers)
+    answer = model.getresponse()
+    assert answer.read(1) == b"d"
+    print(time.perf_counter() - began)
+    answer.read()
+"""
 
 
 def start(home):
@@ -71,10 +83,10 @@ def download(home):
 
 
 def first_byte(home):
-    if not all(program(home, name) for name in ("bwrap", "curl")):
+    if not program(home, "bwrap"):
         return
     fill(home, 10)
-    write(home.cwd / "prompt", "word " * 20_000)
+    write(home.cwd / "ask.py", ASK)
 
     def stream(handler):
         handler.wfile.write(
@@ -87,14 +99,13 @@ def first_byte(home):
         model.script = lambda seen: stream if seen.headers["x-api-key"] == KEY else (401, {})
         home.login("anthropic", KEY, model.url)
         agent = Agent(home, "--preset=claude", graph="s1/kb", sandbox=True)
-        curl = "curl -fsS -o /dev/null -w %{time_starttransfer} --data-binary @prompt"
-        curl += ' -H "x-api-key: $ANTHROPIC_API_KEY" $ANTHROPIC_BASE_URL/v1/messages'
+        ask = "python ask.py"
         direct = {"ANTHROPIC_API_KEY": KEY, "ANTHROPIC_BASE_URL": model.url}
         for when, rounds, pause in (("", 200, 0), (", after a pause", 9, PAUSE_SECONDS)):
             ours, theirs = in_turn(
                 rounds,
-                ours=lambda pause=pause: agent.run(f"sleep {pause}; {curl}")[1],
-                theirs=lambda: home.run("sh", "-c", curl, env=direct).stdout,
+                ours=lambda pause=pause: agent.run(f"sleep {pause}; {ask}")[1],
+                theirs=lambda: home.run("sh", "-c", ask, env=direct).stdout,
             )
             what = f"time that a brokered key adds to the first byte{when}"
             yield Row(what, 1e3 * (ours - theirs), "ms", at_most=5)

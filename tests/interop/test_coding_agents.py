@@ -8,6 +8,7 @@ import json
 import os
 import shlex
 import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -126,12 +127,12 @@ OPENINGS = {
 def test_it_works_at_a_terminal_with_no_set_up(home, real, model, tmux, agent):
     def press(key, until):
         """A key that comes while a screen is being drawn may be dropped."""
-        for _ in range(30):
+        for _ in range(12):
             if key:
-                tmux("send-keys", *key.split())
+                tmux("send-keys", key)
             with contextlib.suppress(AssertionError):
-                return wait_for(lambda: until in tmux("capture-pane", "-p"), 2)
-        raise AssertionError(tmux("capture-pane", "-p"))
+                return wait_for(lambda: until in tmux("capture-pane", "-p"), 5)
+        raise AssertionError(f"no {until!r} in: {tmux('capture-pane', '-p')}")
 
     branch = f"{agent}-at-terminal"
     model.steps = [Tool("add", {"name": "Typed"})]
@@ -141,16 +142,22 @@ def test_it_works_at_a_terminal_with_no_set_up(home, real, model, tmux, agent):
     settings["projects"] = {str(home.cwd): {"hasTrustDialogAccepted": True}}
     write(home.path / "homes" / "claude" / ".claude.json", json.dumps(settings))
     command = shlex.join(map(str, (*as_user(home, "ordinary"), *lent(agent, branch))))
-    tmux("new-session", "-d", "-x", "160", "-y", "50", f"{command}; echo status $?; read end")
+    tmux("new-session", "-d", "-x", "160", "-y", "50", f"{command}; sleep 600")
     key = None
     for shown, next_key in OPENINGS[agent]:
         press(key, until=shown)
         key = next_key
+    # The graph's tools are there before a person has typed a prompt, but not before we have.
+    wait_for(
+        lambda: "GET /queries" in "".join(map(Path.read_text, home.path.rglob("leases/*.log")))
+    )
+    time.sleep(1)
     press("Work.", until="Work.")
     press("Enter", until="All done.")
     wait_for(lambda: model.results)
     assert "Typed" in real.people(branch)
-    press("C-c C-c", until="has 1 commit of its own")
+    press("/exit", until="/exit")
+    press("Enter", until="has 1 commit of its own")
     assert [path.name for path in home.cwd.iterdir()] == [".git"]
 
 
