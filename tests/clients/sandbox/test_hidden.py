@@ -111,6 +111,25 @@ def test_even_if_the_folders_above_it_are_replaced_too(home, confine, name, exis
     assert "was stopped" not in agent.finish()
 
 
+def test_or_only_the_folder_that_it_lies_in(home, confine):
+    token = write(names_token_file(home, home.user / "a" / "b" / "token"), "old")
+    agent = confine()
+    token.parent.rename(home.user / "before")
+    write(token, "SECRET")
+    assert agent.run("sleep 0.3; grep -rs -e SECRET -e old ~")[1] == ""
+    assert "was stopped" not in agent.finish()
+
+
+def test_a_link_that_is_pointed_at_a_new_secret_beside_it(home, confine):
+    link = names_token_file(home, write(home.user / "links" / "other", "").with_name("token"))
+    link.symlink_to(write(home.user / "first" / "token", "old"))
+    agent = confine()
+    link.unlink()
+    link.symlink_to(write(link.with_name("second"), "SECRET"))
+    assert agent.run("sleep 0.3; grep -Rs -e SECRET -e old ~")[1] == ""
+    assert "was stopped" not in agent.finish()
+
+
 def test_a_secret_that_is_rotated_by_its_link(home, confine):
     """As Kubernetes does it."""
     folder = write(home.root / "mounted" / "..1" / "token", "old").parents[1]
