@@ -28,7 +28,7 @@ _WITHOUT_DEADLINE = ("sign_in_finish", "move", "erase_all")
 # If the daemon went away in the middle of one of these, sending it again would mislead.
 _ONCE_ONLY = (
     *("sign_in_finish", "vault_init", "vault_passwd", "bundle_keygen", "stop", "verify"),
-    *("server_remove", "server_rename"),
+    *("server_remove", "server_rename", "gate_init", "actors_add", "actors_rotate"),
 )
 _ATTEMPTS = 3
 
@@ -125,12 +125,15 @@ class Connection:
         waiting: Callable[[str], None] | None = None,
         confirm: Callable[[str], bool] | None = None,
         unlock: Callable[[Connection], None] | None = None,
+        run_command: Callable[[op.WantedCommand, Mapping[str, str]], op.CommandResult]
+        | None = None,
         warn_of_release: Callable[[str], None] | None = None,
     ) -> None:
         """With `waiting`, a locked store may raise a dialog, and `waiting` is told of that.
 
         With `interactive`, a person is watching, so one may also open where it merely helps.
         `confirm` asks a person for a yes or a no, and `unlock` for the vault's passphrase.
+        `run_command` runs a source that wants the person's terminal.
         `warn_of_release` takes the place of `warn` for the news that the daemon is out of date.
         `is_brief` is for a command that makes a few calls, and so counts its start-up.
         """
@@ -145,6 +148,7 @@ class Connection:
         self._waiting = waiting
         self._unlock = unlock
         self._confirm = confirm
+        self._run_command = run_command
         self._socket: _socket.socket | None = None
         self._timeout: float | None = None
         self._decoder = frames.Decoder()
@@ -162,8 +166,10 @@ class Connection:
         env: dict[str, str | None] = {n: self._env[n] for n in self._env if sent_unasked(n)}
         consents: list[str] = []
         context: dict[str, object] = {"cwd": working_directory(), "env": env, "more_env": True}
-        if self._interactive or self._waiting:
-            context.update(interactive=self._interactive, notices=True)
+        context.update(interactive=self._interactive, notices=True)
+        commands: dict[str, op.CommandResult] = {}
+        if self._run_command:
+            context["commands"] = commands
         if self._confirm:
             context["consents"] = consents
         request = context | request_for(operation, fields)
@@ -174,6 +180,9 @@ class Connection:
                 env.update({name: self._env.get(name) for name in envelope["need_env"]})
             elif "need_env" in envelope:
                 request.update(env=dict(self._env), more_env=False)
+            elif self._run_command and "need_command" in envelope:
+                wanted = envelope["need_command"]
+                commands[wanted["id"]] = self._run_command(wanted, self._env)
             elif self._gives_consent(envelope):
                 consents.append(envelope["need_consent"]["id"])
             elif self._waiting and _locked_store(envelope) == "keychain":
@@ -229,7 +238,12 @@ class Connection:
             return True  # Another client has had it stop.
         self.was_greeted = envelope["ok"]
         if envelope["ok"] or envelope.get("id") is None:
-            return bool(unwrap(envelope, self._warn_of_release)["is_stopping"])
+            greeting: op.HelloReply = unwrap(envelope, self._warn_of_release)
+            if greeting.get("pid") not in (None, address.peer_of(self.open())[0]):
+                from omnigraph_cred._forwarding import remember
+
+                remember(self.home, self.path)
+            return greeting["is_stopping"]
         error = envelope["error"]
         if error["code"] != "bad_request":
             # A daemon of 0.2.0 cannot load `hello` if an upgrade came before its first client.
@@ -318,10 +332,12 @@ class Connection:
         except BrokenPipeError:
             pass  # The daemon may have said why it hung up.
         envelope = self._receive(sock)
+        longer = 0.0
         while "notice" in envelope:
+            longer += envelope.get("seconds", DIALOG_SECONDS)
             if self._waiting:
                 self._waiting(envelope["notice"])
-            self._set_timeout(sock, timeout and timeout + DIALOG_SECONDS)
+            self._set_timeout(sock, timeout and timeout + longer)
             envelope = self._receive(sock)
         if envelope.get("id") is None:
             self.close()

@@ -8,7 +8,7 @@ import sys
 from omnigraph_cred._connection import Connection
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.conventions.variables import is_on
-from omnigraph_credd.wire import address
+from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError, as_told
 
 TYPE_CHECKING = False
@@ -74,6 +74,13 @@ def unlock_at_terminal(daemon: Connection) -> None:
         _prompt.unlock_vault(daemon, keyboard.fileno())
 
 
+def run_at_terminal(wanted: op.WantedCommand, env: Mapping[str, str]) -> op.CommandResult:
+    from omnigraph_cred import _at_terminal
+
+    with _open_keyboard() as keyboard:
+        return _at_terminal.run(wanted, env, keyboard.fileno())
+
+
 def connection_for_person(env: Mapping[str, str] = os.environ) -> Connection:
     """Over it the daemon may open a dialog or ask a question, if someone is there."""
     is_there = can_ask()
@@ -85,6 +92,7 @@ def connection_for_person(env: Mapping[str, str] = os.environ) -> Connection:
         waiting=waiting,
         confirm=confirm if is_there else None,
         unlock=unlock_at_terminal if is_there else None,
+        run_command=run_at_terminal if is_there else None,
     )
 
 

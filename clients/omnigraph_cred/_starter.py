@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 
+from omnigraph_cred import _forwarding
 from omnigraph_credd.conventions import confinement, owners
 from omnigraph_credd.conventions.variables import is_on
 from omnigraph_credd.wire import address, frames
@@ -31,6 +32,7 @@ def start_daemon(
     home: str, path: str, connect: Callable[[str], socket | None], *, allowed: bool
 ) -> socket:
     """A gate that was started before an upgrade may load this afterwards. Keep its signature."""
+    _forwarding.check_is_ours(home, path)
     if not allowed or is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START")):
         message = f"no daemon is listening on {path}, and this call may not start one"
         raise CredError("unavailable", message, "run: omnigraph-cred daemon start")
@@ -75,18 +77,6 @@ def _naming_a_sandbox(failure: CredError, home: str) -> CredError:
     if not (is_closed and confinement.is_confined()):
         return failure
     return confinement.kept_from(failure.message)
-
-
-def is_idle(home: str) -> bool:
-    """Whether surely no daemon holds the home. Connecting would make systemd start one."""
-    try:
-        with open(address.lock_path(home), "rb") as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except FileNotFoundError:
-        return os.access(home, os.W_OK)  # In a read-only home, a daemon runs without that file.
-    except OSError:
-        return False
-    return True
 
 
 @contextlib.contextmanager

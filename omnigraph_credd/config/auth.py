@@ -17,6 +17,7 @@ from omnigraph_credd.config.schema import NOWHERE, Duration, Invalid, exactly_on
 from omnigraph_credd.core.endpoint import BadUrl, is_url, parse_endpoint
 from omnigraph_credd.wire.messages import GrantName, ProviderName, TokenKind
 
+_LONGEST_TIMEOUT = 600
 # Each has a key of its own, or is ours to set. Some would put a secret into the file.
 _RESERVED_PARAMETERS = frozenset(
     {
@@ -75,6 +76,9 @@ class Source:
     command: tuple[str, ...] | None = None
     keychain: str | None = None
     cache: Duration = 0
+    terminal: bool = False
+    timeout: Duration = 0
+    """Zero stands for the usual limit."""
     origin: Origin = NOWHERE
 
     def __post_init__(self) -> None:
@@ -83,6 +87,10 @@ class Source:
             raise Invalid("the command is empty", "write it like [vault, read, …]")
         if self.cache and not self.command:
             raise Invalid("only a command can be cached", "remove `cache`")
+        if (self.terminal or self.timeout) and not self.command:
+            raise Invalid("only a command has a terminal or a time limit", "remove that key")
+        if self.timeout > _LONGEST_TIMEOUT:
+            raise Invalid("a command's timeout can be 10m at most", "give a shorter one")
 
     @property
     def kind(self) -> str:

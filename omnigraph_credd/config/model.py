@@ -12,6 +12,7 @@ from omnigraph_credd.config.auth import AuthBlock
 from omnigraph_credd.config.document import Origin
 from omnigraph_credd.config.presets import Preset
 from omnigraph_credd.config.scalars import (
+    Line,
     Location,
     Name,
     NameOrUrl,
@@ -188,6 +189,8 @@ class Issuer:
     issuer: SecureUrl
     audience: OneOrMore
     audience_claim: str = "aud"
+    client_id: Line | None = None
+    """The client that the gate tells `login` to sign in as."""
     require: dict[str, OneOrMore] = field(default_factory=dict)
     actor_claim: str = "sub"
     actor_prefix: str = ""
@@ -234,6 +237,24 @@ class ServeAuth:
     bearer: StaticTokens | None = None
     oidc: tuple[Issuer, ...] = ()
     control_plane: ControlPlane | None = None
+    denied_actors_path: Path | None = None
+
+    @property
+    def mode_in_force(self) -> str | None:
+        """None if it takes no kind of token at all."""
+        if self.mode or self.bearer is None:
+            return self.mode or "static"
+        if self.bearer.enabled:
+            return "hybrid" if self.oidc else "static"
+        return "oidc" if self.oidc else None
+
+    @property
+    def takes_static_tokens(self) -> bool:
+        return self.mode_in_force in ("static", "hybrid")
+
+    @property
+    def issuers_in_use(self) -> tuple[Issuer, ...]:
+        return self.oidc if self.mode_in_force in ("oidc", "hybrid") else ()
 
     def __post_init__(self) -> None:
         if self.mode in ("oidc", "hybrid") and not self.oidc:
@@ -247,6 +268,8 @@ class ServeAuth:
 class Serve:
     bind: str | None = None
     graphs: tuple[Segment, ...] = ()
+    policies: dict[Segment, PolicyFile] = field(default_factory=dict)
+    """By graph. A graph that is named here is served, and needs no entry of its own."""
     policy: PolicyFile | None = None
     auth: ServeAuth = ServeAuth()
 
@@ -285,3 +308,8 @@ class Settings:
     project: Project = Project()
     policy: PolicyFile | None = None
     queries: dict[Segment, StoredQuery] = field(default_factory=dict)
+
+    @property
+    def describes_graphs(self) -> bool:
+        """Whether it has any that a gate could serve. If not, `serve.graphs` may name any graph."""
+        return bool(self.serve.policies) or any(graph.storage for graph in self.graphs.values())

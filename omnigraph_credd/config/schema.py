@@ -23,6 +23,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from omnigraph_credd.config import document
 from omnigraph_credd.config.document import Node, Origin
+from omnigraph_credd.conventions.text import duration_in
 from omnigraph_credd.wire.errors import CredError
 
 T = TypeVar("T")
@@ -38,7 +39,6 @@ _SECRET_KEYS = (
     "client_assertion",
     "api_key",
 )
-_UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 WRONG = object()
@@ -95,10 +95,10 @@ def _duration(node: Node) -> Seconds:
 
 
 def seconds_in(duration: str) -> float:
-    parts = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(ms|s|m|h|d)?", duration)
-    if parts is None:
+    seconds = duration_in(duration)
+    if seconds is None:
         raise Invalid("expected a duration", "write it like 30s, 5m, 1h or 7d")
-    return float(parts[1]) * _UNITS[parts[2] or "s"]
+    return seconds
 
 
 def _path(node: Node) -> Path | None:

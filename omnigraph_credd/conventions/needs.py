@@ -8,6 +8,8 @@ from omnigraph_credd.wire import op
 
 NO_ACTOR_TOKEN = "no-actor-token"
 """The rule that denies an actor whom `--actor-tokens` does not list, whatever it needs."""
+DENY_LIST = "deny-list"
+"""Likewise, for an actor on the deny list."""
 
 
 class Need(NamedTuple):

@@ -87,6 +87,18 @@ class NetworkSettings:
             _load_systems_roots(context)
         return context
 
+    @property
+    def roots_file(self) -> str | None:
+        """The one file of usual roots, if they are not all in folders."""
+        if "SSL_CERT_FILE" in self._env:
+            return self._path(self._env["SSL_CERT_FILE"])
+        if "SSL_CERT_DIR" in self._env:
+            return None
+        import certifi
+
+        systems = ssl.get_default_verify_paths().openssl_cafile
+        return systems if os.path.isfile(systems) else certifi.where()
+
     def explain(self, url: httpx.URL, error: BaseException) -> tuple[str, str | None]:
         """Why a request failed, and a hint if one of these variables may be at fault."""
         import httpx
@@ -109,7 +121,9 @@ class NetworkSettings:
             return "SSL_CERT_DIR names no folder that exists; correct it, or unset it"
         if named:
             return f"only the roots in {named} are trusted; add the certificate's CA, or unset that"
-        return "for a private CA, set SSL_CERT_FILE, or give the server a `ca_file`"
+        return (
+            "for a private CA, set SSL_CERT_FILE, or give the server a `ca_file` (login --ca-file)"
+        )
 
     def _folders(self) -> list[str]:
         return [self._path(folder) for folder in self._env["SSL_CERT_DIR"].split(os.pathsep)]

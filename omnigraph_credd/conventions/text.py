@@ -9,6 +9,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
+_SECONDS_IN = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
 
 class NotText(ValueError):
     """Bytes that are neither UTF-8 nor UTF-16."""
@@ -61,6 +63,14 @@ def counted(number: int, noun: str) -> str:
 def timestamp(seconds: float) -> str:
     """Unix time as every log and reply of ours writes it (RFC 3339, in UTC)."""
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+
+
+def duration_in(text: str) -> float | None:
+    """The seconds in a text such as 30s, 5m, 1h or 7d. None if it is no duration."""
+    import re
+
+    parts = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(ms|s|m|h|d)?", text)
+    return float(parts[1]) * _SECONDS_IN[parts[2] or "s"] if parts else None
 
 
 def bare_token(text: str) -> str:

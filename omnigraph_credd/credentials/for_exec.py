@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import trio
 
 from omnigraph_credd.config import checkout
@@ -13,6 +15,7 @@ from omnigraph_credd.conventions import releases
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.conventions.variables import GATE_TOKENS_PREFIX, is_setting, looks_secret
 from omnigraph_credd.core.trust import BEARER_VARIABLE
+from omnigraph_credd.credentials import authorities
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.methods.base import FoundCredential
 from omnigraph_credd.resolve import checks, from_flags, targets
@@ -60,7 +63,9 @@ def is_proxys_own_token(found: FoundCredential, target: Target, caller: Caller) 
     return is_stand_in and target.url.is_loopback and caller.variable(PROXY_HOME) is not None
 
 
-async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareExecReply:
+async def plan(
+    config: Config, request: PrepareExec, home: Path, caller: Caller
+) -> PrepareExecReply:
     flags = targets.flags_of(request)
     target = targets.by_flags(config, flags, caller)
     variables = mcp_variables(from_flags.on_own_default(config, target), request.proxy_url)
@@ -68,6 +73,8 @@ async def plan(config: Config, request: PrepareExec, caller: Caller) -> PrepareE
         variables.pop(name, None)
     if request.proxy_url is None or request.proxy_token is None:
         carriers = _token_variables(config, target, caller)
+        if target.server and target.server.ca_file:
+            variables |= await authorities.variables_for(target.server.ca_file, home, caller)
         return {"variables": variables, "token_variables": carriers, "config": None, "withheld": []}
     withheld = withheld_from_proxied(config, caller)
     lent = proxied.Proxied(

@@ -38,10 +38,11 @@ class Session:
     sending: trio.Lock = field(default_factory=trio.Lock)
     """Taken only on a lease's connection, where several tasks may have a reply to send."""
 
-    def tell(self, request_id: object, reason: str) -> None:
+    def tell(self, request_id: object, reason: str, seconds: float | None) -> None:
         """The frame is so short that a Unix socket takes all of it or, if it is full, none."""
+        frame = {"id": request_id, "notice": reason} | ({"seconds": seconds} if seconds else {})
         with contextlib.suppress(OSError):
-            self.socket.send(frames.encode_reply({"id": request_id, "notice": reason}))
+            self.socket.send(frames.encode_reply(frame))
 
     async def while_connected(self, work: Callable[[], Awaitable[T]]) -> T | None:
         """Run `work`. None if the client left, or spoke out of turn, before it was done."""

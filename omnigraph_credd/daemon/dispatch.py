@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +13,7 @@ import trio
 from omnigraph_credd.daemon.call import Call, Operation, Session
 from omnigraph_credd.daemon.ops import OPERATIONS
 from omnigraph_credd.daemon.services import Services
-from omnigraph_credd.host.caller import Caller, NeedConsent, NeedVariables, Notices
+from omnigraph_credd.host.caller import Caller, NeedCommand, NeedConsent, NeedVariables, Notices
 from omnigraph_credd.stores.vault import VaultLocked
 from omnigraph_credd.wire import PROTOCOL, VERSION, frames
 from omnigraph_credd.wire.errors import RESTART, CredError, LockedError, as_told, describe_bug
@@ -50,11 +51,14 @@ async def dispatch(
         request = _read(message, operation.request)
         _describe_caller(caller, request)
         if request.notices:
-            caller.notices = Notices(lambda reason: session.tell(request_id, reason))
+            caller.notices = Notices(functools.partial(session.tell, request_id))
         fields = await operation.run(Call(services, session, caller), request)
     except NeedVariables as need:
         again = CredError("bad_request", "more variables are needed", "send those in need_env")
         return {**failure(request_id, again), "need_env": list(need.names)}
+    except NeedCommand as need:
+        again = CredError("bad_request", "a command has to be run", "run that in need_command")
+        return {**failure(request_id, again), "need_command": need.wanted}
     except NeedConsent as need:
         envelope = failure(request_id, need.refusal)
         envelope["need_consent"] = {"id": need.question_id, "text": need.text}
@@ -151,3 +155,4 @@ def _describe_caller(caller: Caller, request: Request[Any]) -> None:
     caller.interactive = request.interactive and caller.may_unlock
     if not caller.agent_mode:
         caller.consents = request.consents
+        caller.commands = request.commands

@@ -78,6 +78,8 @@ def listen(path: Path, home: Path) -> Listener:
             owners.ownership_hint(str(path))
             or "set OMNIGRAPH_CREDD_SOCKET to a path in a private folder that can be written",
         ) from None
+    with contextlib.suppress(OSError):
+        os.unlink(address.forwarded_mark(str(home), str(path)))
     sock.setblocking(False)
     return Listener(sock, path, identity(path), not activated)
 

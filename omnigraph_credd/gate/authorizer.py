@@ -15,19 +15,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from omnigraph_credd.conventions.needs import Need
+from omnigraph_credd.conventions.needs import DENY_LIST, NO_ACTOR_TOKEN, Need
 from omnigraph_credd.conventions.releases import CATALOG_GRAPH, SERVER_ACTIONS
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.secret import MAX_TOKEN, Secret
 from omnigraph_credd.gate.bundles.bundle import Bundle
 from omnigraph_credd.gate.bundles.sync import BundleSync
 from omnigraph_credd.gate.identity import static
+from omnigraph_credd.gate.identity.actor_list import DenyList
 from omnigraph_credd.gate.identity.base import Identity, Rejected, TokenVerifier
 from omnigraph_credd.gate.identity.oidc import OidcVerifier
-from omnigraph_credd.gate.identity.token_list import TokensByActor
-from omnigraph_credd.gate.policy.from_config import SERVER_SCOPE, Served, graph_scope
+from omnigraph_credd.gate.identity.token_list import ActorTokens
+from omnigraph_credd.gate.policy.from_config import SERVER_SCOPE, Served, graph_scope, scopes_of
 from omnigraph_credd.gate.policy.rules import Decision, Policy
-from omnigraph_credd.gate.reloading import Health, Reloaded
+from omnigraph_credd.gate.reloading import Digests, Health, Reloaded
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import EarlierGate, GraphState
 
@@ -43,8 +44,10 @@ class Authorizer:
     static: static.StaticVerifier | None = None
     oidc: OidcVerifier | None = None
     sync: BundleSync | None = None
-    actor_tokens: Reloaded[TokensByActor] | None = None
+    actor_tokens: Reloaded[ActorTokens] | None = None
     """If set, a request goes upstream with its actor's token, or not at all."""
+    deny_list: Reloaded[DenyList] | None = None
+    forwards_static_tokens: bool = False
     upstream_decides: bool = False
     no_reads_without_policy: bool = False
 
@@ -130,9 +133,55 @@ class Authorizer:
         for verifier in verifiers[:-1]:
             try:
                 return verifier.verify(token)
-            except Rejected:
-                continue
+            except Rejected as rejected:
+                if rejected.actor:
+                    raise
         return verifiers[-1].verify(token)
+
+    def rule_that_shuts_out(self, who: Identity) -> str | None:
+        """It comes before any policy, and holds whatever the request needs."""
+        if self.deny_list and who.actor in self.deny_list.value:
+            return DENY_LIST
+        if self.actor_tokens and who.actor not in self.actor_tokens.value.current:
+            return NO_ACTOR_TOKEN
+        return None
+
+    def upstream_tokens(self, who: Identity) -> list[Secret]:
+        """Those that are to be tried in turn, in place of the gate's own."""
+        if self.actor_tokens:
+            return self.actor_tokens.value.of(who.actor)
+        if self.forwards_static_tokens and self.static and who.kind == "static":
+            return self.static.tokens.value.in_rotation.get(who.actor, [])
+        return []
+
+    def has_no_rights(self, who: Identity) -> bool:
+        """Whether `decide` would deny it everything."""
+        states = map(self.state, self.served.graphs)
+        if not self.no_reads_without_policy and any(state != "policy" for state in states):
+            return False
+        return not any(policy.has_rule_for(who) for policy in self.policies().values())
+
+    def policies(self) -> dict[str, Policy]:
+        """Those in force, by scope."""
+        scopes = sorted(scopes_of(self.served.graphs))
+        return {scope: policy for scope in scopes if (policy := self.policy(scope))}
+
+    def digests(self) -> Digests:
+        """Of each list and policy that is in force."""
+        digests: Digests = {}
+        if self.static:
+            digests["tokens", ""] = self.static.tokens.value.digest
+        if self.actor_tokens:
+            digests["actor_tokens", ""] = self.actor_tokens.value.digest
+        if self.deny_list:
+            digests["deny_list", ""] = self.deny_list.value.digest
+        if self.oidc:
+            for name, issuer in self.oidc.issuers.items():
+                if allowlist := self.oidc.allowlist_of(issuer):
+                    digests["allowlist", name] = allowlist.digest
+        if not self.upstream_decides:
+            digests |= {("policy", scope): each.digest for scope, each in self.policies().items()}
+        return digests
 
     def decide(self, who: Identity, graph: str, need: Need) -> Decision:
         if need.action in SERVER_ACTIONS:

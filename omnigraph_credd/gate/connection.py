@@ -5,14 +5,14 @@ from __future__ import annotations
 import contextlib
 import itertools
 
-from omnigraph_credd.conventions.needs import NO_ACTOR_TOKEN, Need
+from omnigraph_credd.conventions.gate_refusals import DENIED, NO_RULE
+from omnigraph_credd.conventions.needs import DENY_LIST, Need
 from omnigraph_credd.conventions.releases import SERVER_ACTIONS
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.gate.admission import Admission, Slot
 from omnigraph_credd.gate.authorizer import ANONYMOUS, Authorizer
 from omnigraph_credd.gate.identity.base import VERDICT_SECONDS, Identity, Rejected
-from omnigraph_credd.gate.policy.from_config import scopes_of
 from omnigraph_credd.gate.policy.rules import check_action
 from omnigraph_credd.gate.shared import SharedGate, served_graphs
 from omnigraph_credd.wire.errors import CredError
@@ -42,6 +42,7 @@ class GateConnection:
         self._slot_numbers = itertools.count(1)
         self._told: dict[str, ServedGraph] = {}
         self._told_for: tuple[object, object] = (None, None)
+        self._changes_told: int | None = None
         shared.enter()
 
     @property
@@ -64,9 +65,9 @@ class GateConnection:
         except Rejected as rejected:
             return _unauthenticated(rejected)
         reply: Decided = {"outcome": "allow", "actor": who.actor, "kind": who.kind, "rules": []}
-        lent = authorizer.actor_tokens.value.get(who.actor) if authorizer.actor_tokens else None
-        if authorizer.actor_tokens and lent is None:
-            reply.update({"outcome": "deny", "rule": NO_ACTOR_TOKEN})
+        shut_out_by = authorizer.rule_that_shuts_out(who)
+        if shut_out_by:
+            reply.update({"outcome": "deny", "rule": shut_out_by})
             return reply
         graph = self._graph_meant_by(request) if request.needs else ""
         for fields in request.needs:
@@ -78,11 +79,16 @@ class GateConnection:
                 reply["outcome"] = "deny"
                 if who.why_no_groups:
                     reply["message"] = who.why_no_groups
+                elif authorizer.has_no_rights(who):
+                    reply["message"] = NO_RULE
                 break
         if reply["outcome"] == "allow" and request.admit is not None:
             self._admit(who.actor, request.admit, reply)
+        lent = authorizer.upstream_tokens(who)
         if reply["outcome"] == "allow" and lent and self._routes.upstream:
-            reply["upstream_token"] = lent.reveal()
+            reply["upstream_token"], *earlier = (token.reveal() for token in lent)
+            if earlier:
+                reply["earlier_upstream_tokens"] = earlier
         if reply["outcome"] == "allow" and request.admit is None and not who.is_expiring:
             reply["holds_for"] = VERDICT_SECONDS
         if self._graphs_have_changed():
@@ -111,8 +117,10 @@ class GateConnection:
 
     def health(self) -> GateHealthReply:
         authorizer = self._authorizer
-        bundle = authorizer.bundle
+        bundle, versions = authorizer.bundle, authorizer.health.versions
+        in_force, self._changes_told = versions.after(self._changes_told), versions.changes
         return {
+            "in_force": in_force,
             "notices": authorizer.health.take_notices(),
             "failures": dict(authorizer.health.failures),
             "keys": self._key_health(),
@@ -165,6 +173,8 @@ class GateConnection:
 
 def _unauthenticated(rejected: Rejected) -> Unauthenticated:
     reply: Unauthenticated = {"outcome": "unauthenticated", "reason": str(rejected)}
+    if rejected.actor:
+        reply["refused_actor"] = rejected.actor
     if rejected.claim and rejected.is_well_signed:
         reply["claim"] = rejected.claim
         reply["message"] = f"its '{rejected.claim}' claim {rejected.problem}"
@@ -179,14 +189,22 @@ def _refused(rejected: Rejected) -> TokenRefused:
 
 
 def _accepted(authorizer: Authorizer, who: Identity) -> TokenAccepted | TokenRefused:
-    if authorizer.actor_tokens and who.actor not in authorizer.actor_tokens.value:
+    shut_out_by = authorizer.rule_that_shuts_out(who)
+    if shut_out_by == DENY_LIST:
+        return {
+            "accepted": False,
+            "claim": None,
+            "message": f"its actor is {who.actor}, who {DENIED}",
+            "hint": "to let them in again, use `omnigraph-gate actors add`",
+        }
+    if shut_out_by:
         return {
             "accepted": False,
             "claim": None,
             "message": f"its actor is {who.actor}, who has no token for the upstream",
             "hint": "add that actor to the file of --actor-tokens, or change `actor_claim`",
         }
-    policies = list(filter(None, map(authorizer.policy, scopes_of(authorizer.served.graphs))))
+    policies = authorizer.policies().values()
     named_groups = {group for policy in policies for group in policy.groups}
     return {
         "accepted": True,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import time
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -10,10 +11,11 @@ from typing import Generic, TypeVar
 
 import trio
 
-from omnigraph_credd.conventions.text import printable
+from omnigraph_credd.conventions.text import printable, timestamp
 from omnigraph_credd.host import files
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import InForce
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +26,39 @@ POLL_SECONDS = 0.5
 AWS_POLL_SECONDS = 1.5
 
 Job = Callable[[], Awaitable[None]]
+Digests = dict[tuple[str, str], str]
+"""By the kind of list or policy, and its name."""
+
+
+class Versions:
+    """What is in force, and the latest changes to that. No change waits to be asked for."""
+
+    def __init__(self) -> None:
+        self.digests: Callable[[], Digests] = dict
+        self.changes = 0
+        self._current: dict[tuple[str, str], InForce] = {}
+        self._latest: deque[InForce] = deque(maxlen=1000)
+
+    def note_changes(self) -> None:
+        now = self.digests()
+        for key in now | self._current:
+            if key in self._current and self._current[key]["digest"] == now.get(key):
+                continue
+            (kind, name), since = key, timestamp(time.time())
+            self._current[key] = {
+                "kind": kind,
+                "name": name,
+                "digest": now.get(key),
+                "since": since,
+            }
+            self._latest.append(self._current[key] if key in now else self._current.pop(key))
+            self.changes += 1
+
+    def after(self, changes: int | None) -> list[InForce]:
+        """For someone who knows of that many changes. With None, it is all that is in force."""
+        if changes is None:
+            return list(self._current.values())
+        return list(self._latest)[changes - self.changes :] if changes < self.changes else []
 
 
 class Health:
@@ -33,6 +68,7 @@ class Health:
         self._notices: deque[str] = deque(maxlen=100)
         self.failures: Counter[str] = Counter()
         self.jobs: list[Job] = []
+        self.versions = Versions()
         self._failing: dict[object, str] = {}
 
     def warn(self, message: str) -> None:
@@ -79,6 +115,7 @@ class Reloaded(Generic[T]):
                 try:
                     self.value = await read()
                     health.recovered(self)
+                    health.versions.note_changes()
                 except CredError as error:
                     health.failed(
                         self, kind, f"{error.message}; the last good version stays in force"

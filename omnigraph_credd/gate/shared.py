@@ -130,6 +130,9 @@ def _description(
         "issuers": list(authorizer.oidc.issuers) if authorizer.oidc else [],
         "bind": bind,
     }
+    for name, issuer in authorizer.oidc.issuers.items() if authorizer.oidc else ():
+        if issuer.settings.client_id:
+            description.setdefault("client_ids", {})[name] = issuer.settings.client_id
     if request.earlier:
         description["no_looser"] = True
     if authorizer.no_reads_without_policy:

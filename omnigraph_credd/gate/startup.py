@@ -13,12 +13,11 @@ from omnigraph_credd.gate.authorizer import Authorizer
 from omnigraph_credd.gate.aws import Aws
 from omnigraph_credd.gate.bundles.sync import BundleSync
 from omnigraph_credd.gate.graph_urls import GraphUrls
-from omnigraph_credd.gate.identity import public_issuers, static, token_list
-from omnigraph_credd.gate.identity.base import mistyped_actors
+from omnigraph_credd.gate.identity import actor_list, public_issuers, static, token_list
 from omnigraph_credd.gate.identity.key_cache import FetchedKeys, Keys, OfflineKeys
-from omnigraph_credd.gate.identity.oidc import OidcVerifier, Trusted, read_allowlist
+from omnigraph_credd.gate.identity.oidc import OidcVerifier, Trusted
 from omnigraph_credd.gate.policy.from_cluster import ClusterReader
-from omnigraph_credd.gate.policy.from_config import ConfigReader, Served, scopes_of
+from omnigraph_credd.gate.policy.from_config import ConfigReader, Served
 from omnigraph_credd.gate.reloading import AWS_POLL_SECONDS, POLL_SECONDS, Health, Reloaded
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
@@ -72,6 +71,8 @@ class Startup:
         if not (request.config or self.caller.variable(PROJECT_VARIABLE)):
             self._confine_token_files()
         authorizer = await self._authorizer(served)
+        authorizer.health.versions.digests = authorizer.digests
+        authorizer.health.versions.note_changes()
         if request.upstream_decides:
             if request.earlier:
                 authorizer.check_has_same_file(request.earlier)
@@ -112,29 +113,36 @@ class Startup:
         authorizer = Authorizer(
             Reloaded(served),
             health,
+            forwards_static_tokens=request.forward_static_tokens,
             upstream_decides=request.upstream_decides,
             no_reads_without_policy=request.no_reads_without_policy,
         )
         may_be_open = request.unauthenticated or is_on(caller.variable("OMNIGRAPH_UNAUTHENTICATED"))
-        mode = _mode_of(auth)
         state, network = self.loader.home / "state", Network.of(caller)
-        if mode in ("static", "hybrid"):
-            authorizer.static = await static.StaticVerifier.open(caller, self.aws, health)
+        if auth.takes_static_tokens:
+            authorizer.static = await static.StaticVerifier.open(
+                caller, self.aws, self.clock, health
+            )
         elif any(map(caller.variable, static.SOURCES)):
             health.warn("static tokens are set, but serve.auth turns them off")
-        uses_oidc = mode in ("oidc", "hybrid")
+        uses_oidc = bool(auth.issuers_in_use)
         if auth.oidc and not uses_oidc:
             health.warn("serve.auth.oidc is unused; set serve.auth.mode to oidc or hybrid")
         if not (authorizer.static or uses_oidc):
-            _check_open(bool(served.policies or auth.control_plane), may_be_open, request)
+            _check_open(bool(served.policies or auth.control_plane), may_be_open, request, auth)
             health.warn("open: anyone who can reach this gate may do anything")
             return authorizer
         if may_be_open:
             health.warn("--unauthenticated is ignored, because tokens or an issuer are configured")
         if request.actor_tokens:
             path = caller.path(request.actor_tokens)
-            authorizer.actor_tokens = await token_list.follow(path, dict, health)
+            authorizer.actor_tokens = await token_list.follow(path, lambda tokens: tokens, health)
             token_list.check_not_empty(authorizer.actor_tokens.value, path)
+        if auth.denied_actors_path:
+            prefixes = [issuer.actor_prefix for issuer in auth.issuers_in_use]
+            authorizer.deny_list = await actor_list.follow_deny_list(
+                auth.denied_actors_path, prefixes, health
+            )
         if auth.control_plane:
             issuers = [issuer.issuer for issuer in auth.oidc]
             authorizer.sync = BundleSync(
@@ -165,19 +173,11 @@ class Startup:
                 keys = FetchedKeys(issuer, state, network, self.clock, health)
                 await keys.start(needed)
             listed = issuer.allowed_actors_path
-            allowlist = await _follow_allowlist(listed, health) if listed else None
+            allowlist = await actor_list.follow_allowlist(listed, health) if listed else None
             trusted.append(Trusted(issuer, keys, allowlist))
         return OidcVerifier(
             trusted, lambda: authorizer.bundle, authorizer.keeps_strangers_out, self.clock
         )
-
-
-def _mode_of(auth: ServeAuth) -> str | None:
-    if auth.mode or auth.bearer is None:
-        return auth.mode or "static"
-    if auth.bearer.enabled:
-        return "hybrid" if auth.oidc else "static"
-    return "oidc" if auth.oidc else None
 
 
 def _check_public_issuers(authorizer: Authorizer, auth: ServeAuth) -> None:
@@ -196,37 +196,30 @@ def _warn_of_policies(authorizer: Authorizer) -> None:
             health.warn(warning)
         for note in authorizer.notes_on_missing_policies():
             health.warn(note)
-    elif served.named or any(map(authorizer.policy, scopes_of(served.graphs))):
+    elif served.named or authorizer.policies():
         health.warn(
             "--upstream-decides: the gate applies no policy, and passes on every graph; "
             "only the upstream's own policy counts"
         )
 
 
-def _check_open(has_policy: bool, may_be_open: bool, request: GateOpen) -> None:
+def _check_open(has_policy: bool, may_be_open: bool, request: GateOpen, auth: ServeAuth) -> None:
     tokens = "set OMNIGRAPH_SERVER_BEARER_TOKENS_FILE, or configure serve.auth"
     if has_policy:
         raise CredError(
             "bad_config", "there is a policy, but no token or issuer to tell actors apart", tokens
         )
-    if request.actor_tokens or request.no_reads_without_policy:
-        flag = "--actor-tokens" if request.actor_tokens else "--no-reads-without-policy"
-        raise CredError(
-            "bad_config", f"{flag} needs a token or issuer to tell actors apart", tokens
-        )
+    for what, is_set in (
+        ("--actor-tokens", request.actor_tokens),
+        ("--no-reads-without-policy", request.no_reads_without_policy),
+        ("denied_actors_path", auth.denied_actors_path),
+    ):
+        if is_set:
+            message = f"{what} needs a token or issuer to tell actors apart"
+            raise CredError("bad_config", message, tokens)
     if not may_be_open:
         raise CredError(
             "bad_config",
             "there is no token or issuer, so anyone could do anything",
             f"{tokens}; or pass --unauthenticated",
         )
-
-
-async def _follow_allowlist(path: Path, health: Health) -> Reloaded[frozenset[str]]:
-    def read(text: str) -> frozenset[str]:
-        actors = read_allowlist(text)
-        for slip in mistyped_actors(actors):
-            health.warn(f"{path}: {slip}")
-        return actors
-
-    return await Reloaded.file(path, read, "allowlist", health)

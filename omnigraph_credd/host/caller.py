@@ -11,6 +11,7 @@ from typing import NamedTuple, TypedDict
 
 from omnigraph_credd.conventions.variables import NO_UNLOCK, is_on, sent_unasked
 from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.messages import CommandResult, WantedCommand
 
 
 class NeedVariables(Exception):
@@ -33,6 +34,13 @@ class NeedConsent(Exception):
         """The error that stands if they do not agree."""
 
 
+class NeedCommand(Exception):
+    """The caller has to run a command, and send the request again with what came of it."""
+
+    def __init__(self, wanted: WantedCommand) -> None:
+        self.wanted = wanted
+
+
 class Epoch:
     """The time from one `lock` to the next. A request whose epoch is over caches no secret."""
 
@@ -42,14 +50,15 @@ class Epoch:
 class Notices:
     """Tells a caller why it has to wait: each reason once, and nothing after the reply."""
 
-    def __init__(self, send: Callable[[str], None] | None = None) -> None:
+    def __init__(self, send: Callable[[str, float | None], None] | None = None) -> None:
         self._send = send
         self._told: set[str] = set()
 
-    def tell(self, reason: str) -> None:
+    def tell(self, reason: str, seconds: float | None = None) -> None:
+        """Without `seconds`, it may take as long as a dialog."""
         if self._send and reason not in self._told:
             self._told.add(reason)
-            self._send(reason)
+            self._send(reason, seconds)
 
     def close(self) -> None:
         """A refresh goes on after the request that began it, with a copy of its caller."""
@@ -98,6 +107,8 @@ class Caller:
     notices: Notices = field(default_factory=Notices)
     consents: tuple[str, ...] | None = None
     """The ids of the questions that the person has just agreed to. None if nobody can be asked."""
+    commands: Mapping[str, CommandResult] | None = field(default=None, repr=False)
+    """By id, those that it has run at its terminal. None if it has no terminal."""
     is_inspecting: bool = False
     """Only looking, as `status` does. That is not use, and keeps no vault from locking."""
     warnings: list[str] = field(default_factory=list)
@@ -107,7 +118,7 @@ class Caller:
 
     def inspecting(self) -> Caller:
         """The same caller for a report, which opens no dialog."""
-        return replace(self, interactive=False, is_inspecting=True)
+        return replace(self, interactive=False, commands=None, is_inspecting=True)
 
     def need(self, *names: str) -> None:
         """Fetch several variables in one round trip."""

@@ -134,7 +134,10 @@ def _check_size(path: Path, data: bytes, verb: str) -> None:
 class Draft:
     """A file's next content, safely on the disk beside it but not yet in its place."""
 
-    def __init__(self, path: Path, data: bytes, mode: int = 0o600) -> None:
+    def __init__(
+        self, path: Path, data: bytes, mode: int = 0o600, owner: tuple[int, int] | None = None
+    ) -> None:
+        """`owner` is a user and a group, for a file that another user's program reads."""
         _check_size(path, data, "would be")
         self._path = path
         # Renaming onto the link's target keeps a symbolic link a link.
@@ -148,6 +151,8 @@ class Draft:
             with open(descriptor, "wb") as file:
                 file.write(data)
                 file.flush()
+                if owner:
+                    os.fchown(descriptor, *owner)
                 os.fchmod(descriptor, mode)
                 os.fsync(descriptor)
 
@@ -202,6 +207,14 @@ def mode_of(path: Path) -> int:
     """The mode to rewrite a file with that holds no secret: the one it has."""
     found = stamp(path)
     return stat.S_IMODE(found[4]) if found else 0o600
+
+
+def owner_of(path: Path) -> tuple[int, int] | None:
+    try:
+        found = os.stat(path)
+    except OSError:
+        return None
+    return found.st_uid, found.st_gid
 
 
 def remove(path: Path) -> bool:
@@ -267,11 +280,13 @@ def _sync_folder(folder: Path) -> None:
 async def locked(path: Path) -> AsyncIterator[None]:
     """Hold a lock that other programs take too.
 
-    The file stays afterwards. Removing it would let two programs lock two different files.
+    The file stays afterwards. Removing it would let two programs lock two different files. A
+    folder can be locked as well, by any user who may read it.
     """
     with contextlib.ExitStack() as stack:
         try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NONBLOCK, 0o600)
+            access = os.O_RDONLY if path.is_dir() else os.O_RDWR | os.O_CREAT
+            descriptor = os.open(path, access | os.O_NONBLOCK, 0o600)
             stack.callback(os.close, descriptor)
             with trio.fail_after(_LOCK_SECONDS):
                 while not try_lock(descriptor):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import shlex
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from omnigraph_credd.config import newer_targets
 from omnigraph_credd.config.dialect import URL_SPELLINGS
@@ -36,6 +37,7 @@ class Declaration:
     oauth: OAuthChange | None
     omnigraph_reads_targets: bool
     """Decides the form of a file that has none yet."""
+    ca_file: Path | None = None
 
 
 async def change_for(wanted: Declaration, loader: Loader, caller: Caller) -> ConfigChange | None:
@@ -55,6 +57,8 @@ def _uses_targets(operator: Operator, wanted: Declaration) -> bool:
 def _is_declared(operator: Operator, wanted: Declaration) -> bool:
     server = operator.servers.by_name.get(wanted.name)
     if server is None or server.endpoint != wanted.url or wanted.oauth:
+        return False
+    if wanted.ca_file not in (None, server.ca_file):
         return False
     return not _uses_targets(operator, wanted) or wanted.name in operator.targets.servers
 
@@ -86,8 +90,21 @@ def _declare(wanted: Declaration, edited: OperatorFiles) -> None:
     if not (written_at or is_target):
         (edited.own if uses_targets else edited.shared).set((*entry, "url"), str(wanted.url))
 
+    if wanted.ca_file:
+        _declare_authority(edited, wanted.name, wanted.ca_file, is_target=is_target)
     if wanted.oauth:
         _declare_oauth(edited, (*entry, "auth"), wanted.oauth)
+
+
+def _declare_authority(edited: OperatorFiles, name: str, ca_file: Path, *, is_target: bool) -> None:
+    """Wherever one is named already, and where `omnigraph` reads it, if it does."""
+    key, in_target = ("servers", name, "ca_file"), ("targets", name, "transport", "tls", "ca")
+    naming = [editor for editor in (edited.shared, edited.own) if editor.has(*key)]
+    for editor in naming or ([] if is_target else [edited.own]):
+        editor.set(key, str(ca_file))
+    if is_target or edited.shared.has(*in_target):
+        mode = edited.shared.get(*in_target, "mode") or "append"
+        edited.shared.set(in_target, {"mode": mode, "file": str(ca_file)})
 
 
 def _declare_oauth(edited: OperatorFiles, auth: Key, change: OAuthChange) -> None:

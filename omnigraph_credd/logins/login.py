@@ -6,6 +6,9 @@ import contextlib
 import shlex
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
+from pathlib import Path
+
+import trio
 
 from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.loader import Loader
@@ -13,6 +16,7 @@ from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.omnigraph_cli.installed import wants_newer_form
 from omnigraph_credd.config.scalars import check_name
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.network import trusting_only
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.endpoint import Endpoint, read_endpoint
 from omnigraph_credd.host.caller import Caller
@@ -37,6 +41,7 @@ class Login:
     declared: Server | None
     new_url: Endpoint | None
     """Given with the login, and so to be declared."""
+    new_ca_file: Path | None
     wanted_store: StoreChoice
     newer_form: bool
 
@@ -52,7 +57,11 @@ class Login:
         # asked now, before anything has changed.
         newer_form = url is not None and await wants_newer_form(config.operator, caller)
         wanted_store = request.store or config.settings.credentials.store
-        return cls(loader, stores, config, name, config.server(name), url, wanted_store, newer_form)
+        declared = config.server(name)
+        ca_file = None if request.ca_file is None else caller.path(request.ca_file)
+        if ca_file:
+            await _check_ca_file(ca_file, url or (declared.endpoint if declared else None))
+        return cls(loader, stores, config, name, declared, url, ca_file, wanted_store, newer_form)
 
     @property
     def endpoint(self) -> Endpoint | None:
@@ -63,9 +72,8 @@ class Login:
         """As it will be after the login."""
         if self.endpoint is None:
             return None
-        if self.declared:
-            return replace(self.declared, endpoint=self.endpoint)
-        return Server(self.name, self.endpoint, trusted=True)
+        server = self.declared or Server(self.name, self.endpoint, trusted=True)
+        return replace(server, endpoint=self.endpoint, ca_file=self.new_ca_file or server.ca_file)
 
     @property
     def oauth(self) -> OAuth | None:
@@ -132,9 +140,9 @@ class Login:
     async def _config_change(
         self, new_oauth: OAuthChange | None, caller: Caller
     ) -> ConfigChange | None:
-        if self.endpoint is None or not (self.new_url or new_oauth):
+        if self.endpoint is None or not (self.new_url or self.new_ca_file or new_oauth):
             return None
-        wanted = Declaration(self.name, self.endpoint, new_oauth, self.newer_form)
+        wanted = Declaration(self.name, self.endpoint, new_oauth, self.newer_form, self.new_ca_file)
         return await change_for(wanted, self.loader, caller)
 
     def _warn_of_drawbacks(self, caller: Caller) -> None:
@@ -170,3 +178,9 @@ class Login:
                 f"another account there; if that is a mistake, run: "
                 f"omnigraph-cred server remove {name}"
             )
+
+
+async def _check_ca_file(path: Path, endpoint: Endpoint | None) -> None:
+    if endpoint is None:
+        raise CredError("usage", "--ca-file needs a server that has a URL", "add --url URL")
+    await trio.to_thread.run_sync(trusting_only, str(path))

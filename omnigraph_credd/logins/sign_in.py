@@ -7,6 +7,7 @@ shows that its settings work. Nothing is written until the provider has given a 
 from __future__ import annotations
 
 import contextlib
+import shlex
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 
@@ -32,7 +33,7 @@ from omnigraph_credd.methods.oauth.grants import Grants
 from omnigraph_credd.methods.oauth.jobs import token_for_job
 from omnigraph_credd.methods.oauth.provider import Provider
 from omnigraph_credd.methods.oauth.refusals import OAuthError
-from omnigraph_credd.methods.oauth.tokens import are_for_different_people
+from omnigraph_credd.methods.oauth.tokens import are_for_different_people, audiences_of
 from omnigraph_credd.methods.sources import Sources
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
@@ -54,13 +55,18 @@ _METADATA_SECONDS = 4
 
 async def plan(login: Login, caller: Caller, *, discover: bool) -> LoginPlanReply:
     """The server's method and, with `discover`, the providers that it names."""
-    issuers: list[str] = []
-    if discover and login.endpoint and login.endpoint.is_secure:
-        network = Network.of(caller, login.declared.ca_file if login.declared else None)
+    issuers: dict[str, str | None] = {}
+    server = login.server
+    if discover and server and server.endpoint.is_secure:
+        network = Network.of(caller, server.ca_file)
         with trio.move_on_after(_METADATA_SECONDS):
-            issuers = await discovery.issuers_of(login.endpoint, network)
+            issuers = await discovery.issuers_of(server.endpoint, network)
     distinct = dict.fromkeys(map(known.sign_in_issuer, issuers))
-    return {"method": method_of(login.declared), "issuers": list(distinct)}
+    reply: LoginPlanReply = {"method": method_of(login.declared), "issuers": list(distinct)}
+    for issuer, client_id in issuers.items():
+        if client_id:
+            reply.setdefault("client_ids", {})[known.sign_in_issuer(issuer)] = client_id
+    return reply
 
 
 async def plan_sign_in(login: Login, request: SignInPlan, caller: Caller) -> SignInPlanReply:
@@ -110,7 +116,7 @@ class SignInClient:
         block = Block.of(login, request, caller)
         settings, endpoint = block.settings, login.endpoint
         assert endpoint is not None
-        network = grants.prepare_to_revoke(login.declared, caller)
+        network = grants.prepare_to_revoke(login.server, caller)
         sources.ask_for_variables(settings.sources, caller)
         has_nothing_to_store = settings.is_job and settings.sources
         store = None if has_nothing_to_store else await login.choose_store(caller)
@@ -200,6 +206,7 @@ class SignIn:
     client: SignInClient
     flow: DeviceFlow | BrowserFlow
     why_browser: str | None = None
+    server_chose_client: bool = False
 
     @classmethod
     async def begin(cls, client: SignInClient, *, web: bool) -> SignIn:
@@ -233,7 +240,23 @@ class SignIn:
         }
 
     async def wait_for_person(self) -> Entry:
-        return await self.flow.finish(self.client.binding)
+        entry = await self.flow.finish(self.client.binding)
+        if self.server_chose_client:
+            self._check_is_for_server(entry)
+        return entry
+
+    def _check_is_for_server(self, entry: Entry) -> None:
+        """A server could name another's client, and so be sent tokens that work at that other."""
+        endpoint, audiences = self.client.login.endpoint, audiences_of(entry)
+        if str(endpoint) not in (audience.rstrip("/") for audience in audiences):
+            client_id = shlex.quote(self.client.block.settings.client_id)
+            raise CredError(
+                "untrusted",
+                f"nothing was stored: the server chose the client {client_id}, whose token is not "
+                f"for {endpoint} (its audience: {listing(each[:200] for each in audiences)})",
+                "have the provider add that URL as an audience; or, if the server's operator "
+                f"confirms this client, add --client-id {client_id}",
+            )
 
     async def save(self, entry: Entry, caller: Caller) -> LoginReply:
         client = self.client

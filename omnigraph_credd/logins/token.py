@@ -38,11 +38,15 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
     network = server_check.network_to(server, caller)
     credential = FoundCredential("bearer", "login", token.bound_to(server.endpoint))
     try:
-        is_accepted = await server_check.is_accepted(server.endpoint, credential, network)
+        reception = await server_check.try_credential(server.endpoint, credential, network)
     except CredError as error:
         caller.warn(f"the token could not be tried: {error}")
         return False
-    if not is_accepted:
+    if reception.advice_if_shut_out:
+        caller.warn(
+            f"the server does not let you in: {reception.said}; {reception.advice_if_shut_out}"
+        )
+    elif not reception.is_known:
         is_kept = login.name in await login.stores.locations()
         outcome = "your earlier login is kept" if is_kept else "nothing was stored"
         raise CredError(

@@ -1,23 +1,29 @@
-"""The `command` source: no shell, the caller's environment, the config's folder, a time limit."""
+"""The `command` source: no shell, the caller's environment, the config's folder, a time limit.
+
+The daemon runs it, with no terminal. One that asks for a terminal is run by a caller that has one.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import os
+import shlex
 
 import trio
 
 from omnigraph_credd.config.auth import Source
+from omnigraph_credd.conventions.command_source import MAX_OUTPUT, problem_with
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import files, process
-from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.caller import Caller, NeedCommand
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.locks import Shared
+from omnigraph_credd.wire.messages import CommandResult
 
 TIME_LIMIT = 30
-_MAX_OUTPUT = 256 * 1024
 # Its standard error is not shown, since a failing tool may well print the secret there.
 _HINT = "run the command yourself to see what it says"
+_HINT_FOR_TERMINAL = f"it can prompt only if you run this at a terminal; or {_HINT}"
 
 
 class CommandSource:
@@ -27,17 +33,39 @@ class CommandSource:
         self._runs: Shared[Secret] = Shared()
 
     async def read(self, source: Source, caller: Caller) -> Secret:
-        if not source.cache:
-            return await _run(source, caller.environment())
-        hit = self._cache.get(source)
-        if hit and self._clock.elapsed() < hit[0]:
-            return hit[1]
+        secret = self._cached(source)
+        if secret is not None:
+            return secret
         env = caller.environment()
-        # A run that began before a `lock` serves those who asked by then, and nobody later.
-        secret = await self._runs.run((source, caller.epoch), lambda: _run(source, env))
-        if not caller.epoch.is_over:
+        at_terminal = _result_at_terminal(source, caller)
+        if at_terminal:
+            secret = _secret_in(at_terminal, source)
+        else:
+            secret = await self._run_here(source, env, caller)
+        if source.cache and not caller.epoch.is_over:
             self._cache[source] = self._clock.elapsed() + source.cache, secret
         return secret
+
+    def prepare(self, source: Source, caller: Caller) -> None:
+        """Asks now for all that `read` may need of the caller."""
+        caller.environment()
+        if self._cached(source) is None:
+            _result_at_terminal(source, caller)
+        elif caller.commands == {}:
+            caller.commands = None  # If the cache runs out meanwhile, it is too late to ask.
+
+    def _cached(self, source: Source) -> Secret | None:
+        hit = self._cache.get(source)
+        return hit[1] if hit and self._clock.elapsed() < hit[0] else None
+
+    async def _run_here(self, source: Source, env: dict[str, str], caller: Caller) -> Secret:
+        if source.timeout > TIME_LIMIT:
+            waiting = f"Waiting up to {source.timeout:g} s for {_argv(source)[0]}."
+            caller.notices.tell(waiting, source.timeout)
+        if not source.cache:
+            return await _run(source, env)
+        # A run that began before a `lock` serves those who asked by then, and nobody later.
+        return await self._runs.run((source, caller.epoch), lambda: _run(source, env))
 
     def discard(self, source: Source) -> None:
         """Its output turned out to be no good."""
@@ -51,37 +79,52 @@ class CommandSource:
         self._cache.clear()
 
 
+def _argv(source: Source) -> list[str]:
+    words = source.command or ()
+    return [os.path.expanduser(word) if word.startswith("~/") else word for word in words]
+
+
+def _result_at_terminal(source: Source, caller: Caller) -> CommandResult | None:
+    """None if the daemon is to run it: the source wants no terminal, or the caller has none."""
+    if not source.terminal or caller.commands is None:
+        return None
+    argv, folder = _argv(source), str(source.origin.file.parent)
+    command_id = shlex.join([folder, *argv])
+    if command_id not in caller.commands:
+        seconds = source.timeout or TIME_LIMIT
+        raise NeedCommand({"id": command_id, "argv": argv, "folder": folder, "seconds": seconds})
+    return caller.commands[command_id]
+
+
+def _secret_in(result: CommandResult, source: Source) -> Secret:
+    program = (source.command or ("",))[0]
+    if result["problem"]:
+        hint = _HINT_FOR_TERMINAL if source.terminal else _HINT
+        raise source.origin.error(f"{program} {result['problem'][:200]}", hint, "unavailable")
+    return Secret(files.decode(f"the output of {program}", result["output"], "unavailable"))
+
+
 async def _run(source: Source, env: dict[str, str]) -> Secret:
-    assert source.command is not None
-    program = source.command[0]
-    folder = source.origin.file.parent
-    argv = [os.path.expanduser(word) if word.startswith("~/") else word for word in source.command]
+    argv, folder = _argv(source), source.origin.file.parent
     try:
         child = await process.start_group(argv, folder, env | {"PWD": str(folder)})
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or "a variable is not valid"
         raise source.origin.error(
-            f"cannot run {program}: {cause}", "check its name and your PATH", "unavailable"
+            f"cannot run {argv[0]}: {cause}", "check its name and your PATH", "unavailable"
         ) from None
-    problem = f"did not finish within {TIME_LIMIT} s"
+    seconds, output, status = source.timeout or TIME_LIMIT, b"", None
     try:
-        with trio.move_on_after(TIME_LIMIT):
+        with trio.move_on_after(seconds):
             output = await _output(child)
-            if len(output) > _MAX_OUTPUT:
-                problem = "printed more than 256 KiB"
-            elif await child.wait() != 0:
-                problem = f"exited with status {child.returncode}"
-            else:
-                # What it left running on purpose, such as gpg-agent, is its own affair.
-                return Secret(files.decode(f"the output of {program}", output, "unavailable"))
-        await process.end_group(child)
-    except trio.Cancelled:
-        await process.end_group(child)
-        raise
+            status = None if len(output) > MAX_OUTPUT else await child.wait()
     finally:
+        # What a command that has succeeded left running, such as gpg-agent, is its own affair.
+        if status != 0:
+            await process.end_group(child)
         assert child.stdout is not None
         await trio.aclose_forcefully(child.stdout)
-    raise source.origin.error(f"{program} {problem}", _HINT, "unavailable")
+    return _secret_in({"output": output, "problem": problem_with(output, status, seconds)}, source)
 
 
 async def _output(child: trio.Process) -> bytes:
@@ -93,7 +136,7 @@ async def _output(child: trio.Process) -> bytes:
     async def collect() -> None:
         async for data in pipe:
             output.extend(data)
-            if len(output) > _MAX_OUTPUT:
+            if len(output) > MAX_OUTPUT:
                 break
         nursery.cancel_scope.cancel()
 
@@ -102,5 +145,5 @@ async def _output(child: trio.Process) -> bytes:
         await child.wait()
         nursery.cancel_scope.cancel()
     with contextlib.suppress(BlockingIOError):
-        output += os.read(pipe.fileno(), _MAX_OUTPUT)
+        output += os.read(pipe.fileno(), MAX_OUTPUT)
     return bytes(output)

@@ -54,7 +54,7 @@ class Sources:
         """For work that cannot start over, as a request does when it lacks a variable."""
         for source in sources:
             if source.command:
-                caller.environment()
+                self.commands.prepare(source, caller)
             elif source.env:
                 caller.need(source.env)
 

@@ -160,11 +160,14 @@ def _missing_files(config: Config, home: Path) -> Iterator[str]:
 
 def _about_served_graphs(config: Config) -> Iterator[str]:
     graphs, node = config.settings.graphs, config.tree.find("serve", "graphs")
-    for name in config.settings.serve.graphs:
+    serve = config.settings.serve
+    for name in serve.graphs:
         assert node is not None
-        if name not in graphs:
+        if name in serve.policies:
+            continue
+        if name not in graphs and config.settings.describes_graphs:
             yield node.origin.say(f"there is no graph '{name}' (graphs: {listing(graphs)})")
-        elif not graphs[name].storage:
+        elif name in graphs and not graphs[name].storage:
             yield node.origin.say(f"'{name}' is a remote graph, which a gate cannot serve")
 
 

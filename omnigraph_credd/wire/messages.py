@@ -70,6 +70,21 @@ class LockedStore(TypedDict):
     """Whether a dialog could open for this caller."""
 
 
+class WantedCommand(TypedDict):
+    """A `command` source, which the caller is to run at its terminal."""
+
+    id: str
+    argv: list[str]
+    folder: str
+    seconds: float
+
+
+class CommandResult(TypedDict):
+    output: bytes
+    problem: str | None
+    """Completes a sentence that begins with the program's name."""
+
+
 class Envelope(TypedDict):
     """If `ok` is true, the fields of the operation's reply stand beside these."""
 
@@ -80,8 +95,11 @@ class Envelope(TypedDict):
     need_env: NotRequired[list[str]]
     need_consent: NotRequired[ConsentQuestion]
     need_unlock: NotRequired[LockedStore]
+    need_command: NotRequired[WantedCommand]
     notice: NotRequired[str]
     """Why the reply is slow to come. This frame has only `id` besides, and the reply follows."""
+    seconds: NotRequired[float]
+    """With `notice`: how much longer it may take, if no dialog is the reason."""
 
 
 # What several requests share.
@@ -94,6 +112,7 @@ class Request(Struct, Generic[Reply], kw_only=True):
     interactive: bool = False
     notices: bool = False
     consents: tuple[str, ...] | None = None
+    commands: dict[str, CommandResult] | None = None
     config: str | None = None
     project: bool = True
 
@@ -243,6 +262,7 @@ class LoginRequest(Request[Reply], kw_only=True):
     server: str
     url: str | None = None
     store: StoreChoice | None = None
+    ca_file: str | None = None
 
 
 class LoginFields(TypedDict):
@@ -251,6 +271,7 @@ class LoginFields(TypedDict):
     server: str
     url: str | None
     store: StoreChoice | None
+    ca_file: str | None
 
 
 @final
@@ -303,6 +324,8 @@ class Erase(Request[EraseReply], kw_only=True):
 class LoginPlanReply(TypedDict):
     method: MethodName
     issuers: list[str]
+    client_ids: NotRequired[dict[str, str]]
+    """By issuer, the client that the server says to sign in as."""
 
 
 class LoginPlan(LoginRequest[LoginPlanReply], kw_only=True):
@@ -378,6 +401,8 @@ class SignInBeginReply(TypedDict):
 
 class SignInBegin(SignInRequest[SignInBeginReply], kw_only=True):
     web: bool = False
+    server_chose_client: bool = False
+    """If so, only a token whose audience is this very server is kept."""
 
 
 class SignInFinish(Request[LoginReply]):
@@ -708,6 +733,7 @@ class Default(Request[DefaultReply]):
 
 class HelloReply(TypedDict):
     is_stopping: bool
+    pid: NotRequired[int]
 
 
 class Hello(Request[HelloReply], kw_only=True):
@@ -800,6 +826,8 @@ class GateOpenReply(ServedGraphs):
     """Confirms that it is in force. A daemon before release 0.3.0 would ignore it."""
     gate: NotRequired[str]
     """What `GateJoin` takes. A daemon of release 0.1.0 has no such operation."""
+    client_ids: NotRequired[dict[str, str]]
+    """By issuer, the client that people sign in as."""
 
 
 class EarlierGate(TypedDict):
@@ -816,6 +844,7 @@ class GateOpen(Request[GateOpenReply], kw_only=True):
     unauthenticated: bool = False
     flat_upstream: bool = False
     actor_tokens: str | None = None
+    forward_static_tokens: bool = False
     upstream_decides: bool = False
     no_reads_without_policy: bool = False
     earlier: EarlierGate | None = None
@@ -839,6 +868,8 @@ class Unauthenticated(TypedDict):
     claim: NotRequired[str]
     message: NotRequired[str]
     """With `claim`, for a well-signed token: what its caller may be told."""
+    refused_actor: NotRequired[str]
+    """Whom the token names, if that is certain. It is for the log, and grants nothing."""
 
 
 class Decided(TypedDict):
@@ -849,8 +880,10 @@ class Decided(TypedDict):
     rule: NotRequired[str | None]
     slot: NotRequired[int]
     message: NotRequired[str]
-    """With a denial: why the actor's groups are not known."""
+    """With a denial: why the actor's groups are not known, or that no rule is for it."""
     upstream_token: NotRequired[str]
+    earlier_upstream_tokens: NotRequired[list[str]]
+    """To be tried in turn, if the upstream does not know that one yet."""
     holds_for: NotRequired[float]
     """For that many seconds from when it was asked, the same question need not be asked again."""
     graphs: NotRequired[dict[str, ServedGraph]]
@@ -894,7 +927,17 @@ class KeyHealth(TypedDict):
     usable: bool
 
 
+class InForce(TypedDict):
+    kind: str
+    name: str
+    digest: str | None
+    """None once nothing of that kind and name is in force."""
+    since: str
+
+
 class GateHealthReply(ServedGraphs):
+    in_force: NotRequired[list[InForce]]
+    """What has changed since this connection last asked. The first time, it is everything."""
     notices: list[str]
     failures: dict[str, int]
     keys: dict[str, KeyHealth]
@@ -903,6 +946,74 @@ class GateHealthReply(ServedGraphs):
 
 class GateHealth(Request[GateHealthReply]):
     pass
+
+
+class GateInitReply(TypedDict):
+    written: list[str]
+    actor_claim: str
+    groups_claim: str
+
+
+class GateInit(Request[GateInitReply], kw_only=True):
+    folder: str
+    graphs: Annotated[tuple[str, ...], Meta(min_length=1)]
+    issuer: str
+    audience: str
+    client_id: str | None = None
+    actor_claim: str | None = None
+    groups_claim: str | None = None
+    ca_file: str | None = None
+
+
+class ActorRow(TypedDict):
+    actor: str
+    has_token: bool
+    earlier_token_until: str | None
+    has_upstream_token: bool
+    is_allowlisted: bool
+    is_denied: bool
+
+
+class ListFile(TypedDict):
+    kind: str
+    file: str
+    digest: str
+
+
+class ActorsListReply(TypedDict):
+    actors: list[ActorRow]
+    lists: list[ListFile]
+
+
+class ActorsRequest(Request[Reply], kw_only=True):
+    tokens: str | None = None
+    actor_tokens: str | None = None
+
+
+class ActorsList(ActorsRequest[ActorsListReply]):
+    pass
+
+
+class ActorsChangeReply(TypedDict):
+    actor: str
+    token: str | None
+    """A new one, for the caller whom it names."""
+    changes: list[str]
+    still_needed: list[str]
+
+
+class ActorsAdd(ActorsRequest[ActorsChangeReply], kw_only=True):
+    actor: str
+    with_token: bool = False
+
+
+class ActorsRemove(ActorsRequest[ActorsChangeReply], kw_only=True):
+    actor: str
+
+
+class ActorsRotate(ActorsRequest[ActorsChangeReply], kw_only=True):
+    actor: str
+    overlap: str = "1h"
 
 
 # Leases.

@@ -17,7 +17,7 @@ from omnigraph_credd.wire import op
 @targets.target_options
 def graphs(name: str | None, target: op.TargetFields) -> None:
     """List a server's graphs, each as you would give it to --graph."""
-    from omnigraph_cred.cli import lists
+    from omnigraph_cred.sending import lists
     from omnigraph_cred.sending.request_adapter import RequestAdapter
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
@@ -43,7 +43,7 @@ def queries(name: str | None, target: op.TargetFields) -> None:
     """
     import msgspec
 
-    from omnigraph_cred.cli import lists
+    from omnigraph_cred.sending import lists
     from omnigraph_cred.sending.request_adapter import RequestAdapter
 
     target["graph"] = base.one_of(name, target["graph"], "the argument and --graph")

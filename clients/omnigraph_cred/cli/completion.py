@@ -53,7 +53,7 @@ def _own_servers() -> list[str]:
 
 
 def _graphs_of(server: str) -> list[str]:
-    from omnigraph_cred.cli.lists import graphs_at
+    from omnigraph_cred.sending.lists import graphs_at
     from omnigraph_cred.sending.request_adapter import RequestAdapter
 
     def give_up(*_: object) -> NoReturn:

@@ -8,6 +8,7 @@ import click
 
 from omnigraph_cred import _old_daemon, _report, _starter
 from omnigraph_cred._connection import Connection, try_connect
+from omnigraph_cred._forwarding import is_idle
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example
 from omnigraph_credd.wire import address, op
@@ -19,11 +20,11 @@ def running(*, to_stop_it: bool = False) -> Connection | None:
     warn_of_release = (lambda _: None) if to_stop_it else None
     connection = Connection(_report.warn, start=False, warn_of_release=warn_of_release)
     home, path = connection.home, connection.path
-    if path == address.default_socket(home) and _starter.is_idle(home):
+    if path == address.default_socket(home) and is_idle(home):
         return None
     probe = try_connect(path)
     if probe is None:
-        if os.path.exists(address.lock_path(home)) and not _starter.is_idle(home):
+        if os.path.exists(address.lock_path(home)) and not is_idle(home):
             _report.warn("a daemon on another host or socket holds this home; `status` says which")
         return None
     probe.close()

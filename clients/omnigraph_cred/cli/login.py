@@ -28,7 +28,7 @@ _name_or_url = click.argument(
     "omnigraph-cred login",
     "omnigraph-cred login prod --url https://graph.example.com",
     "omnigraph-cred login prod --with-token --check < token.txt",
-    "omnigraph-cred login https://graph.example.com --client-id og-cli",
+    "omnigraph-cred login https://graph.example.com --ca-file company-ca.pem",
 )
 @_name_or_url
 @click.option("--url", metavar="URL", help="Also declare the server, or move it, in config.yaml.")
@@ -42,6 +42,12 @@ _name_or_url = click.argument(
     help="Try the token at the server before storing it. Default: only at a terminal.",
 )
 @click.option("--store", type=click.Choice(("auto", *STORES)), help="Where to keep it.")
+@click.option(
+    "--ca-file",
+    metavar="FILE",
+    type=base.PATH,
+    help="From now on, also trust the authority in this PEM file for this server.",
+)
 @sign_in.options
 def login(
     name: str | None,
@@ -50,6 +56,7 @@ def login(
     with_token: bool,
     check: bool | None,
     store: op.StoreChoice | None,
+    ca_file: str | None,
     web: bool,
     asks_for_secret: bool,
     **fields: Unpack[op.SignInFields],
@@ -70,7 +77,7 @@ def login(
         flag = "--with-token" if with_token else "--token"
         raise click.UsageError(f"{flag} cannot be combined with the options for signing in")
     name, url = which_server.for_login(name, url, has_token=token not in (None, "-"))
-    who: op.LoginFields = {"server": name, "url": url, "store": store}
+    who: op.LoginFields = {"server": name, "url": url, "store": store, "ca_file": ca_file}
     if with_token or token == "-":
         token = base.read_secret("Token")
     is_tried = questions.can_ask() if check is None else check

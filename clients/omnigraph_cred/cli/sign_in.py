@@ -30,6 +30,7 @@ class Options(NamedTuple):
     asks_for_secret: bool
     fields: op.SignInFields
     server_chose_issuer: bool = False
+    server_chose_client: bool = False
 
     @property
     def are_given(self) -> bool:
@@ -120,9 +121,11 @@ options = base.together(
 def on_offer(who: op.LoginFields, given: Options) -> Options | None:
     """`given` with an issuer and a client, or None to ask for a token instead."""
     fields = given.fields.copy()
-    issuer = fields["issuer"] = fields["issuer"] or _issuer_of_server(who, given)
+    issuer, offered_client = (fields["issuer"], None) if fields["issuer"] else _offer(who, given)
     if issuer is None:
         return None
+    server_chose_client = bool(offered_client and not fields["client_id"])
+    fields["issuer"], fields["client_id"] = issuer, fields["client_id"] or offered_client
     if not fields["client_id"]:
         if OutputMode.agent or not base.has_terminal():
             raise CredError(
@@ -134,19 +137,27 @@ def on_offer(who: op.LoginFields, given: Options) -> Options | None:
         if not questions.confirm(question, False):
             return None
         fields["client_id"] = click.prompt("Client id", err=True)
-    return given._replace(fields=fields, server_chose_issuer=not given.fields["issuer"])
+    return given._replace(
+        fields=fields,
+        server_chose_issuer=not given.fields["issuer"],
+        server_chose_client=server_chose_client,
+    )
 
 
-def _issuer_of_server(who: op.LoginFields, given: Options) -> str | None:
+def _offer(who: op.LoginFields, given: Options) -> tuple[str | None, str | None]:
+    """The issuer that the server names, and the client that it names there."""
     try:
-        issuers = daemon().call(op.LoginPlan, discover=True, **who)["issuers"]
-    except UnavailableError:
+        plan = daemon().call(op.LoginPlan, discover=True, **who)
+    except UnavailableError as error:
         if given.are_given:
             raise
-        issuers = []
-    if not issuers and not given.are_given:
-        return None
-    return _pick_issuer(issuers)
+        if "CERTIFICATE_VERIFY_FAILED" in error.message:
+            _report.warn(f"the server could not be asked how to sign in: {error}")
+        return None, None
+    if not plan["issuers"] and not given.are_given:
+        return None, None
+    issuer = _pick_issuer(plan["issuers"])
+    return issuer, plan.get("client_ids", {}).get(issuer)
 
 
 def _pick_issuer(issuers: list[str]) -> str:
@@ -178,7 +189,12 @@ def sign_in(who: op.LoginFields, given: Options) -> op.LoginReply | op.SignInJob
     if plan["is_job"] and not given.web:
         return daemon().call(op.SignInJob, client_secret=secret, **who, **given.fields)
     begun = daemon().call(
-        op.SignInBegin, web=given.web, client_secret=secret, **who, **given.fields
+        op.SignInBegin,
+        web=given.web,
+        server_chose_client=given.server_chose_client,
+        client_secret=secret,
+        **who,
+        **given.fields,
     )
     _instruct(begun)
     if not (begun["user_code"] or OutputMode.agent):

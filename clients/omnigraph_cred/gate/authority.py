@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import string
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ from omnigraph_cred.omnigraph_api.routes import IF_ACTOR_HEADER
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Permit
-from omnigraph_credd.conventions.needs import NO_ACTOR_TOKEN, Need
+from omnigraph_credd.conventions.gate_refusals import ACTOR_TOKENS, DENIED
+from omnigraph_credd.conventions.needs import DENY_LIST, NO_ACTOR_TOKEN, Need
 from omnigraph_credd.wire import op
 
 METADATA_PATH = (".well-known", "oauth-protected-resource")
@@ -23,6 +25,7 @@ _HOST = re.compile(rb"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?")
 _HTTPS = re.compile(rb'(?:^|;)\s*proto="?https\b')
 _ACTOR_SAFE = string.punctuation.replace("%", "") + " "
 _IF_ACTOR = IF_ACTOR_HEADER.encode()
+_SHUT_OUT = {DENY_LIST: DENIED, NO_ACTOR_TOKEN: f"has no token in the gate's {ACTOR_TOKENS}"}
 
 
 class Recorder(Protocol):
@@ -67,14 +70,37 @@ class GateAuthority:
         """Raises 401 for a stranger."""
         return await self.judge(exchange, None, [])
 
-    async def let_pass(self, exchange: Exchange, path: RequestPath) -> Permit:
+    def log_passing(self, exchange: Exchange, path: RequestPath, caller: Permit) -> None:
         """For a request that the upstream will judge. Its query may hold data, so is not logged."""
-        caller = await self.identify(exchange)
+        notes = exchange.notes
         request = {"method": exchange.method, "path": str(path._replace(query=""))}
         self._log(
-            caller.actor, None, None, "allow", "upstream-decides", kind=caller.kind, **request
+            exchange,
+            notes.graph,
+            notes.need,
+            "allow",
+            "upstream-decides",
+            kind=caller.kind,
+            **request,
         )
-        return caller
+
+    async def name_caller(self, exchange: Exchange) -> None:
+        """For the log, if a request was refused before anyone asked who had sent it."""
+        if exchange.token and not exchange.notes.was_identified:
+            with contextlib.suppress(Refusal):
+                await self._verify(exchange, None, (), None)
+
+    async def _verify(
+        self, exchange: Exchange, graph: str | None, needs: tuple[Need, ...], admit: int | None
+    ) -> op.Unauthenticated | op.Decided:
+        reply = await self._link.verify((exchange.token, graph, needs), admit)
+        notes = exchange.notes
+        notes.was_identified = True
+        if reply["outcome"] == "unauthenticated":
+            notes.actor = reply.get("refused_actor")
+        else:
+            notes.actor = reply["actor"]
+        return reply
 
     async def check_expected_actor(self, exchange: Exchange) -> None:
         """The header ends here, since the upstream would compare it with the gate's own actor."""
@@ -108,22 +134,24 @@ class GateAuthority:
 
         `admit` is the size of a write, for which the permit then has a slot.
         """
-        reply = await self._link.verify((exchange.token, graph, tuple(needs)), admit)
+        reply = await self._verify(exchange, graph, tuple(needs), admit)
+        exchange.notes.is_denied = reply["outcome"] != "allow"
         if reply["outcome"] == "unauthenticated":
-            self._log(None, graph, None, "unauthenticated", None, reason=reply["reason"])
+            self._log(exchange, graph, None, "unauthenticated", None, reason=reply["reason"])
             raise self._challenge(exchange, reply.get("message"))
-        if reply.get("rule") == NO_ACTOR_TOKEN and not reply["rules"]:
-            self._log(reply["actor"], graph, None, "deny", NO_ACTOR_TOKEN, kind=reply["kind"])
-            raise Refusal(403, f"'{reply['actor']}' has no token in the gate's --actor-tokens")
+        if reply["outcome"] == "deny" and not reply["rules"]:
+            rule = reply["rule"]
+            self._log(exchange, graph, None, "deny", rule, kind=reply["kind"])
+            raise Refusal(403, f"'{reply['actor']}' {_SHUT_OUT.get(rule or '', 'is shut out')}")
         try:
             if final or reply["outcome"] != "allow":
-                self._log_each(reply, graph, needs)
+                self._log_each(exchange, reply, graph, needs)
         except Refusal:
             if "slot" in reply:
                 self.release(reply["slot"])
             raise
         if reply["outcome"] == "deny":
-            denied = needs[len(reply["rules"]) - 1]
+            denied = exchange.notes.need = needs[len(reply["rules"]) - 1]
             why = _why(reply["actor"], denied, reply["rules"][-1])
             raise Denied(denied, f"{why}; {reply['message']}" if "message" in reply else why)
         if reply["outcome"] != "allow":
@@ -143,25 +171,28 @@ class GateAuthority:
             permit.headers.append((b"x-omnigraph-actor", quote(actor, safe=_ACTOR_SAFE).encode()))
         if self._forward_static and kind == "static":
             permit.own_token = exchange.token
-        if self._link.opened.get("actor_tokens"):
+        if self._link.opened.get("actor_tokens") or "upstream_token" in reply:
             permit.lent_token = reply["upstream_token"]
+            permit.earlier_tokens = reply.get("earlier_upstream_tokens", ())
             # The gate and the server may share one list, and then this is no secret of ours.
             permit.own_token = exchange.token if exchange.token == permit.lent_token else None
         return permit
 
-    def _log_each(self, reply: op.Decided, graph: str | None, needs: Sequence[Need]) -> None:
+    def _log_each(
+        self, exchange: Exchange, reply: op.Decided, graph: str | None, needs: Sequence[Need]
+    ) -> None:
         """The daemon stops at the first need that it denies, so all before the last passed."""
-        actor, outcome, rules = reply["actor"], reply["outcome"], reply["rules"]
+        outcome, rules = reply["outcome"], reply["rules"]
         for number, rule in enumerate(rules, 1):
             its_outcome = outcome if number == len(rules) else "allow"
-            self._log(actor, graph, needs[number - 1], its_outcome, rule, kind=reply["kind"])
+            self._log(exchange, graph, needs[number - 1], its_outcome, rule, kind=reply["kind"])
         if outcome == "throttled" and not rules:
             # A large load is turned away before its body can say what it needs.
-            self._log(actor, graph, None, outcome, None, kind=reply["kind"])
+            self._log(exchange, graph, None, outcome, None, kind=reply["kind"])
 
     def _log(
         self,
-        actor: str | None,
+        exchange: Exchange,
         graph: str | None,
         need: Need | None,
         outcome: str,
@@ -171,7 +202,8 @@ class GateAuthority:
         action, branch, target = need or (None, None, None)
         logs.record(
             "decision",
-            actor=actor,
+            exchange.notes.id,
+            actor=exchange.notes.actor,
             action=action,
             graph=graph,
             branch=branch,

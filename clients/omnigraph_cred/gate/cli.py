@@ -10,7 +10,13 @@ import click
 from omnigraph_cred import _report
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example
-from omnigraph_cred.gate import bundle_commands, policy_commands
+from omnigraph_cred.gate import (
+    actor_commands,
+    bundle_commands,
+    init_command,
+    log_command,
+    policy_commands,
+)
 from omnigraph_cred.gate.options import GateOptions, ServedOptions
 from omnigraph_credd.conventions.system import allow_descriptors
 from omnigraph_credd.wire import op
@@ -76,6 +82,25 @@ _gate_options = base.together(
         default=1,
         help="Serve with this many processes, to use that many cores. Default: 1.",
     ),
+    click.option(
+        "--trusted-proxy",
+        "trusted_proxies",
+        metavar="ADDRESS[/BITS]",
+        multiple=True,
+        help="Believe this proxy's X-Forwarded-For. May be repeated.",
+    ),
+    click.option(
+        "--allow-origin",
+        "allowed_origins",
+        metavar="ORIGIN",
+        multiple=True,
+        help="Let this site's pages call the gate (CORS). May be repeated.",
+    ),
+    click.option(
+        "--look-up-commits",
+        is_flag=True,
+        help="For the log, ask the upstream for a write's commit if its answer names none.",
+    ),
 )
 
 
@@ -121,10 +146,16 @@ def serve(**options: Unpack[GateOptions]) -> None:
 @base.command("omnigraph-gate check --upstream backend --config omnigraph.yaml", group=cli)
 @_gate_options
 def check(**options: Unpack[GateOptions]) -> None:
-    """Do all that `serve` does at its start, without listening."""
+    """Do all that `serve` does at its start, without listening.
+
+    It also asks the upstream for each graph, and fails if the upstream has none of them.
+    """
+    from omnigraph_cred.gate.graph_check import check_graphs
     from omnigraph_cred.gate.start import Start
 
     start = Start(options, _report.warn)
+    if not options["upstream_decides"]:
+        check_graphs(options, start.link, _report.warn)
     opened: op.GateOpenReply = {**start.link.opened, "bind": start.bind}
     opened.pop("gate", None)  # It ends with this command, so nothing could join it.
     lines = [f"Read {opened['source']}"] if opened["source"] else []
@@ -170,6 +201,9 @@ def _lines(result: op.TokenAccepted, *, has_policies: bool) -> list[str]:
 
 
 for _command in (
+    init_command.init,
+    actor_commands.actors,
+    log_command.log,
     policy_commands.policy,
     bundle_commands.bundle,
     base.completion_command("omnigraph-gate"),

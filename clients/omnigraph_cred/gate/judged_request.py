@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from omnigraph_cred.gate.authority import Denied, GateAuthority
+from omnigraph_cred.gate.reading_for_log import note_request
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import reading
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -45,6 +46,8 @@ class JudgedRequest:
             if self.match.route.kind != "stored":
                 request = await self._completed(request)
             permit = await self._judge_whole(request, final=True)
+            if request.read.is_write:
+                self.exchange.notes.begin_write(self.base, permit)
             await self.relay.forward(self.exchange, request, self.base, permit)
         finally:
             if self._slot is not None:
@@ -65,6 +68,7 @@ class JudgedRequest:
             raise
         if request:
             return await self._completed(request) if route.kind == "stored" else request
+        exchange.notes.take_needs(known_needs)
         caller = await self._judge(known_needs, admit=self._size_of_large_write())
         if route.max_body == MAX_BODY and route.kind != "stored":
             return await receive(exchange, match)
@@ -96,11 +100,14 @@ class JudgedRequest:
         return await self.authority.would_allow(self.exchange, self.graph, *request.read.needs)
 
     async def _judge_whole(self, request: ParsedRequest, *, final: bool = False) -> Permit:
+        note_request(self.exchange.notes, request)
         size = len(request.body) if request.read.is_write else None
         try:
             return await self._judge(request.read.needs, admit=size, final=final)
         except Denied as denied:
             # A 403 would say that the stored query exists.
+            if denied.need.action == "invoke_query":
+                note_request(self.exchange.notes, request)
             if request.is_unlisted or denied.need.action == "invoke_query":
                 raise Refusal(404, "stored query not found") from None
             raise

@@ -37,6 +37,8 @@ class Leader(GateServer):
         self._pool.show(start.pems)
         self._pool.join(self.link.opened.get("gate"))
         self._serial: int | None = None
+        self._is_listening = False
+        self._unlogged: list[op.InForce] = []
         self._stop = trio.Event()
         self._terminals = list(filter(os.isatty, _STANDARD_STREAMS))
 
@@ -61,8 +63,15 @@ class Leader(GateServer):
         if health["bundle_serial"] != self._serial:
             self._serial = health["bundle_serial"]
             logs.write("bundle", serial=self._serial)
+        self._unlogged += health.get("in_force", ())
+        self._log_in_force()
         if self._metrics:
             self._metrics.health(health)
+
+    def _log_in_force(self) -> None:
+        """A script that starts a gate may take its first line that is no warning for the URL."""
+        while self._is_listening and self._unlogged:
+            logs.write("in_force", **self._unlogged.pop(0))
 
     async def run(self) -> None:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
@@ -78,6 +87,8 @@ class Leader(GateServer):
                     logs.write(
                         "listening", url=self._http_server.url, metrics=metrics, **self._summary()
                     )
+                    self._is_listening = True
+                    self._log_in_force()
                     notify("READY=1")
                     await self.serve(self._http_server, self._stop)
                 nursery.cancel_scope.cancel()

@@ -53,6 +53,7 @@ def open_gate(
             unauthenticated=options["unauthenticated"],
             flat_upstream=options["flat_upstream"],
             actor_tokens=options["actor_tokens"],
+            forward_static_tokens=options["forward_static_tokens"],
             upstream_decides=options["upstream_decides"],
             no_reads_without_policy=options["no_reads_without_policy"],
             earlier=earlier,

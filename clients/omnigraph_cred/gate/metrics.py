@@ -46,8 +46,12 @@ class Metrics:
             "jwks_usable", "Whether an issuer's tokens can be verified.", ["issuer"]
         )
         self._serial = gauge("bundle_serial", "The serial of the bundle in force, or -1.")
+        self._in_force = gauge(
+            "in_force", "A list or policy that is in force, by digest.", ["kind", "name", "digest"]
+        )
+        self._digests: dict[tuple[str, str], str] = {}
         self._counted: dict[str, int] = {}
-        for source in ("tokens", "allowlist", "jwks", "bundle", "policy"):
+        for source in ("tokens", "allowlist", "deny_list", "jwks", "bundle", "policy"):
             self._failures.labels(source)
 
     def request(self, status: int, seconds: float) -> None:
@@ -66,6 +70,13 @@ class Metrics:
             self._age.labels(issuer).set(keys["age"])
             self._usable.labels(issuer).set(keys["usable"])
         self._serial.set(-1 if health["bundle_serial"] is None else health["bundle_serial"])
+        for change in health.get("in_force", ()):
+            key = (change["kind"], change["name"])
+            if key in self._digests:
+                self._in_force.remove(*key, self._digests.pop(key))
+            if change["digest"]:
+                self._digests[key] = change["digest"]
+                self._in_force.labels(*key, change["digest"]).set(1)
 
     def daemon_away(self) -> None:
         self._up.set(0)
@@ -73,6 +84,8 @@ class Metrics:
     def gate_opened(self) -> None:
         """The daemon counts a new gate's failures from nothing, and it may have other issuers."""
         self._counted = {}
+        self._digests.clear()
+        self._in_force.clear()
         self._age.clear()
         self._usable.clear()
 

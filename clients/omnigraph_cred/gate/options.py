@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TypedDict
 
 
@@ -26,3 +27,6 @@ class GateOptions(ServedOptions):
     tls_key: str | None
     metrics_bind: str | None
     workers: int
+    trusted_proxies: Sequence[str]
+    allowed_origins: Sequence[str]
+    look_up_commits: bool

@@ -91,11 +91,13 @@ class OwnAnswers:
             raise Refusal(404, "not found")
         if exchange.method != "GET":
             raise Refusal(405, "method not allowed", ("allow", "GET"))
-        metadata = {
+        metadata: dict[str, object] = {
             "resource": "/".join((origin_of(exchange), *path)),
             "authorization_servers": self._link.opened["issuers"],
             "bearer_methods_supported": ["header"],
         }
+        if "client_ids" in self._link.opened:
+            metadata["omnigraph_client_ids"] = self._link.opened["client_ids"]
         await exchange.reply_json(200, metadata, [("cache-control", "no-store")])
 
 

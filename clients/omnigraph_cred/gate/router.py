@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from urllib.parse import quote
+
 from omnigraph_cred.gate.authority import GateAuthority
 from omnigraph_cred.gate.judged_request import JudgedRequest
 from omnigraph_cred.gate.link import DaemonLink
 from omnigraph_cred.gate.own_answers import OwnAnswers
+from omnigraph_cred.gate.reading_for_log import UnjudgedRequest, note_route
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -43,6 +46,7 @@ class Router:
             await self._authority.identify(exchange)
             raise
         match = requests.match(contract, exchange.method, path)
+        note_route(exchange.notes, match)
         if match.route.kind == "public":
             return await self._own.openapi(exchange, match)
         await self._authority.check_expected_actor(exchange)
@@ -51,6 +55,7 @@ class Router:
         return await self._under_graph(exchange, match)
 
     async def _mcp(self, exchange: Exchange) -> None:
+        exchange.notes.begin_mcp()
         caller = await self._authority.identify(exchange)
         await self._authority.check_expected_actor(exchange)
 
@@ -76,6 +81,7 @@ class Router:
             if len(graphs) != 1:
                 raise Refusal(404, "not found: several graphs are served, under /graphs/{id}")
             (graph,) = graphs
+            exchange.notes.graph = graph
         if graph in graphs:
             url = str(graphs[graph]["url"])
         elif graph == CATALOG_GRAPH and match.contract.catalog and self._link.opened["catalog"]:
@@ -91,7 +97,9 @@ class Router:
     async def _at_root(self, exchange: Exchange, match: Match) -> None:
         kind = match.route.kind
         if kind in ("listing", "discovery"):
-            caller = await self._authority.judge(exchange, None, match.route.needs({}))
+            needed = match.route.needs({})
+            exchange.notes.take_needs(needed)
+            caller = await self._authority.judge(exchange, None, needed)
             reading.read(match)
             list_graphs = self._own.listing if kind == "listing" else self._own.discovery
             listed = await list_graphs(exchange, match, caller)
@@ -115,5 +123,12 @@ class Router:
         if (exchange.method, path.segments) == ("GET", ("openapi.json",)):
             await self._relay.upstream.forward_public(exchange, str(path))
             return
-        caller = await self._authority.let_pass(exchange, path)
-        await self._relay.pass_through(exchange, str(path), caller)
+        request = UnjudgedRequest(exchange, path, self._relay.contract_version())
+        caller = await self._authority.identify(exchange)
+        body = await request.read()
+        self._authority.log_passing(exchange, path, caller)
+        if request.may_write:
+            graph = exchange.notes.graph
+            graph_path = f"/graphs/{quote(graph)}" if graph else ""
+            exchange.notes.begin_write(self._relay.upstream.root + graph_path, caller)
+        await self._relay.pass_through(exchange, str(path), caller, body)

@@ -10,8 +10,10 @@ from collections.abc import Callable
 import trio
 
 from omnigraph_cred.gate.authority import GateAuthority, Recorder
+from omnigraph_cred.gate.cors import Cors
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink
 from omnigraph_cred.gate.options import GateOptions
+from omnigraph_cred.gate.request_log import RequestLog
 from omnigraph_cred.gate.router import Router
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -19,6 +21,7 @@ from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.http_server import HttpServer
+from omnigraph_cred.relay.reader import Malformed
 from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
 from omnigraph_credd.wire import op
@@ -42,10 +45,10 @@ class _Generation:
         )
         self.upstream = Upstream(link.upstream["root"], self.credentials, link.first_graph_url)
         self.relay = Relay(self.upstream)
-        authority = GateAuthority(
+        self.authority = GateAuthority(
             link, forward_static=gate.options["forward_static_tokens"], metrics=gate.recorder
         )
-        router = Router(link, authority, self.relay, gate.turns)
+        router = Router(link, self.authority, self.relay, gate.turns)
         self.route = router.pass_on if gate.options["upstream_decides"] else router.route
         self.requests = 0
         self.linked = trio.CancelScope()
@@ -59,6 +62,8 @@ class GateServer(abc.ABC):
         self.turns = turns
         self.recorder = recorder
         self.warn_once = functools.lru_cache(64)(logs.warn)
+        self._cors = Cors(options["allowed_origins"]) if options["allowed_origins"] else None
+        self._request_log = RequestLog(options, self._cors)
         self._current = _Generation(self, link)
         self._relinking = trio.Lock()
         self._links: trio.Nursery
@@ -143,22 +148,31 @@ class GateServer(abc.ABC):
 
     async def _answer(self, exchange: Exchange) -> None:
         began, status = time.perf_counter(), 0
+        refused: Refusal | None = None
         generation = self._current
         generation.requests += 1
+        self._request_log.begin(exchange)
         try:
-            await generation.relay.answer(exchange, generation.route)
+            if not (self._cors and await self._cors.answer_preflight(exchange)):
+                await generation.relay.answer(exchange, generation.route)
             status = exchange.status
             if status == 401:
                 logs.warn("the upstream refused the token that the gate sent")
         except Refusal as refusal:
-            status = refusal.status
+            refused, status = refusal, refusal.status
             if status in (502, 504):
                 logs.warn(str(refusal))
+            await generation.authority.name_caller(exchange)
+            raise
+        except Malformed as malformed:
+            refused = Refusal(malformed.status, "the body is not valid HTTP/1.1")
             raise
         except Aborted:
             logs.warn("the upstream broke off its answer")
             raise
         finally:
+            seconds = time.perf_counter() - began
+            await self._request_log.end(exchange, refused, seconds, generation.relay.lookups)
             generation.requests -= 1
             if self.recorder:
-                self.recorder.request(status, time.perf_counter() - began)
+                self.recorder.request(status, seconds)

@@ -9,6 +9,8 @@ import click
 
 from omnigraph_cred import _tls
 from omnigraph_cred.gate import server_tls
+from omnigraph_cred.gate.client_address import ClientAddresses
+from omnigraph_cred.gate.cors import Cors
 from omnigraph_cred.gate.link import DaemonLink, open_gate
 from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -69,3 +71,5 @@ def _check_options(options: GateOptions) -> None:
         raise click.UsageError("--actor-tokens takes the place of --forward-static-tokens")
     if (options["tls_cert"] is None) != (options["tls_key"] is None):
         raise click.UsageError("--tls-cert and --tls-key go together")
+    ClientAddresses(options["trusted_proxies"])
+    Cors(options["allowed_origins"])

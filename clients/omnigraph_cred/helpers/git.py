@@ -103,6 +103,7 @@ def _act(action: str, options: list[str]) -> None:
         interactive=may_prompt,
         waiting=waiting,
         unlock=unlock,
+        run_command=_report.run_at_terminal if is_needed and may_prompt else None,
         warn_of_release=_say,
     )
     announced = tuple(capabilities)

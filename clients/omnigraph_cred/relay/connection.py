@@ -31,8 +31,9 @@ LOST = (trio.BrokenResourceError, trio.ClosedResourceError, OSError)
 
 
 class CallerConnection:
-    def __init__(self, stream: trio.abc.Stream, sock: socket.socket) -> None:
-        """`sock` lies under `stream`."""
+    def __init__(self, stream: trio.abc.Stream, sock: socket.socket, peer: str = "") -> None:
+        """`sock` lies under `stream`, and leads to the address `peer`."""
+        self.peer = peer
         self.stream = stream
         self.socket = sock
         self.reader = Reader()

@@ -17,12 +17,15 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
 from omnigraph_cred.relay.connection import STALL_SECONDS, CallerConnection
 from omnigraph_cred.relay.hops import Header
+from omnigraph_cred.relay.notes import RequestNotes
 from omnigraph_cred.relay.outbound import NOT_FORWARDED, without
 from omnigraph_cred.relay.reader import Malformed, RequestHead, has_body
 
 # A body may take STALL_SECONDS, plus what its size would take at this rate.
 _MIN_BYTES_A_SECOND = 16384
 _MAX_INNER_ANSWER = 8 << 20
+REQUEST_ID = b"x-request-id"
+_NOT_WITH_OUR_ID = NOT_FORWARDED | {REQUEST_ID}
 _REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 ContractVersion = Callable[[], str | None]
@@ -62,6 +65,10 @@ class Exchange:
         self.is_answered = False
         self.reword: Callable[[int, dict[str, object]], tuple[int, object]] | None = None
         """Gives a refusal's status and body the form of another protocol."""
+        self.notes = RequestNotes()
+        self.finish_headers: Callable[[Exchange, list[Header]], list[Header]] | None = None
+        """Has the last word on the headers of the answer, whoever gives it."""
+        self._looked_at = b""
         self._body_due = math.inf
         self._unsent = b""
         self._sends_chunks = False
@@ -72,6 +79,11 @@ class Exchange:
     @property
     def is_tls(self) -> bool:
         return isinstance(self._connection.stream, trio.SSLStream)
+
+    @property
+    def peer(self) -> str:
+        """The address that the connection comes from."""
+        return self._connection.peer
 
     @property
     def target_as_sent(self) -> str:
@@ -108,7 +120,10 @@ class Exchange:
         return size is not None and size <= min(limit, self._reader.unread)
 
     def headers_to_forward(self) -> list[Header]:
-        return [*without(self.headers, NOT_FORWARDED), hops.via(self._request.version)]
+        via = hops.via(self._request.version)
+        if not self.notes.id:
+            return [*without(self.headers, NOT_FORWARDED), via]
+        return [*without(self.headers, _NOT_WITH_OUR_ID), via, (REQUEST_ID, self.notes.id.encode())]
 
     def refuse_a_body(self) -> None:
         if self._reader.piece() != b"":
@@ -117,12 +132,20 @@ class Exchange:
     async def body(self, limit: int) -> bytes:
         if (self.declared_size or 0) > limit:
             raise _too_large(limit)
+        body = await self.body_if_within(limit)
+        if body is None:
+            raise _too_large(limit)
+        return body
+
+    async def body_if_within(self, limit: int) -> bytes | None:
+        """A longer one can still be had whole, from `next_piece`."""
         body = bytearray()
         await self.expect_body()
         while piece := await self.next_piece():
             body += piece
             if len(body) > limit:
-                raise _too_large(limit)
+                self._looked_at = bytes(body)
+                return None
         return bytes(body)
 
     async def expect_body(self) -> None:
@@ -135,6 +158,9 @@ class Exchange:
 
     async def next_piece(self) -> bytes:
         """Of the body. Empty at its end."""
+        if self._looked_at:
+            looked_at, self._looked_at = self._looked_at, b""
+            return looked_at
         while (piece := self._reader.piece()) is None:
             now = trio.current_time()
             overall = math.inf if self.is_streaming else self._body_due
@@ -145,6 +171,8 @@ class Exchange:
     def start(self, status: int, reason: bytes, headers: list[Header]) -> None:
         """The head of the answer, which goes out with the first `send`."""
         self.status = status
+        if self.finish_headers:
+            headers = self.finish_headers(self, headers)
         names = [name for name, _ in headers]
         if b"date" not in names:
             headers.append(hops.date())
@@ -170,6 +198,7 @@ class Exchange:
 
     async def send(self, piece: bytes, *, is_end: bool) -> None:
         """A piece of the answer's body."""
+        self.notes.keep(piece)
         if self._sends_chunks:
             piece = writer.chunk(piece) + (writer.LAST_CHUNK if is_end else b"")
         data, self._unsent = self._unsent + piece, b""
@@ -220,6 +249,7 @@ class InnerExchange(Exchange):
             is_chunked=False,
         )
         super().__init__(outer._connection, head, outer._contract)
+        self.notes = outer.notes
         self._body = body
         self.answer = bytearray()
 

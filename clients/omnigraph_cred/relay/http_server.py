@@ -124,11 +124,13 @@ class HttpServer:
                 self.socket.shutdown(socket.SHUT_RD)
 
     def _accept(self) -> CallerConnection:
-        accepted, _ = self.socket.accept()
+        accepted, address = self.socket.accept()
         stream: trio.abc.Stream = SocketStream(accepted)
         if self.tls:
             stream = trio.SSLStream(stream, self.tls, server_side=True, https_compatible=True)
-        connection = CallerConnection(stream, accepted)
+        connection = CallerConnection(
+            stream, accepted, address[0] if isinstance(address, tuple) else ""
+        )
         self._connections.add(connection)
         return connection
 

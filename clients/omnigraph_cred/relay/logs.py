@@ -42,18 +42,19 @@ def shared(lock: int) -> Iterator[None]:
 
 def write(event: str, **fields: object) -> bool:
     """Returns whether the line was written."""
-    return _write_members(_members(event, **fields))
+    return write_members(_members(event, **fields))
 
 
 def _members(event: str, **fields: object) -> str:
     return json.dumps({"event": event, **fields})[1:-1]
 
 
-# A busy caller's decisions are the same, but for their time.
-_members_remembered = functools.lru_cache(16)(_members)
+# A busy caller's lines are the same, but for their time and their id.
+members_remembered = functools.lru_cache(32)(_members)
 
 
-def _write_members(members: str) -> bool:
+def write_members(members: str) -> bool:
+    """For a line whose members, but for its time, are JSON already."""
     line = f'{{"time": "{_timestamp(int(time.time()))}", {members}}}\n'
     if _Log.lock is None:
         return _write_line(line.encode())
@@ -85,9 +86,10 @@ def warn(message: str) -> None:
     write("warning", message=message)
 
 
-def record(event: str, **fields: str | None) -> None:
+def record(event: str, request_id: str | None = None, /, **fields: str | None) -> None:
     """For a line without which the request must not go on."""
-    if not _write_members(_members_remembered(event, **fields)):
+    members = members_remembered(event, **fields)
+    if not write_members(f'{members}, "request_id": "{request_id}"' if request_id else members):
         raise Refusal(503, "the gate cannot write its log", ("retry-after", "1"))
 
 

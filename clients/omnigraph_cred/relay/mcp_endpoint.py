@@ -185,10 +185,28 @@ class McpEndpoint:
         await self.route(call, requests.split(call.target))
         if call.was_forwarded:
             await self.exchange.reply(call.status, bytes(call.answer), _JSON)
-            call.status = _status_of_route(call)
+            call.status, _ = as_route_answers(call.status, call.answer)
         else:
             own = _as_the_tool_has_it(params.name, _object_in(call.answer))
             await self.exchange.reply_json(*as_result(call.status, own))
+
+
+def may_be_call(body: bytes) -> bool:
+    try:
+        return msgspec.json.decode(body, type=_Message).method == "tools/call"
+    except (ValueError, RecursionError):
+        return True
+
+
+def call_in(exchange: Exchange, body: bytes) -> ToolCall | None:
+    """For a relay that only logs. None unless the message calls a tool that we know."""
+    try:
+        message = msgspec.json.decode(body, type=_Message)
+        params = msgspec.json.decode(message.params, type=_CallParams)
+        is_call = message.method == "tools/call"
+        return ToolCall(exchange, tools.TOOLS[params.name], message, params) if is_call else None
+    except (ValueError, RecursionError, KeyError, Refusal):
+        return None
 
 
 def _object_in(body: bytes | bytearray) -> dict[str, Any]:
@@ -220,11 +238,16 @@ def _as_the_tool_has_it(name: str, answer: dict[str, Any]) -> dict[str, Any]:
     return answer
 
 
-def _status_of_route(call: ToolCall) -> int:
+def as_route_answers(status: int, answer: bytes | bytearray) -> tuple[int, object]:
     """A call that failed is answered with 200, and names its route's status inside."""
-    with contextlib.suppress(Refusal, LookupError, TypeError):
-        result = _object_in(call.answer)["result"]
-        status = result["structuredContent"]["status"]
-        if result["isError"] and isinstance(status, int) and 400 <= status < 600:
-            return status
-    return call.status
+    with contextlib.suppress(Refusal, LookupError, TypeError, AttributeError):
+        message = _object_in(answer)
+        if status == 200 and "error" in message:
+            return 400, None
+        result = message["result"]
+        content = result.get("structuredContent")
+        if not result.get("isError"):
+            return status, content
+        own = content.get("status") if isinstance(content, dict) else None
+        return (own if isinstance(own, int) and 400 <= own < 600 else 500), None
+    return status, None

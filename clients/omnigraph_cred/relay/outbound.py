@@ -40,6 +40,8 @@ class Permit:
     """The one that the caller sent, if that is to go on in place of ours."""
     lent_token: str | None = field(default=None, repr=False)
     """One that we hold for this actor, and send in place of ours."""
+    earlier_tokens: Sequence[str] = field(default=(), repr=False)
+    """While that one is new, those that the upstream may still have instead."""
     slot: int | None = None
 
 

@@ -39,7 +39,10 @@ async def receive(exchange: Exchange, match: Match, parse: Parse = reading.parse
     if not match.route.max_body:
         exchange.refuse_a_body()
         return parse(match, b"")
-    body = await exchange.body(match.route.max_body)
+    return await parsed(match, await exchange.body(match.route.max_body), parse)
+
+
+async def parsed(match: Match, body: bytes, parse: Parse = reading.parse) -> ParsedRequest:
     if len(body) > _PARSED_AT_ONCE and match.route.reads == "body":
         return await trio.to_thread.run_sync(parse, match, body, limiter=_PARSERS)
     return parse(match, body)
@@ -134,12 +137,17 @@ class Relay:
         request.body = body
         await self.upstream.forward(exchange, request)
 
-    async def pass_through(self, exchange: Exchange, target: str, caller: Permit) -> None:
-        """As `caller`, with a body of any size, which is sent on as it arrives."""
+    async def pass_through(
+        self, exchange: Exchange, target: str, caller: Permit, body: bytes | None
+    ) -> None:
+        """As `caller`. Unless the `body` is at hand, it has any size and is sent on as it comes."""
         request = unjudged(exchange, self.upstream.root, target)
         request.caller = caller
         request.headers += caller.headers
-        await self.upstream.forward_streaming(exchange, request)
+        if body is None:
+            return await self.upstream.forward_streaming(exchange, request)
+        request.body = body
+        return await self.upstream.forward(exchange, request)
 
 
 def _deprecation(match: Match) -> list[Header]:

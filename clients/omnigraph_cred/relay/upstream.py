@@ -1,12 +1,14 @@
 """The side that faces the server: kept-alive connections, and answers streamed with back-pressure.
 
-A write is never sent twice. A read is, once, if a kept connection turns out to have been closed.
+A read is sent again, once, if a kept connection turns out to have been closed. A write is sent
+again only with an actor's earlier token, after a 401 has shown that it did not run.
 """
 
 from __future__ import annotations
 
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 import trio
@@ -193,6 +195,12 @@ class Upstream:
             self._own_url if request.anonymous else request.base
         )
         connection, response = await self._ask(request, credential)
+        for earlier in request.caller.earlier_tokens:
+            if response.status != 401:
+                break
+            connection.close()
+            request.caller = replace(request.caller, lent_token=earlier)
+            connection, response = await self._ask(request, credential)
         if not (
             request.carries_credential and _resending.wants_refresh(response.status, credential)
         ):

@@ -12,6 +12,7 @@ import httpx
 from omnigraph_cred._credential import Credential
 from omnigraph_cred.omnigraph_api.routes import CONDITIONAL, IF_COMMIT_HEADER
 from omnigraph_cred.relay.cleaning import Quotes
+from omnigraph_credd.conventions.gate_refusals import EXPLAIN, advice_if_shut_out, advice_on_claim
 from omnigraph_credd.conventions.network import NetworkSettings, proxy_hint
 from omnigraph_credd.wire import STORES
 from omnigraph_credd.wire.errors import CredError, RemoteError
@@ -19,7 +20,6 @@ from omnigraph_credd.wire.errors import CredError, RemoteError
 _MAX_ERROR_BODY = 65536
 _MAX_MESSAGE = 2000
 _DENIED = "the server's policy does not allow this for your actor; ask its operator"
-_EXPLAIN = "at a gate, `omnigraph-gate explain` says which setting"
 
 
 class ServerError(RemoteError):
@@ -68,10 +68,10 @@ def _hint(
     status = answer.status_code
     if "this lease " in said:
         return "keep to what the lease allows, or ask the user for another"
+    if advice := advice_if_shut_out(status, said):
+        return advice
     if status == 401:
         return f"no token was sent; {missing.hint}" if missing else _after_401(said, credential)
-    if status in (403, 502) and "--actor-tokens" in said:
-        return "ask the gate's operator to add your actor to that list, and to the server's"
     proxy = NetworkSettings(os.environ).proxy_for(answer.url)
     if proxy and status == 407:
         return proxy_hint(proxy, "407")
@@ -107,25 +107,17 @@ def _hint(
 
 
 def _after_401(said: str, credential: Credential) -> str:
-    """A gate names the claim that a token fails. Another token would only fail it again."""
     login = f"omnigraph-cred login {shlex.quote(credential.server or 'NAME')}"
-    failed = re.search("its '(.+?)' claim (.*)", said)
-    if failed and failed[1] in ("exp", "nbf"):
-        return "get a new token; if this one is new, the gate's clock or the provider's is wrong"
-    if failed and "audience" in failed[2]:
-        return (
-            f"ask for the gate's audience with `{login} --audience AUD`, or have the provider add "
-            f"it (in Keycloak, with an audience mapper); {_EXPLAIN}"
-        )
-    if failed:
-        return f"the provider's settings or the gate's must change; {_EXPLAIN}"
+    on_claim = advice_on_claim(said, login)
+    if on_claim:
+        return on_claim
     if credential.method == "oauth":
         if (credential.token or "").count(".") != 2:
             return (
                 f"the provider's token is no JWT, which a gate needs; ask for an API's with "
                 f"`{login} --audience AUD` or, for a person, add --send id_token"
             )
-        return f"a fresh token was refused too; check `issuer`, `audience` and `send`; {_EXPLAIN}"
+        return f"a fresh token was refused too; check `issuer`, `audience` and `send`; {EXPLAIN}"
     if credential.source == "env":
         return "the token in a variable was refused; `omnigraph-cred status --check` names it"
     if credential.source not in STORES:

@@ -15,18 +15,23 @@ from omnigraph_credd.wire.errors import RESTART, CredError
 
 @operation(messages.Hello, audited=False)
 async def hello(call: Call, request: messages.Hello) -> messages.HelloReply:
+    return {"is_stopping": await _makes_way(call, request), "pid": os.getpid()}
+
+
+async def _makes_way(call: Call, request: messages.Hello) -> bool:
+    """Whether the daemon is out of date, and stops for this client to start another."""
     services = call.services
     outdated = services.install.how_outdated(request.version, call.session.peer.pid)
     if outdated is None:
-        return {"is_stopping": False}
+        return False
     unstored = services.grants.why_unstored()
     if unstored:
         call.caller.warn(f"{outdated}, and is kept because {unstored}")
-        return {"is_stopping": False}
+        return False
     if not _is_same_folder(request.home, services.home):
         # The client's next daemon would serve its own home, on this home's socket.
         call.caller.warn(f"{outdated}; with OMNIGRAPH_HOME={services.home}, {RESTART}")
-        return {"is_stopping": False}
+        return False
     loss = await services.what_a_restart_loses(call.caller)
     obstacle = loss or services.install.why_not_replaceable(request.may_start)
     if obstacle:
@@ -35,7 +40,7 @@ async def hello(call: Call, request: messages.Hello) -> messages.HelloReply:
     is_stopping = obstacle is None and services.requests_running <= 1
     if is_stopping:
         _stop(call)
-    return {"is_stopping": is_stopping}
+    return is_stopping
 
 
 @operation(messages.Info, audited=False)

@@ -85,7 +85,8 @@ async def answer_helper(call: Call, request: messages.Helper) -> messages.Helper
 
 @operation(messages.PrepareExec, audited=False)
 async def prepare_exec(call: Call, request: messages.PrepareExec) -> messages.PrepareExecReply:
-    return await for_exec.plan(await call.load_config(request), request, call.caller)
+    config = await call.load_config(request)
+    return await for_exec.plan(config, request, call.services.home, call.caller)
 
 
 @operation(messages.ServerContract, audited=False)

@@ -6,6 +6,7 @@ import trio
 
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.daemon.call import Call, operation
+from omnigraph_credd.gate.admin import actors, first_files, roster
 from omnigraph_credd.gate.bundles import signing
 from omnigraph_credd.gate.connection import GateConnection
 from omnigraph_credd.gate.policy import testing
@@ -86,6 +87,45 @@ async def gate_explain(
     call: Call, request: messages.GateExplain
 ) -> messages.TokenAccepted | messages.TokenRefused:
     return await _gate(call).explain(Secret(request.token))
+
+
+# A gate's files.
+
+
+@operation(messages.GateInit)
+async def gate_init(call: Call, request: messages.GateInit) -> messages.GateInitReply:
+    return await first_files.write(request, call.caller)
+
+
+@operation(messages.ActorsList, audited=False, reply_may_be_long=True)
+async def actors_list(call: Call, request: messages.ActorsList) -> messages.ActorsListReply:
+    async with roster.opened(request, call.services.loader, call.caller) as lists:
+        return await trio.to_thread.run_sync(lists.described, call.services.clock.wall())
+
+
+@operation(messages.ActorsAdd)
+async def actors_add(call: Call, request: messages.ActorsAdd) -> messages.ActorsChangeReply:
+    loader, now = call.services.loader, call.services.clock.wall()
+    async with roster.opened(request, loader, call.caller, may_create_tokens=True) as lists:
+        return await trio.to_thread.run_sync(
+            lambda: actors.add(lists, request.actor, with_token=request.with_token, now=now)
+        )
+
+
+@operation(messages.ActorsRemove)
+async def actors_remove(call: Call, request: messages.ActorsRemove) -> messages.ActorsChangeReply:
+    now = call.services.clock.wall()
+    async with roster.opened(request, call.services.loader, call.caller) as lists:
+        return await trio.to_thread.run_sync(lambda: actors.remove(lists, request.actor, now=now))
+
+
+@operation(messages.ActorsRotate)
+async def actors_rotate(call: Call, request: messages.ActorsRotate) -> messages.ActorsChangeReply:
+    now = call.services.clock.wall()
+    async with roster.opened(request, call.services.loader, call.caller) as lists:
+        return await trio.to_thread.run_sync(
+            lambda: actors.rotate(lists, request.actor, request.overlap, now=now)
+        )
 
 
 # Making and checking bundles.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.credentials import server_check
@@ -72,7 +73,8 @@ async def sign_in_begin(call: Call, request: messages.SignInBegin) -> messages.S
     # An earlier one may be listening on the very port that this one needs.
     session.sign_in_cleanup.close()
     session.sign_in = None
-    begun = session.sign_in = await sign_in.SignIn.begin(client, web=request.web)
+    begun = await sign_in.SignIn.begin(client, web=request.web)
+    session.sign_in = replace(begun, server_chose_client=request.server_chose_client)
     session.sign_in_cleanup.callback(begun.close)
     session.sign_in_cleanup.enter_context(call.services.in_use.by("a sign-in is under way"))
     session.cleanup.enter_context(session.sign_in_cleanup)

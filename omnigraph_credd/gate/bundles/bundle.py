@@ -15,7 +15,8 @@ from joserfc import jws
 from joserfc.jwk import OKPKey
 
 from omnigraph_credd.config.document import Origin
-from omnigraph_credd.gate.identity.base import is_actor, mistyped_actors
+from omnigraph_credd.gate.identity.actor_list import ActorList
+from omnigraph_credd.gate.identity.base import digest_of, is_actor, mistyped_actors
 from omnigraph_credd.gate.identity.keyset import JOSE_ERRORS, KeySet, Registry
 from omnigraph_credd.gate.policy.from_config import SERVER_SCOPE
 from omnigraph_credd.gate.policy.rules import Policy
@@ -76,7 +77,8 @@ class Bundle:
         listed = payload.actor_allowlist
         if not all(map(is_actor, listed or ())):
             raise invalid("its allowlist has a blank or invalid actor")
-        self.allowlist = None if listed is None else frozenset(listed)
+        lines = "".join(f"{actor}\n" for actor in listed or ())
+        self.allowlist = None if listed is None else ActorList(frozenset(listed), digest_of(lines))
         self.parts = {*self.keys, *self.policies, *([] if listed is None else [_ALLOWLIST])}
 
     def warnings(self) -> Iterator[str]:
@@ -84,7 +86,7 @@ class Bundle:
             if policy.slip:
                 yield policy.slip.message
             yield from policy.warnings
-        for slip in mistyped_actors(self.allowlist or ()):
+        for slip in mistyped_actors(self.allowlist.actors if self.allowlist else ()):
             yield f"the bundle's allowlist: {slip}"
 
     def keys_of(self, issuer: str) -> KeySet | None:

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from omnigraph_credd.gate.bundles import bundle
+from omnigraph_credd.gate.identity.actor_list import ActorList
 from omnigraph_credd.gate.identity.keyset import KeySet
-from omnigraph_credd.gate.identity.oidc import read_allowlist
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.wire.errors import CredError
@@ -84,7 +84,7 @@ def _actors(path: Path) -> list[str]:
     text = files.read_text(path)
     if "PRIVATE KEY-----" in text:
         raise CredError("usage", "the allowlist holds a private key", "check --allowlist")
-    return sorted(read_allowlist(text))
+    return sorted(ActorList.parse(text).actors)
 
 
 def _report(checked: bundle.Bundle, caller: Caller) -> BundleSummary:
@@ -94,5 +94,5 @@ def _report(checked: bundle.Bundle, caller: Caller) -> BundleSummary:
         "serial": checked.serial,
         "keys": sum(len(keys.public) for keys in checked.keys.values()),
         "policies": sorted(checked.policies),
-        "allowlist": None if checked.allowlist is None else len(checked.allowlist),
+        "allowlist": None if checked.allowlist is None else len(checked.allowlist.actors),
     }

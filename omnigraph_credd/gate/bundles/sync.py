@@ -116,6 +116,7 @@ class BundleSync:
                     offered, kept = await trio.to_thread.run_sync(self._store, text)
                     self._remark_on(offered)
                     self.current, self._text, self.kept = offered, text, kept
+                    self._health.versions.note_changes()
         except CredError as error:
             self._problem = error.message
             stays = (

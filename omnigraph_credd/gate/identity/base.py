@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
@@ -47,6 +48,8 @@ class Rejected(Exception):
         self.found = found
         self.is_well_signed = claim is not None
         """Only then is the caller told which claim has which `problem`."""
+        self.actor: str | None = None
+        """Whom the token names, if one of the gate's issuers vouches for that."""
 
 
 class TokenVerifier(Protocol):
@@ -54,13 +57,18 @@ class TokenVerifier(Protocol):
         """Answers from memory alone. Raises `Rejected`."""
 
 
-def mistyped_actors(actors: Iterable[str]) -> list[str]:
+def mistyped_actors(actors: Iterable[str], effect: str = "is shut out") -> list[str]:
     """A warning for the first few names that are allowed, but are more likely to be slips."""
     odd = sorted(name for name in actors if _ODD_IN_ACTOR.search(name) or not is_actor(name))
     return [
-        f"{name[:80]!a} is read as one actor's whole name; if it is not, that actor is shut out"
+        f"{name[:80]!a} is read as one actor's whole name; if it is not, that actor {effect}"
         for name in odd[:3]
     ]
+
+
+def digest_of(text: str) -> str:
+    """As `sha256sum` prints it for a file in UTF-8."""
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
 def is_actor(name: object) -> bool:

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterable, Mapping
 
 from omnigraph_credd.config.model import Issuer
+from omnigraph_credd.conventions.gate_refusals import NOT_REQUIRED_VALUE
 from omnigraph_credd.gate.identity.base import Identity, Rejected, is_actor
 
 Claims = Mapping[str, object]
@@ -59,9 +60,13 @@ def check(settings: Issuer, claims: Claims) -> None:
                 claims,
                 claim,
                 f"the required claim {claim} does not fit",
-                "has no value that this gate's `require` lists",
+                NOT_REQUIRED_VALUE,
                 f"`require` wants {' or '.join(values)}",
             )
+    check_email(settings, claims)
+
+
+def check_email(settings: Issuer, claims: Claims) -> None:
     relies_on_email = "email" in (settings.actor_claim, *settings.require)
     if relies_on_email and claims.get("email_verified") in (False, "false"):
         raise failed(

@@ -6,7 +6,7 @@ key set's standing and the allowlist are looked at afresh for each request.
 
 from __future__ import annotations
 
-import re
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -15,10 +15,12 @@ import msgspec
 from joserfc import jws
 
 from omnigraph_credd.config.model import Issuer
+from omnigraph_credd.conventions.gate_refusals import NOT_ALLOWLISTED
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.gate.identity import claims as rules
 from omnigraph_credd.gate.identity import keyset, public_issuers
+from omnigraph_credd.gate.identity.actor_list import ActorList
 from omnigraph_credd.gate.identity.base import VERDICT_SECONDS, Identity, Rejected
 from omnigraph_credd.gate.identity.key_cache import Keys
 from omnigraph_credd.gate.identity.keyset import KeySet
@@ -30,19 +32,13 @@ _REMEMBERED = 20_000
 _CHECK_CLOCK = "get a new token; if it is new, check the gate's clock and `clock_skew`"
 
 
-def read_allowlist(text: str) -> frozenset[str]:
-    """A `#` inside a word starts no comment: Entra ID has one in the name of every guest."""
-    lines = (re.sub(r"(^|\s)#.*", "", line).strip() for line in text.splitlines())
-    return frozenset(filter(None, lines))
-
-
 @dataclass(frozen=True, slots=True)
 class Trusted:
     """One issuer, with what is known of it locally."""
 
     settings: Issuer
     keys: Keys
-    allowlist: Reloaded[frozenset[str]] | None = None
+    allowlist: Reloaded[ActorList] | None = None
 
 
 class _Verified(NamedTuple):
@@ -57,7 +53,7 @@ class _Verified(NamedTuple):
 class BundleContents(Protocol):
     """What a signed bundle brings. It counts ahead of an issuer's own settings."""
 
-    allowlist: frozenset[str] | None
+    allowlist: ActorList | None
 
     def keys_of(self, issuer: str) -> KeySet | None: ...
 
@@ -85,8 +81,12 @@ class OidcVerifier:
             if len(self._verified) >= _REMEMBERED:
                 self._verified.clear()
             self._verified[digest] = seen
-        self._check_times(seen)
-        self._check_is_let_in(seen)
+        try:
+            self._check_times(seen)
+            self._check_is_let_in(seen)
+        except Rejected as rejected:
+            rejected.actor = seen.identity.actor
+            raise
         if self._clock.wall() + VERDICT_SECONDS >= seen.expires + seen.issuer.settings.clock_skew:
             return seen.identity._replace(is_expiring=True)
         return seen.identity
@@ -105,14 +105,14 @@ class OidcVerifier:
             raise rules.failed(claims, "nbf", "not yet valid", "is in the future", _CHECK_CLOCK)
 
     def _check_is_let_in(self, seen: _Verified) -> None:
-        settings, allowlist = seen.issuer.settings, self._allowlist_of(seen.issuer)
+        settings, allowlist = seen.issuer.settings, self.allowlist_of(seen.issuer)
         actor, claim = seen.identity.actor, settings.actor_claim
-        if allowlist is not None and actor not in allowlist:
+        if allowlist is not None and actor not in allowlist.actors:
             raise rules.failed(
                 {claim: actor.removeprefix(settings.actor_prefix)},
                 claim,
                 "not on the allowlist",
-                "names an actor who is not on the gate's allowlist",
+                f"names an actor who {NOT_ALLOWLISTED}",
                 f"add {actor} to the file at `allowed_actors_path`, or to the bundle's allowlist",
             )
         # The start was refused on these terms, but a new bundle can lift an allowlist later.
@@ -121,7 +121,7 @@ class OidcVerifier:
                 "the issuer is public, and nothing keeps strangers out", hint=public_issuers.HINT
             )
 
-    def _allowlist_of(self, issuer: Trusted) -> frozenset[str] | None:
+    def allowlist_of(self, issuer: Trusted) -> ActorList | None:
         bundle = self._bundle()
         if bundle and bundle.allowlist is not None:
             return bundle.allowlist
@@ -142,9 +142,15 @@ class OidcVerifier:
         if issuer is None:
             raise self._unknown_issuer(signed, claims)
         keys, settings = self._keys_that_signed(signed, issuer), issuer.settings
-        rules.check(settings, claims)
-        not_before, expires = rules.time_in(claims, "nbf", 0), rules.time_in(claims, "exp")
-        prefixes = (other.settings.actor_prefix for other in self.issuers.values())
+        prefixes = [other.settings.actor_prefix for other in self.issuers.values()]
+        try:
+            rules.check(settings, claims)
+            not_before, expires = rules.time_in(claims, "nbf", 0), rules.time_in(claims, "exp")
+        except Rejected as rejected:
+            with contextlib.suppress(Rejected):
+                rules.check_email(settings, claims)
+                rejected.actor = rules.identity(settings, claims, prefixes).actor
+            raise
         identity = rules.identity(settings, claims, prefixes)
         return _Verified(
             issuer, keys, identity, not_before, expires, public_issuers.get_in(settings)

@@ -21,6 +21,7 @@ from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import GateOpen
 
 SERVER_SCOPE = "cluster"
+_HOW_TO_NAME = "a gate serves the graphs in serve.policies, and entries that have `storage:`"
 
 
 def graph_scope(graph: str) -> str:
@@ -73,8 +74,9 @@ class ConfigReader:
         loader, caller, request = self._loader, self._caller, self._request
         config = await loader.load_for(caller, request.config, with_project=request.project)
         source, in_file = self._own_file(config)
-        wanted = [request.graph] if request.graph else list(config.settings.serve.graphs)
-        is_named = bool(in_file or wanted)
+        serve = config.settings.serve
+        wanted = [request.graph] if request.graph else list(serve.graphs)
+        is_named = bool(in_file or wanted or serve.policies)
         if is_named:
             by_graph = _named_graphs(config.settings, in_file, wanted)
         else:
@@ -113,14 +115,39 @@ def _watch(path: Path, for_server: bool) -> Watched[Policy]:
 def _named_graphs(
     settings: Settings, in_file: list[str], wanted: list[str]
 ) -> dict[str, PolicyFile | None]:
-    graphs = sorted(set(wanted or (name for name in in_file if settings.graphs[name].storage)))
-    _check(graphs, settings)
+    stored = (name for name in in_file if settings.graphs[name].storage)
+    graphs = sorted(set(wanted or (*stored, *settings.serve.policies)))
+    if not graphs:
+        raise CredError("bad_config", "the config's graphs are all remote", _HOW_TO_NAME)
+    policies = {name: _policy_of(name, settings) for name in graphs}
     top = settings.policy
-    if top and top.file and (graphs != ["default"] or settings.graphs["default"].policy):
+    if top and top.file and (graphs != ["default"] or policies["default"]):
         raise top.origin.error(
             "a top-level policy cannot go with named graphs", "move it to graphs.<name>.policy"
         )
-    return {name: settings.graphs[name].policy or top for name in graphs}
+    return {name: policy or top for name, policy in policies.items()}
+
+
+def _policy_of(name: str, settings: Settings) -> PolicyFile | None:
+    """Raises if that graph cannot be served."""
+    serve, entry = settings.serve, settings.graphs.get(name)
+    if name in serve.policies:
+        if entry and entry.policy:
+            raise entry.policy.origin.error(
+                f"serve.policies has a policy for '{name}' too", "keep one of the two"
+            )
+        return serve.policies[name]
+    if entry and not entry.storage:
+        raise entry.origin.error("a remote graph cannot be served", _HOW_TO_NAME)
+    if entry:
+        return entry.policy
+    # Beside graphs that are described, an unknown name is a slip, and would be served unprotected.
+    if settings.describes_graphs or name not in serve.graphs:
+        known = listing({*settings.graphs, *serve.policies})
+        raise CredError(
+            "unknown_graph", f"there is no graph '{name}' (graphs: {known})", _HOW_TO_NAME
+        )
+    return None
 
 
 def _unnamed_graph(settings: Settings, graph: str) -> dict[str, PolicyFile | None]:
@@ -130,19 +157,3 @@ def _unnamed_graph(settings: Settings, graph: str) -> dict[str, PolicyFile | Non
             "has a policy, which this gate would not use", f"add --graph {graph}"
         )
     return {graph: settings.policy}
-
-
-def _check(graphs: list[str], settings: Settings) -> None:
-    hint = "a gate serves entries that have `storage:`"
-    if not graphs:
-        raise CredError("bad_config", "the config's graphs are all remote", hint)
-    for name in graphs:
-        graph = settings.graphs.get(name)
-        if graph is None:
-            raise CredError(
-                "unknown_graph",
-                f"there is no graph '{name}' (graphs: {listing(settings.graphs)})",
-                hint,
-            )
-        if not graph.storage:
-            raise graph.origin.error("a remote graph cannot be served", hint)

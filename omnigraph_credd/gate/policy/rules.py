@@ -18,7 +18,7 @@ from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.schema import NOWHERE, Invalid
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.releases import MAIN, SCOPE_OF, SERVER_ACTIONS
-from omnigraph_credd.gate.identity.base import Identity, mistyped_actors
+from omnigraph_credd.gate.identity.base import Identity, digest_of, mistyped_actors
 from omnigraph_credd.wire.errors import CredError
 
 _REMEMBERED = 32768
@@ -130,6 +130,9 @@ class Policy:
         self.rules = [rule.id for rule in file.rules]
         self.groups = frozenset(file.groups)
         self.actors = frozenset(actor for members in file.groups.values() for actor in members)
+        self.digest = digest_of(text)
+        self._ruled_groups = frozenset(rule.allow.actors.group for rule in file.rules)
+        self._ruled_actors = {a for group in self._ruled_groups for a in file.groups[group]}
         self.actions = {action for rule in file.rules for action in rule.allow.actions}
         self.slip = _slip_in_protected(root)
         """Why a file with this text is refused. One in a signed bundle is read as it was meant."""
@@ -175,6 +178,9 @@ class Policy:
             self._stand_in.get(who.actor), who.groups & self.groups, need.action, *standings
         )
         return Decision(False) if number is None else Decision(True, self.rules[number])
+
+    def has_rule_for(self, who: Identity) -> bool:
+        return who.actor in self._ruled_actors or not who.groups.isdisjoint(self._ruled_groups)
 
     def _standing(self, branch: str | None) -> str:
         if branch is None:

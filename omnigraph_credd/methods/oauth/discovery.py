@@ -12,6 +12,7 @@ from omnigraph_credd.host.http import Network
 from omnigraph_credd.wire.errors import CredError
 
 _NEEDS_TOKEN = "check the issuer's URL; if it demands a token, a gate takes one as `token_file`"
+_BEHIND_PROXY = "a proxy in front of a gate must pass on the Host header, and set X-Forwarded-Proto"
 
 
 class Metadata(msgspec.Struct, frozen=True):
@@ -33,6 +34,7 @@ class Metadata(msgspec.Struct, frozen=True):
 class _ResourceMetadata(msgspec.Struct):
     resource: str
     authorization_servers: list[str] = []
+    omnigraph_client_ids: dict[str, str] = {}
 
 
 def _well_known(url: str, name: str) -> str:
@@ -67,22 +69,25 @@ async def discover(issuer: str, network: Network, bearer: BoundSecret | None = N
     return metadata
 
 
-async def issuers_of(server: Endpoint, network: Network) -> list[str]:
-    """The issuers that a server says it accepts; none if it publishes no metadata."""
+async def issuers_of(server: Endpoint, network: Network) -> dict[str, str | None]:
+    """The issuers that a server says it accepts, each with any client that it names there."""
     answer = await network.request(_well_known(str(server), "oauth-protected-resource"))
     try:
         claimed = msgspec.convert(answer.json() if answer.status == 200 else {}, _ResourceMetadata)
     except msgspec.ValidationError:
-        return []
+        return {}
+    hint = "check the URL, or write the server's `oauth` block by hand"
     try:
-        if parse_endpoint(claimed.resource) != server:
-            raise BadUrl("describes another resource")
+        described = parse_endpoint(claimed.resource)
+        if described != server:
+            hint = f"{_BEHIND_PROXY}; or {hint}"
+            raise BadUrl(f"describes another resource ({str(described)[:200]})")
         if not all(parse_endpoint(url).is_secure for url in claimed.authorization_servers):
             raise BadUrl("names an issuer without HTTPS")
     except BadUrl as problem:
         raise CredError(
             "untrusted",
             f"the metadata of {server} cannot be used: it {problem}",
-            "check the URL, or write the server's `oauth` block by hand",
+            hint,
         ) from None
-    return claimed.authorization_servers
+    return {url: claimed.omnigraph_client_ids.get(url) for url in claimed.authorization_servers}

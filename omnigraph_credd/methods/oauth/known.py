@@ -52,6 +52,9 @@ class ProviderRow:
     """Of a device endpoint that its discovery omits."""
     device_pkce: bool = True
     advice: tuple[Advice, ...] = ()
+    actor_claim: str = "sub"
+    groups_claim: str = "groups"
+    """These two go into the config that `omnigraph-gate init` writes."""
 
 
 ROWS: dict[ProviderName, ProviderRow] = {
@@ -124,6 +127,8 @@ ROWS: dict[ProviderName, ProviderRow] = {
         secret_place="client_secret_basic",
     ),
     "keycloak": ProviderRow(
+        actor_claim="preferred_username",
+        groups_claim="realm_access.roles",
         sign={"token_endpoint": "/protocol/openid-connect/token$"},
         advice=(
             Advice(

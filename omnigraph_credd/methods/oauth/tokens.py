@@ -58,6 +58,14 @@ def are_for_different_people(one: Entry, other: Entry) -> bool:
     return one.token_kind == other.token_kind and all(subjects) and subjects[0] != subjects[1]
 
 
+def audiences_of(entry: Entry) -> list[str]:
+    """Empty for a token that is no JWT."""
+    named = _claims(entry.token and entry.token.reveal()).get("aud")
+    return [
+        each for each in (named if isinstance(named, list) else [named]) if isinstance(each, str)
+    ]
+
+
 def with_refresh_token(body: Mapping[str, object], previous: Entry) -> Entry:
     rotated = body.get("refresh_token")
     if not (isinstance(rotated, str) and rotated):
@@ -120,7 +128,7 @@ def _label(claim: object) -> str | None:
 
 
 def _claims(jwt: object) -> dict[str, Any]:
-    """Unverified, and used only to label a login and to time its refresh."""
+    """Unverified, since the token came straight from its provider."""
     try:
         found = json.loads(base64.urlsafe_b64decode(str(jwt).split(".")[1] + "=="))
     except (ValueError, IndexError, RecursionError):

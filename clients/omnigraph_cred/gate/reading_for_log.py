@@ -1,0 +1,84 @@
+"""What a request does, as the log tells it. A gate whose upstream decides reads it for that alone.
+
+Such a gate refuses nothing for what it reads here. What it cannot make out stays blank.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+from omnigraph_cred.omnigraph_api import contracts, needs, requests
+from omnigraph_cred.omnigraph_api.errors import Refusal
+from omnigraph_cred.omnigraph_api.reading import ParsedRequest
+from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
+from omnigraph_cred.omnigraph_api.routes import MAX_BODY
+from omnigraph_cred.relay import mcp_endpoint
+from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.notes import RequestNotes
+from omnigraph_cred.relay.relay import parsed
+
+
+def note_route(notes: RequestNotes, match: Match) -> None:
+    notes.graph = match.graph
+    if match.route.kind == "stored":
+        notes.stored_query = str(match.in_path["name"])
+
+
+def note_request(notes: RequestNotes, request: ParsedRequest) -> None:
+    notes.take_needs(request.read.needs)
+    if notes.need and notes.need.action == "invoke_query":
+        # Whether a stored query reads or changes is not known, but its branch is.
+        with contextlib.suppress(Refusal):
+            notes.need = notes.need._replace(branch=needs.read(request.read.fields)[0].branch)
+
+
+class UnjudgedRequest:
+    def __init__(self, exchange: Exchange, path: RequestPath, version: str | None) -> None:
+        """`version` is the upstream's contract."""
+        self._exchange = exchange
+        self._notes = exchange.notes
+        self._contract = contracts.CONTRACTS.get(version, contracts.NEWEST)
+        self._is_mcp = (exchange.method, path.segments) == ("POST", mcp_endpoint.PATH)
+        if self._is_mcp:
+            self._notes.begin_mcp()
+        self._match = self._route_of(exchange.method, path)
+        self.may_write = exchange.method not in ("GET", "HEAD", "OPTIONS")
+
+    def _route_of(self, method: str, path: RequestPath) -> Match | None:
+        with contextlib.suppress(Refusal):
+            self._notes.graph = path.graph
+            match = requests.match(self._contract, method, path)
+            note_route(self._notes, match)
+            return match
+        return None
+
+    async def read(self) -> bytes | None:
+        """Returns the body, if that had to be received first."""
+        exchange, match = self._exchange, self._match
+        if not (self._is_mcp or (match and match.route.reads == "body")):
+            await self._read_route(match, b"")
+            return None
+        is_long = (exchange.declared_size or 0) > MAX_BODY
+        if is_long or (exchange.is_chunked and match and match.route.kind == "load"):
+            return None
+        body = await exchange.body_if_within(MAX_BODY)
+        if body is not None and self._is_mcp:
+            await self._read_call(body)
+        elif body is not None:
+            await self._read_route(match, body)
+        return body
+
+    async def _read_call(self, message: bytes) -> None:
+        self.may_write = mcp_endpoint.may_be_call(message)
+        call = mcp_endpoint.call_in(self._exchange, message)
+        with contextlib.suppress(Refusal):
+            if call:
+                match = self._route_of(call.method, requests.split(call.target))
+                await self._read_route(match, await call.body(MAX_BODY))
+
+    async def _read_route(self, match: Match | None, body: bytes) -> None:
+        with contextlib.suppress(Refusal):
+            if match:
+                request = await parsed(match, body)
+                note_request(self._notes, request)
+                self.may_write = request.read.is_write or match.route.kind == "stored"

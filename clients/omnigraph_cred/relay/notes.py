@@ -1,0 +1,42 @@
+"""What is learned of a request on its way through a relay, for the line that ends it in a log."""
+
+from __future__ import annotations
+
+from omnigraph_cred.relay.outbound import Permit
+from omnigraph_credd.conventions.needs import Need
+
+# No answer to a write is longer.
+_LONGEST_KEPT = 65536
+
+
+class RequestNotes:
+    """A request that came inside another shares that one's. Each value starts as it is here."""
+
+    id = ""
+    actor: str | None = None
+    was_identified = False
+    """Whether its token has been looked at, with or without success."""
+    graph: str | None = None
+    need: Need | None = None
+    """The one that was denied, or else the one that says best what it does."""
+    stored_query: str | None = None
+    is_denied = False
+    is_mcp = False
+    write: tuple[str, Permit] | None = None
+    """Where, and as whom, a write or what may be one was handed to the upstream."""
+    answer: bytearray | None = None
+    """Once this is set, the start of the answer's body is kept in it."""
+
+    def take_needs(self, needs: list[Need]) -> None:
+        changes = (need for need in needs if not need.changes_nothing)
+        self.need = next(changes, needs[-1] if needs else None)
+
+    def begin_write(self, base: str, caller: Permit) -> None:
+        self.write, self.answer = (base, caller), bytearray()
+
+    def begin_mcp(self) -> None:
+        self.is_mcp, self.answer = True, bytearray()
+
+    def keep(self, piece: bytes) -> None:
+        if self.answer is not None:
+            self.answer += piece[: _LONGEST_KEPT - len(self.answer)]
