@@ -9,7 +9,6 @@ import httpx
 import pytest
 
 from omnigraph_credd.stores.ini import entries_in
-from tests.interop import keycloak as real_keycloak
 from tests.interop.keycloak import DEVICE_FLOW, audience_mapper, groups_mapper
 from tests.support.gate import Gate, policy
 from tests.support.home import URL, free_port, write
@@ -21,12 +20,6 @@ pytestmark = pytest.mark.timeout(600)
 
 SECRET = "s3cret+of/the:client"
 CONFIDENTIAL = {"publicClient": False, "secret": SECRET, "serviceAccountsEnabled": True}
-
-
-@pytest.fixture(scope="module")
-def keycloak(tmp_path_factory):
-    with real_keycloak.running(tmp_path_factory.mktemp("keycloak")) as running:
-        yield running
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The manual's recipe for another host, with a real sshd on loopback."""
+"""A lease and the daemon's socket on another host, with a real sshd on loopback."""
 
 import getpass
 import os
@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 from tests.support.docs import blocks
-from tests.support.home import free_port, need, wait_for, write
+from tests.support.home import Home, free_port, need, wait_for, write
 
 # It has only the lease's variables, and tries `main` too.
 AGENT = """\
@@ -69,3 +69,21 @@ def test_an_agent_on_another_host_writes_its_branch_through_the_tunnel(home, rea
     assert (real.people(), real.people("triage")) == ({"Ada"}, {"Ada", "Remote"})
     holder.terminate()
     assert "Branch 'triage' has 1 commit" in holder.communicate(timeout=60)[1]
+
+
+def test_a_forwarded_socket_that_goes_away_is_missed_and_can_come_back(home):
+    home.login()
+    start_sshd(home)
+    remote = Home(home.root / "far")
+    remote.env["OMNIGRAPH_CREDD_SOCKET"] = remote.socket = home.root / "s"
+    forward = ("-o", "ExitOnForwardFailure=yes", "-R", f"{remote.socket}:{home.socket}")
+    for _ in range(2):
+        tunnel = home.spawn("ssh", "-N", *forward, "build-host")
+        wait_for(remote.socket.exists)
+        assert remote.token("prod") == "T"
+        tunnel.terminate()
+        wait_for(lambda: remote.pid is None)
+        for _ in ("with the socket that sshd left", "and without"):
+            error = remote.error("token", "prod")
+            assert error["exit"] == 7 and "the daemon cannot be reached" in error["message"]
+        assert remote.pid is None

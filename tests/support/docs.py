@@ -7,10 +7,14 @@ from tests.support.home import ROOT
 
 
 def blocks(page, heading, language):
+    return "\n".join(each_block(page, heading, language))
+
+
+def each_block(page, heading, language):
     section = (ROOT / "docs" / page).read_text().split(f"# {heading}\n")[1].split("\n## ")[0]
     found = re.findall(f"```{language}\n(.*?)```", section, re.S)
     assert found
-    return "\n".join(found)
+    return found
 
 
 def sessions(page):

@@ -68,21 +68,20 @@ class RealServer:
         self.run("cluster apply --config cluster --as ada")
         self.run("load --data cluster/seed.jsonl --mode merge cluster/graphs/kb.omni")
         self.url = f"http://127.0.0.1:{free_port()}"
-        with (home.root / "server.log").open("w") as log:
-            self._process = home.spawn(
-                *(
-                    "omnigraph-server",
-                    "--cluster",
-                    "cluster",
-                    "--bind",
-                    self.url.removeprefix("http://"),
-                ),
-                env={"OMNIGRAPH_SERVER_BEARER_TOKENS_JSON": json.dumps(TOKENS)},
-                stdout=log,
-                stderr=log,
-            )
-        wait_for(self._is_up, 120)
+        self._start({"OMNIGRAPH_SERVER_BEARER_TOKENS_JSON": json.dumps(TOKENS)})
         self.ask("POST", "/graphs/kb/branches", json={"name": "dev"}).raise_for_status()
+
+    def _start(self, env):
+        command = ("omnigraph-server", "--cluster", "cluster", "--bind")
+        with (self._home.root / "server.log").open("w") as log:
+            address = self.url.removeprefix("http://")
+            self._process = self._home.spawn(*command, address, env=env, stdout=log, stderr=log)
+        wait_for(self._is_up, 120)
+
+    def restart(self, tokens_file):
+        self._process.terminate()
+        self._process.wait()
+        self._start({"OMNIGRAPH_SERVER_BEARER_TOKENS_FILE": tokens_file})
 
     def run(self, arguments):
         done = self._home.run("omnigraph", *arguments.split())

@@ -11,6 +11,7 @@ from tests.support.replies import check_type
 
 # In these maps the keys are data, such as a graph's id, and not field names.
 KEYED = {"graphs", "keys", "failures", "left", "variables", "attributes", "env", "home_files"}
+KEYED |= {"client_ids"}
 # These hold whatever the user's config, or a record of any release, holds.
 FREE = {"config", "value", "records"}
 
@@ -45,6 +46,7 @@ class Tour:
             self._stores()
             self._policies_and_bundles()
             self._gate()
+            self._gates_files(provider)
             self._daemon()
 
     def call(self, op, *, ok=True, env=None, over=None, **fields):
@@ -59,6 +61,7 @@ class Tour:
     def _credentials(self):
         write(self.home.path / "pem", "text")
         source = {"file": "pem"}
+        prompts = {"command": ["echo", "T"], "terminal": True, "timeout": "1m"}
         servers = {
             "mutual": {
                 "url": "https://mutual.test",
@@ -66,12 +69,17 @@ class Tour:
                 "ca_file": "pem",
                 "ca_only": True,
             },
+            "prompting": {"url": "https://c.test", "auth": {"bearer": {"token": prompts}}},
             "sourced": {"url": "https://b.test", "auth": {"bearer": {"token": {"env": "B"}}}},
         }
         self.home.config(json.dumps({"servers": servers}))
         self.call("store", server="prod", url=URL, token="T", store="file")
         self.call("get", server="mutual")
         self.call("get", server="sourced", more_env=True, ok=False)
+        self.call("get", server="prompting", commands={}, ok=False)
+        self._raw.send("get", server="prompting", env=self.home.environment(), notices=True)
+        self.replies.append(("get", self._raw.reply()))
+        assert self._raw.reply()["ok"]
         self.call("locate", server="prod", branch="review", for_child=True)
         self.call("prepare_exec", server="prod")
         request = json.dumps({"version": 1, "purpose": "data", "endpoint": URL})
@@ -94,6 +102,10 @@ class Tour:
     def _signing_in(self, provider):
         who = {"server": "work", "url": "https://work.test", "store": "file"}
         self.call("login_plan", **who)
+        named = {"authorization_servers": [ISSUER], "omnigraph_client_ids": {ISSUER: "c"}}
+        metadata = (200, {"resource": provider.url, **named})
+        provider.answers["/.well-known/oauth-protected-resource"] = [metadata]
+        self.call("login_plan", server="new", url=provider.url, discover=True)
         self.call("sign_in_plan", **who, issuer=provider.url, client_id="c")
         job = {"issuer": provider.url, "client_id": "c", "grant": "client_credentials"}
         self.call("sign_in_job", **who | job | {"server": "job"}, client_secret="s")
@@ -181,10 +193,11 @@ class Tour:
 
     def _gate(self):
         tokens = tokens_for(self.home, "ada")
+        self.call("actors_rotate", actor="ada")
         signer = Signer(ISSUER)
         write(self.home.cwd / "keys.json", json.dumps({"keys": [signer.public]}))
         oidc = {"issuer": ISSUER, "audience": "omnigraph", "jwks_offline_path": "keys.json"}
-        oidc["groups_claim"] = "groups"
+        oidc |= {"groups_claim": "groups", "client_id": "c"}
         project = {
             "graphs": {"kb": {"storage": "kb.omni", "policy": {"file": "policy.yaml"}}},
             "serve": {"auth": {"mode": "hybrid", "oidc": oidc}},
@@ -205,6 +218,12 @@ class Tour:
         project["graphs"]["hr"] = project["graphs"]["kb"]
         self.home.project(json.dumps(project))
         wait_for(lambda: "graphs" in self.call("verify", token="token-of-ada"))
+
+    def _gates_files(self, provider):
+        self.call("gate_init", folder="new", graphs=["kb"], issuer=provider.url, audience="a")
+        self.call("actors_add", config="new", actor="ci", with_token=True)
+        self.call("actors_remove", config="new", actor="ci")
+        self.call("actors_list", config="new")
 
     def _daemon(self):
         self.call("erase_all")

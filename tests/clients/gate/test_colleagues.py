@@ -1,0 +1,159 @@
+"""What a person meets at a gate: `login` with only its URL, a private authority, `status --check`."""
+
+import json
+import ssl
+
+import pytest
+import trustme
+
+from examples.upstream import Upstream
+from tests.support.gate import Gate, Signer, policy, tokens_for
+from tests.support.home import free_port, need, write
+from tests.support.newer_install import install_newer_cli
+from tests.support.providers import ScriptedProvider
+
+
+@pytest.fixture
+def provider():
+    with ScriptedProvider() as stand_in:
+        stand_in.signer = Signer(stand_in.url)
+        stand_in.keys = [stand_in.signer.public]
+        yield stand_in
+
+
+def start_gate(home, upstream, provider, *flags, **more):
+    address = f"127.0.0.1:{free_port()}"
+    oidc = {"issuer": provider.url, "audience": f"http://{address}", "client_id": "og", **more}
+    auth = {"mode": "oidc", "oidc": oidc | {"groups_claim": "groups"}}
+    auth["denied_actors_path"] = write(home.root / "gate" / "denied", "mallory").name
+    write(home.root / "gate" / "p.yaml", policy(readers="read"))
+    write(home.root / "gate" / "s.yaml", policy(readers="graph_list"))
+    serve = {"policies": {"kb": {"file": "p.yaml"}}, "policy": {"file": "s.yaml"}, "auth": auth}
+    config = write(home.root / "gate" / "omnigraph.yaml", json.dumps({"serve": serve}))
+    return Gate(home, upstream.url, "--bind", address, "--config", config, *flags)
+
+
+def issue(provider, **claims):
+    provider.answers["/token"] = [provider.tokens(access_token=provider.signer.token(**claims))] * 9
+
+
+def test_the_url_is_all_that_login_needs(home, upstream, provider):
+    gate = start_gate(home, upstream, provider)
+    issue(provider, aud=[gate.url, "account"], groups=["readers"])
+    name = home.json("login", gate.url)["server"]
+    assert provider.forms("/device")[0]["client_id"] == "og"
+    assert "accepted" in home.ok("status", name, "--check")
+    home.ok("login", "other", "--url", gate.url, "--client-id", "mine")
+    assert provider.forms("/device")[1]["client_id"] == "mine"
+
+
+@pytest.mark.parametrize("audience", ["https://graph.example.com", None])
+def test_a_server_gets_no_token_of_anothers_by_naming_its_client(
+    home, upstream, provider, audience
+):
+    gate = start_gate(home, upstream, provider)
+    if audience:
+        issue(provider, aud=audience)
+    error = home.error("login", "work", "--url", gate.url)
+    assert error["exit"] == 4 and "whose token is not for" in error["message"]
+    assert error["hint"].endswith("--client-id og") and home.json("status")["servers"] == []
+    home.ok("login", "work", "--url", gate.url, "--client-id", "og")
+
+
+def test_behind_a_proxy_that_drops_the_host_the_hint_names_that_header(home, upstream, provider):
+    gate = start_gate(home, upstream, provider)
+    with Upstream() as proxy:
+        proxy.script = lambda seen: (200, gate.ask("GET", seen.path).content)
+        error = home.error("login", "work", "--url", proxy.url)
+    assert f"describes another resource ({gate.url})" in error["message"]
+    assert "the Host header" in error["hint"]
+
+
+@pytest.mark.parametrize(
+    ("claims", "words", "advice"),
+    [
+        ({"sub": "mallory"}, "deny list", "who has shut you out"),
+        ({"sub": "left"}, "not on the gate's allowlist", "to put you on that list"),
+        ({"sub": "new"}, "has no token in", "add your actor"),
+        ({"sub": "unknown"}, "does not know the token", "and to the server's"),
+        ({"groups": ["sales"]}, "no rule of the gate's policies", "to add you to a group"),
+        ({"team": "sales"}, "`require`", "whom it lets in"),
+    ],
+)
+def test_status_says_what_is_true_and_whom_to_ask(home, upstream, provider, claims, words, advice):
+    write(home.root / "gate" / "allowed", "ada\nmallory\nnew\nunknown\n")
+    lent = write(home.root / "lent.json", json.dumps({"ada": "known", "unknown": "not yet"}))
+    upstream.token = "known"
+    more = {"allowed_actors_path": "allowed", "require": {"team": "graphs"}}
+    gate = start_gate(home, upstream, provider, "--actor-tokens", lent, **more)
+    good = {"aud": gate.url, "groups": ["readers"], "team": "graphs"}
+    issue(provider, **good | claims)
+    home.ok("login", "work", "--url", gate.url)
+    done = home.cred("status", "--check")
+    assert done.returncode == 8 and "refused" in done.stdout and words in done.stderr
+    for error in (home.error("status", "--check"), home.error("api", "/schema")):
+        assert "ask the gate's operator" in error["hint"] and advice in error["hint"]
+    issue(provider, **good)
+    assert "accepted" in home.ok("status", "--check")
+
+
+def test_a_token_that_is_known_but_shut_out_is_stored_with_a_warning(home, upstream):
+    tokens_for(home, "ada", "ci")
+    gate = Gate(home, upstream.url, "--actor-tokens", write(home.root / "lent", '{"ada": "1"}'))
+    done = home.login("work", "token-of-ci", gate.url, "--check")
+    assert done.returncode == 0 and "does not let you in" in done.stderr
+
+
+def test_a_refusal_that_quotes_the_token_is_not_shown(home, upstream):
+    home.login(token="a-long-secret-token", url=upstream.url)
+    upstream.script = lambda seen: (401, {"error": f"its 'x' claim is {seen.token}"})
+    assert "a-long-secret" not in home.cred("status", "--check").stderr
+
+
+@pytest.fixture
+def private(home):
+    """A server whose certificate comes from a private authority, which `ca.pem` has with its key."""
+    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    write(home.cwd / "ca.pem", authority.cert_pem.bytes() + authority.private_key_pem.bytes())
+    with Upstream(tls=context, token="T") as server:
+        yield server
+
+
+def test_login_records_an_authority_and_exec_adds_it_to_the_usual_roots(home, private):
+    need("curl")
+    assert "--ca-file" in home.login("prod", "T", private.url, "--check").stderr
+    done = home.login("prod", "T", None, "--check", "--ca-file", "ca.pem")
+    assert done.returncode == 0 and "could not be tried" not in done.stderr
+    assert "accepted" in home.ok("status", "--check", cwd=home.root)
+    assert "ca_file" not in (home.path / "config.yaml").read_text()
+    assert "ok" in home.ok("exec", "--", "curl", "-sS", f"{private.url}/healthz")
+    usual = trustme.CA().cert_pem.bytes().decode()
+    for name in ("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS"):
+        env = {name: write(home.root / "usual.pem", usual)}
+        given = home.ok("exec", "--", "sh", "-c", f'cat "${name}"', env=env)
+        assert given.startswith(usual) and given.count("BEGIN") == 2 and "KEY" not in given
+    assert home.ok("exec", "--", "sh", "-c", 'cat "$SSL_CERT_FILE"').count("BEGIN") > 10
+
+
+def test_a_newer_omnigraph_finds_it_in_its_own_config(home, private):
+    install_newer_cli(home)
+    for name in ("ca.pem", "next.pem"):
+        (home.cwd / "ca.pem").rename(home.cwd / name)
+        assert home.login("prod", "T", private.url, "--ca-file", name).returncode == 0
+        assert str(home.cwd / name) in (home.path / "config.yaml").read_text()
+        assert "accepted" in home.ok("status", "--check")
+
+
+@pytest.mark.parametrize(
+    ("url", "file", "words"),
+    [
+        (True, "missing.pem", "cannot load"),
+        (True, "text", "cannot load"),
+        (False, "ca.pem", "a URL"),
+    ],
+)
+def test_an_authority_that_cannot_be_used_stores_nothing(home, private, url, file, words):
+    write(home.cwd / "text", "no certificate")
+    done = home.login("prod", "T", url and private.url, "--ca-file", file)
+    assert done.returncode != 0 and words in done.stderr and not home.credentials.exists()
