@@ -5,7 +5,18 @@ import contextlib
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, gate, mcp, real_server, report, requests, review, sandbox, scale
+from benchmarks import (
+    commands,
+    gate,
+    gate_log,
+    mcp,
+    real_server,
+    report,
+    requests,
+    review,
+    sandbox,
+    scale,
+)
 from tests.support.home import BIN, Home
 
 GROUPS = {
@@ -20,6 +31,7 @@ GROUPS = {
     "download": sandbox.download,
     "key": sandbox.first_byte,
     "gate": gate.throughput,
+    "log": gate_log.reading,
     "real": real_server.added_time,
     "tool": mcp.tool_call,
     "mcp-start": mcp.start,

@@ -90,11 +90,11 @@ class Team:
         headers = {"authorization": f"Bearer {token}", "x-forwarded-for": "10.6.6.6"}
         # It comes from another address than nginx does, and so is no proxy to be believed.
         transport = httpx.HTTPTransport(verify=self.tls, local_address="127.0.0.2")
-        with httpx.Client(transport=transport, timeout=120) as client:
-            with contextlib.suppress(httpx.ConnectError):
-                return client.request(
-                    method, self.url + path, headers=headers, **options
-                ).status_code
+        with (
+            httpx.Client(transport=transport, timeout=120) as client,
+            contextlib.suppress(httpx.ConnectError),
+        ):
+            return client.request(method, self.url + path, headers=headers, **options).status_code
 
     def add(self, token, name, branch):
         body = {"params": {"name": name}, "branch": branch}
