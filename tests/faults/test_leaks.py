@@ -67,6 +67,8 @@ cred move --to keychain | cred logout sso | cred setup git | cred helper prod | 
 cred setup omnigraph | cred doctor | cred daemon status | cred daemon restart | cred daemon stop | cred daemon start | cred completion zsh | cred uninstall
 gate check --upstream prod | gate check --upstream prod --config secret.txt | gate completion zsh
 gate explain | gate check --upstream prod --actor-tokens secret.txt
+gate init --upstream prod --issuer {url} | gate log secret.txt | gate actors list --tokens secret.txt
+gate actors add a --tokens secret.txt | gate actors remove a --tokens secret.txt | gate actors rotate a --tokens secret.txt
 gate policy check secret.txt | gate policy explain secret.txt --actor a --action read
 gate policy test policy.yaml --tests secret.txt | gate bundle keygen
 gate bundle sign --key secret.txt --serial 1 --out b | gate bundle verify secret.txt --public-key secret.txt

@@ -11,6 +11,7 @@ import trustme
 
 from tests.interop.keycloak import DEVICE_FLOW, audience_mapper
 from tests.support.docs import each_block
+from tests.support.gate import policy
 from tests.support.home import ROOT, URL, Home, end, free_port, need, wait_for, write
 from tests.support.real_server import TOKENS, RealServer, with_omnigraph
 from tests.support.recipes import follow_login
@@ -35,6 +36,7 @@ class Team:
         self.home, self.adas = home, with_omnigraph(Home(home.root / "ada"))
         self.server = RealServer(home)
         self.server_tokens = write(home.cwd / "server-tokens.json", json.dumps(TOKENS))
+        self.put_on_server("server.policy.yaml", policy(gate="graph_list"))
         port = free_port()
         self.url = f"https://127.0.0.1:{port}"
         self.realm = keycloak.realm(
@@ -75,6 +77,11 @@ class Team:
         config = write(self.home.root / "nginx.conf", NGINX.format(self.home.root, example))
         self.home.spawn("nginx", "-e", "stderr", "-c", config)
         wait_for(lambda: self.ask("GET", "/healthz", "none") == 200)
+
+    def put_on_server(self, name, text):
+        write(self.server.cluster / name, text)
+        self.server.run("cluster apply --config cluster --as ada")
+        self.server.restart(self.server_tokens)
 
     def give_role(self, name, role):
         self.realm.admin("POST", "/roles", {"name": role})
@@ -146,11 +153,9 @@ def test_the_guide_from_setting_up_to_the_question(home, team):
 
     actors, new_gates = team.blocks("Commits under each person's name")
     assert "Restart the OmniGraph server" in team.follow(actors).stderr
-    policy = json.loads((team.server.cluster / "kb.policy.yaml").read_text())
-    policy["groups"]["gate"] += ["sso:ada", "ci"]
-    write(team.server.cluster / "kb.policy.yaml", json.dumps(policy))
-    team.server.run("cluster apply --config cluster --as ada")
-    team.server.restart(team.server_tokens)
+    servers_own = json.loads((team.server.cluster / "kb.policy.yaml").read_text())
+    servers_own["groups"]["gate"] += ["sso:ada", "ci"]
+    team.put_on_server("kb.policy.yaml", json.dumps(servers_own))
     team.follow(new_gates)
     adas_token = team.adas.token("work")
     assert team.add(adas_token, "Alan", "main") == 200

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import contextlib
 
+import trio
+
 from omnigraph_cred.omnigraph_api import contracts, needs, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.reading import ParsedRequest
@@ -42,6 +44,8 @@ class UnjudgedRequest:
         if self._is_mcp:
             self._notes.begin_mcp()
         self._match = self._route_of(exchange.method, path)
+        self._streamed = bytearray()
+        self._is_streamed_whole = False
         self.may_write = exchange.method not in ("GET", "HEAD", "OPTIONS")
 
     def _route_of(self, method: str, path: RequestPath) -> Match | None:
@@ -53,20 +57,33 @@ class UnjudgedRequest:
         return None
 
     async def read(self) -> bytes | None:
-        """Returns the body, if that had to be received first."""
+        """Returns the body, if that had to be received first. One in chunks is never held back."""
         exchange, match = self._exchange, self._match
         if not (self._is_mcp or (match and match.route.reads == "body")):
             await self._read_route(match, b"")
-            return None
-        is_long = (exchange.declared_size or 0) > MAX_BODY
-        if is_long or (exchange.is_chunked and match and match.route.kind == "load"):
-            return None
-        body = await exchange.body_if_within(MAX_BODY)
-        if body is not None and self._is_mcp:
-            await self._read_call(body)
-        elif body is not None:
-            await self._read_route(match, body)
-        return body
+        elif exchange.is_chunked:
+            exchange.on_piece = self._keep
+        elif (exchange.declared_size or 0) <= MAX_BODY:
+            body = await exchange.body(MAX_BODY)
+            await self._read_body(body)
+            return body
+        return None
+
+    def _keep(self, piece: bytes) -> None:
+        if len(self._streamed) <= MAX_BODY:
+            self._streamed += piece
+            self._is_streamed_whole = not piece
+
+    async def read_what_was_streamed(self) -> None:
+        """It may be called in a cancelled scope."""
+        if self._is_streamed_whole:
+            with trio.CancelScope(shield=True):
+                await self._read_body(bytes(self._streamed))
+            if not self.may_write:
+                self._notes.write = None
+
+    async def _read_body(self, body: bytes) -> None:
+        await (self._read_call(body) if self._is_mcp else self._read_route(self._match, body))
 
     async def _read_call(self, message: bytes) -> None:
         self.may_write = mcp_endpoint.may_be_call(message)

@@ -131,4 +131,7 @@ class Router:
             graph = exchange.notes.graph
             graph_path = f"/graphs/{quote(graph)}" if graph else ""
             exchange.notes.begin_write(self._relay.upstream.root + graph_path, caller)
-        await self._relay.pass_through(exchange, str(path), caller, body)
+        try:
+            await self._relay.pass_through(exchange, str(path), caller, body)
+        finally:
+            await request.read_what_was_streamed()

@@ -68,7 +68,8 @@ class Exchange:
         self.notes = RequestNotes()
         self.finish_headers: Callable[[Exchange, list[Header]], list[Header]] | None = None
         """Has the last word on the headers of the answer, whoever gives it."""
-        self._looked_at = b""
+        self.on_piece: Callable[[bytes], None] | None = None
+        """Is shown each piece of the body as that is read, and an empty one at its end."""
         self._body_due = math.inf
         self._unsent = b""
         self._sends_chunks = False
@@ -132,20 +133,12 @@ class Exchange:
     async def body(self, limit: int) -> bytes:
         if (self.declared_size or 0) > limit:
             raise _too_large(limit)
-        body = await self.body_if_within(limit)
-        if body is None:
-            raise _too_large(limit)
-        return body
-
-    async def body_if_within(self, limit: int) -> bytes | None:
-        """A longer one can still be had whole, from `next_piece`."""
         body = bytearray()
         await self.expect_body()
         while piece := await self.next_piece():
             body += piece
             if len(body) > limit:
-                self._looked_at = bytes(body)
-                return None
+                raise _too_large(limit)
         return bytes(body)
 
     async def expect_body(self) -> None:
@@ -158,14 +151,13 @@ class Exchange:
 
     async def next_piece(self) -> bytes:
         """Of the body. Empty at its end."""
-        if self._looked_at:
-            looked_at, self._looked_at = self._looked_at, b""
-            return looked_at
         while (piece := self._reader.piece()) is None:
             now = trio.current_time()
             overall = math.inf if self.is_streaming else self._body_due
             await self._connection.receive(min(overall, now + STALL_SECONDS))
         self._body_due += len(piece) / _MIN_BYTES_A_SECOND
+        if self.on_piece:
+            self.on_piece(piece)
         return piece
 
     def start(self, status: int, reason: bytes, headers: list[Header]) -> None:

@@ -105,6 +105,8 @@ def test_no_request_is_dropped_before_during_or_after_a_rotation(home, upstream,
         tokens.append(home.ok("actors", "rotate", "ci", **GATE).strip())
         wait_for(lambda: write_with(tokens[-1]) == 200)
         assert set(map(write_with, tokens)) == {200}
+    digest = actors(home, "list")["lists"][0]["digest"]
+    wait_for(lambda: gate.text.count(digest) == 1 + ("--actor-tokens" in flags))
     restart_server()
     assert set(map(write_with, tokens)) == {200}
     entries = json.loads(shared.read_text())

@@ -29,7 +29,7 @@ def test_its_files_serve_each_graph_to_three_groups_and_protect_main(home, serve
     assert home.json(*init, "--client-id", "og", **GATE)["graphs"] == ["hr", "kb"]
     checked = home.cred("check", "--upstream", "up", **GATE)
     assert (checked.returncode, checked.stderr) == (0, "") and "Graph hr: policy" in checked.stdout
-    assert home.json("config", "check")["notes"] == []
+    assert home.cred("config", "check").stderr == ""
     gate = Gate(home, "up")
     change = {"query": "query q() { insert Person {} }"}
     requests = [

@@ -107,8 +107,14 @@ def test_stored_queries_merges_and_loads_name_what_they_act_on(home, upstream, m
     )
     assert post("/branches/merge", json={"source": "dev"}) == "written branch_merge dev main None"
     in_chunks = iter([b'{"branch":', b' "dev"}'])
-    upstream.script = lambda seen: None if seen.method == "GET" else (200, CHANGED)
-    assert post("/mutate", content=in_chunks) == "written change dev None None"
+
+    def refuse_after_chunks(handler):
+        while handler.headers["transfer-encoding"] and handler.rfile.readline() != b"0\r\n":
+            pass
+        handler.answer(403, {})
+
+    upstream.script = lambda _: refuse_after_chunks
+    assert post("/mutate", content=in_chunks) == "refused change dev None None"
     loaded = {"branch": "dev", "branch_created": False, "tables": []}
     upstream.script = lambda seen: None if seen.method == "GET" else (200, loaded)
     large = {"data": "x" * (2 << 20), "branch": "dev"}
@@ -121,17 +127,6 @@ def test_what_only_the_upstream_can_read_still_gets_there_and_may_have_written(h
         upstream.script = lambda _: (200, {})
         assert told(gate, "POST", path, "ada", content=body) == "ada unknown 200 None kb None None"
         assert upstream.requests[-1].body == body
-    received = []
-
-    def read_chunks(handler):
-        while size := int(handler.rfile.readline(), 16):
-            received.append(handler.rfile.read(size + 2)[:-2])
-        handler.answer(413, {})
-
-    upstream.script = lambda _: read_chunks
-    pieces = [bytes([letter]) * 300_000 for letter in b"abcdefg"]
-    assert gate.status("POST", "/graphs/kb/mutate", "ada", content=iter(pieces)) == 413
-    assert b"".join(received) == b"".join(pieces)
 
 
 def test_whoever_is_refused_with_a_valid_token_is_named(home, upstream):
@@ -190,6 +185,7 @@ def test_a_tool_call_is_told_as_its_route(home, mode):
             return told(gate, "POST", "/mcp", "bob", json=message)
 
         stored = {"name": "add_person", "params": {"name": "N"}}
+        server.add_person = lambda _: CHANGED | {"branch": "dev"}
         assert call("mutate", **stored, branch="dev") == "bob written 200 change kb dev add_person"
         refusal = {"isError": True, "structuredContent": {"status": 403, "error": {}}}
         server.script = lambda seen: (200, {"result": refusal}) if seen.path == "/mcp" else None

@@ -304,7 +304,7 @@ def test_a_denied_stored_query_cannot_be_told_from_an_unknown_one(gate, upstream
         with gate.open(
             head(f"POST /queries/{name}", actor, "Connection: close", body=b"{}")
         ) as connection:
-            return connection.makefile("rb").read()
+            return re.sub(rb"(?m)^(x-request-id|date): .*", b"", connection.makefile("rb").read())
 
     hidden = answer("people", "no_invoke_query")
     assert hidden == answer("add_person", "no_invoke_query") == answer("nothing", "no_invoke_query")

@@ -89,7 +89,7 @@ def test_a_note_after_a_token_is_served_as_omnigraph_would_with_a_warning(home, 
         ("graphs: {g: {storage: g, queries: {q: {file: q.gq}}}}", "its file has no query 'q'"),
         ("graphs: {g: {storage: g, policy: {file: gone.yaml}}}", "gone.yaml does not exist"),
         ("query: {roots: [gone]}", "gone does not exist"),
-        ("serve: {graphs: [typo]}", "serve.graphs: there is no graph 'typo'"),
+        ("serve: {graphs: [typo], policies: {kb: {}}}", "serve.graphs: there is no graph 'typo'"),
         ("graphs: {g: {server: prod}}\nserve: {graphs: [g]}", "'g' is a remote graph"),
         (
             "graphs: {g: {storage: g, queries: {people: {file: q.gq}}}}\n"
