@@ -167,7 +167,7 @@ def test_the_guide_from_setting_up_to_the_question(home, team):
     wait_for(lambda: [team.ask("GET", "/branches", team.ci_token) for _ in range(4)] == [200] * 4)
     assert team.ci_token != old and team.add(old, "Old", "dev") == 200
     # The real server reads a list in which a token overlaps, and no write is lost around it.
-    team.follow("omnigraph-gate actors rotate ada --actor-tokens server-tokens.json; sleep 2")
+    team.follow("omnigraph-gate actors rotate sso:ada --actor-tokens server-tokens.json; sleep 2")
     assert team.add(adas_token, "Before", "dev") == 200
     team.server.restart(team.server_tokens)
     assert team.add(adas_token, "After", "dev") == 200
