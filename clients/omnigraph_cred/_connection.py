@@ -240,7 +240,7 @@ class Connection:
         if envelope["ok"] or envelope.get("id") is None:
             greeting: op.HelloReply = unwrap(envelope, self._warn_of_release)
             if greeting.get("pid") not in (None, address.peer_of(self.open())[0]):
-                from omnigraph_cred._forwarding import remember
+                from omnigraph_credd.conventions.forwarding import remember
 
                 remember(self.home, self.path)
             return greeting["is_stopping"]

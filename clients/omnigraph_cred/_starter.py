@@ -10,8 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 
-from omnigraph_cred import _forwarding
-from omnigraph_credd.conventions import confinement, owners
+from omnigraph_credd.conventions import confinement, forwarding, owners
 from omnigraph_credd.conventions.variables import is_on
 from omnigraph_credd.wire import address, frames
 from omnigraph_credd.wire.errors import CredError
@@ -32,7 +31,7 @@ def start_daemon(
     home: str, path: str, connect: Callable[[str], socket | None], *, allowed: bool
 ) -> socket:
     """A gate that was started before an upgrade may load this afterwards. Keep its signature."""
-    _forwarding.check_is_ours(home, path)
+    forwarding.check_is_ours(home, path)
     if not allowed or is_on(os.environ.get("OMNIGRAPH_CREDD_NO_START")):
         message = f"no daemon is listening on {path}, and this call may not start one"
         raise CredError("unavailable", message, "run: omnigraph-cred daemon start")

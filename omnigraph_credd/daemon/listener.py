@@ -9,7 +9,7 @@ import stat
 from dataclasses import dataclass
 from pathlib import Path
 
-from omnigraph_credd.conventions import owners
+from omnigraph_credd.conventions import forwarding, owners
 from omnigraph_credd.wire import address
 from omnigraph_credd.wire.errors import CredError
 
@@ -79,7 +79,7 @@ def listen(path: Path, home: Path) -> Listener:
             or "set OMNIGRAPH_CREDD_SOCKET to a path in a private folder that can be written",
         ) from None
     with contextlib.suppress(OSError):
-        os.unlink(address.forwarded_mark(str(home), str(path)))
+        os.unlink(forwarding.mark_of(str(home), str(path)))
     sock.setblocking(False)
     return Listener(sock, path, identity(path), not activated)
 

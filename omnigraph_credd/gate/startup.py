@@ -126,6 +126,9 @@ class Startup:
         elif any(map(caller.variable, static.SOURCES)):
             health.warn("static tokens are set, but serve.auth turns them off")
         uses_oidc = bool(auth.issuers_in_use)
+        # Where people sign in, the last service may well have been removed.
+        if authorizer.static and not uses_oidc:
+            token_list.check_not_empty(authorizer.static.tokens.value, authorizer.static.source)
         if auth.oidc and not uses_oidc:
             health.warn("serve.auth.oidc is unused; set serve.auth.mode to oidc or hybrid")
         if not (authorizer.static or uses_oidc):

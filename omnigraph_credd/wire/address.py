@@ -88,13 +88,6 @@ def lock_path(home: str) -> str:
     return os.path.join(home, "credd.lock")
 
 
-def forwarded_mark(home: str, path: str) -> str:
-    """An empty file, which says that the socket at `path` has led to another home's daemon."""
-    import zlib
-
-    return os.path.join(home, "state", f"forwarded-{zlib.crc32(os.fsencode(path)):08x}")
-
-
 def log_path(home: str) -> str:
     return os.path.join(home, "state", "daemon.log")
 

@@ -11,7 +11,8 @@ from omnigraph_credd.conventions.text import bare_token
 from omnigraph_credd.conventions.variables import SHORTEST_SOUGHT, is_setting
 from omnigraph_credd.wire import address, op
 
-WEB_PROXIES = ("http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY")
+_PROXIES_FOR_HTTP = ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY")
+WEB_PROXIES = (*_PROXIES_FOR_HTTP, "https_proxy", "HTTPS_PROXY")
 
 
 def without_tokens(
@@ -54,11 +55,11 @@ def server_variables(url: str, token: str) -> dict[str, str]:
     return {"OMNIGRAPH_SERVER": url, "OMNIGRAPH_BEARER_TOKEN": token, MCP_TOKEN: token}
 
 
-def proxy_variables(url: str, token: str) -> dict[str, str]:
+def proxy_variables(url: str, token: str, *, for_agent: bool = False) -> dict[str, str]:
     variables = server_variables(url, token)
-    if any(map(os.environ.get, WEB_PROXIES)):
-        # Other programs would send a request for loopback to the web proxy too, and some coding
-        # agents send even plain HTTP to the one for HTTPS.
+    # Other programs would send a request for loopback to the web proxy too, and some coding agents
+    # send even plain HTTP to the one for HTTPS.
+    if any(map(os.environ.get, WEB_PROXIES if for_agent else _PROXIES_FOR_HTTP)):
         exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
         if exempt != "*":
             listed = f"{exempt},127.0.0.1" if exempt else "127.0.0.1"

@@ -8,9 +8,9 @@ import click
 
 from omnigraph_cred import _old_daemon, _report, _starter
 from omnigraph_cred._connection import Connection, try_connect
-from omnigraph_cred._forwarding import is_idle
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import example
+from omnigraph_credd.conventions.forwarding import is_idle
 from omnigraph_credd.wire import address, op
 from omnigraph_credd.wire.errors import CredError, UnavailableError
 

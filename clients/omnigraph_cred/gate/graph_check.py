@@ -27,7 +27,7 @@ def check_graphs(options: GateOptions, link: DaemonLink, warn: Callable[[str], N
     with contextlib.closing(source):
         credentials = CredentialCache(source.ask, warn, timeout=_SECONDS)
         upstream = Upstream(link.upstream["root"], credentials, link.first_graph_url)
-        missing = trio.run(_missing_graphs, upstream, link, warn)
+        missing = trio.run(_missing_graphs, upstream, link, not options["actor_tokens"], warn)
     if len(missing) == len(link.opened["graphs"]):
         raise CredError(
             "unknown_graph",
@@ -40,7 +40,7 @@ def check_graphs(options: GateOptions, link: DaemonLink, warn: Callable[[str], N
 
 
 async def _missing_graphs(
-    upstream: Upstream, link: DaemonLink, warn: Callable[[str], None]
+    upstream: Upstream, link: DaemonLink, sends_own_token: bool, warn: Callable[[str], None]
 ) -> list[str]:
     missing = []
     with contextlib.closing(upstream.pool):
@@ -52,6 +52,8 @@ async def _missing_graphs(
                 break
             if status == 404:
                 missing.append(name)
+            elif status == 403 and sends_own_token:
+                warn(f"the upstream does not let the gate's own token read '{name}'")
     return missing
 
 

@@ -102,7 +102,11 @@ def _print_json(found: Iterable[LoggedRequest], *, as_logged: bool) -> None:
     import msgspec
 
     for request in found:
-        fields = msgspec.json.decode(request.last.raw) | {"file": request.last.file}
+        try:
+            fields = msgspec.json.decode(request.last.raw)
+        except (ValueError, RecursionError):
+            fields = msgspec.structs.asdict(request.last.fields)  # Some other field is damaged.
+        fields["file"] = request.last.file
         if not as_logged:
             fields["outcome"] = request.outcome
         print(json.dumps(fields).replace("\x7f", "\\u007f"))
@@ -115,7 +119,7 @@ def _print_rows(found: Iterable[LoggedRequest]) -> None:
             base.say(_row(_WIDTHS))
             is_first = False
         line = request.last.fields
-        what = line.action or (line.method and f"{line.method} {line.path}")
+        what = line.action or (line.method and f"{line.method}:{line.path}")
         who = (line.time, line.actor, request.outcome, line.status)
         where = (line.graph, line.branch_acted_on, line.query)
         base.say(_row((*who, what, *where, line.client, line.commit)))
@@ -125,4 +129,9 @@ def _print_rows(found: Iterable[LoggedRequest]) -> None:
 
 def _row(cells: Iterable[object]) -> str:
     sized = zip(cells, _WIDTHS.values(), strict=True)
-    return "  ".join(str(cell or "-").ljust(width) for cell, width in sized)
+    return "  ".join(_as_one_word(str(cell or "-")).ljust(width) for cell, width in sized)
+
+
+def _as_one_word(cell: str) -> str:
+    """A caller chooses some cells, and must not be able to fill the next ones too."""
+    return cell.replace(" ", "\\x20")

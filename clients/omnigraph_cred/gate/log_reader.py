@@ -66,6 +66,12 @@ class LoggedRequest(NamedTuple):
             return fields.outcome
         return "unknown" if fields.outcome == "allow" else "refused"
 
+    @property
+    def may_mean_any_branch(self) -> bool:
+        """For one whose branch the gate did not learn: whether it wrote, or may have tried to."""
+        is_read = self.last.fields.method in ("GET", "HEAD", "OPTIONS")
+        return not is_read and self.outcome in ("written", "refused", "unknown")
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class LogFilter:
@@ -87,14 +93,18 @@ class LogFilter:
         if self.actors and not self._has_actor(fields.actor or ""):
             return False
         # A merge that deletes its source acts on two branches, and has a decision for each.
-        return any(self._has_place(line.fields) for line in (request.last, *request.earlier))
+        lines = [line.fields for line in (request.last, *request.earlier)]
+        if self.graphs:
+            lines = [line for line in lines if line.graph in self.graphs]
+        if not (lines and self.branches):
+            return bool(lines)
+        branches = {line.branch_acted_on for line in lines} - {None}
+        return not branches.isdisjoint(self.branches) if branches else request.may_mean_any_branch
 
     def _has_actor(self, actor: str) -> bool:
-        return actor in self.actors or actor.partition(":")[2] in self.actors
-
-    def _has_place(self, fields: LogFields) -> bool:
-        has_graph = not self.graphs or fields.graph in self.graphs
-        return has_graph and (not self.branches or fields.branch_acted_on in self.branches)
+        """A prefix ends in a sign, such as a colon."""
+        actor, names = actor.casefold(), map(str.casefold, self.actors)
+        return any(actor.endswith(n) and not actor.removesuffix(n)[-1:].isalnum() for n in names)
 
 
 def merged(files: Iterable[str], warn: Callable[[str], None]) -> Iterator[LogLine]:

@@ -107,11 +107,20 @@ def _read_answer(notes: RequestNotes, status: int) -> tuple[int, dict[str, Any]]
             answer = json.loads(notes.answer or b"")
     if not isinstance(answer, dict):
         return status, {}
-    has_written = "affected_nodes" in answer or "branch_created" in answer
-    is_unsure = notes.need is None or notes.need.action == "invoke_query"
-    if has_written and is_unsure and isinstance(answer.get("branch"), str):
-        notes.need = Need("change", answer["branch"])
+    if notes.need is None or notes.need.action == "invoke_query":
+        notes.need = _write_shown_by(answer) or notes.need
     return status, answer
+
+
+def _write_shown_by(answer: dict[str, Any]) -> Need | None:
+    match answer:
+        case {"branch": str(branch)} if "affected_nodes" in answer or "branch_created" in answer:
+            return Need("change", branch)
+        case {"source": str(source), "target": str(target), "outcome": str()}:
+            return Need("branch_merge", source, target)
+        case {"from": str(source), "name": str(name)}:
+            return Need("branch_create", source, name)
+    return None
 
 
 def _outcome(notes: RequestNotes, status: int, refusal: Refusal | None, *, is_whole: bool) -> str:

@@ -121,7 +121,11 @@ class HeldLease:
         opened = self.opened
         inherited = environment.without_tokens(opened, opened["withheld"], opened["credential"])
         env = {name: value for name, value in inherited.items() if name not in _DROPPED}
-        return env | environment.proxy_variables(self.url, self.listener.token) | self.variables()
+        return (
+            env
+            | environment.proxy_variables(self.url, self.listener.token, for_agent=True)
+            | self.variables()
+        )
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:

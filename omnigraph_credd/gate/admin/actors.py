@@ -12,6 +12,7 @@ from omnigraph_credd.config import schema
 from omnigraph_credd.conventions.text import listing, near_miss, timestamp
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.gate.admin import list_files
+from omnigraph_credd.gate.admin.list_files import NameFile
 from omnigraph_credd.gate.admin.roster import Roster
 from omnigraph_credd.gate.identity.actor_list import actor_on, denied_by
 from omnigraph_credd.gate.identity.base import is_actor
@@ -20,6 +21,7 @@ from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import ActorsChangeReply
 
 _LONGEST_OVERLAP = 366 * 86400
+_GIVE_TOKENS = "give --tokens FILE, or set OMNIGRAPH_SERVER_BEARER_TOKENS_FILE"
 _RESTART = "Restart the OmniGraph server, which reads {} only when it starts."
 
 
@@ -41,13 +43,32 @@ def add(roster: Roster, name: str, *, with_token: bool, now: float) -> ActorsCha
             f"Name {actor} in the OmniGraph server's own policy, and apply that.",
             _RESTART.format(upstream.path),
         ]
-    denied = roster.deny_list
-    for entry in sorted(denied.listed.actors) if denied else ():
-        if denied and actor.casefold() in denied_by(entry, roster.prefixes):
-            denied.remove(entry)
-            reply["changes"].append(f"Took {entry} off the deny list, {denied.path}.")
+    if roster.deny_list:
+        _take_off_deny_list(roster, roster.deny_list, reply)
     _save(roster, roster.lists, now)
     return reply
+
+
+def _take_off_deny_list(roster: Roster, denied: NameFile, reply: ActorsChangeReply) -> None:
+    """A line with no prefix stands for several actors. The others stay shut out."""
+    actor = reply["actor"]
+    for entry in sorted(denied.listed.actors):
+        if actor.casefold() not in denied_by(entry, roster.prefixes):
+            continue
+        is_own_line = entry.casefold() == actor.casefold()
+        if not is_own_line and roster.could_get_in_as(entry):
+            raise CredError(
+                "usage",
+                f"the deny list's line {entry} also shuts out {entry}, who would get in too",
+                f"take that line out of {denied.path} yourself, if that is meant",
+            )
+        denied.remove(entry)
+        reply["changes"].append(f"Took {actor} off the deny list, {denied.path}.")
+        if not entry.startswith(tuple(filter(None, roster.prefixes))):
+            for other in (prefix + entry for prefix in roster.prefixes):
+                if other.casefold() != actor.casefold():
+                    denied.add(other)
+                    reply["changes"].append(f"{other} stays on it.")
 
 
 def _as_person(name: str, prefixes: list[str]) -> str:
@@ -65,8 +86,7 @@ def _give_token(roster: Roster, reply: ActorsChangeReply) -> None:
         hint = "set serve.auth.mode to hybrid, and reload the gate"
         raise CredError("bad_config", "this gate takes no static tokens", hint)
     if tokens is None:
-        hint = "give --tokens FILE, or set OMNIGRAPH_SERVER_BEARER_TOKENS_FILE"
-        raise CredError("usage", "there is no file of static tokens to add it to", hint)
+        raise CredError("usage", "there is no file of static tokens to add it to", _GIVE_TOKENS)
     if actor in tokens.entries:
         reply["still_needed"].append(f"{actor} has a token already. `actors rotate` replaces it.")
         return
@@ -97,9 +117,10 @@ def remove(roster: Roster, name: str, *, now: float) -> ActorsChangeReply:
         for actor in [actor for actor in file.actors if actor.casefold() in meant]:
             file.remove(actor)
             changes.append(f"Removed the token of {actor} from {file.path}.")
-        if file.has_changed and not file.entries:
+        may_be_empty = roster.prefixes and file is not roster.actor_tokens
+        if file.has_changed and not (file.entries or may_be_empty):
             reply["still_needed"].append(
-                f"{file.path} is empty. No gate starts with an empty list."
+                f"Add an actor to {file.path}. No gate or daemon can start again while it is empty."
             )
     for allowlist in roster.allowlists.values():
         for actor in [actor for actor in allowlist.listed.actors if actor.casefold() in meant]:
@@ -109,6 +130,12 @@ def remove(roster: Roster, name: str, *, now: float) -> ActorsChangeReply:
     if denied is None:
         _check_is_out(roster, reply)
     elif name not in denied.listed.actors:
+        if not changes and roster.prefixes:
+            claims = listing({issuer.actor_claim for issuer in roster.auth.issuers_in_use})
+            reply["still_needed"].append(
+                f"No other list had {name}, so check that name with `omnigraph-gate log --actor`. "
+                f"People are named by the claim {claims}."
+            )
         denied.add(name)
         changes.append(f"Put {name} on the deny list, {denied.path}.")
     upstream = roster.actor_tokens
@@ -143,13 +170,23 @@ def rotate(roster: Roster, name: str, overlap: str, *, now: float) -> ActorsChan
             f"did you mean {nearest}?" if nearest else "give the gate's --tokens or --actor-tokens"
         )
         raise CredError("usage", f"{name} has no token in these lists", hint)
+    is_person = actor.startswith(tuple(filter(None, roster.prefixes)))
+    if roster.lacks_static_tokens and not is_person:
+        message = f"the list of callers' tokens was not given, so {actor}'s own would go on working"
+        raise CredError("usage", message, _GIVE_TOKENS)
     reply = _reply_for(actor)
     ends = f"works until {timestamp(until)}" if until else "no longer works"
     for file in [file for file in roster.token_files if actor in file.entries]:
         file.put(actor, token := _new_token(), overlap_until=until)
-        reply["changes"].append(f"Gave {actor} a new token, in {file.path}. The old one {ends}.")
+        which = "token" if file is roster.tokens else "token for the server"
+        reply["changes"].append(f"Gave {actor} a new {which}, in {file.path}. The old one {ends}.")
         if file is roster.tokens:
             reply["token"] = token.reveal()
+        elif not (is_person or (roster.tokens and actor in roster.tokens.entries)):
+            reply["still_needed"].append(
+                f"If {actor} calls the server itself, as a gate does, give it the new token from "
+                "that file. The server will not take the old one as its own."
+            )
         if file is roster.actor_tokens:
             when = "Do so before that time." if until else f"Until then, {actor} gets 502."
             reply["still_needed"].append(f"{_RESTART.format(file.path)} {when}")

@@ -40,6 +40,8 @@ class ListPaths(NamedTuple):
     deny_list: Path | None
     allowlists: dict[str, Path]
     """By the prefix of their issuer's actors."""
+    has_tokens_elsewhere: bool
+    """Whether the static tokens are in a variable, or at AWS."""
 
 
 class Roster:
@@ -52,6 +54,7 @@ class Roster:
         self.actor_tokens = self.tokens
         if actor_tokens != tokens:
             self.actor_tokens = TokenFile(actor_tokens) if actor_tokens else None
+        self._has_tokens_elsewhere = paths.has_tokens_elsewhere
         self.deny_list = NameFile(paths.deny_list) if paths.deny_list else None
         by_path = {path: NameFile(path) for path in paths.allowlists.values()}
         self.allowlists = {prefix: by_path[path] for prefix, path in paths.allowlists.items()}
@@ -59,6 +62,16 @@ class Roster:
     @property
     def token_files(self) -> list[TokenFile]:
         return list(dict.fromkeys(filter(None, (self.actor_tokens, self.tokens))))
+
+    @property
+    def lacks_static_tokens(self) -> bool:
+        """Whether the gate may have a file of them that we were not told of."""
+        return self.auth.takes_static_tokens and not (self.tokens or self._has_tokens_elsewhere)
+
+    def could_get_in_as(self, unprefixed: str) -> bool:
+        """As far as these lists show, and if the deny list were not in the way."""
+        callers = [actor.casefold() for actor in self.tokens.actors] if self.tokens else []
+        return "" in self.prefixes or self._has_tokens_elsewhere or unprefixed.casefold() in callers
 
     @property
     def lists(self) -> list[EditedList]:
@@ -140,6 +153,7 @@ def _paths(request: ActorsRequest[Reply], config: Config, caller: Caller) -> Lis
         else:
             caller.warn(f"the static tokens come from {source}, which only you can change")
     return ListPaths(
+        has_tokens_elsewhere=bool(source and not tokens),
         tokens=real(caller.path(tokens)) if tokens else None,
         actor_tokens=real(caller.path(request.actor_tokens)) if request.actor_tokens else None,
         deny_list=auth.denied_actors_path and real(auth.denied_actors_path),

@@ -102,7 +102,6 @@ class StaticVerifier:
             tokens = Reloaded(await TokenList.of(token_list.parse(value, source)))
         else:
             tokens = Reloaded(await TokenList.of(token_list.checked([("default", value)], source)))
-        token_list.check_not_empty(tokens.value, source)
         return cls(tokens, source, clock)
 
 

@@ -78,6 +78,34 @@ def test_the_deny_list_shuts_out_every_token_that_a_person_holds(home, upstream,
     assert "denied.txt does not exist" in missing["message"]
 
 
+def test_letting_one_actor_back_in_lets_in_no_other_of_that_name(home):
+    tokens = tokens_for(home, "ci")
+    configure(home)
+    denied = home.cwd / "denied.txt"
+    assert "check that name" in actors(home, "remove", "ada")["still_needed"][0]
+    actors(home, "add", "ada", "--token")
+    assert denied.read_text().split()[-2:] == ["old", "sso:ada"]
+    write(denied, "ci\n")
+    assert "who would get in too" in home.error("actors", "add", "ci", **GATE)["message"]
+    assert denied.read_text() == "ci\n" and "ci" in json.loads(tokens.read_text())
+
+
+def test_a_gate_at_which_people_sign_in_starts_without_its_last_service(home, upstream):
+    tokens_for(home, "ci")
+    configure(home)
+    assert actors(home, "remove", "ci")["still_needed"] == []
+    assert Gate(home, upstream.url).status("GET", "/schema", token=SIGNER.token(g=["ada"])) == 200
+
+
+def test_a_rotation_that_would_miss_the_callers_own_token_is_refused(home):
+    configure(home)
+    lent = ("--actor-tokens", write(home.cwd / "server.json", '{"ci": "1", "sso:ada": "2"}'))
+    assert "would go on working" in home.error("actors", "rotate", "ci", *lent, **GATE)["message"]
+    assert actors(home, "rotate", "ada", *lent)["token"] is None
+    tokens_for(home, "other")
+    assert "calls the server itself" in actors(home, "rotate", "ci", *lent)["still_needed"][0]
+
+
 def test_an_open_gate_cannot_have_a_deny_list(home, upstream):
     home.project(f"serve: {{auth: {{denied_actors_path: {write(home.cwd / 'denied', '').name}}}}}")
     error = home.error("check", "--upstream", upstream.url, "--unauthenticated", **GATE)

@@ -7,18 +7,9 @@ import pytest
 import trustme
 
 from examples.upstream import Upstream
-from tests.support.gate import Gate, Signer, policy, tokens_for
+from tests.support.gate import Gate, policy, tokens_for
 from tests.support.home import free_port, need, write
 from tests.support.newer_install import install_newer_cli
-from tests.support.providers import ScriptedProvider
-
-
-@pytest.fixture
-def provider():
-    with ScriptedProvider() as stand_in:
-        stand_in.signer = Signer(stand_in.url)
-        stand_in.keys = [stand_in.signer.public]
-        yield stand_in
 
 
 def start_gate(home, upstream, provider, *flags, **more):

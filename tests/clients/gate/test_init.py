@@ -4,19 +4,10 @@ import json
 
 import pytest
 
-from tests.support.gate import Gate, Signer, policy, tokens_for
+from tests.support.gate import Gate, policy, tokens_for
 from tests.support.home import URL, write
-from tests.support.providers import ScriptedProvider
 
 GATE = {"program": "omnigraph-gate"}
-
-
-@pytest.fixture
-def provider():
-    with ScriptedProvider() as stand_in:
-        stand_in.signer = Signer(stand_in.url)
-        stand_in.keys = [stand_in.signer.public]
-        yield stand_in
 
 
 @pytest.fixture
@@ -88,7 +79,9 @@ def test_check_fails_if_the_upstream_has_no_served_graph(home, server):
             assert done.returncode == 3 and "every request would get 404" in done.stderr
     done = check(home, {"graphs": ["kb", "typo"]})
     assert done.returncode == 0 and "does not have these graphs: typo" in done.stderr
-    server.token = "another"
+    server.script = lambda _: (403, {})
+    assert "the gate's own token read 'kb'" in check(home, {"graphs": ["kb"]}).stderr
+    server.script, server.token = None, "another"
     assert "could not be checked: the gate has no token" in check(home, {"graphs": ["kb"]}).stderr
     server.__exit__(None, None, None)
     done = check(home, {})

@@ -46,7 +46,8 @@ def logs(home):
     ("flags", "expected"),
     [
         ("", "a b c d e"),
-        ("--actor bob", "b"),
+        ("--actor Bob", "b"),
+        ("--actor ob", ""),
         ("--actor sso:bob --actor nobody", "b"),
         ("--graph hr", "e"),
         ("--branch main --outcome written", "c"),
@@ -58,6 +59,19 @@ def logs(home):
 )
 def test_it_merges_by_time_and_filters(home, logs, flags, expected):
     assert ids(home, *logs, *flags.split()) == expected
+
+
+def test_a_possible_write_whose_branch_is_not_known_may_be_on_any(home):
+    lines = [
+        line(1, f"{outcome}-{method}", branch=None, outcome=outcome, method=method)
+        for outcome in ("ok", "refused", "unknown")
+        for method in ("GET", "POST")
+    ]
+    assert ids(home, "-", "--branch", "main", input="".join(lines)) == "refused-POST unknown-POST"
+
+
+def test_a_line_with_one_damaged_field_is_still_shown(home):
+    assert ids(home, "-", input=line(1, "a", seconds=0).replace(": 0}", ": 1e999}")) == "a"
 
 
 def test_a_duration_counts_back_from_now(home):
@@ -75,9 +89,11 @@ def test_a_request_with_no_end_and_the_log_of_an_older_gate_are_not_lost(home):
 
 
 def test_what_no_gate_wrote_is_counted_and_a_callers_text_stays_text(home):
-    text = "\ufeffJan 2 host gate[7]: " + line(1, "a", actor="\x1b[2Jx\ny").replace("}\n", "}\r\n")
+    text = "\ufeffJan 2 host gate[7]: " + line(1, "a", actor="\x1b[2Jx\ny z").replace(
+        "}\n", "}\r\n"
+    )
     done = home.cred("log", "-", input=text + "Started.\n\n" + line(2, "cut")[:40], **GATE)
-    assert done.stdout.splitlines()[1].split()[1:3] == ["\\x1b[2Jx\\ny", "ok"]
+    assert done.stdout.splitlines()[1].split()[1:3] == ["\\x1b[2Jx\\ny\\x20z", "ok"]
     assert "skipped 2 lines" in done.stderr and done.returncode == 0
 
 

@@ -127,6 +127,10 @@ def test_what_only_the_upstream_can_read_still_gets_there_and_may_have_written(h
         upstream.script = lambda _: (200, {})
         assert told(gate, "POST", path, "ada", content=body) == "ada unknown 200 None kb None None"
         assert upstream.requests[-1].body == body
+    upstream.script = lambda _: (200, {"source": "dev", "target": "main", "outcome": "merged"})
+    merge = ("POST", "/graphs/kb/branches/merge", "ada")
+    fields = "outcome target_branch"
+    assert told(gate, *merge, content=b'{"x": 1, "x": 2}', fields=fields) == "written main"
 
 
 def test_whoever_is_refused_with_a_valid_token_is_named(home, upstream):

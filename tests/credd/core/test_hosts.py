@@ -3,7 +3,7 @@
 import pytest
 
 from omnigraph_credd.core.endpoint import BadUrl
-from omnigraph_credd.core.hosts import AllowedHosts, Host, HostRule
+from omnigraph_credd.core.hosts import HOW_TO_WRITE, AllowedHosts, Host, HostRule
 
 
 def allowing(*entries, is_users=True):
@@ -44,6 +44,16 @@ def test_a_slip_is_no_entry(entry):
 
 
 @pytest.mark.parametrize(
+    ("entry", "words"), [("site.test/", "is not a host"), ("*.192.0.2.1", "before an address")]
+)
+def test_its_error_says_why_and_each_example_of_the_hint_is_an_entry(entry, words):
+    with pytest.raises(BadUrl, match=words):
+        HostRule.parse(entry)
+    examples = HOW_TO_WRITE.removeprefix("write it like ").replace(" or ", ", ").split(", ")
+    assert [str(HostRule.parse(each)) for each in examples] == examples and len(examples) == 4
+
+
+@pytest.mark.parametrize(
     "address",
     [
         *("127.0.0.2", "0.0.0.0", "10.1.2.3", "172.16.0.1", "192.168.0.1", "169.254.1.1"),
@@ -64,7 +74,9 @@ def test_a_listed_address_counts_only_on_its_own_port():
     assert not allowing("*.site.test", "10.0.0.1:81").may_be_at(host, "10.0.0.1")
 
 
-@pytest.mark.parametrize("address", ["8.8.8.8", "2606:4700::1", "64:ff9b::8.8.8.8"])
+@pytest.mark.parametrize(
+    "address", ["8.8.8.8", "2606:4700::1", "64:ff9b::8.8.8.8", "::ffff:8.8.8.8"]
+)
 def test_a_public_address_needs_no_entry(address):
     assert allowing("*.site.test", is_users=False).may_be_at(Host("a.site.test", 443), address)
 

@@ -2,11 +2,11 @@ import dataclasses
 
 import pytest
 
-from omnigraph_credd.core import scope, secret
+from omnigraph_credd.core import hosts, scope, secret
 
 VALUES = [
     value
-    for module in (scope, secret)
+    for module in (hosts, scope, secret)
     for value in vars(module).values()
     if dataclasses.is_dataclass(value)
 ]

@@ -2,10 +2,13 @@
 
 While such a socket is away, no daemon may be started in its place. That one would have no logins,
 would take new ones where the user does not look, and would keep the tunnel from coming back.
+
+A gate that was started before an upgrade may load this afterwards, beside its own older `address`.
 """
 
 from __future__ import annotations
 
+import binascii
 import fcntl
 import os
 import stat
@@ -27,11 +30,16 @@ def is_idle(home: str) -> bool:
     return True
 
 
+def mark_of(home: str, path: str) -> str:
+    """An empty file, which says that the socket at `path` has led to another home's daemon."""
+    return os.path.join(home, "state", f"forwarded-{binascii.crc32(os.fsencode(path)):08x}")
+
+
 def remember(home: str, path: str) -> None:
     """For a daemon that is not itself the other end of the socket. So is one that systemd runs."""
     if not is_idle(home):
         return
-    mark = address.forwarded_mark(home, path)
+    mark = mark_of(home, path)
     try:
         address.make_private_folder(os.path.dirname(mark))
         os.close(os.open(mark, os.O_WRONLY | os.O_CREAT, 0o600))
@@ -42,13 +50,11 @@ def remember(home: str, path: str) -> None:
 def check_is_ours(home: str, path: str) -> None:
     """For a socket at which nothing answers."""
     is_stale = _is_socket(path)
-    if not (
-        os.path.exists(address.forwarded_mark(home, path)) or (is_stale and _is_foreign(home, path))
-    ):
+    if not (os.path.exists(mark_of(home, path)) or (is_stale and _is_foreign(home, path))):
         return
     remember(home, path)
     if is_stale:
-        try:
+        try:  # noqa: SIM105  (Under systemd each command loads this, and contextlib is slow.)
             os.unlink(path)  # sshd leaves it behind, and by default will not bind over it.
         except OSError:
             pass
@@ -68,8 +74,6 @@ def _is_socket(path: str) -> bool:
 
 def _is_foreign(home: str, path: str) -> bool:
     """Whether surely no daemon of this home has left the socket. The lock names the last one's."""
-    import binascii
-
     if path == address.default_socket(home) or not is_idle(home):
         return False  # systemd may have left the usual one.
     try:
