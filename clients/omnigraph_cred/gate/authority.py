@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import re
 import string
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from omnigraph_cred.omnigraph_api.requests import RequestPath
 from omnigraph_cred.omnigraph_api.routes import IF_ACTOR_HEADER
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_credd.conventions.gate_refusals import ACTOR_TOKENS, DENIED
 from omnigraph_credd.conventions.needs import DENY_LIST, NO_ACTOR_TOKEN, Need
@@ -73,7 +75,7 @@ class GateAuthority:
     def log_passing(self, exchange: Exchange, path: RequestPath, caller: Permit) -> None:
         """For a request that the upstream will judge. Its query may hold data, so is not logged."""
         notes = exchange.notes
-        request = {"method": exchange.method, "path": str(path._replace(query=""))}
+        request = {"method": exchange.method, "path": "/" + "/".join(path.segments)}
         self._log(
             exchange,
             notes.graph,
@@ -168,7 +170,7 @@ class GateAuthority:
         permit = Permit(kind=kind, slot=reply.get("slot"))
         if kind != "open":
             permit.actor = actor
-            permit.headers.append((b"x-omnigraph-actor", quote(actor, safe=_ACTOR_SAFE).encode()))
+            permit.headers.append(_actor_header(actor))
         if self._forward_static and kind == "static":
             permit.own_token = exchange.token
         if self._link.opened.get("actor_tokens") or "upstream_token" in reply:
@@ -199,21 +201,11 @@ class GateAuthority:
         rule: str | None,
         **more: str | None,
     ) -> None:
-        action, branch, target = need or (None, None, None)
-        logs.record(
-            "decision",
-            exchange.notes.id,
-            actor=exchange.notes.actor,
-            action=action,
-            graph=graph,
-            branch=branch,
-            target_branch=target,
-            outcome=outcome,
-            rule=rule,
-            **more,
-        )
+        notes = exchange.notes
+        decision = _decision(notes.actor, graph, need, outcome, rule, *more.items())
+        logs.record(b'%s, "request_id": "%s"' % (decision, notes.id))
         if self._metrics:
-            self._metrics.decision(action, outcome)
+            self._metrics.decision(need.action if need else None, outcome)
 
     def _challenge(self, exchange: Exchange, why: str | None) -> Refusal:
         token = exchange.token
@@ -225,6 +217,35 @@ class GateAuthority:
         if why:
             message += f": {why}"
         return Refusal(401, message, ("www-authenticate", f"Bearer {', '.join(parameters)}"))
+
+
+@functools.lru_cache(32)
+def _decision(
+    actor: str | None,
+    graph: str | None,
+    need: Need | None,
+    outcome: str,
+    rule: str | None,
+    *more: tuple[str, str | None],
+) -> bytes:
+    """A busy caller's decisions are the same, but for their time and their id."""
+    action, branch, target = need or (None, None, None)
+    return logs.members(
+        event="decision",
+        actor=actor,
+        action=action,
+        graph=graph,
+        branch=branch,
+        target_branch=target,
+        outcome=outcome,
+        rule=rule,
+        **dict(more),
+    )
+
+
+@functools.lru_cache(32)
+def _actor_header(actor: str) -> Header:
+    return b"x-omnigraph-actor", quote(actor, safe=_ACTOR_SAFE).encode()
 
 
 def _why(actor: str, need: Need, rule: str | None) -> str:

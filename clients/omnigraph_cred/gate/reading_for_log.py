@@ -6,10 +6,11 @@ Such a gate refuses nothing for what it reads here. What it cannot make out stay
 from __future__ import annotations
 
 import contextlib
+import functools
 
 import trio
 
-from omnigraph_cred.omnigraph_api import contracts, needs, requests
+from omnigraph_cred.omnigraph_api import contracts, needs, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.reading import ParsedRequest
 from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
@@ -18,6 +19,7 @@ from omnigraph_cred.relay import mcp_endpoint
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.notes import RequestNotes
 from omnigraph_cred.relay.relay import parsed
+from omnigraph_credd.conventions.needs import Need
 
 
 def note_route(notes: RequestNotes, match: Match) -> None:
@@ -34,12 +36,35 @@ def note_request(notes: RequestNotes, request: ParsedRequest) -> None:
             notes.need = notes.need._replace(branch=needs.read(request.read.fields)[0].branch)
 
 
+def note_known_get(exchange: Exchange, path: RequestPath, version: str | None) -> bool:
+    """Whether it is a GET of a route that we know. Those need no `UnjudgedRequest`."""
+    known = _read_get(path, version) if exchange.method == "GET" else None
+    if known:
+        exchange.notes.graph, exchange.notes.need = known
+    return known is not None
+
+
+@functools.lru_cache(32)
+def _read_get(path: RequestPath, version: str | None) -> tuple[str | None, Need | None] | None:
+    notes = RequestNotes()
+    try:
+        match = requests.match(_contract_of(version), "GET", path)
+        note_request(notes, reading.parse(match, b""))
+    except Refusal:
+        return None
+    return match.graph, notes.need
+
+
+def _contract_of(version: str | None) -> contracts.Contract:
+    return contracts.CONTRACTS.get(version, contracts.NEWEST)
+
+
 class UnjudgedRequest:
     def __init__(self, exchange: Exchange, path: RequestPath, version: str | None) -> None:
         """`version` is the upstream's contract."""
         self._exchange = exchange
         self._notes = exchange.notes
-        self._contract = contracts.CONTRACTS.get(version, contracts.NEWEST)
+        self._contract = _contract_of(version)
         self._is_mcp = (exchange.method, path.segments) == ("POST", mcp_endpoint.PATH)
         if self._is_mcp:
             self._notes.begin_mcp()
@@ -49,12 +74,14 @@ class UnjudgedRequest:
         self.may_write = exchange.method not in ("GET", "HEAD", "OPTIONS")
 
     def _route_of(self, method: str, path: RequestPath) -> Match | None:
-        with contextlib.suppress(Refusal):
-            self._notes.graph = path.graph
+        try:
             match = requests.match(self._contract, method, path)
-            note_route(self._notes, match)
-            return match
-        return None
+        except Refusal:
+            with contextlib.suppress(Refusal):
+                self._notes.graph = path.graph
+            return None
+        note_route(self._notes, match)
+        return match
 
     async def read(self) -> bytes | None:
         """Returns the body, if that had to be received first. One in chunks is never held back."""

@@ -29,6 +29,7 @@ from omnigraph_credd.conventions.needs import Need
 _LONGEST_PATH = 512
 _CALLERS_ID = re.compile(rb"[\w.:-]{1,128}")
 _LOOK_UP_SECONDS = 5
+_GATHER_SECONDS = 0.02
 _NO_NEED = (None, None, None)
 
 
@@ -38,15 +39,44 @@ class RequestLog:
         self._looks_up_commits = options["look_up_commits"]
         self._cors = cors
         self._random = random.Random()  # An id has only to be unique.
+        self._unwritten: list[tuple[Exchange, float]] = []
+        self._has_unwritten = trio.Event()
 
     def begin(self, exchange: Exchange) -> None:
-        exchange.notes.id = f"{self._random.getrandbits(96):024x}"
+        exchange.notes.id = b"%024x" % self._random.getrandbits(96)
         exchange.finish_headers = self._finish_headers
 
     def _finish_headers(self, exchange: Exchange, headers: list[Header]) -> list[Header]:
         headers = [header for header in headers if header[0] != REQUEST_ID]
-        headers.append((REQUEST_ID, exchange.notes.id.encode()))
+        headers.append((REQUEST_ID, exchange.notes.id))
         return self._cors.answer_headers(exchange, headers) if self._cors else headers
+
+    def end_plain_read(self, exchange: Exchange, seconds: float) -> bool:
+        """Whether it was one that succeeded. If not, call `end`.
+
+        Such lines are made and written several at a time, which is far quicker under load.
+        """
+        notes = exchange.notes
+        if notes.answer is not None or not exchange.is_answered or exchange.status >= 400:
+            return False
+        if not self._unwritten:
+            self._has_unwritten.set()
+        self._unwritten.append((exchange, seconds))
+        return True
+
+    async def keep_writing(self) -> None:
+        try:
+            while True:
+                await self._has_unwritten.wait()
+                await trio.sleep(_GATHER_SECONDS)
+                self._write_gathered()
+        finally:
+            self._write_gathered()
+
+    def _write_gathered(self) -> None:
+        ended, self._unwritten, self._has_unwritten = self._unwritten, [], trio.Event()
+        if ended:
+            logs.write_members(*(self._line(each, took, "ok", each.status) for each, took in ended))
 
     async def end(
         self, exchange: Exchange, refusal: Refusal | None, seconds: float, lookups: Lookups
@@ -60,15 +90,29 @@ class RequestLog:
         outcome = _outcome(notes, status, refusal, is_whole=exchange.is_answered)
         if outcome == "written":
             commit = named_commit(answer)
-            if self._looks_up_commits:
-                ended = time.time()
-                with trio.move_on_after(_LOOK_UP_SECONDS, shield=True):
-                    window = (ended - seconds, ended)
-                    commit = commit or await look_up_commit(notes, answer, window, lookups)
+        if outcome == "written" and commit is None and self._looks_up_commits:
+            ended = time.time()
+            with trio.move_on_after(_LOOK_UP_SECONDS, shield=True):
+                commit = await look_up_commit(notes, answer, (ended - seconds, ended), lookups)
+        logs.write_members(self._line(exchange, seconds, outcome, status, commit))
+
+    def _line(
+        self,
+        exchange: Exchange,
+        seconds: float,
+        outcome: str,
+        status: int,
+        commit: str | None = None,
+    ) -> bytes:
+        notes, forwarded_for, callers_id = exchange.notes, b"", b""
+        for name, value in exchange.headers:
+            if name == b"x-forwarded-for":
+                forwarded_for += b"," + value
+            elif name == REQUEST_ID and _CALLERS_ID.fullmatch(value):
+                callers_id = b', "caller_request_id": "%s"' % value
         action, branch, target = notes.need or _NO_NEED
-        callers_id, forwarded_for = _from_headers(exchange.headers)
-        same_each_time = logs.members_remembered(
-            "request",
+        told = logs.members(
+            event="request",
             actor=notes.actor,
             action=action,
             graph=notes.graph,
@@ -82,19 +126,7 @@ class RequestLog:
             path=exchange.target.partition(b"?")[0][:_LONGEST_PATH].decode("latin-1"),
             client=self._addresses.of(exchange.peer, forwarded_for),
         )
-        own = f'"seconds": {seconds:.4f}, "request_id": "{notes.id}"{callers_id}'
-        logs.write_members(f"{same_each_time}, {own}")
-
-
-def _from_headers(headers: list[Header]) -> tuple[str, bytes]:
-    """The member for an id that came with the request, and all of `X-Forwarded-For`."""
-    callers_id, forwarded_for = "", b""
-    for name, value in headers:
-        if name == b"x-forwarded-for":
-            forwarded_for += b"," + value
-        elif name == REQUEST_ID and _CALLERS_ID.fullmatch(value):
-            callers_id = f', "caller_request_id": "{value.decode()}"'
-    return callers_id, forwarded_for
+        return b'%s, "seconds": %.4f, "request_id": "%s"%s' % (told, seconds, notes.id, callers_id)
 
 
 def _read_answer(notes: RequestNotes, status: int) -> tuple[int, dict[str, Any]]:

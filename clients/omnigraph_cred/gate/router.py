@@ -8,7 +8,7 @@ from omnigraph_cred.gate.authority import GateAuthority
 from omnigraph_cred.gate.judged_request import JudgedRequest
 from omnigraph_cred.gate.link import DaemonLink
 from omnigraph_cred.gate.own_answers import OwnAnswers
-from omnigraph_cred.gate.reading_for_log import UnjudgedRequest, note_route
+from omnigraph_cred.gate.reading_for_log import UnjudgedRequest, note_known_get, note_route
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -123,7 +123,17 @@ class Router:
         if (exchange.method, path.segments) == ("GET", ("openapi.json",)):
             await self._relay.upstream.forward_public(exchange, str(path))
             return
-        request = UnjudgedRequest(exchange, path, self._relay.contract_version())
+        version = self._relay.contract_version()
+        if note_known_get(exchange, path, version):
+            caller = await self._authority.identify(exchange)
+            self._authority.log_passing(exchange, path, caller)
+            await self._relay.pass_through(exchange, str(path), caller, None)
+        else:
+            await self._pass_on_other(exchange, path, UnjudgedRequest(exchange, path, version))
+
+    async def _pass_on_other(
+        self, exchange: Exchange, path: RequestPath, request: UnjudgedRequest
+    ) -> None:
         caller = await self._authority.identify(exchange)
         body = await request.read()
         self._authority.log_passing(exchange, path, caller)
@@ -134,4 +144,5 @@ class Router:
         try:
             await self._relay.pass_through(exchange, str(path), caller, body)
         finally:
-            await request.read_what_was_streamed()
+            if exchange.is_chunked:
+                await request.read_what_was_streamed()

@@ -88,6 +88,7 @@ class GateServer(abc.ABC):
     def start(self, nursery: trio.Nursery) -> None:
         """Its tasks run until that nursery is cancelled."""
         self._links = nursery
+        nursery.start_soon(self._request_log.keep_writing)
         nursery.start_soon(self._keep, self._current)
         # Learned now, since with the daemon away it could not be, and a 503 must name it.
         nursery.start_soon(self._current.upstream.contract.current)
@@ -172,7 +173,8 @@ class GateServer(abc.ABC):
             raise
         finally:
             seconds = time.perf_counter() - began
-            await self._request_log.end(exchange, refused, seconds, generation.relay.lookups)
+            if not self._request_log.end_plain_read(exchange, seconds):
+                await self._request_log.end(exchange, refused, seconds, generation.relay.lookups)
             generation.requests -= 1
             if self.recorder:
                 self.recorder.request(status, seconds)

@@ -124,7 +124,7 @@ class Exchange:
         via = hops.via(self._request.version)
         if not self.notes.id:
             return [*without(self.headers, NOT_FORWARDED), via]
-        return [*without(self.headers, _NOT_WITH_OUR_ID), via, (REQUEST_ID, self.notes.id.encode())]
+        return [*without(self.headers, _NOT_WITH_OUR_ID), via, (REQUEST_ID, self.notes.id)]
 
     def refuse_a_body(self) -> None:
         if self._reader.piece() != b"":

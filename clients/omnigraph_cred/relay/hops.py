@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from email.utils import formatdate
 
@@ -18,6 +19,7 @@ def is_host(value: bytes) -> bool:
     return _HOST.fullmatch(value) is not None
 
 
+@functools.cache
 def via(version: bytes) -> Header:
     """For a message that reached us in that version of HTTP. It follows any earlier `Via`."""
     return b"via", b"%s %s" % (version, _NAME)

@@ -16,11 +16,12 @@ import sys
 import time
 from collections.abc import Iterator
 
+import msgspec
+
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_credd.conventions.text import timestamp
 
 _STDERR = 2
-_timestamp = functools.lru_cache(1)(timestamp)
 
 
 class _Log:
@@ -40,27 +41,36 @@ def shared(lock: int) -> Iterator[None]:
         _Log.lock = None
 
 
+@functools.lru_cache(1)
+def _start_of_line(second: int) -> bytes:
+    return b'{"time": "%s", ' % timestamp(second).encode()
+
+
+def members(**fields: object) -> bytes:
+    """As `json` writes them, in printable ASCII. msgspec is much faster, but escapes less."""
+    try:
+        written = msgspec.json.format(msgspec.json.encode(fields), indent=0)
+        if written.isascii() and b"\x7f" not in written:
+            return written[1:-1]
+    except UnicodeError:
+        pass
+    return json.dumps(fields).encode()[1:-1]
+
+
 def write(event: str, **fields: object) -> bool:
     """Returns whether the line was written."""
-    return write_members(_members(event, **fields))
+    return write_members(members(event=event, **fields))
 
 
-def _members(event: str, **fields: object) -> str:
-    return json.dumps({"event": event, **fields})[1:-1]
-
-
-# A busy caller's lines are the same, but for their time and their id.
-members_remembered = functools.lru_cache(32)(_members)
-
-
-def write_members(members: str) -> bool:
-    """For a line whose members, but for its time, are JSON already."""
-    line = f'{{"time": "{_timestamp(int(time.time()))}", {members}}}\n'
+def write_members(*lines: bytes) -> bool:
+    """Each line is all of its members but the time."""
+    start = _start_of_line(int(time.time()))
+    line = start + (b"}\n" + start).join(lines) + b"}\n"
     if _Log.lock is None:
-        return _write_line(line.encode())
+        return _write_line(line)
     fcntl.lockf(_Log.lock, fcntl.LOCK_EX)
     try:
-        return _write_line(line.encode())
+        return _write_line(line)
     finally:
         fcntl.lockf(_Log.lock, fcntl.LOCK_UN)
 
@@ -86,14 +96,14 @@ def warn(message: str) -> None:
     write("warning", message=message)
 
 
-def record(event: str, request_id: str | None = None, /, **fields: str | None) -> None:
-    """For a line without which the request must not go on."""
-    members = members_remembered(event, **fields)
-    if not write_members(f'{members}, "request_id": "{request_id}"' if request_id else members):
+def record(line: bytes) -> None:
+    """As `write_members`, for a line without which the request must not go on."""
+    if not write_members(line):
         raise Refusal(503, "the gate cannot write its log", ("retry-after", "1"))
 
 
 def check_writable() -> None:
     """After a failure, nothing is served until a line has been written again."""
     if _Log.has_failed:
-        record("warning", message="the log could not be written for a while; requests got 503")
+        message = "the log could not be written for a while; requests got 503"
+        record(members(event="warning", message=message))

@@ -12,7 +12,7 @@ _LONGEST_KEPT = 65536
 class RequestNotes:
     """A request that came inside another shares that one's. Each value starts as it is here."""
 
-    id = ""
+    id = b""
     actor: str | None = None
     was_identified = False
     """Whether its token has been looked at, with or without success."""
@@ -28,8 +28,10 @@ class RequestNotes:
     """Once this is set, the start of the answer's body is kept in it."""
 
     def take_needs(self, needs: list[Need]) -> None:
-        changes = (need for need in needs if not need.changes_nothing)
-        self.need = next(changes, needs[-1] if needs else None)
+        for need in needs:
+            self.need = need
+            if not need.changes_nothing:
+                break
 
     def begin_write(self, base: str, caller: Permit) -> None:
         self.write, self.answer = (base, caller), bytearray()
