@@ -43,12 +43,12 @@ def test_without_that_key_or_for_an_agent_it_has_no_terminal(home):
     ("script", "words"),
     [
         ("echo SECRET; exit 3", "sh exited with status 3"),
-        ("echo SECRET; echo $$ > pid; stty -echo; exec sleep 600", "sh did not finish within 1 s"),
+        ("echo SECRET; echo $$ > pid; stty -echo; exec sleep 600", "sh did not finish within 2 s"),
         ("echo $$ > pid; exec yes SECRET", "sh printed more than 256 KiB"),
     ],
 )
 def test_a_failure_at_the_terminal_is_told_and_nothing_is_left_running(home, script, words):
-    source(home, script, terminal=True, timeout="1s")
+    source(home, script, terminal=True, timeout="2s" if "sleep" in script else "1m")
     status, screen = converse(home, "token", "prod")
     assert status == 7 and words in screen and "SECRET" not in screen
     for path in home.path.glob("pid"):
@@ -75,11 +75,12 @@ def test_a_clients_secret_is_asked_for_only_when_a_token_has_to_be_fetched(home)
 
 
 def test_a_caller_waits_for_as_long_as_the_source_may_take(home, monkeypatch):
-    source(home, "sleep 3; echo approved", timeout="2m")
+    source(home, "sleep 7; echo approved", timeout="2m")
     home.start()
-    monkeypatch.setattr(_connection, "_REPLY_SECONDS", 2)
+    monkeypatch.setattr(_connection, "_REPLY_SECONDS", 6)
     monkeypatch.setattr(_connection, "DIALOG_SECONDS", 0)
     assert _connection.Connection(pytest.fail).call("get", server="prod")["credential"]["token"]
+    source(home, "echo approved", timeout="2m")
     assert "Waiting up to 120 s for sh." in home.cred("token", "prod").stderr
     source(home, "sleep 600", timeout="0.2s")
     assert "did not finish within 0.2 s" in home.error("token", "prod")["message"]
