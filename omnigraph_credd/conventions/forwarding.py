@@ -36,7 +36,7 @@ def mark_of(home: str, path: str) -> str:
 
 
 def remember(home: str, path: str) -> None:
-    """For a daemon that is not itself the other end of the socket. So is one that systemd runs."""
+    """For a daemon behind another process. That may be systemd, and the home is then not idle."""
     if not is_idle(home):
         return
     mark = mark_of(home, path)

@@ -149,7 +149,7 @@ def test_it_works_at_a_terminal_with_no_set_up(home, real, model, tmux, agent):
         key = next_key
     # The graph's tools are there before a person has typed a prompt, but not before we have.
     wait_for(
-        lambda: "GET /queries" in "".join(map(Path.read_text, home.path.rglob("leases/*.log")))
+        lambda: "GET /queries" in "".join(map(Path.read_text, home.path.glob("state/leases/*.log")))
     )
     time.sleep(1)
     press("Work.", until="Work.")
