@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from omnigraph_credd.stores.keychains import secret_service
 from tests.support.desktop import Desktop, Gnome, KeePassXC, KWallet
 from tests.support.home import URL, need
 from tests.support.keychain import AWKWARD
@@ -58,6 +59,25 @@ def test_a_script_stores_rotates_and_reads_awkward_secrets(home, start, kind, se
     assert (
         at_terminal(home, "logout", "prod").finish() == 0 and desktop.items("omnigraph:prod") == 0
     )
+
+
+def test_kwallet_is_never_sent_a_secret_under_a_key_that_it_derives_otherwise(start, monkeypatch):
+    def two_bad_ones_first():
+        session = usual()
+        if len(opened) % 3 == 0:
+            session.my_private_key = 0  # The shared secret is then 1, which KWallet cannot know.
+        elif len(opened) % 3 == 1:
+            session.my_public_key = 0xFFA0 << 1008
+        opened.append(session)
+        return session
+
+    usual, opened = secret_service.Session, []
+    monkeypatch.setattr(secret_service, "Session", two_bad_ones_first)
+    monkeypatch.setattr(secret_service, "_connections", {})
+    with secret_service.connect([start(KWallet).address]) as connection:
+        wallet = secret_service.SecretService(connection, may_prompt=False)
+        wallet.set("service", "account", "value")
+        assert wallet.get("service", "account") == "value" and len(opened) >= 6
 
 
 def test_gnome_keyrings_dialog_is_for_a_person_who_may_take_their_time(home, start):

@@ -19,12 +19,15 @@ from jeepney import (
     new_method_call,
 )
 from jeepney.io.blocking import DBusConnection, open_dbus_connection
-from secretstorage.defines import SS_PATH, SS_PREFIX
+from secretstorage.defines import ALGORITHM_DH, SS_PATH, SS_PREFIX
+from secretstorage.dhcrypto import DH_PRIME_1024, Session
 from secretstorage.util import SERVICE_IFACE, DBusAddressWrapper, add_match_rules, exec_prompt
 
 from omnigraph_credd.stores.keychains.base import ACCOUNT_PREFIX, locked, needs_approval
 
 _NO_PROMPT = "/"
+_KEY_BYTES = 128
+_SESSION_TRIES = 16
 # As the keyring library writes it, which made the items of release 0.1.0.
 _APPLICATION = "Python keyring library"
 
@@ -83,7 +86,7 @@ class SecretService:
         label = f"{service} ({account})"  # A dialog has room only for its beginning.
         attributes = {"application": _APPLICATION, "service": service, "username": account}
         try:
-            with self._closing_session_of(collection):
+            with self._session_for(collection):
                 new = collection.create_item(label, attributes, value.encode(), replace=True)
         except secretstorage.PromptDismissedException:
             raise needs_approval("change", service) from None
@@ -137,7 +140,7 @@ class SecretService:
             return None
         if not self._open(items[0], items[0].item_path):
             raise needs_approval("reading", service)
-        with self._closing_session_of(items[0]):
+        with self._session_for(items[0]):
             return items[0].get_secret().decode(errors="replace")
 
     def _delete(self, item: secretstorage.Item, service: str) -> None:
@@ -153,19 +156,47 @@ class SecretService:
             raise needs_approval("deletion", service)
 
     @contextlib.contextmanager
-    def _closing_session_of(
-        self, user: secretstorage.Collection | secretstorage.Item
-    ) -> Iterator[None]:
+    def _session_for(self, user: secretstorage.Collection | secretstorage.Item) -> Iterator[None]:
         """The service would keep each one for as long as the connection lasts."""
+        user.session = self._encrypted_session()
         try:
             yield
         finally:
-            path = user.session and user.session.object_path
-            if path:
-                with contextlib.suppress(DBusErrorResponse, secretstorage.SecretStorageException):
-                    DBusAddressWrapper(path, f"{SS_PREFIX}Session", self._connection).call(
-                        "Close", ""
-                    )
+            if user.session:
+                self._close(user.session)
+
+    def _encrypted_session(self) -> Session | None:
+        """None if the service offers none. The library then opens a plain one.
+
+        KWallet derives another key than the library does if our public key begins with the byte
+        0xFF, or the shared secret with a zero. It could then store garbage in place of the item.
+        """
+        for _ in range(_SESSION_TRIES):
+            session = Session()
+            ours = session.my_public_key.to_bytes(_KEY_BYTES, "big")
+            if ours[0] == 0xFF:
+                continue
+            try:
+                (_, answer), path = self._service.call(
+                    "OpenSession", "sv", ALGORITHM_DH, ("ay", ours)
+                )
+            except DBusErrorResponse:
+                return None
+            session.object_path, theirs = path, int.from_bytes(answer, "big")
+            shared = pow(theirs, session.my_private_key, DH_PRIME_1024)
+            if shared.to_bytes(_KEY_BYTES, "big")[0]:
+                session.set_server_public_key(theirs)
+                return session
+            self._close(session)
+        return None
+
+    def _close(self, session: Session) -> None:
+        if session.object_path:
+            remote = DBusAddressWrapper(
+                session.object_path, f"{SS_PREFIX}Session", self._connection
+            )
+            with contextlib.suppress(DBusErrorResponse, secretstorage.SecretStorageException):
+                remote.call("Close", "")
 
 
 def _account_of(item: secretstorage.Item) -> str:
