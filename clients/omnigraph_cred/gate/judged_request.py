@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from omnigraph_cred.gate.authority import Denied, GateAuthority
-from omnigraph_cred.gate.reading_for_log import note_request
+from omnigraph_cred.gate.reading_for_log import SMALL_BODY, note_request
 from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import reading
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -24,8 +24,6 @@ from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_credd.conventions.needs import Need
-
-_CAME_WITH_HEAD = 4096
 
 
 @dataclass(slots=True)
@@ -59,7 +57,7 @@ class JudgedRequest:
         try:
             if not route.max_body:
                 return await receive(exchange, match)
-            is_at_hand = route.max_body == MAX_BODY and exchange.has_whole_body(_CAME_WITH_HEAD)
+            is_at_hand = route.max_body == MAX_BODY and exchange.has_whole_body(SMALL_BODY)
             known_needs = [] if route.reads == "body" else reading.read(match).needs
             # With nothing left to wait for, one question to the daemon can settle everything.
             request = await receive(exchange, match) if is_at_hand else None
@@ -105,9 +103,10 @@ class JudgedRequest:
         try:
             return await self._judge(request.read.needs, admit=size, final=final)
         except Denied as denied:
-            # A 403 would say that the stored query exists.
             if denied.need.action == "invoke_query":
+                # That need has taken the place of the one in the notes, and names no branch.
                 note_request(self.exchange.notes, request)
+            # A 403 would say that the stored query exists.
             if request.is_unlisted or denied.need.action == "invoke_query":
                 raise Refusal(404, "stored query not found") from None
             raise

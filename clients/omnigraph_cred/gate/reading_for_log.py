@@ -1,6 +1,7 @@
-"""What a request does, as the log tells it. A gate whose upstream decides reads it for that alone.
+"""What a request does, as the log tells it.
 
-Such a gate refuses nothing for what it reads here. What it cannot make out stays blank.
+Two kinds of request are read for that alone: one that the upstream will judge, and one whose caller
+is shut out. Nothing is refused for what is read here. What cannot be made out stays blank.
 """
 
 from __future__ import annotations
@@ -18,12 +19,17 @@ from omnigraph_cred.omnigraph_api.routes import MAX_BODY
 from omnigraph_cred.relay import mcp_endpoint
 from omnigraph_cred.relay.exchange import Exchange
 from omnigraph_cred.relay.notes import RequestNotes
+from omnigraph_cred.relay.reader import Malformed
 from omnigraph_cred.relay.relay import parsed
 from omnigraph_credd.conventions.needs import Need
 
+# A body of this size leaves its sender together with the head, though a proxy may part the two.
+SMALL_BODY = 4096
+BODY_WAIT_SECONDS = 2
+
 
 def note_route(notes: RequestNotes, match: Match) -> None:
-    notes.graph = match.graph
+    notes.graph = match.graph or notes.graph
     if match.route.kind == "stored":
         notes.stored_query = str(match.in_path["name"])
 
@@ -42,6 +48,13 @@ def note_known_get(exchange: Exchange, path: RequestPath, version: str | None) -
     if known:
         exchange.notes.graph, exchange.notes.need = known
     return known is not None
+
+
+async def note_if_shut_out(exchange: Exchange, version: str | None) -> None:
+    """A caller who is shut out is refused before their request is read, so it is read now."""
+    notes = exchange.notes
+    if notes.is_denied and notes.actor is not None and notes.need is None:
+        await UnjudgedRequest(exchange, requests.split(exchange.target), version).read_if_small()
 
 
 @functools.lru_cache(32)
@@ -83,11 +96,21 @@ class UnjudgedRequest:
         note_route(self._notes, match)
         return match
 
+    @property
+    def _is_told_by_body(self) -> bool:
+        return self._is_mcp or (self._match is not None and self._match.route.reads == "body")
+
+    async def read_if_small(self) -> None:
+        if self._is_told_by_body and not self._exchange.has_body_to_come(SMALL_BODY):
+            return
+        with trio.move_on_after(BODY_WAIT_SECONDS), contextlib.suppress(Malformed):
+            await self.read()
+
     async def read(self) -> bytes | None:
         """Returns the body, if that had to be received first. One in chunks is never held back."""
-        exchange, match = self._exchange, self._match
-        if not (self._is_mcp or (match and match.route.reads == "body")):
-            await self._read_route(match, b"")
+        exchange = self._exchange
+        if not self._is_told_by_body:
+            await self._read_route(self._match, b"")
         elif exchange.is_chunked:
             exchange.on_piece = self._keep
         elif (exchange.declared_size or 0) <= MAX_BODY:

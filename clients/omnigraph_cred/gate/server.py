@@ -13,6 +13,7 @@ from omnigraph_cred.gate.authority import GateAuthority, Recorder
 from omnigraph_cred.gate.cors import Cors
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink
 from omnigraph_cred.gate.options import GateOptions
+from omnigraph_cred.gate.reading_for_log import note_if_shut_out
 from omnigraph_cred.gate.request_log import RequestLog
 from omnigraph_cred.gate.router import Router
 from omnigraph_cred.gate.turns import Turns
@@ -164,6 +165,7 @@ class GateServer(abc.ABC):
             if status in (502, 504):
                 logs.warn(str(refusal))
             await generation.authority.name_caller(exchange)
+            await note_if_shut_out(exchange, generation.relay.contract_version())
             raise
         except Malformed as malformed:
             refused = Refusal(malformed.status, "the body is not valid HTTP/1.1")

@@ -71,6 +71,7 @@ class Exchange:
         self.on_piece: Callable[[bytes], None] | None = None
         """Is shown each piece of the body as that is read, and an empty one at its end."""
         self._body_due = math.inf
+        """It is set when the reading of the body begins."""
         self._unsent = b""
         self._sends_chunks = False
 
@@ -120,6 +121,11 @@ class Exchange:
         size = self.declared_size
         return size is not None and size <= min(limit, self._reader.unread)
 
+    def has_body_to_come(self, limit: int) -> bool:
+        """Whether none of its body has been read, and at most `limit` bytes will come unasked."""
+        is_small = not self.is_chunked and (self.declared_size or 0) <= limit
+        return is_small and self._body_due == math.inf and not self._waits_to_be_asked()
+
     def headers_to_forward(self) -> list[Header]:
         via = hops.via(self._request.version)
         if not self.notes.id:
@@ -143,11 +149,15 @@ class Exchange:
 
     async def expect_body(self) -> None:
         """Call this once before `next_piece`."""
-        is_waiting = self._reader.is_in_body and not self._reader.unread
-        if is_waiting and self._request.version == b"1.1":
-            if b"100-continue" in b",".join(self.values(b"expect")).lower():
-                await self._connection.send(writer.CONTINUE)
+        if self._waits_to_be_asked():
+            await self._connection.send(writer.CONTINUE)
         self._body_due = trio.current_time() + STALL_SECONDS
+
+    def _waits_to_be_asked(self) -> bool:
+        is_waiting = self._reader.is_in_body and not self._reader.unread
+        if not is_waiting or self._request.version != b"1.1":
+            return False
+        return b"100-continue" in b",".join(self.values(b"expect")).lower()
 
     async def next_piece(self) -> bytes:
         """Of the body. Empty at its end."""

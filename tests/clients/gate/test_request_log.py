@@ -3,12 +3,14 @@
 import hashlib
 import json
 import re
+import socket
 import time
 
 import pytest
 
 from examples.upstream import CHANGED
 from omnigraph_cred.gate.client_address import ClientAddresses
+from omnigraph_cred.gate.reading_for_log import BODY_WAIT_SECONDS
 from tests.support.gate import ISSUER, Gate, Signer, head, policy, serve_kb, tokens_for
 from tests.support.home import wait_for, write
 from tests.support.mcp_endpoint import ServerWithMcp
@@ -20,8 +22,11 @@ GRANTS = {
 MODES = pytest.mark.parametrize("mode", ["gate", "upstream"])
 
 
-def start(home, upstream, mode="gate", *flags):
+def start(home, upstream, mode="gate", *flags, **auth):
     serve_kb(home, **GRANTS)
+    if auth:
+        config = {"serve": {"policies": {"kb": {"file": "policy.yaml"}}, "auth": auth}}
+        home.project(json.dumps(config))
     if mode == "upstream":
         lent = write(home.root / "lent.json", json.dumps({a: f"upstream-{a}" for a in GRANTS}))
         flags = (*flags, "--actor-tokens", lent, "--upstream-decides")
@@ -167,6 +172,70 @@ def test_so_is_a_person_whose_token_is_well_signed_but_does_not_get_in(home, ups
     ]:
         assert told(gate, "GET", "/schema", token=token, fields="actor status") == f"{actor} 401"
         assert gate.events("decision")[-1]["actor"] == actor
+
+
+def start_with_bob_shut_out(home, upstream, mode):
+    write(home.cwd / "denied", "bob\n")
+    return start(home, upstream, mode, denied_actors_path="denied")
+
+
+def told_of_a_late_body(gate, request, actor, body):
+    """A proxy in front of the gate passes a head on at once, and its body as that comes."""
+    with gate.open(head(request, actor, body=body).removesuffix(body)) as connection:
+        time.sleep(0.2)
+        connection.sendall(body)
+        assert connection.recv(4096).split()[1] == b"403"
+    line = gate.events("request")[-1]
+    return " ".join(str(line[name]) for name in ("actor", "action", "graph", "branch", "query"))
+
+
+@MODES
+def test_a_refusal_names_its_branch_though_the_body_comes_after_the_head(home, upstream, mode):
+    gate = start_with_bob_shut_out(home, upstream, mode)
+    on_dev = b'{"branch": "dev"}'
+    arguments = {"graph": "kb", "name": "add_person", "branch": "dev"}
+    call = {"jsonrpc": "2.0", "id": 1, "method": "tools/call"}
+    call["params"] = {"name": "mutate", "arguments": arguments}
+    for request, body, expected in [
+        ("POST /graphs/kb/queries/add_person", on_dev, "invoke_query kb dev add_person"),
+        ("POST /graphs/kb/mutate", on_dev, "change kb dev None"),
+        ("POST /mcp", json.dumps(call).encode(), "invoke_query kb dev add_person"),
+        ("POST /graphs/kb/mutate", b"not JSON", "None kb None None"),
+        ("DELETE /graphs/kb/branches/dev", b"", "branch_delete kb None None"),
+    ]:
+        assert told_of_a_late_body(gate, request, "bob", body) == f"bob {expected}"
+    assert not upstream.requests
+
+
+def test_a_body_that_was_read_and_made_no_sense_is_not_told_as_an_empty_one(home, upstream):
+    gate = start_with_bob_shut_out(home, upstream, "gate")
+    assert gate.raw_status(head("POST /queries/add_person", "bob", body=b"not JSON")) == 403
+    assert gate.events("request")[-1]["branch"] is None
+
+
+def test_a_refusal_on_a_flat_route_names_the_one_graph(home, upstream):
+    gate = start_with_bob_shut_out(home, upstream, "gate")
+    assert told_of_a_late_body(gate, "POST /mutate", "bob", b"{}") == "bob change kb main None"
+
+
+@MODES
+def test_a_refusal_asks_for_no_body_and_reads_only_a_known_callers_small_one(home, upstream, mode):
+    gate = start_with_bob_shut_out(home, upstream, mode)
+    request, large = "POST /graphs/kb/mutate", b" " * 4095 + b"{}"
+    in_chunks = head(request, "bob", "Transfer-Encoding: chunked") + b"2\r\n{}\r\n0\r\n\r\n"
+    for sent in [
+        head(request, "bob", body=large),
+        in_chunks,
+        head(request, "bob", "Expect: 100-continue", "Content-Length: 2"),
+        head(request, "bob", "Content-Length: 2"),
+    ]:
+        assert gate.raw_status(sent) == 403
+        assert gate.events("request")[-1]["branch"] is None
+    with gate.open(head(request, "bob", "Content-Length: 2")) as connection:
+        connection.shutdown(socket.SHUT_WR)
+        assert connection.recv(4096).split()[1] == b"403"
+    assert gate.raw_status(head(request, "stranger", "Content-Length: 2")) == 401
+    assert gate.events("request")[-1]["seconds"] < BODY_WAIT_SECONDS
 
 
 def test_a_caller_who_leaves_during_a_write_still_leaves_a_line(home, upstream, held):
