@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any
 from urllib.parse import quote
 
@@ -21,18 +22,18 @@ def named_commit(answer: dict[str, Any]) -> str | None:
 
 
 async def look_up_commit(
-    notes: RequestNotes, answer: dict[str, Any], window: tuple[float, float], lookups: Lookups
+    notes: RequestNotes, answer: dict[str, Any], lookups: Lookups
 ) -> str | None:
-    """For an answer that names none: the only one that its actor made there within `window`."""
+    """For an answer that names none: the only one that its actor made there since it began."""
+    ended = time.time()
     branch = notes.need and (notes.need.target or notes.need.branch)
     if not (notes.write and branch and _shows_a_commit(answer)):
         return None
-    base, caller = notes.write
+    base, caller, began = notes.write
     try:
         listed = await lookups.ask(base, f"/commits?branch={quote(branch, safe='')}", caller)
     except Refusal:
         return None
-    began, ended = window
     made = [
         commit.id
         for commit in History(listed.list_of("commits") or ()).commits

@@ -9,7 +9,6 @@ import contextlib
 import json
 import random
 import re
-import time
 from typing import Any
 
 import trio
@@ -91,9 +90,8 @@ class RequestLog:
         if outcome == "written":
             commit = named_commit(answer)
         if outcome == "written" and commit is None and self._looks_up_commits:
-            ended = time.time()
             with trio.move_on_after(_LOOK_UP_SECONDS, shield=True):
-                commit = await look_up_commit(notes, answer, (ended - seconds, ended), lookups)
+                commit = await look_up_commit(notes, answer, lookups)
         logs.write_members(self._line(exchange, seconds, outcome, status, commit))
 
     def _line(

@@ -2,11 +2,22 @@
 
 from __future__ import annotations
 
+import time
+from typing import NamedTuple
+
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_credd.conventions.needs import Need
 
 # No answer to a write is longer.
 _LONGEST_KEPT = 65536
+
+
+class Write(NamedTuple):
+    """Where, as whom and when a write, or what may be one, was handed to the upstream."""
+
+    base: str
+    caller: Permit
+    began: float
 
 
 class RequestNotes:
@@ -22,8 +33,7 @@ class RequestNotes:
     stored_query: str | None = None
     is_denied = False
     is_mcp = False
-    write: tuple[str, Permit] | None = None
-    """Where, and as whom, a write or what may be one was handed to the upstream."""
+    write: Write | None = None
     answer: bytearray | None = None
     """Once this is set, the start of the answer's body is kept in it."""
 
@@ -34,7 +44,7 @@ class RequestNotes:
                 break
 
     def begin_write(self, base: str, caller: Permit) -> None:
-        self.write, self.answer = (base, caller), bytearray()
+        self.write, self.answer = Write(base, caller, time.time()), bytearray()
 
     def begin_mcp(self) -> None:
         self.is_mcp, self.answer = True, bytearray()
