@@ -151,7 +151,7 @@ def test_it_works_at_a_terminal_with_no_set_up(home, real, model, tmux, agent):
     wait_for(
         lambda: "GET /queries" in "".join(map(Path.read_text, home.path.glob("state/leases/*.log")))
     )
-    time.sleep(1)
+    time.sleep(4)
     press("Work.", until="Work.")
     press("Enter", until="All done.")
     wait_for(lambda: model.results)

@@ -79,7 +79,7 @@ def cluster_files(change=lambda resources, files: None, ada="change"):
 
 class Gate:
     def __init__(self, home, upstream, *flags, env=None):
-        self._log = home.root / f"gate-{time.monotonic_ns()}.log"
+        self._log = home.root / f"gate-{time.monotonic_ns():020}.log"
         with self._log.open("w") as log:
             command = ("omnigraph-gate", "serve", "--upstream", upstream, "--bind", "127.0.0.1:0")
             self.process = home.spawn(*command, *flags, env=env, stderr=log)

@@ -59,7 +59,10 @@ def end(pid, number=signal.SIGKILL):
 
 
 def free_port():
+    """A connection that has just closed keeps the kernel from picking it for another test."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
+        with socket.create_connection(probe.getsockname()):
+            probe.accept()[0].close()
         return probe.getsockname()[1]
 
 

@@ -64,7 +64,7 @@ def test_the_deny_list_shuts_out_every_token_that_a_person_holds(home, upstream,
     hers = ["token-of-ada", SIGNER.token(g=["ada"])]
     assert [gate.status("GET", "/schema", token=token) for token in hers] == [200, 200]
     write(home.cwd / "denied.txt", "Ada  # left in December\n")
-    wait_for(lambda: gate.status("GET", "/schema", token=hers[0]) == 403)
+    wait_for(lambda: {gate.status("GET", "/schema", token=token) for token in hers} == {403})
     for path in ("/schema", "/graphs/kb/schema", "/graphs"):
         refused = gate.ask("GET", path, token=hers[1])
         assert refused.json()["error"] == "'sso:ada' is on the gate's deny list"

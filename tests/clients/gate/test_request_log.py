@@ -116,7 +116,7 @@ def test_stored_queries_merges_and_loads_name_what_they_act_on(home, upstream, m
     def refuse_after_chunks(handler):
         while handler.headers["transfer-encoding"] and handler.rfile.readline() != b"0\r\n":
             pass
-        handler.answer(403, {})
+        handler.answer(403, {}, {"connection": "close"})
 
     upstream.script = lambda _: refuse_after_chunks
     assert post("/mutate", content=in_chunks) == "refused change dev None None"
