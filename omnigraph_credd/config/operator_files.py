@@ -170,8 +170,8 @@ def write_with_backups(changed: dict[Path, str], read_from: dict[Path, Path]) ->
         for path, text in changed.items():
             files.check_can_write(path)  # So that one file does not change without the other.
             if text or path.is_symlink():
-                drafts[path] = files.Draft(path, text.encode(), files.mode_of(path))
-                stack.callback(drafts[path].discard)
+                draft = files.Draft(path, text.encode(), files.mode_of(path))
+                drafts[path] = stack.enter_context(draft)
             old = files.read(read_from.get(path, path))
             if old is not None:
                 backup = next(name for name in _backup_names(path) if not os.path.lexists(name))

@@ -132,7 +132,10 @@ def _check_size(path: Path, data: bytes, verb: str) -> None:
 
 
 class Draft:
-    """A file's next content, safely on the disk beside it but not yet in its place."""
+    """A file's next content, safely on the disk beside it but not yet in its place.
+
+    As a context manager, it is discarded at the end unless it has been committed.
+    """
 
     def __init__(
         self, path: Path, data: bytes, mode: int = 0o600, owner: tuple[int, int] | None = None
@@ -155,6 +158,12 @@ class Draft:
                     os.fchown(descriptor, *owner)
                 os.fchmod(descriptor, mode)
                 os.fsync(descriptor)
+
+    def __enter__(self) -> Draft:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.discard()
 
     def commit(self) -> None:
         assert self._temporary is not None
@@ -194,13 +203,10 @@ def write(path: Path, data: bytes, mode: int = 0o600) -> None:
 def check_can_write(path: Path) -> None:
     """Raises if `write` would. The only sure test is to replace the file, so it is, with itself."""
     before = stamp(path)
-    draft = Draft(path, (read(path) or b""), mode_of(path))
-    try:
+    with Draft(path, (read(path) or b""), mode_of(path)) as draft:
         # Another program's write, if one has just come, is proof enough and must not be undone.
         if before is not None and stamp(path) == before:
             draft.commit()
-    finally:
-        draft.discard()
 
 
 def mode_of(path: Path) -> int:

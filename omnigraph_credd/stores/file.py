@@ -129,13 +129,10 @@ class FileStore:
             if not may_replace(entries.get(key)):
                 return None
             content = self._edited(_Content(before or b"", entries), key, new)
-            draft = files.Draft(self.path, content.data)
-            try:
+            with files.Draft(self.path, content.data) as draft:
                 if self._read() == before:
                     draft.commit()
                     return content
-            finally:
-                draft.discard()
         raise CredError(
             "unavailable", f"another program keeps changing {self.path}", "try again when it stops"
         )

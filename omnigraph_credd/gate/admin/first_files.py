@@ -117,10 +117,10 @@ def _write_new(texts: dict[Path, str]) -> None:
         message = f"nothing was written, since that would replace {listing(there)}"
         raise CredError("usage", message, "move that away, or name another folder with --dir")
     with contextlib.ExitStack() as stack:
-        drafts = []
-        for path, text in texts.items():
-            # They hold no secret, and the gate may run as another user.
-            drafts.append(files.Draft(path, text.encode(), 0o644))
-            stack.callback(drafts[-1].discard)
+        # They hold no secret, and the gate may run as another user.
+        drafts = [
+            stack.enter_context(files.Draft(path, text.encode(), 0o644))
+            for path, text in texts.items()
+        ]
         for draft in drafts:
             draft.commit()

@@ -99,7 +99,7 @@ def save(lists: Iterable[EditedList]) -> None:
         drafts = []
         for edited in dict.fromkeys(each for each in lists if each.has_changed):
             path, data = edited.path, edited.text().encode()
-            drafts.append(files.Draft(path, data, files.mode_of(path), files.owner_of(path)))
-            stack.callback(drafts[-1].discard)
+            draft = files.Draft(path, data, files.mode_of(path), files.owner_of(path))
+            drafts.append(stack.enter_context(draft))
         for draft in drafts:
             draft.commit()
