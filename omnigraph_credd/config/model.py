@@ -256,6 +256,10 @@ class ServeAuth:
     def issuers_in_use(self) -> tuple[Issuer, ...]:
         return self.oidc if self.mode_in_force in ("oidc", "hybrid") else ()
 
+    @property
+    def actor_prefixes(self) -> list[str]:
+        return [issuer.actor_prefix for issuer in self.issuers_in_use]
+
     def __post_init__(self) -> None:
         if self.mode in ("oidc", "hybrid") and not self.oidc:
             raise Invalid(f"mode {self.mode} needs an issuer", "add an `oidc:` block")

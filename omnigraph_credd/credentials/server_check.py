@@ -36,9 +36,12 @@ def network_to(server: Server | None, caller: Caller) -> Network:
 
 
 class Reception(NamedTuple):
-    is_known: bool
     status: int
     said: str
+
+    @property
+    def is_known(self) -> bool:
+        return self.status != 401
 
     @property
     def advice_if_shut_out(self) -> str | None:
@@ -83,7 +86,7 @@ def _reception_in(answer: HttpResponse, credential: FoundCredential) -> Receptio
     """A server may quote the token that it refuses, so words that hold it are dropped."""
     said = str(answer.json().get("error", ""))
     has_token = credential.token is not None and credential.token.secret.is_in(said)
-    return Reception(answer.status != 401, answer.status, "" if has_token else said[:_MOST_SAID])
+    return Reception(answer.status, "" if has_token else said[:_MOST_SAID])
 
 
 def _graph_of_gate(listing: HttpResponse, endpoint: Endpoint) -> str | None:

@@ -142,9 +142,8 @@ class Startup:
             authorizer.actor_tokens = await token_list.follow(path, lambda tokens: tokens, health)
             token_list.check_not_empty(authorizer.actor_tokens.value, path)
         if auth.denied_actors_path:
-            prefixes = [issuer.actor_prefix for issuer in auth.issuers_in_use]
             authorizer.deny_list = await actor_list.follow_deny_list(
-                auth.denied_actors_path, prefixes, health
+                auth.denied_actors_path, auth.actor_prefixes, health
             )
         if auth.control_plane:
             issuers = [issuer.issuer for issuer in auth.oidc]
@@ -152,7 +151,7 @@ class Startup:
                 auth.control_plane, issuers, authorizer.live, state, network, health
             )
             await authorizer.sync.start()
-        if authorizer.static and uses_oidc and not all(issuer.actor_prefix for issuer in auth.oidc):
+        if authorizer.static and "" in auth.actor_prefixes:
             health.warn("with no actor_prefix, a subject named like a static actor is that actor")
         if uses_oidc:
             _check_public_issuers(authorizer, auth)

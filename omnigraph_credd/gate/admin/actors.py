@@ -64,7 +64,7 @@ def _take_off_deny_list(roster: Roster, denied: NameFile, reply: ActorsChangeRep
             )
         denied.remove(entry)
         reply["changes"].append(f"Took {actor} off the deny list, {denied.path}.")
-        if not entry.startswith(tuple(filter(None, roster.prefixes))):
+        if not roster.has_prefix(entry):
             for other in (prefix + entry for prefix in roster.prefixes):
                 if other.casefold() != actor.casefold():
                     denied.add(other)
@@ -170,7 +170,7 @@ def rotate(roster: Roster, name: str, overlap: str, *, now: float) -> ActorsChan
             f"did you mean {nearest}?" if nearest else "give the gate's --tokens or --actor-tokens"
         )
         raise CredError("usage", f"{name} has no token in these lists", hint)
-    is_person = actor.startswith(tuple(filter(None, roster.prefixes)))
+    is_person = roster.has_prefix(actor)
     if roster.lacks_static_tokens and not is_person:
         message = f"the list of callers' tokens was not given, so {actor}'s own would go on working"
         raise CredError("usage", message, _GIVE_TOKENS)

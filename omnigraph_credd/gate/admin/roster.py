@@ -48,7 +48,7 @@ class Roster:
     def __init__(self, auth: ServeAuth, paths: ListPaths, *, may_create_tokens: bool) -> None:
         """Blocks."""
         self.auth = auth
-        self.prefixes = [issuer.actor_prefix for issuer in auth.issuers_in_use]
+        self.prefixes = auth.actor_prefixes
         tokens, actor_tokens = paths.tokens, paths.actor_tokens
         self.tokens = TokenFile(tokens, may_be_missing=may_create_tokens) if tokens else None
         self.actor_tokens = self.tokens
@@ -67,6 +67,10 @@ class Roster:
     def lacks_static_tokens(self) -> bool:
         """Whether the gate may have a file of them that we were not told of."""
         return self.auth.takes_static_tokens and not (self.tokens or self._has_tokens_elsewhere)
+
+    def has_prefix(self, actor: str) -> bool:
+        """Whether the name shows that this is a person, who signs in at an issuer."""
+        return any(prefix and actor.startswith(prefix) for prefix in self.prefixes)
 
     def could_get_in_as(self, unprefixed: str) -> bool:
         """As far as these lists show, and if the deny list were not in the way."""

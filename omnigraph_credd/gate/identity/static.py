@@ -1,4 +1,7 @@
-"""Static tokens. Only their SHA-256 digests are kept, and they are compared in constant time."""
+"""Static tokens. They are compared by their SHA-256 digests, in constant time.
+
+A token itself is kept only while its actor's tokens overlap.
+"""
 
 from __future__ import annotations
 
