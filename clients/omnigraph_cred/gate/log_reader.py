@@ -102,9 +102,9 @@ class LogFilter:
         return not branches.isdisjoint(self.branches) if branches else request.may_mean_any_branch
 
     def _has_actor(self, actor: str) -> bool:
-        """A prefix ends in a sign, such as a colon."""
-        actor, names = actor.casefold(), map(str.casefold, self.actors)
-        return any(actor.endswith(n) and not actor.removesuffix(n)[-1:].isalnum() for n in names)
+        """A log does not say what the prefixes were, so all up to the first colon counts as one."""
+        actor = actor.casefold()
+        return any(name.casefold() in (actor, actor.partition(":")[2]) for name in self.actors)
 
 
 def merged(files: Iterable[str], warn: Callable[[str], None]) -> Iterator[LogLine]:

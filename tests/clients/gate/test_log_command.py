@@ -61,6 +61,12 @@ def test_it_merges_by_time_and_filters(home, logs, flags, expected):
     assert ids(home, *logs, *flags.split()) == expected
 
 
+def test_an_actor_is_not_found_by_the_end_of_anothers_name(home):
+    names = ("ada", "sso:ada", "sso:mary.ada", "deploy-ada", "ci:repo:ada")
+    text = "".join(line(1, name, actor=name) for name in names)
+    assert ids(home, "-", "--actor", "ada", input=text) == "ada sso:ada"
+
+
 def test_a_possible_write_whose_branch_is_not_known_may_be_on_any(home):
     lines = [
         line(1, f"{outcome}-{method}", branch=None, outcome=outcome, method=method)
