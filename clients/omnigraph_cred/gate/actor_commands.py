@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from typing import TypedDict, Unpack
 
 import click
@@ -10,6 +11,9 @@ from omnigraph_cred import _report
 from omnigraph_cred.console import base
 from omnigraph_cred.console.base import daemon, example
 from omnigraph_credd.wire import op
+
+# A running gate has read a changed list by then.
+_READ_WITHIN_SECONDS = 2
 
 
 class ListOptions(TypedDict):
@@ -104,7 +108,10 @@ def remove(name: str, **lists: Unpack[ListOptions]) -> None:
 @_list_options
 def rotate(name: str, overlap: str, **lists: Unpack[ListOptions]) -> None:
     """Replace an actor's tokens, and print the one that the caller has to use."""
-    _tell(daemon().call(op.ActorsRotate, actor=name, overlap=overlap, **lists), "")
+    result = daemon().call(op.ActorsRotate, actor=name, overlap=overlap, **lists)
+    if result["token"]:
+        time.sleep(_READ_WITHIN_SECONDS)  # Whoever gets the token may use it at once.
+    _tell(result, "")
 
 
 def _tell(result: op.ActorsChangeReply, if_unchanged: str) -> None:

@@ -3,6 +3,7 @@
 import json
 import os
 import stat
+import subprocess
 import time
 
 import pytest
@@ -144,6 +145,13 @@ def test_no_request_is_dropped_before_during_or_after_a_rotation(home, upstream,
     assert not any(token in gate.text for token in tokens)
     newest = actors(home, "rotate", "ci", "--overlap", "0")["token"]
     assert json.loads(shared.read_text()) == {"ci": newest}
+
+
+def test_a_new_token_is_handed_out_only_when_the_gates_have_had_time_to_read_it(home):
+    tokens = tokens_for(home, "ci")
+    rotating = home.spawn("omnigraph-gate", "actors", "rotate", "ci", stdout=subprocess.PIPE)
+    assert rotating.stdout.readline().strip() == json.loads(tokens.read_text())["ci"]
+    assert time.time() - tokens.stat().st_mtime >= 2
 
 
 async def test_an_earlier_token_ends_on_time_and_with_its_actor(local, home):
