@@ -75,7 +75,9 @@ def init(
         ca_file=ca_file,
     )
     config = () if folder == "." else ("--config", folder)
-    client = () if client_id else ("--client-id", "ID")
+    # `login` takes a gate's word for the client only if its tokens are for that gate's URL.
+    is_told_by_gate = client_id and audience in (None, url)
+    client = () if is_told_by_gate else ("--client-id", client_id or "ID")
     base.report(
         {**result, "graphs": sorted(set(graphs))},
         *(f"Wrote {path}" for path in result["written"]),
@@ -85,6 +87,7 @@ def init(
         f"Their claim {result['groups_claim']} must list readers, writers or maintainers.",
         "To start the gate, run: "
         + shlex.join(("omnigraph-gate", "serve", "--upstream", upstream, *config)),
+        "If the server's answers name no commit, as in OmniGraph 0.8.0, add --look-up-commits.",
         f"People then run: {shlex.join(('omnigraph-cred', 'login', url, *client))}",
     )
 

@@ -40,6 +40,19 @@ def test_its_files_serve_each_graph_to_three_groups_and_protect_main(home, serve
     assert metadata["omnigraph_client_ids"] == {provider.url: "og"}
 
 
+@pytest.mark.parametrize(
+    ("flags", "ending"),
+    [
+        ("--client-id og", ""),
+        ("--client-id og --audience api://graphs", " --client-id og"),
+        ("", " --client-id ID"),
+    ],
+)
+def test_it_gives_the_login_that_will_work(home, init, flags, ending):
+    said = home.ok(*init, *flags.split(), **GATE)
+    assert said.endswith(f"People then run: omnigraph-cred login {URL}{ending}\n")
+
+
 def test_it_replaces_nothing_and_any_text_stays_one_value(home, init):
     mine = write(home.cwd / "policy.yaml", "mine")
     error = home.error(*init, **GATE)
