@@ -1,4 +1,5 @@
 import concurrent.futures
+import hashlib
 import itertools
 import json
 import threading
@@ -60,6 +61,18 @@ async def test_a_bad_bundle_changes_nothing_even_across_a_restart(local, fleet, 
         await local.ok("gate_open")
     fleet.served = fleet.bundle(4)
     await until_actor(local, fleet.token(4), "actor-4")
+
+
+def test_the_log_has_a_line_for_each_bundles_policy_and_allowlist(home, fleet, upstream):
+    def digests(kind):
+        return [line["digest"] for line in gate.events("in_force") if line["kind"] == kind]
+
+    gate = Gate(home, upstream.url)
+    wait_for(lambda: digests("policy") and digests("allowlist"))
+    fleet.served = fleet.bundle(3)
+    wait_for(lambda: len(digests("policy")) == len(set(digests("allowlist"))) == 2)
+    texts = (policy(**{f"actor-{n}": "change"}) for n in (2, 3))
+    assert digests("policy") == [hashlib.sha256(text.encode()).hexdigest() for text in texts]
 
 
 def test_a_good_bundle_switches_keys_policy_and_allowlist_together_under_load(
