@@ -15,7 +15,7 @@ from omnigraph_credd.config.document import Node, Origin
 from omnigraph_credd.config.scalars import Name, Segment, Url, Variable
 from omnigraph_credd.config.schema import NOWHERE, Invalid
 from omnigraph_credd.conventions.text import listing, near_miss
-from omnigraph_credd.core.endpoint import BadUrl
+from omnigraph_credd.core.endpoint import BadUrl, Endpoint
 from omnigraph_credd.core.hosts import HOW_TO_WRITE, HostRule
 from omnigraph_credd.wire.errors import CredError
 
@@ -126,6 +126,14 @@ def resolve(name: str, users: dict[str, Preset]) -> Preset:
             problem = f"the key {variable} has neither a login nor a url"
             raise preset.origin.error(problem, "give it one, so that it has an endpoint")
     return preset
+
+
+def is_of_model(login: str, endpoint: Endpoint, users: dict[str, Preset]) -> bool:
+    """Whether its login is a model's key. A name that ours use could also be a graph server's."""
+    ours = (key for preset in BUILT_IN.values() for key in preset.keys.values())
+    if any(key.url and key.url.origin == endpoint.origin for key in ours):
+        return True
+    return any(key.login == login for each in users.values() for key in each.keys.values())
 
 
 def _with_bases(name: str, users: dict[str, Preset], above: tuple[str, ...]) -> Preset:

@@ -27,6 +27,7 @@ _MAX_NAME = 1024
 
 LEDGER_VERSIONS = (1, 2)
 
+CONTRACT_HEADER = "omnigraph-http-api"
 CONTRACT_SECONDS = 5
 """How long a server's contract is remembered, since the server may be upgraded at any time."""
 

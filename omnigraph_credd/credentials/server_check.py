@@ -8,24 +8,27 @@ knows the token, and yet lets its holder do nothing.
 from __future__ import annotations
 
 import contextlib
+import re
 import shlex
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions import gate_refusals
+from omnigraph_credd.conventions.releases import CONTRACT_HEADER
 from omnigraph_credd.core.endpoint import Endpoint, is_segment
 from omnigraph_credd.credentials.finder import CredentialFinder
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.http import ClientCertificate, HttpResponse, Network
 from omnigraph_credd.methods.base import FoundCredential
-from omnigraph_credd.resolve import matching, targets
+from omnigraph_credd.resolve import from_flags, matching, targets
 from omnigraph_credd.resolve.model import Target, TargetFlags
 from omnigraph_credd.wire.errors import CredError
 
 _SECONDS = 5
 _MOST_SAID = 600
+_MOST_GRAPHS = 20
 _NO_SUCH_ROUTE = (404, 405)
 
 
@@ -38,6 +41,8 @@ def network_to(server: Server | None, caller: Caller) -> Network:
 class Reception(NamedTuple):
     status: int
     said: str
+    reads_no_graph: bool = False
+    """It may still have other rights, such as on one branch."""
 
     @property
     def is_known(self) -> bool:
@@ -52,28 +57,42 @@ class Reception(NamedTuple):
         return self.is_known and not self.advice_if_shut_out
 
 
+@dataclass(frozen=True, slots=True)
+class _Probe:
+    credential: FoundCredential
+    network: Network
+    contract: str | None = None
+
+    async def ask(self, place: Endpoint) -> HttpResponse:
+        headers = {CONTRACT_HEADER: self.contract} if self.contract else None
+        token = self.credential.token
+        return await self.network.request(
+            str(place), bearer=token, more_headers=headers, seconds=_SECONDS
+        )
+
+
 async def try_credential(
-    endpoint: Endpoint, credential: FoundCredential, network: Network
+    endpoint: Endpoint, credential: FoundCredential, network: Network, graph: str | None = None
 ) -> Reception:
-    """Raises if the server does not say."""
+    """Raises if the server does not say. `graph` is the one that its holder uses by default."""
     if credential.cert and credential.key:
         certificate = ClientCertificate(credential.cert, credential.key)
         network = replace(network, certificate=certificate)
+    probe = _Probe(credential, network)
     # One graph's URL has no list of graphs, and nor has a server from before 0.7.
     routes = ("branches",) if endpoint.split_graph()[1] else ("graphs", "branches")
     for route in routes:
-        url = str(endpoint.child(route))
-        answer = await network.request(url, bearer=credential.token, seconds=_SECONDS)
+        answer = await probe.ask(endpoint.child(route))
         if answer.status not in _NO_SUCH_ROUTE:
             break
     reception = _reception_in(answer, credential)
-    graph = _graph_of_gate(answer, endpoint)
-    if graph:
-        url = str(endpoint.child("graphs", graph, "branches"))
-        answer_of_graph = await network.request(url, bearer=credential.token, seconds=_SECONDS)
-        at_graph = _reception_in(answer_of_graph, credential)
-        reception = at_graph if at_graph.advice_if_shut_out else reception
-    if answer.status == 401 or _is_past_authentication(answer) or reception.advice_if_shut_out:
+    if not reception.is_let_in:
+        return reception
+    if _is_past_authentication(answer):
+        # A gate gives each of its answers an id. The token is known, whatever comes of this.
+        if "x-request-id" in answer.headers:
+            with contextlib.suppress(CredError):
+                return await _at_gate(probe, endpoint, answer, graph) or reception
         return reception
     raise CredError(
         "unavailable",
@@ -89,14 +108,38 @@ def _reception_in(answer: HttpResponse, credential: FoundCredential) -> Receptio
     return Reception(answer.status, "" if has_token else said[:_MOST_SAID])
 
 
-def _graph_of_gate(listing: HttpResponse, endpoint: Endpoint) -> str | None:
-    """A gate lists its graphs by itself, which says nothing of a request to one of them."""
+async def _at_gate(
+    probe: _Probe, endpoint: Endpoint, listing: HttpResponse, default_graph: str | None
+) -> Reception | None:
+    """A gate lists its graphs by itself, which says nothing of a request to one of them.
+
+    Returns the refusal, if there is no graph that can be read.
+    """
+    contract = listing.headers.get(CONTRACT_HEADER, "")
+    if re.fullmatch(r"[0-9.]{1,16}", contract):
+        probe = replace(probe, contract=contract)
+    is_one_graph = bool(endpoint.split_graph()[1])
+    if listing.status == 400 and probe.contract and not is_one_graph:
+        listing = await probe.ask(endpoint.child("graphs"))
+    reception = _reception_in(listing, probe.credential)
+    if reception.advice_if_shut_out:
+        return reception
+    graphs = [] if is_one_graph else _graphs_in(listing) or filter(None, [default_graph])
+    # With no graph's name, the route without one serves a gate that has only one graph.
+    for place in [endpoint.child("graphs", graph) for graph in graphs] or [endpoint]:
+        reception = _reception_in(await probe.ask(place.child("branches")), probe.credential)
+        if reception.advice_if_shut_out:
+            return reception
+        if reception.status != 403:
+            return None
+    return reception._replace(reads_no_graph=True)
+
+
+def _graphs_in(listing: HttpResponse) -> list[str]:
     with contextlib.suppress(LookupError, TypeError):
-        first = listing.json()["graphs"][0]
-        graph = str(first["graph_id"])
-        if is_segment(graph) and first["uri"] == str(endpoint.child("graphs", graph)):
-            return graph
-    return None
+        ids = [str(entry["graph_id"]) for entry in listing.json()["graphs"]]
+        return list(filter(is_segment, ids))[:_MOST_GRAPHS]
+    return []
 
 
 def _is_past_authentication(answer: HttpResponse) -> bool:
@@ -114,14 +157,20 @@ async def try_server(
     endpoint = target.endpoint
     network = network_to(server, caller)
     credential = await finder.find(target, config, caller)
-    reception = await try_credential(endpoint, credential, network)
+    graph = from_flags.default_graph_on(config, TargetFlags(server=name), caller, target).graph_id
+    reception = await try_credential(endpoint, credential, network, graph)
     if not reception.is_let_in and credential.method == "oauth" and credential.token:
         # A new token may also bring a group that the person has just been given.
         credential = await finder.find(target, config, caller, rejected=credential.token.secret)
-        reception = await try_credential(endpoint, credential, network)
+        reception = await try_credential(endpoint, credential, network, graph)
+    who = f"'{server.name}'" if server else endpoint
+    if reception.reads_no_graph:
+        caller.warn(
+            f"{who} knows who you are, but showed you no graph's branches: {reception.said}; "
+            "ask its operator which rights you have there, and at any server behind it"
+        )
     if reception.is_let_in:
         return
-    who = f"'{server.name}'" if server else endpoint
     if reception.advice_if_shut_out:
         message = f"{who} knows who you are, and does not let you in: {reception.said}"
         raise CredError("remote_error", message, reception.advice_if_shut_out)

@@ -77,10 +77,9 @@ class GateConnection:
             reply["rule"] = decision.rule
             if not decision.allowed:
                 reply["outcome"] = "deny"
-                if who.why_no_groups:
-                    reply["message"] = who.why_no_groups
-                elif authorizer.has_no_rights(who):
-                    reply["message"] = NO_RULE
+                no_rule = NO_RULE if authorizer.has_no_rights(who) else None
+                if causes := "; ".join(filter(None, (no_rule, who.why_no_groups))):
+                    reply["message"] = causes
                 break
         if reply["outcome"] == "allow" and request.admit is not None:
             self._admit(who.actor, request.admit, reply)

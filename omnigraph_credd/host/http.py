@@ -45,6 +45,7 @@ _HEADERS = {
 class HttpResponse:
     status: int
     body: bytes = field(repr=False)
+    headers: Mapping[str, str] = field(repr=False)
 
     def json(self) -> dict[str, Any]:
         """The body's object, or an empty one if it is anything else, such as an HTML page."""
@@ -81,6 +82,7 @@ class Network:
         bearer: BoundSecret | None = None,
         basic: str | None = None,
         accept: str = "application/json",
+        more_headers: Mapping[str, str] | None = None,
         limit: int = _MAX_ANSWER,
         seconds: float = DEADLINE,
     ) -> HttpResponse:
@@ -89,7 +91,7 @@ class Network:
         client, target = await trio.to_thread.run_sync(self._client, url)
         import httpx
 
-        headers = {"accept": accept}
+        headers = {"accept": accept, **(more_headers or {})}
         if bearer:
             headers["authorization"] = f"Bearer {bearer.disclose(read_url(url))}"
         elif basic:
@@ -106,7 +108,7 @@ class Network:
                             raise _failed(
                                 target, f"its answer is over the limit of {limit >> 20} MiB"
                             )
-                    return HttpResponse(response.status_code, bytes(body))
+                    return HttpResponse(response.status_code, bytes(body), response.headers)
         except (httpx.HTTPError, OSError) as error:
             raise _failed(target, *self.settings.explain(target, error)) from None
         silence = TimeoutError(errno.ETIMEDOUT, f"no answer within {seconds} s")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import shlex
 
+from omnigraph_credd.config import presets
 from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.credentials import server_check
 from omnigraph_credd.host.caller import Caller
@@ -33,6 +34,9 @@ async def try_token(login: Login, pasted: Secret, caller: Caller) -> bool:
     token, server = _token_for(login, pasted), login.server
     if server is None:
         caller.warn(f"the token could not be tried, as '{login.name}' has no URL")
+        return False
+    if presets.is_of_model(server.name, server.endpoint, login.config.operator.settings.presets):
+        caller.warn("a model's key is stored without being tried")
         return False
     caller.noted["url"] = str(server.endpoint)
     network = server_check.network_to(server, caller)

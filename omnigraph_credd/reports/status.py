@@ -6,6 +6,7 @@ import math
 
 import trio
 
+from omnigraph_credd.config import presets
 from omnigraph_credd.config.merge import Config
 from omnigraph_credd.config.servers import Server
 from omnigraph_credd.conventions.text import timestamp
@@ -97,6 +98,8 @@ class StatusReport:
             return row
         row["endpoint"] = str(server.endpoint)
         row["method"] = method_of(server)
+        if presets.is_of_model(name, server.endpoint, self._config.operator.settings.presets):
+            row["is_model_key"] = True
         try:
             await self._add_source(row, server)
         except CredError as error:

@@ -224,6 +224,8 @@ class ServerStatus(TypedDict):
     renews: bool
     message: str | None
     hint: str | None
+    is_model_key: NotRequired[bool]
+    """It is there only for a login that is a model's key, which no check can try."""
 
 
 class GitHost(TypedDict):

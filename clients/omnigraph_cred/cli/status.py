@@ -119,7 +119,8 @@ def _try_each(rows: list[op.ServerStatus], config: str | None, *, is_named: bool
     checks: _Checks = {}
     for row in rows:
         is_logged_out = row["state"] == "login_required" and not row["store"]
-        if is_named or not (is_logged_out or row["state"] in _NOTHING_TO_TRY):
+        has_nothing = is_logged_out or row["state"] in _NOTHING_TO_TRY
+        if not row.get("is_model_key") and (is_named or not has_nothing):
             checks[row["name"]] = _try(row["name"], config)
     return checks
 

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 from omnigraph_cred.omnigraph_api import errors, routes
 from omnigraph_cred.omnigraph_api.errors import CONTRACT_MISMATCH, ErrorShape, Refusal
 from omnigraph_cred.omnigraph_api.routes import Route
+from omnigraph_credd.conventions.releases import CONTRACT_HEADER
 
-HEADER = "omnigraph-http-api"
+HEADER = CONTRACT_HEADER
 _MAX_VERSION = 40
 _RELEASES_BEFORE_GQ_3 = re.compile(r"0\.1[4-7]\.[0-9]+")
 

@@ -68,6 +68,7 @@ def test_behind_a_proxy_that_drops_the_host_the_hint_names_that_header(home, ups
         ({"sub": "new"}, "has no token in", "add your actor"),
         ({"sub": "unknown"}, "does not know the token", "and to the server's"),
         ({"groups": ["sales"]}, "no rule of the gate's policies", "to add you to a group"),
+        ({"groups": None, "hasgroups": True}, "is only a pointer", "to add you to a group"),
         ({"team": "sales"}, "`require`", "whom it lets in"),
     ],
 )
@@ -86,6 +87,47 @@ def test_status_says_what_is_true_and_whom_to_ask(home, upstream, provider, clai
         assert "ask the gate's operator" in error["hint"] and advice in error["hint"]
     issue(provider, **good)
     assert "accepted" in home.ok("status", "--check")
+
+
+def test_so_it_does_in_front_of_a_server_that_wants_its_contract_named(home, server, provider):
+    gate = start_gate(home, server, provider)
+    issue(provider, aud=gate.url, groups=["sales"])
+    home.ok("login", "work", "--url", gate.url)
+    error = home.error("status", "--check")
+    assert error["exit"] == 8 and "no rule of the gate's policies" in error["message"]
+
+
+@pytest.mark.parametrize("graphs", [["kb"], ["hr", "kb"]])
+def test_so_it_does_to_one_who_may_not_list_the_graphs(home, upstream, graphs):
+    tokens_for(home, "ada")
+    write(home.root / "gate" / "p.yaml", policy(ada="read"))
+    serve = {"policies": {graph: {"file": "p.yaml"} for graph in graphs}}
+    config = write(home.root / "gate" / "omnigraph.yaml", json.dumps({"serve": serve}))
+    upstream.token = "known"
+    lent = write(home.root / "lent", '{"ada": "not yet"}')
+    gate = Gate(home, upstream.url, "--config", config, "--actor-tokens", lent)
+    home.login("work", "token-of-ada", gate.url)
+    if len(graphs) > 1:
+        home.ok("use", "work/kb")
+    error = home.error("status", "--check")
+    assert error["exit"] == 8 and "does not know the token" in error["message"]
+
+
+def test_one_who_can_read_no_graph_is_warned_and_may_have_other_rights(home, upstream):
+    tokens_for(home, "ada")
+    write(home.root / "gate" / "p.yaml", policy(ada="read"))
+    write(home.root / "gate" / "s.yaml", policy(ada="graph_list"))
+    serve = {"policies": {graph: {"file": "p.yaml"} for graph in ("hr", "kb")}}
+    serve["policy"] = {"file": "s.yaml"}
+    config = write(home.root / "gate" / "omnigraph.yaml", json.dumps({"serve": serve}))
+    home.login("work", "token-of-ada", Gate(home, upstream.url, "--config", config).url)
+    refusal = (403, {"error": "the server's own policy"})
+    upstream.script = lambda seen: refusal if "/hr/" in seen.path else None
+    assert "warning" not in home.cred("status", "--check").stderr
+    upstream.script = lambda _: refusal
+    done = home.cred("status", "--check")
+    assert done.returncode == 0 and "no graph's branches: the server's own policy" in done.stderr
+    assert "ask its operator" in done.stderr
 
 
 def test_a_token_that_is_known_but_shut_out_is_stored_with_a_warning(home, upstream):

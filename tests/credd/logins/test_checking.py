@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from omnigraph_credd.config import presets
+from omnigraph_credd.core.endpoint import read_url
 from tests.support.gate import Gate, serve_kb
 from tests.support.home import free_port, write
 from tests.support.newer_install import https_server
@@ -148,3 +150,19 @@ def test_status_check_tries_a_default_that_is_only_a_url(home, server):
         done = home.cred("status", "--check", "--json", env=ci | {"OMNIGRAPH_BEARER_TOKEN": token})
         assert done.returncode == status
         assert "OMNIGRAPH_BEARER_TOKEN" in json.loads(done.stdout)["default_check"]["error"]["hint"]
+
+
+def test_a_models_key_is_not_tried_as_a_graph_servers_token(home, server, other):
+    write(home.path / "credd.yaml", "presets: {claude: {keys: {ANTHROPIC_API_KEY: {login: work}}}}")
+    other.token = "another"
+    done = home.login("work", "key", other.url, "--check")
+    assert done.returncode == 0 and "stored without being tried" in done.stderr
+    home.login("openai", "good", server.url)
+    rows = home.json("status", "--check")["servers"]
+    assert [row["check"] and row["check"]["ok"] for row in rows] == [True, None]
+    assert other.requests == []
+
+
+def test_nor_is_one_for_a_makers_own_api():
+    assert presets.is_of_model("any", read_url("https://api.openai.com/v1"), {})
+    assert not presets.is_of_model("openai", read_url("https://graph.example.com"), {})
