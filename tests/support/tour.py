@@ -88,7 +88,9 @@ class Tour:
         entry = {"protocol": b"https", "host": b"git.test", "username": b"u", "password": b"p"}
         self.call("git_store", attributes=entry)
         self.call("git_get", attributes=entry)
+        self.call("store", server="openai", url="https://api.openai.com", token="K", store="file")
         self.call("status")
+        self.call("server_remove", server="openai")
         self.call("git_erase", attributes=entry)
         self.call("name_login", url=URL)
         self.call("server_list")
