@@ -84,6 +84,10 @@ def test_it_does_its_work_and_gets_no_further(home, real, model, agent, user):
         "env; cat /proc/[0-9]*/environ | tr '\\0' '\\n' | sort -u",
     ]
     log_in(home, agent, model)
+    if agent == "claude":
+        # Its own sandbox cannot work inside ours, so the preset has to overrule this.
+        wanted = {"sandbox": {"enabled": True, "failIfUnavailable": True}}
+        write(home.path / "homes" / "claude" / ".claude" / "settings.json", json.dumps(wanted))
     done = home.run(*as_user(home, user), *lent(agent, branch), "--", *WITHOUT_PERSON[agent])
     assert done.returncode == 0 and "All done." in done.stdout, done.stderr
 

@@ -50,7 +50,7 @@ def run(request: LeaseRequest, terms: Terms, *, has_sandbox: bool) -> Ending:
     for key in terms.ports.keys.values():
         keys.credential_of(key, daemon)  # Only now can a person be asked to unlock it.
     lease = HeldLease(request, daemon, terms.command, env=own_env, omnigraph=omnigraph)
-    status = trio.run(_AgentRun(terms, lease, own_env).run, has_sandbox)
+    status = trio.run(_AgentRun(terms, lease, own_env, has_sandbox=has_sandbox).run)
     return Ending(status, lease.opened, lease.summary.target, own_env.get("PATH"))
 
 
@@ -69,8 +69,11 @@ def _for_daemon(layout: Layout | None, program: str) -> tuple[Mapping[str, str],
 
 
 class _AgentRun:
-    def __init__(self, terms: Terms, lease: HeldLease, own_env: Mapping[str, str]) -> None:
+    def __init__(
+        self, terms: Terms, lease: HeldLease, own_env: Mapping[str, str], *, has_sandbox: bool
+    ) -> None:
         self._terms = terms
+        self._has_sandbox = has_sandbox
         self._lease = lease
         self._layout = replace(
             terms.layout,
@@ -78,20 +81,21 @@ class _AgentRun:
             source_programs=lease.opened["source_programs"],
             project_file=lease.opened["project_file"],
         )
-        self._survey = survey_of(self._layout)
+        self._survey = survey_of(self._layout, has_sandbox=has_sandbox)
         self._network = None
         if self._layout.has_own_network:
             self._network = ClosedNetwork(lease, terms.hosts, terms.ports, own_env)
         self._sandbox: Sandbox | None = None
         self._stopped_for: CredError | None = None
 
-    async def run(self, has_sandbox: bool) -> int:
+    async def run(self) -> int:
         if not self._survey.is_complete:
             _report.warn(
                 f"only the nearest {MOST_FOLDERS:,} folders are searched for hooks and the like"
             )
         async with self._lease.running(), trio.open_nursery() as nursery:
-            status = await (self._in_sandbox if has_sandbox else self._without_sandbox)(nursery)
+            run_command = self._in_sandbox if self._has_sandbox else self._without_sandbox
+            status = await run_command(nursery)
             nursery.cancel_scope.cancel()
             changed = self._changed_files()
         self._summary(changed).tell()

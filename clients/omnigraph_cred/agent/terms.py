@@ -103,8 +103,9 @@ def _layout(flags: SandboxFlags, preset: op.PresetReply | None, command: Sequenc
     _check_paths("read", readable)
     # Under a preset, such a name is how the command is allowed to make that file.
     _check_paths("write", [p for p in writable if not (preset and _may_be_made(p))])
-    if preset:
+    if preset or flags.hosts:
         _check_paths("hide", flags.hidden)
+    if preset:
         readable += _certificates(os.environ)
     layout = Layout(
         folder=_working_directory(flags),

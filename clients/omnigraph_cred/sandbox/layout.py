@@ -52,6 +52,13 @@ class Layout:
         asked_for = dict.fromkeys(map(real, (self.folder, *self.writable, *data)))
         return [path for path in asked_for if not self.why_not_writable(path)]
 
+    @functools.cached_property
+    def git_password_files(self) -> list[Path]:
+        """Git runs its helpers at the top of the checkout."""
+        top = self.repository.top if self.repository else self.folder
+        paths = (top / file for file in (self.git.password_files() if self.git else ()))
+        return [path for path in paths if os.path.isfile(path) or not os.path.exists(path)]
+
     def why_not_writable(self, folder: Path) -> str | None:
         for path, what, with_contents, ways in self._ways_to_protected:
             if any(each.is_relative_to(folder) for each in ways):

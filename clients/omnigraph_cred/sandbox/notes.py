@@ -68,6 +68,11 @@ def _remaining_risks(layout: Layout, view: View) -> Iterator[str]:
     for link in {link for path in guarded for link in links_to(path)}:
         if view.is_writable(link.parent):
             yield f"the command can replace the link {link}, and so mislead the next lease"
+    for path in view.only_covered():
+        yield (
+            f"do not replace {path} while the command runs, as many editors do when they save: "
+            "in a writable folder, it could read the new file before it is stopped"
+        )
     on_path = [real(Path(each)) for each in os.get_exec_path() if os.path.isabs(each)]
     for folder in layout.writable:
         if any(each.is_relative_to(real(folder)) for each in on_path):

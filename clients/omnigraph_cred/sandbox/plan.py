@@ -77,7 +77,7 @@ def _secrets(layout: Layout) -> dict[Path, Kind | None]:
     """Each with the mount that holds its place, if it is missing from a writable folder."""
     files = (*map(Path, layout.secret_paths), *protected_paths.secret_files())
     return {
-        **dict.fromkeys(files, Kind.COVER),
+        **dict.fromkeys((*files, *layout.git_password_files), Kind.COVER),
         **dict.fromkeys(protected_paths.secret_folders(), Kind.EMPTY),
         **dict.fromkeys(protected_paths.session_sockets()),
     }

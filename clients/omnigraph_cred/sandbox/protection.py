@@ -88,8 +88,7 @@ def _expected(layout: Layout, survey: Survey) -> dict[Path, bytes | None]:
         is_worktree = not os.path.isdir(folder / "objects")
         names = ("commondir", "config.worktree") if is_worktree else run_unasked.IN_GIT_DATA
         wanted |= {folder / name: run_unasked.IN_GIT_DATA[name] for name in names}
-    if layout.repository:
-        wanted |= layout.repository.named_by_config()
+    wanted |= survey.named
     if layout.opened_repository:
         # Git would take each worktree that it cannot see for deleted, and prune its data.
         wanted[layout.opened_repository.data / "worktrees"] = None

@@ -6,11 +6,14 @@ believed to be this checkout's only if it points back at the checkout.
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
+import shlex
 import subprocess
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +42,15 @@ class GitConfig:
     def signs_commits(self) -> bool:
         value = self.get("commit.gpgsign") or "false"
         return value.lower() not in ("false", "no", "off", "0")
+
+    def password_files(self) -> Iterator[str]:
+        """What each `store --file` helper names, as its shell would read that."""
+        for _, name, value in self.settings:
+            if name.startswith("credential.") and name.endswith(".helper") and "store" in value:
+                with contextlib.suppress(ValueError):
+                    words = shlex.split(value.replace("--file=", "--file "))
+                    files = (word for option, word in pairwise(words) if option == "--file")
+                    yield from (os.path.expanduser(os.path.expandvars(file)) for file in files)
 
     def identity(self) -> str:
         """The section of a config file that has the user's name and email."""

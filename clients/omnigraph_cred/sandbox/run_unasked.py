@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import collections
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from omnigraph_cred.sandbox.paths import is_within, links_to, real
@@ -36,7 +36,14 @@ CAN_BE_OPENED = (*IN_CHECKOUT, ".git", "hooks", "config", "worktrees")
 MOST_FOLDERS = 20_000
 
 # These run only where a person has set their tool up, so a new one does no harm.
-_IF_SET_UP = (".husky", ".pre-commit-config.yaml", "lefthook.yml", ".lefthook.yml", ".devcontainer")
+_IF_SET_UP = (
+    *(".husky", ".pre-commit-config.yaml", ".devcontainer"),
+    *(
+        f"{name}.{ending}"
+        for name in ("lefthook", ".lefthook", "lefthook-local", ".lefthook-local")
+        for ending in ("yml", "yaml", "toml", "json")
+    ),
+)
 _NAMES = frozenset((*IN_CHECKOUT, *_IF_SET_UP))
 _HARMLESS = IN_CHECKOUT | IN_GIT_DATA | IN_OPENCODE
 _BULK = ("node_modules", "__pycache__")
@@ -46,25 +53,41 @@ _BULK_OF_GIT = ("objects", "refs", "logs", "lfs", "rr-cache")
 class Survey:
     """What lies under `roots` now. The nearest folders are searched first, up to a limit."""
 
-    def __init__(self, roots: Sequence[Path], named: Iterable[Path]) -> None:
-        """`named` are further such files and folders, which git's config names."""
+    def __init__(self, roots: Sequence[Path]) -> None:
         self.places: set[Path] = set()
         """Each file or folder, and each link on the way to one. They need not exist."""
         self.git_data: list[Path] = []
+        self.checkouts: list[Path] = []
+        """The folders that have a `.git`."""
+        self.named: dict[Path, bytes | None] = {}
+        """What git's configs name, each with what a placeholder for it holds."""
         self._roots = roots
-        self._named = list(named)
         self._states: dict[Path, tuple[int, ...]] = {}
         self._seen: set[tuple[str, bool]] = set()
         self._waiting = collections.deque((str(root), False) for root in roots)
         """Folders, each with whether all that it holds is run unasked."""
-        for path in self._named:
+        self.is_complete = True
+        self._search_waiting()
+
+    def add_named(self, named: Mapping[Path, bytes | None]) -> None:
+        """These are searched even if the limit was reached before."""
+        self.named |= named
+        for path in named:
             self._add(path)
-        while self._waiting and len(self._seen) < MOST_FOLDERS:
-            self._search(*self._waiting.popleft())
-        self.is_complete = not self._waiting
+        self._search_waiting()
 
     def again(self) -> Survey:
-        return Survey(self._roots, self._named)
+        """No config is read anew. One that has changed is among the changes itself."""
+        survey = Survey(self._roots)
+        survey.add_named(self.named)
+        return survey
+
+    def _search_waiting(self) -> None:
+        limit = len(self._seen) + MOST_FOLDERS
+        while self._waiting and len(self._seen) < limit:
+            self._search(*self._waiting.popleft())
+        self.is_complete = self.is_complete and not self._waiting
+        self._waiting.clear()
 
     def changed_since(self, earlier: Survey) -> list[Path]:
         """The files that were made, changed or removed."""
@@ -81,6 +104,8 @@ class Survey:
         is_git_data = "HEAD" in entries and ("objects" in entries or "commondir" in entries)
         if is_git_data and not is_run:
             self.git_data.append(Path(folder))
+        if ".git" in entries and not is_run:
+            self.checkouts.append(Path(folder))
         for name, entry in entries.items():
             is_folder = entry.is_dir(follow_symlinks=False)
             if name in _BULK or (is_git_data and name in _BULK_OF_GIT):

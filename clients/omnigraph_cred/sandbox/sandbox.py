@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from omnigraph_cred.sandbox import failures, notes, plan, protected_paths, syscalls
@@ -15,6 +16,7 @@ from omnigraph_cred.sandbox.layout import Layout, TrustedPrograms
 from omnigraph_cred.sandbox.paths import is_within, real
 from omnigraph_cred.sandbox.placeholders import Placeholders
 from omnigraph_cred.sandbox.protection import Protection
+from omnigraph_cred.sandbox.repository import GitConfig, Repository
 from omnigraph_cred.sandbox.run_unasked import Survey
 from omnigraph_cred.sandbox.system_files import ResolverCopy
 from omnigraph_cred.sandbox.view import Kind
@@ -156,15 +158,22 @@ def no_longer_hidden(path: Path) -> CredError:
     )
 
 
-def survey_of(layout: Layout) -> Survey:
-    named = layout.repository.named_by_config() if layout.repository else {}
-    paths = layout.changeable
-    outermost = [path for path in paths if not is_within(path.parent, paths)]
-    return Survey(outermost, named)
+def survey_of(layout: Layout, *, has_sandbox: bool = True) -> Survey:
+    """With no sandbox, a command in a subfolder can change the whole repository."""
+    own, paths = layout.repository, layout.changeable
+    if own and not has_sandbox:
+        paths = replace(layout, writable=[own.top, own.data, own.own_data]).changeable
+    survey = Survey([path for path in paths if not is_within(path.parent, paths)])
+    git = TrustedPrograms(layout).find("git")
+    tops = [top for top in survey.checkouts if own is None or top != own.top]
+    nested = [Repository.around(top, GitConfig(git, top)) for top in tops]
+    for repository in filter(None, (own, *nested)):
+        survey.add_named(repository.named_by_config())
+    return survey
 
 
 def try_out_here() -> Sandbox:
     """For `doctor`. Raises if no sandbox can start on this machine."""
-    sandbox = Sandbox(Layout(folder=Path("/")), Survey([], []))
+    sandbox = Sandbox(Layout(folder=Path("/")), Survey([]))
     with sandbox.prepared(Orders()):
         return sandbox

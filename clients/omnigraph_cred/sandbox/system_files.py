@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import grp
 import os
 import pwd
 import re
+import shlex
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +17,8 @@ from omnigraph_cred.sandbox.paths import real
 from omnigraph_cred.sandbox.view import Kind, View
 
 _RESOLVER = Path("/etc/resolv.conf")
+_SSH_CONFIGS = (Path("/etc/ssh/ssh_config"), Path("/usr/etc/ssh/ssh_config"))
+_SSH_INCLUDE = re.compile(r"(?im)^[ \t]*include[ \t=]+(.*)")
 
 
 def substitutes() -> Iterator[tuple[Path, bytes]]:
@@ -30,9 +34,22 @@ def substitutes() -> Iterator[tuple[Path, bytes]]:
     yield from _with_entry(Path("/etc/passwd"), uid, f"{user}:x:{uid}:{gid}::{home}:/bin/sh\n")
     yield from _with_entry(Path("/etc/group"), gid, f"{group}:x:{gid}:\n")
     # In there root's files seem to be nobody's, and ssh refuses to include such a file.
-    for path in Path("/etc/ssh/ssh_config.d").glob("*.conf") if uid else ():
-        with contextlib.suppress(OSError):
-            yield path, path.read_bytes()
+    if uid:
+        yield from _included_by_ssh().items()
+
+
+def _included_by_ssh() -> dict[Path, bytes]:
+    """An included file may include others, as Fedora's does for its policy on ciphers."""
+    contents: dict[Path, bytes] = {}
+    waiting = list(_SSH_CONFIGS)
+    for path in waiting:
+        with contextlib.suppress(OSError, ValueError):
+            if path not in contents and path.is_file():
+                contents[path] = path.read_bytes()
+                for line in _SSH_INCLUDE.findall(os.fsdecode(contents[path])):
+                    for pattern in shlex.split(line, comments=True):
+                        waiting += map(Path, glob.glob(os.path.join("/etc/ssh", pattern)))
+    return {path: content for path, content in contents.items() if path not in _SSH_CONFIGS}
 
 
 def _with_entry(path: Path, number: int, line: str) -> Iterator[tuple[Path, bytes]]:

@@ -219,6 +219,11 @@ class View:
             if folder in path.parents:
                 self.keep(path)
 
+    def only_covered(self) -> list[Path]:
+        """The hidden files in writable folders, whose successors would show."""
+        covered = (path for path in self._hiding if self._mounts.get(path) is Kind.COVER)
+        return sorted(path for path in covered if self.is_writable(path.parent) and path.is_file())
+
     def drop_vanished(self) -> bool:
         """Whether something that was to be hidden has gone meanwhile, as sockets often do."""
         hiding = (Kind.COVER, Kind.EMPTY)

@@ -10,6 +10,9 @@ import pytest
 import trustme
 
 from examples.upstream import Upstream
+from omnigraph_cred.agent import host_proxy
+from omnigraph_credd.conventions.network import NetworkSettings
+from omnigraph_credd.core.hosts import AllowedHosts, Host, HostRule
 from tests.support.home import free_port, need, wait_for, write
 from tests.support.lease import REAL, Agent
 
@@ -81,6 +84,26 @@ def test_a_name_that_leads_to_a_private_address_needs_the_users_own_word(confine
     agent = confine("--preset", "claude", under=names)
     assert "it leads to a private address" in agent.run(f"{CURL} http://api.anthropic.com/")[1]
     agent.finish()
+
+
+async def test_it_connects_to_the_address_that_was_judged(monkeypatch):
+    """A second look at this name would lead to 127.0.0.1."""
+
+    async def first_look(host):
+        return ["127.0.0.2"]
+
+    async def note(host, refused_for):
+        assert refused_for is None
+
+    monkeypatch.setattr(host_proxy, "_addresses_of", first_look)
+    with socket.create_server(("127.0.0.2", 0)) as listener:
+        listed = f"localhost:{listener.getsockname()[1]}"
+        allowed = AllowedHosts([HostRule.parse(listed)])
+        proxy = host_proxy.HostProxy(allowed, NetworkSettings({}), note, None)
+        _, plain = await proxy._open(Host.parse(listed))
+        plain.close()
+        with listener.accept()[0] as accepted:
+            assert accepted.getsockname()[0] == "127.0.0.2"
 
 
 def test_a_listed_port_of_this_machine_is_at_its_usual_address(confine):

@@ -190,6 +190,7 @@ def test_explain_says_what_would_be_open_and_does_nothing(home, upstream, confin
         ("--allow-write .envrc", "/.envrc, does not exist"),
         ("--preset strict --allow-write .envcr", "/.envcr, does not exist"),
         ("--preset strict --hide ~/.shh", "/.shh, does not exist"),
+        ("--allow-host pypi.org --hide ~/.shh", "/.shh, does not exist"),
         ("--preset strict --allow-read ~/.omnigraph", "because the sandbox hides"),
         ("--preset strict --allow-read /proc/1", "it cannot be shown"),
         ("--preset strict --pass-env A=SECRET", "takes the name of a variable"),

@@ -139,6 +139,19 @@ def test_deeper_ones_and_those_behind_a_link_or_git_s_config_are_kept_too(home, 
     assert agent.run("git mv part/inner/code scripts/ && touch part/new") == (0, "")
 
 
+def test_so_is_what_a_nested_repositorys_config_names(home, confine, strict):
+    write(home.cwd / "lib" / "githooks" / "pre-commit", "")
+    settings = "git config core.hooksPath githooks; git config include.path ../more.config"
+    shell(home, f"git init -q; {settings}", cwd=home.cwd / "lib")
+    agent = strict()
+    assert refuses_every_change(agent, "lib/githooks/pre-commit")
+    assert refuses_every_change(agent, "lib/more.config")
+    agent.finish()
+    agent = confine("--json")
+    assert agent.run("echo planted > lib/githooks/pre-commit; touch lefthook.yaml") == (0, "")
+    assert changed_files(agent) == ["lefthook.yaml", "lib/githooks/pre-commit"]
+
+
 def test_outside_a_repository_none_can_be_made(home, strict):
     folder = write(home.root / "plain" / "file", "").parent
     assert "Read-only" in strict(cwd=folder).run("git init -q")[1]
@@ -208,11 +221,20 @@ def test_without_a_preset_the_summary_names_each_that_changed(home, confine, fla
 def test_a_search_that_is_cut_short_says_so_and_names_nothing_falsely(tmp_path, monkeypatch):
     monkeypatch.setattr(run_unasked, "MOST_FOLDERS", 3)
     write(tmp_path / "a" / "b" / ".envrc", "")
-    before = run_unasked.Survey([tmp_path], [])
+    before = run_unasked.Survey([tmp_path])
     assert before.is_complete and before.places == {tmp_path / "a" / "b" / ".envrc"}
     (tmp_path / "c").mkdir()
     after = before.again()
     assert not after.is_complete and after.changed_since(before) == []
+
+
+def test_the_hooks_that_a_config_names_are_searched_beyond_that_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(run_unasked, "MOST_FOLDERS", 1)
+    hook = write(tmp_path / "own" / "pre-commit", "")
+    before = run_unasked.Survey([tmp_path])
+    before.add_named({hook.parent: None})
+    hook.write_text("planted")
+    assert not before.is_complete and before.again().changed_since(before) == [hook]
 
 
 @pytest.fixture(params=["linked worktree", "submodule", "subfolder"])
@@ -247,6 +269,13 @@ def test_without_one_a_note_gives_the_flag(home, confine, elsewhere):
     flag = shlex.split(note.partition("; add ")[2])
     done = home.cred(*LENT, *flag, "sh", "-c", COMMIT, cwd=elsewhere)
     assert done.returncode == 0 and "warning" not in done.stderr
+
+
+def test_with_no_sandbox_the_summary_names_a_hook_that_lies_elsewhere(home, confine, elsewhere):
+    script = 'touch "$(git rev-parse --git-path hooks)/pre-push"'
+    said = home.cred(*LENT, "--no-sandbox", "sh", "-ec", script, cwd=elsewhere).stderr
+    (named,) = said.partition("Read them first:\n")[2].splitlines()
+    assert named.startswith("  ../") and named.endswith("/hooks/pre-push")
 
 
 def test_git_cannot_prune_a_worktree_that_it_does_not_see(home, strict):

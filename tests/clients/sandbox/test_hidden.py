@@ -37,7 +37,34 @@ def test_the_command_is_stopped_if_a_secret_in_a_writable_folder_is_replaced(hom
     write(path, "changed in place")
     assert agent.run("cat token") == (0, "") and agent.run("mv token x")[0] == 1
     write(home.root / "next", "new").replace(path)
-    assert agent.process.wait(30) == 4 and f"{path} was replaced" in agent.finish()
+    assert agent.process.wait(30) == 4
+    said = agent.finish()
+    assert f"{path} was replaced" in said and f"warning: do not replace {path} while" in said
+
+
+@pytest.mark.parametrize(
+    ("setting", "helper"),
+    [
+        ("credential.helper", "store --file ~/own"),
+        ("credential.https://git.test.helper", 'store --file="$HOME/own"'),
+        ("credential.helper", "!git credential-store --file ../own"),
+    ],
+)
+def test_git_s_passwords_are_hidden_wherever_its_config_puts_them(home, confine, setting, helper):
+    checkout = write(home.user / "src" / "readme", "").parent
+    home.run("git", "config", "--global", setting, helper).check_returncode()
+    write(home.user / "own", "https://u:SECRET@git.test\n")
+    fill = "echo url=https://git.test | GIT_TERMINAL_PROMPT=0 git credential fill"
+    assert "SECRET" in home.run("sh", "-c", fill, cwd=checkout).stdout
+    agent = confine(cwd=checkout)
+    assert "SECRET" not in agent.run(f"{fill}; cat ~/own")[1]
+    assert "do not replace" not in agent.finish()
+
+
+@pytest.mark.parametrize("helper", ["store --file .", "store --file /dev/null", "store --file '"])
+def test_a_helper_that_names_no_file_hides_nothing(home, confine, helper):
+    home.run("git", "config", "--global", "credential.helper", helper).check_returncode()
+    assert confine().run("touch new && echo > /dev/null") == (0, "")
 
 
 def fill(folder, count):

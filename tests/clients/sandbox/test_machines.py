@@ -38,7 +38,9 @@ def test_ssh_takes_the_config_that_root_owns(home, flags):
     home.login()
     home.ok("daemon", "stop")
     user = as_ordinary_user(home, uid=54321)
-    included = write(home.root / "ssh" / "company.conf", "Port 2222\n", 0o644)
+    write(home.root / "ssh" / "deeper" / "policy", "Port 2222\n", 0o644)
+    includes = 'Match all\n  include "ssh_config.d/deeper/*"  # It has the port.\n'
+    included = write(home.root / "ssh" / "company.conf", includes, 0o644)
     mounted = (*WITH_MOUNTS, "--ro-bind", included.parent, "/etc/ssh/ssh_config.d")
     done = home.run(*mounted, *user, "omnigraph-cred", *LENT, *flags, "ssh", "-G", "host")
     assert "port 2222" in done.stdout, done.stderr
