@@ -119,11 +119,6 @@ async def _at_gate(
     if re.fullmatch(r"[0-9.]{1,16}", contract):
         probe = replace(probe, contract=contract)
     is_one_graph = bool(endpoint.split_graph()[1])
-    if listing.status == 400 and probe.contract and not is_one_graph:
-        listing = await probe.ask(endpoint.child("graphs"))
-    reception = _reception_in(listing, probe.credential)
-    if reception.advice_if_shut_out:
-        return reception
     graphs = [] if is_one_graph else _graphs_in(listing) or filter(None, [default_graph])
     # With no graph's name, the route without one serves a gate that has only one graph.
     for place in [endpoint.child("graphs", graph) for graph in graphs] or [endpoint]:

@@ -7,7 +7,7 @@ import pytest
 import trustme
 
 from examples.upstream import Upstream
-from tests.support.gate import Gate, policy, tokens_for
+from tests.support.gate import Gate, policy, serve_kb, tokens_for
 from tests.support.home import free_port, need, write
 from tests.support.newer_install import install_newer_cli
 
@@ -89,14 +89,6 @@ def test_status_says_what_is_true_and_whom_to_ask(home, upstream, provider, clai
     assert "accepted" in home.ok("status", "--check")
 
 
-def test_so_it_does_in_front_of_a_server_that_wants_its_contract_named(home, server, provider):
-    gate = start_gate(home, server, provider)
-    issue(provider, aud=gate.url, groups=["sales"])
-    home.ok("login", "work", "--url", gate.url)
-    error = home.error("status", "--check")
-    assert error["exit"] == 8 and "no rule of the gate's policies" in error["message"]
-
-
 @pytest.mark.parametrize("graphs", [["kb"], ["hr", "kb"]])
 def test_so_it_does_to_one_who_may_not_list_the_graphs(home, upstream, graphs):
     tokens_for(home, "ada")
@@ -128,6 +120,16 @@ def test_one_who_can_read_no_graph_is_warned_and_may_have_other_rights(home, ups
     done = home.cred("status", "--check")
     assert done.returncode == 0 and "no graph's branches: the server's own policy" in done.stderr
     assert "ask its operator" in done.stderr
+
+
+def test_the_graph_is_asked_in_its_servers_contract(home, server):
+    """Otherwise that server would answer 400, and never come to its policy."""
+    serve_kb(home, ada="read")
+    home.login("up", "good", server.url)
+    home.login("work", "token-of-ada", Gate(home, "up").url)
+    home.ok("use", "work/kb")
+    assert "accepted" in home.ok("status", "work", "--check")
+    assert [seen.path for seen in server.ran] == ["/graphs/kb/branches"]
 
 
 def test_a_token_that_is_known_but_shut_out_is_stored_with_a_warning(home, upstream):
