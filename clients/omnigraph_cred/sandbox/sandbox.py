@@ -160,16 +160,20 @@ def no_longer_hidden(path: Path) -> CredError:
 
 def survey_of(layout: Layout, *, has_sandbox: bool = True) -> Survey:
     """With no sandbox, a command in a subfolder can change the whole repository."""
-    own, paths = layout.repository, layout.changeable
+    own, roots = layout.repository, _outermost(layout.changeable)
     if own and not has_sandbox:
-        paths = replace(layout, writable=[own.top, own.data, own.own_data]).changeable
-    survey = Survey([path for path in paths if not is_within(path.parent, paths)])
+        roots += _outermost(replace(layout, writable=[own.top, own.data, own.own_data]).changeable)
+    survey = Survey(roots)
     git = TrustedPrograms(layout).find("git")
     tops = [top for top in survey.checkouts if own is None or top != own.top]
     nested = [Repository.around(top, GitConfig(git, top)) for top in tops]
     for repository in filter(None, (own, *nested)):
         survey.add_named(repository.named_by_config())
     return survey
+
+
+def _outermost(paths: list[Path]) -> list[Path]:
+    return [path for path in paths if not is_within(path.parent, paths)]
 
 
 def try_out_here() -> Sandbox:
