@@ -167,7 +167,7 @@ def test_login_records_an_authority_and_exec_adds_it_to_the_usual_roots(home, pr
     for name in ("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS"):
         env = {name: write(home.root / "usual.pem", usual)}
         given = home.ok("exec", "--", "sh", "-c", f'cat "${name}"', env=env)
-        assert given.startswith(usual) and given.count("BEGIN") == 2 and "KEY" not in given
+        assert given.startswith(usual) and given.count("BEGIN") == 2 and "PRIVATE KEY" not in given
     assert home.ok("exec", "--", "sh", "-c", 'cat "$SSL_CERT_FILE"').count("BEGIN") > 10
 
 

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from omnigraph_cred.sandbox import view
-from tests.support.home import write
+from tests.support.home import end, write
 from tests.support.lease import REAL, as_ordinary_user, without_system_call
 
 LENT = ("agent", "--graph", "prod/kb")
@@ -179,11 +179,11 @@ def test_outside_the_home_too(home, confine):
 
 
 def test_the_command_is_stopped_if_the_home_itself_is_replaced(home, confine):
-    agent = confine()
+    agent, daemon = confine(), home.pid
     home.user.rename(home.root / "aside")
-    home.user.mkdir()
+    home.user.mkdir(exist_ok=True)
     assert agent.process.wait(30) == 4 and f"{home.user} was replaced" in agent.finish()
-    (home.root / "aside").replace(home.user)
+    end(daemon)  # Its socket has moved, so the fixture would not find it.
 
 
 @pytest.mark.parametrize("name", [".env", "made/later/.env"])
