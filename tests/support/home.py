@@ -40,11 +40,16 @@ def wait_for(condition, seconds=20):
     return value
 
 
-def is_alive(pid):
+def state_of(pid):
+    """The kernel's letter for it. A process that is gone has Z, as one does that has ended."""
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0]
     except OSError:
-        return False
+        return "Z"
+
+
+def is_alive(pid):
+    return state_of(pid) != "Z"
 
 
 def end(pid, number=signal.SIGKILL):

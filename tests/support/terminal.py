@@ -8,6 +8,7 @@ import struct
 import termios
 
 from tests.support.forked import ON_TERMINAL
+from tests.support.home import state_of, wait_for
 
 
 class Terminal:
@@ -39,6 +40,9 @@ class Terminal:
 
     def answer(self, prompt, keys):
         self.expect(prompt)
+        if "\x03" in keys:
+            # Python misses a signal that comes in the microsecond before it begins to read.
+            wait_for(lambda: state_of(self.child.pid) in "SZ")
         rest = keys.encode()
         while rest:
             rest = rest[os.write(self._master, rest) :]
