@@ -4,13 +4,14 @@ import concurrent.futures
 import contextlib
 import os
 import resource
+import signal
 import subprocess
 import time
 
 import pytest
 
 from tests.faults import SOAK
-from tests.support.home import URL, Raw, drafts_in, wait_for, write
+from tests.support.home import URL, Raw, drafts_in, end, wait_for, write
 
 
 @pytest.fixture
@@ -49,7 +50,8 @@ def test_on_a_full_disk_tokens_are_read_and_a_write_fails_cleanly(home, disk, st
 
 def test_in_a_read_only_home_tokens_are_read_and_a_write_fails_cleanly(home, disk):
     home.login()
-    home.ok("daemon", "stop")
+    # A file system with a file open for writing cannot be made read-only.
+    end(home.pid, signal.SIGTERM)
     subprocess.run(["mount", "-o", "remount,ro", disk], check=True)
     error = home.error("token", "prod")
     assert "Read-only" in error["message"] and "OMNIGRAPH_CREDD_SOCKET" in error["hint"]
