@@ -103,7 +103,9 @@ def unwrap(envelope: Envelope, warn: Callable[[str], None]) -> Any:
         warn(warning)
     if not envelope["ok"]:
         error = envelope["error"]
-        raise CredError(error["code"], error["message"], error.get("hint", ""))
+        failure = CredError(error["code"], error["message"], error.get("hint", ""))
+        failure.retry_after = error.get("retry_after")
+        raise failure
     return {name: value for name, value in envelope.items() if name not in ("id", "ok", "warnings")}
 
 

@@ -7,7 +7,7 @@ import os
 import stat
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable, Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import trio
@@ -21,6 +21,7 @@ from omnigraph_credd.config.servers import TieBreaker
 from omnigraph_credd.conventions.confinement import PLACEHOLDER_DATE
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.last_good import LastGood
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.address import chosen_home, default_home
 from omnigraph_credd.wire.errors import CredError
@@ -48,6 +49,15 @@ def _broken(origin: Origin, error: CredError) -> Layer:
     return Layer(Node({}, origin), Report(errors=[error.copy()]))
 
 
+def _refuse_new_unknown_keys(config: Config, earlier: Config) -> None:
+    """A command only warns of one. But a mistyped `servers` would cut off a gate's callers."""
+    layer = config.operator.layer
+    for key in layer.report.unknown:
+        if key not in earlier.operator.layer.report.unknown:
+            where = layer.tree.origin._replace(line=0, key=key)
+            raise where.error("unknown key", "correct it, or start again")
+
+
 def _is_placeholder(path: str) -> bool:
     """While a preset's sandbox runs in a checkout, a folder stands where the file is missing."""
     try:
@@ -65,6 +75,7 @@ class _Merged:
     state: Layer | None = None
     project: Layer | None = None
     config: Config | None = None
+    last_good: LastGood[Config] = field(default_factory=LastGood)
 
 
 class Loader:
@@ -91,44 +102,53 @@ class Loader:
         """Every layer, for a caller who may have named the project file or wants none."""
         if not with_project:
             return await self.load_operator(caller)
-        return await self._accept(await self.inspect(caller, explicit), caller)
+        slot = self._slot_of(self.project_path(caller, explicit))
+        return await self._accept(slot, lambda: self._inspect(slot, caller), caller)
 
     async def load_operator(self, caller: Caller) -> Config:
         """The operator's layer alone, for what no checkout may influence or break."""
-        operator = await self._operator(self._omnigraph_file(caller))
-        config = await self._merge(self._operator_only, operator, None, None)
-        return await self._accept(config, caller)
+
+        async def load() -> Config:
+            operator = await self._operator(self._omnigraph_file(caller), caller)
+            return await self._merge(self._operator_only, operator, None, None)
+
+        return await self._accept(self._operator_only, load, caller)
 
     async def load_without_project(self, caller: Caller) -> Config:
         """The user's own layers, to compare with. Their problems are not raised a second time."""
-        operator = await self._operator(self._omnigraph_file(caller))
-        return await self._merge(self._no_project, operator, await self._state.load(), None)
+        return await self._inspect(self._no_project, caller)
 
     async def load_lock_after(self) -> float | None:
         """For the idle timer, which has no caller: from the operator file last in use."""
         fallback = None if files.stamp(self.operator_path) else self._fallback
-        operator = await self._operator(fallback or self._shared)
+        operator = await self._operator(fallback or self._shared, Caller(file_use="last_good"))
         operator.layer.report.raise_first()
         return operator.settings.credentials.lock_after
 
     async def inspect(self, caller: Caller, explicit: str | None = None) -> Config:
         """Like `load_for`, but problems stay in the report."""
-        operator = await self._operator(self._omnigraph_file(caller))
-        state = await self._state.load()
-        path = self.project_path(caller, explicit)
+        return await self._inspect(self._slot_of(self.project_path(caller, explicit)), caller)
+
+    def _slot_of(self, path: str | None) -> _Merged:
         if path is None:
-            return await self._merge(self._no_project, operator, state, None)
+            return self._no_project
         slot = self._projects.get(path)
         if slot is None:
             file = Path(path)
             slot = _Merged(Watched(file, lambda data: parse_layer(checkout.PROJECT, file, data)))
             self._projects[path] = slot
         self._projects.move_to_end(path)
-        assert slot.file is not None
+        return slot
+
+    async def _inspect(self, slot: _Merged, caller: Caller) -> Config:
+        operator = await self._operator(self._omnigraph_file(caller), caller)
+        state = await self._state.load_for(caller)
+        if slot.file is None:
+            return await self._merge(slot, operator, state, None)
         try:
-            project = await slot.file.load()
+            project = await slot.file.load_for(caller)
         except CredError as error:
-            project = _broken(Origin(checkout.PROJECT, Path(path)), error)
+            project = _broken(Origin(checkout.PROJECT, slot.file.path), error)
         return await self._merge(slot, operator, state, project)
 
     @contextlib.asynccontextmanager
@@ -165,8 +185,8 @@ class Loader:
         """The file that `config.yaml` is read from."""
         return self._omnigraph_file(caller).path
 
-    async def _operator(self, shared_file: Watched[Layer]) -> Operator:
-        shared, own = await shared_file.load(), await self._own.load()
+    async def _operator(self, shared_file: Watched[Layer], caller: Caller) -> Operator:
+        shared, own = await shared_file.load_for(caller), await self._own.load_for(caller)
         operator = self._joined_from(shared, own)
         if operator:
             return operator
@@ -235,8 +255,17 @@ class Loader:
             elif slot.config and slot.config.operator is not operator:
                 slot.config = None  # It would keep an outdated operator layer alive.
 
-    async def _accept(self, config: Config, caller: Caller) -> Config:
-        config.report.raise_first()
+    async def _accept(
+        self, slot: _Merged, load: Callable[[], Awaitable[Config]], caller: Caller
+    ) -> Config:
+        async def load_checked() -> Config:
+            config = await load()
+            config.report.raise_first()
+            if caller.file_use == "last_good" and slot.last_good.value:
+                _refuse_new_unknown_keys(config, slot.last_good.value)
+            return config
+
+        config = await slot.last_good.unless_loaded(load_checked, caller)
         for warning in config.report.warnings:
             caller.warn(warning)
         if config.operator.servers.share_a_url:

@@ -52,6 +52,9 @@ class NetworkSettings:
         self._env = {name: value for name, value in values.items() if value}
         self._cwd = cwd or ""
 
+    def is_same_way_as(self, other: NetworkSettings) -> bool:
+        return self._env == other._env
+
     def proxy_for(self, url: httpx.URL) -> WebProxy | None:
         port = url.port or (443 if url.scheme == "https" else 80)
         return self.proxy_to(url.scheme, url.host, port)

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 
 import trio
+
+# Moving every waiter's deadline at each answer would cost a long queue more than its work does.
+_COARSE_SECONDS = 0.05
+_LONG_QUEUE = 16
 
 
 class QueueTimeout:
@@ -17,6 +22,7 @@ class QueueTimeout:
 
     def __init__(self) -> None:
         self._waiting: dict[trio.CancelScope, float] = {}
+        self._noted_at = -math.inf
 
     @contextlib.contextmanager
     def move_on_after(self, seconds: float) -> Iterator[None]:
@@ -30,5 +36,8 @@ class QueueTimeout:
 
     def note_progress(self) -> None:
         now = trio.current_time()
+        if len(self._waiting) > _LONG_QUEUE and now < self._noted_at + _COARSE_SECONDS:
+            return
+        self._noted_at = now
         for scope, seconds in self._waiting.items():
             scope.deadline = now + seconds

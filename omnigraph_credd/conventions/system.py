@@ -15,6 +15,8 @@ from collections.abc import Callable
 
 from omnigraph_credd.wire.errors import CredError
 
+# While a thread parses a large text, an event loop waits this long after each system call.
+SWITCH_SECONDS = 0.0005
 _PR_SET_DUMPABLE = 4
 _CLOSE_ON_EXEC = 1
 

@@ -35,6 +35,7 @@ from omnigraph_credd.wire.messages import CredentialFields, MethodName
 class CredentialFinder:
     def __init__(self, home: Path, stores: Stores, sources: Sources, oauth: OAuthMethod) -> None:
         self._home = home
+        self._sources = sources
         self._consents = Consents(home / "state" / "consents.json")
         self._methods: dict[MethodName, Method] = {
             "bearer": BearerMethod(sources, stores),
@@ -87,7 +88,8 @@ class CredentialFinder:
             credential = from_variable(name, target.endpoint, caller)
         if credential is None and named.env_file:
             checkout.confine(named.env_file, named.origin, self._home)
-            token = await trio.to_thread.run_sync(_from_env_file, named.env_file, name)
+            data = await self._sources.file_content(named.env_file, caller, "bad_config")
+            token = await trio.to_thread.run_sync(_from_env_file, named.env_file, data, name)
             if token:
                 bound = token.bound_to(target.endpoint)
                 credential = FoundCredential("bearer", "env_file", bound, name)
@@ -151,11 +153,10 @@ def _no_credential(target: Target, caller: Caller) -> CredError:
     return CredError("no_credential", cause, hint)
 
 
-def _from_env_file(path: Path, variable: str) -> Secret | None:
+def _from_env_file(path: Path, data: bytes | None, variable: str) -> Secret | None:
     """Blocks. Nothing is interpolated: `${OTHER}` would let a checkout read any variable."""
     from dotenv.parser import parse_stream
 
-    data = files.read(path)
     if data is None:
         return None
     value = None

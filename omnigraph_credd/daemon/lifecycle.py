@@ -100,8 +100,7 @@ def _prepare(home: Path, *, detached: bool) -> None:
     system.harden()
     os.chdir("/")
     system.allow_descriptors(4 * MAX_CONNECTIONS)
-    # While a thread parses a large file, the event loop waits this long after each system call.
-    sys.setswitchinterval(0.0005)
+    sys.setswitchinterval(system.SWITCH_SECONDS)
 
 
 async def _serve(

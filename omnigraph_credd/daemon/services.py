@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import trio
@@ -91,7 +92,15 @@ class Services:
         except CredError:
             return True
 
+    async def note_good_files(self, caller: Caller) -> None:
+        """A gate may first ask for its credential long after its start, when a file has a typo."""
+        quiet = replace(caller, warnings=[])
+        with contextlib.suppress(CredError):
+            await self.loader.load_operator(quiet)
+            await self.stores.file.entries_for(quiet)
+
     async def log_out(self, name: str, caller: Caller) -> EraseReply:
+        self.stores.file.drop_from_last_good(name)
         with self.leases.logging_out(name):
             reply = await logout.log_out(name, self.loader, self.stores, self.grants, caller)
             self.jobs.drop(name)
@@ -103,13 +112,14 @@ class Services:
         self.epoch = Epoch()
         self.leases.end_all("lock")
         self.stores.forget()
-        self.sources.commands.forget()
+        self.sources.forget()
         self.jobs.forget()
         self.git.forget()
 
     async def tidy(self) -> None:
         """Drop the secrets whose time is up, although nobody is asking for them."""
         self.leases.tidy()
+        await self.leases.rotate_logs()
         if self.stores.vault.is_unlocked:
             with contextlib.suppress(CredError):
                 self.stores.vault.lock_after = await self.loader.load_lock_after()

@@ -13,6 +13,7 @@ import trio
 
 from omnigraph_credd.conventions.text import printable, timestamp
 from omnigraph_credd.host import files
+from omnigraph_credd.host.last_good import stays_in_force
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.wire.errors import CredError
 from omnigraph_credd.wire.messages import InForce
@@ -117,9 +118,7 @@ class Reloaded(Generic[T]):
                     health.recovered(self)
                     health.versions.note_changes()
                 except CredError as error:
-                    health.failed(
-                        self, kind, f"{error.message}; the last good version stays in force"
-                    )
+                    health.failed(self, kind, stays_in_force(error))
 
         health.jobs.append(keep_current)
 
@@ -127,7 +126,7 @@ class Reloaded(Generic[T]):
     async def file(
         cls, path: Path, parse: Callable[[str], T], kind: str, health: Health
     ) -> Reloaded[T]:
-        return await cls.poll(watch_text(path, parse).load, POLL_SECONDS, kind, health)
+        return await cls.poll(watch_text(path, parse).load_finished, POLL_SECONDS, kind, health)
 
 
 def watch_text(path: Path, parse: Callable[[str], T]) -> Watched[T]:

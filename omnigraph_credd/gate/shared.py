@@ -54,6 +54,7 @@ class SharedGate:
         cls, request: GateOpen, loader: Loader, clock: Clock, caller: Caller
     ) -> SharedGate:
         check_flags(request)
+        caller.file_use = "finished"
         caller.need(*static.SOURCES, *NETWORK_VARIABLES)
         uses_project = request.project and not request.cluster
         config = await loader.load_for(caller, request.config, with_project=uses_project)

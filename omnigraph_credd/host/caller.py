@@ -11,7 +11,7 @@ from typing import NamedTuple, TypedDict
 
 from omnigraph_credd.conventions.variables import NO_UNLOCK, is_on, sent_unasked
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import CommandResult, WantedCommand
+from omnigraph_credd.wire.messages import CommandResult, FileUse, WantedCommand
 
 
 class NeedVariables(Exception):
@@ -111,6 +111,8 @@ class Caller:
     """By id, those that it has run at its terminal. None if it has no terminal."""
     is_inspecting: bool = False
     """Only looking, as `status` does. That is not use, and keeps no vault from locking."""
+    file_use: FileUse | None = None
+    """None for a command, which takes each file as it is."""
     warnings: list[str] = field(default_factory=list)
     noted: Notes = field(default_factory=lambda: Notes())
     is_audited: bool = True

@@ -13,12 +13,13 @@ import os
 import shlex
 import stat
 import tempfile
+from collections import deque
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
 import trio
 
-from omnigraph_credd.conventions import owners, text
+from omnigraph_credd.conventions import finished_files, owners, text
 from omnigraph_credd.conventions.system import try_lock
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.errors import CredError
@@ -28,6 +29,8 @@ _LOCK_SECONDS = 10
 _LOCK_RETRY_SECONDS = 0.05
 _TEMPORARY = ".credd-tmp-"
 _DUE = f"{_TEMPORARY}due"
+# The versions that this process has written last. Each is known to be finished.
+_OWN_VERSIONS: deque[tuple[int, ...]] = deque(maxlen=64)
 
 Stamp = tuple[int, int, int, int, int] | None
 """Changes whenever a file's content, mode or owner does. None stands for no file."""
@@ -79,8 +82,13 @@ def check_private(path: Path, found: os.stat_result) -> None:
         )
 
 
-def read(path: Path, *, private: bool = False, code: str = "bad_config") -> bytes | None:
-    """A file's bytes, or None if there is no such file. `code` is for what is no file at all."""
+def read(
+    path: Path, *, private: bool = False, code: str = "bad_config", finished: bool = False
+) -> bytes | None:
+    """A file's bytes, or None if there is no such file. `code` is for what is no file at all.
+
+    With `finished`, it waits until a new version has stopped changing, and raises if it has not.
+    """
     not_regular = CredError(code, f"{path} is not a regular file", "put a plain file in its place")
     try:
         # Opening a device can have effects of its own, so look first; then look again at what
@@ -94,12 +102,21 @@ def read(path: Path, *, private: bool = False, code: str = "bad_config") -> byte
             if private:
                 check_private(path, found)
             data = file.read(MAX_FILE + 1) or b""
+            if finished and not _is_finished(file.fileno(), found):
+                raise finished_files.StillBeingWritten.at(path)
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
         raise failure("read", path, error) from None
     _check_size(path, data, "is")
     return data
+
+
+def _is_finished(descriptor: int, as_read: os.stat_result) -> bool:
+    version = finished_files.version_of(as_read)
+    if version in _OWN_VERSIONS:
+        return finished_files.version_of(os.fstat(descriptor)) == version
+    return finished_files.stays_still(descriptor, as_read)
 
 
 def require(path: Path, data: bytes | None, code: str = "bad_config") -> bytes:
@@ -158,6 +175,7 @@ class Draft:
                     os.fchown(descriptor, *owner)
                 os.fchmod(descriptor, mode)
                 os.fsync(descriptor)
+                _OWN_VERSIONS.append(finished_files.version_of(os.fstat(descriptor)))
 
     def __enter__(self) -> Draft:
         return self

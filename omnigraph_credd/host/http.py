@@ -6,9 +6,11 @@ follow no redirect, and take proxies and trusted roots from the caller's environ
 
 from __future__ import annotations
 
+import email.utils
 import errno
 import json
 import ssl
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
 
 DEADLINE = 10
 _MAX_ANSWER = 1 << 20
+# A server's slip, such as milliseconds for seconds, must not keep us away for days.
+_LONGEST_RETRY_AFTER = 3600
 _HEADERS = {
     # A compressed answer could swell past the limit in one piece.
     "accept-encoding": "identity",
@@ -41,11 +45,32 @@ _HEADERS = {
 }
 
 
+def _time_in(date: str) -> float:
+    """Zero unless it is an HTTP date."""
+    try:
+        parts = email.utils.parsedate_tz(date)
+        return email.utils.mktime_tz(parts) if parts else 0
+    except (ValueError, OverflowError):
+        return 0
+
+
 @dataclass(frozen=True, slots=True)
 class HttpResponse:
     status: int
     body: bytes = field(repr=False)
     headers: Mapping[str, str] = field(repr=False)
+
+    @property
+    def retry_after(self) -> int | None:
+        """For how many seconds the server wants to be left alone (RFC 9110, 10.2.3)."""
+        asked = self.headers.get("retry-after", "").strip()
+        if asked.isascii() and asked.isdigit():
+            seconds = float(asked)
+        else:
+            # Its own clock says how far away the date is, since ours may differ.
+            now = _time_in(self.headers.get("date", "")) or time.time()
+            seconds = _time_in(asked) - now
+        return int(min(seconds, _LONGEST_RETRY_AFTER)) if seconds >= 1 else None
 
     def json(self) -> dict[str, Any]:
         """The body's object, or an empty one if it is anything else, such as an HTML page."""

@@ -22,7 +22,7 @@ from omnigraph_credd.core.endpoint import Endpoint
 from omnigraph_credd.core.scope import Intent, Scope
 from omnigraph_credd.host.caller import Epoch, Notes, Peer
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.leases import log_file
+from omnigraph_credd.leases import log_parts
 from omnigraph_credd.leases.log_file import LeaseLogFile, unknown_lease
 from omnigraph_credd.leases.resumable import ResumableLeases
 from omnigraph_credd.resolve.model import Target
@@ -91,12 +91,11 @@ class GrantedLease:
         on_end: Callable[[GrantedLease], None],
     ) -> None:
         self.id = log.id
-        self.log_path = log.path
         self.terms = terms
         self.holder = holder
         self.ended_by: LeaseEnd | None = None
         self.has_written = False
-        self._log = log
+        self.log = log
         self._clock = clock
         self._on_end = on_end
         self._ends_at = clock.elapsed() + terms.seconds
@@ -126,7 +125,12 @@ class GrantedLease:
         line, end = self._record(request, None)
         self.has_written |= any(need["action"] == "change" for need in request.needs)
         seconds = min(self._ends_at - self._clock.elapsed(), _REUSE_SECONDS)
-        logged: LoggedLine = {"text": line, "end": end, "reuse_seconds": seconds}
+        logged: LoggedLine = {
+            "text": line,
+            "end": end,
+            "reuse_seconds": seconds,
+            "log": str(self.log.path),
+        }
         return {"outcome": "allow", "reason": None, "line": logged}
 
     def note_refusal(self, request: LeaseRefused) -> None:
@@ -137,7 +141,7 @@ class GrantedLease:
 
     def note_host(self, host: str, refused_for: str | None) -> None:
         """For a sandbox's network. Its outcomes have other names, since it is no request."""
-        self._log.write(
+        self.log.write(
             time=timestamp(self._clock.wall()),
             route=f"HOST {host}",
             **dict.fromkeys(("query", "branch", "snapshot")),
@@ -147,7 +151,7 @@ class GrantedLease:
 
     def _record(self, request: LeaseJudge, refused_for: str | None) -> tuple[str, int]:
         branches = (need.get("target") or need.get("branch") for need in request.needs)
-        written = self._log.write(
+        written = self.log.write(
             time=timestamp(self._clock.wall()),
             route=request.route,
             query=request.query,
@@ -165,7 +169,7 @@ class GrantedLease:
         """The first cause stands."""
         if self.ended_by is None:
             self.ended_by = cause
-            self._log.unlock()
+            self.log.unlock()
             self._has_ended.set()
             self._on_end(self)
         return self._ending()
@@ -182,12 +186,6 @@ class GrantedLease:
         assert self.ended_by is not None
         return _ending(self.id, self.ended_by)
 
-    def count_allowed(self) -> int:
-        return self._log.count_allowed()
-
-    def close_log(self) -> None:
-        self._log.close()
-
     def as_row(self) -> LeaseRow:
         return {
             "id": self.id,
@@ -195,13 +193,13 @@ class GrantedLease:
             "command": list(self.terms.command),
             "pid": self.holder.pid,
             "seconds_left": max(0, math.ceil(self._ends_at - self._clock.elapsed())),
-            "allowed": self.count_allowed(),
+            "allowed": self.log.count_allowed(),
             "refused": self._refused,
         }
 
     def notes(self) -> Notes:
         """What the audit log says of its end."""
-        server, allowed, refused = self.terms.scope.server, self.count_allowed(), self._refused
+        server, allowed, refused = self.terms.scope.server, self.log.count_allowed(), self._refused
         return {"server": server, "lease": self.id, "allowed": allowed, "refused": refused}
 
 
@@ -216,7 +214,7 @@ class LeaseTable:
         self.resumable = ResumableLeases(folder)
 
     async def open(self, terms: LeaseTerms, holder: Peer) -> GrantedLease:
-        await trio.to_thread.run_sync(log_file.remove_oldest, self.folder, set(self._held))
+        await trio.to_thread.run_sync(log_parts.remove_oldest_logs, self.folder, set(self._held))
         log = await trio.to_thread.run_sync(LeaseLogFile, self.folder)
         lease = self._held[log.id] = GrantedLease(terms, holder, log, self._clock, self._on_end)
         if terms.epoch.is_over:
@@ -226,7 +224,7 @@ class LeaseTable:
     def drop(self, lease: GrantedLease) -> None:
         """Its holder's connection has closed."""
         lease.end("killed")
-        lease.close_log()
+        lease.log.close()
         del self._held[lease.id]
 
     def revoke(self, lease_id: str) -> LeaseEndReply:
@@ -257,7 +255,16 @@ class LeaseTable:
     def tidy(self) -> None:
         for lease in self._held.values():
             lease.end_if_due()
-            lease.count_allowed()  # So that no one count has much to read.
+            lease.log.count_allowed()  # So that no one count has much to read.
+
+    async def rotate_logs(self) -> None:
+        rotated = [lease.id for lease in self._held.values() if lease.log.rotate_if_full()]
+        for lease_id in rotated:
+            # If the disk is full, the next rotation tries again.
+            with contextlib.suppress(CredError):
+                await trio.to_thread.run_sync(
+                    log_parts.count_and_remove_old_parts, self.folder, lease_id
+                )
 
     def end_all(self, cause: LeaseEnd) -> None:
         for lease in self.running():

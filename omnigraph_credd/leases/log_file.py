@@ -1,10 +1,9 @@
-"""Each lease's own log: JSON Lines, 0600, one line for each request.
+"""Writes a lease's own log: JSON Lines, 0600, one line for each request.
 
-It is handed no parameter and no body. It is never rotated, so an agent cannot push out the record
-of what it did. Instead, the logs of the oldest leases are removed as new ones begin.
+It is handed no parameter and no body. A long log goes on in further parts: see `log_parts`.
 
 The lease's holder writes to it too. For a request like one that was allowed before, it repeats that
-line, provided that the daemon still holds its lock on the file. And each line ends in
+line, provided that the daemon still holds its lock on that part. And each line ends in
 `"status":null`, whose last four letters the holder replaces with the server's status.
 """
 
@@ -14,20 +13,15 @@ import contextlib
 import fcntl
 import json
 import os
-import re
 import secrets
-from collections.abc import Callable, Collection
 from pathlib import Path
 
 from omnigraph_credd.host import files
-from omnigraph_credd.host.own_json import record_in
+from omnigraph_credd.leases import log_parts
 from omnigraph_credd.wire.address import make_private_folder
 from omnigraph_credd.wire.errors import CredError
-from omnigraph_credd.wire.messages import LeaseLogReply
 
-KEPT_LOGS = 100
-_VERSION = 1
-_ID = re.compile("[0-9a-f]{8}")
+PART_SIZE = 8 << 20
 _PAGE = 256 * 1024
 _LONGEST_VALUE = 256
 # No value can hold this, since JSON escapes its quotes.
@@ -40,87 +34,107 @@ def unknown_lease(problem: str) -> CredError:
     return CredError("unknown_lease", problem, hint)
 
 
+class _OpenPart:
+    def __init__(self, folder: Path, lease_id: str, number: int) -> None:
+        """Raises `OSError`, as it does if the file exists."""
+        self.number = number
+        self.path = log_parts.path_of(folder, lease_id, number)
+        flags = os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_EXCL
+        self.descriptor = os.open(self.path, flags, 0o600)
+        self._counted_bytes = 0
+
+    @property
+    def size(self) -> int:
+        return os.fstat(self.descriptor).st_size
+
+    def set_lock(self, is_locked: bool) -> None:
+        """Without the lock, the holder asks about every request."""
+        with contextlib.suppress(OSError):
+            fcntl.flock(
+                self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if is_locked else fcntl.LOCK_UN
+            )
+
+    def count_newly_allowed(self) -> int:
+        allowed = 0
+        with contextlib.suppress(OSError):
+            while b"\n" in (page := os.pread(self.descriptor, _PAGE, self._counted_bytes)):
+                end = page.rindex(b"\n") + 1
+                allowed += page.count(_ALLOWED, 0, end)
+                self._counted_bytes += end
+        return allowed
+
+
 class LeaseLogFile:
     def __init__(self, folder: Path) -> None:
         """Starts the log of a new lease, and picks an id that no kept log has. Blocks."""
+        self._folder = folder
         self._allowed = 0
-        self._counted_bytes = 0
+        self._is_locked = True
         while True:
             self.id = secrets.token_hex(4)
-            self.path = folder / f"{self.id}.log"
             try:
                 make_private_folder(str(folder))
-                flags = os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_EXCL
-                self._descriptor = os.open(self.path, flags, 0o600)
+                self._part = _OpenPart(folder, self.id, log_parts.FIRST)
                 break
             except OSError as error:
-                if not os.path.lexists(self.path):
-                    raise files.failure("write", self.path, error) from None
-        # Without the lock, the holder asks about every request.
-        with contextlib.suppress(OSError):
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                path = log_parts.path_of(folder, self.id, log_parts.FIRST)
+                if not os.path.lexists(path):
+                    raise files.failure("write", path, error) from None
+        self._part.set_lock(True)
+        self._open_parts = [self._part]
+        """The one before stays open too, since the holder may be just about to add a line to it."""
+
+    @property
+    def path(self) -> Path:
+        """Of the part that is being written."""
+        return self._part.path
 
     def write(self, **fields: str | None) -> tuple[str, int]:
         """Returns the line, and where it ends. If this raises, the request must not go on."""
         shortened = {name: value and value[:_LONGEST_VALUE] for name, value in fields.items()}
-        record = {"v": _VERSION, **shortened, "status": None}
+        record = {"v": log_parts.VERSION, **shortened, "status": None}
         line = json.dumps(record, separators=(",", ":")) + "\n"
+        descriptor = self._part.descriptor
         try:
             # A line that a full disk cut short must not swallow the next.
             rest = (b"\n" if self._is_mid_line() else b"") + line.encode()
             while rest:
-                rest = rest[os.write(self._descriptor, rest) :]
-            return line, os.lseek(self._descriptor, 0, os.SEEK_CUR)
+                rest = rest[os.write(descriptor, rest) :]
+            return line, os.lseek(descriptor, 0, os.SEEK_CUR)
         except OSError as error:
             raise files.failure("write", self.path, error) from None
 
     def _is_mid_line(self) -> bool:
-        size = os.fstat(self._descriptor).st_size
-        return size > 0 and os.pread(self._descriptor, 1, size - 1) != b"\n"
+        size = self._part.size
+        return size > 0 and os.pread(self._part.descriptor, 1, size - 1) != b"\n"
+
+    def rotate_if_full(self) -> bool:
+        """Whether it has begun another part. If it cannot, the full one goes on."""
+        full = self._part
+        try:
+            if full.size < PART_SIZE:
+                return False
+            number = max(full.number + 1, log_parts.FIRST_LATER)
+            self._part = _OpenPart(self._folder, self.id, number)
+        except OSError:
+            return False
+        self._part.set_lock(self._is_locked)
+        full.set_lock(False)
+        self.count_allowed()
+        for older in self._open_parts[:-1]:
+            os.close(older.descriptor)
+        self._open_parts = [full, self._part]
+        return True
 
     def count_allowed(self) -> int:
         """It reads only the lines that are new since the last call."""
-        with contextlib.suppress(OSError):
-            while b"\n" in (page := os.pread(self._descriptor, _PAGE, self._counted_bytes)):
-                end = page.rindex(b"\n") + 1
-                self._allowed += page.count(_ALLOWED, 0, end)
-                self._counted_bytes += end
+        self._allowed += sum(part.count_newly_allowed() for part in self._open_parts)
         return self._allowed
 
     def unlock(self) -> None:
-        with contextlib.suppress(OSError):
-            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+        self._is_locked = False
+        self._part.set_lock(False)
 
     def close(self) -> None:
-        os.close(self._descriptor)
-
-
-def remove_oldest(folder: Path, in_use: Collection[str]) -> None:
-    """Leaves room for one more. Blocks."""
-    with contextlib.suppress(OSError):
-        logs = [path for path in folder.glob("*.log") if _ID.fullmatch(path.stem)]
-        newest_first = sorted(logs, key=lambda path: path.stat().st_mtime_ns, reverse=True)
-        for path in newest_first[KEPT_LOGS - 1 :]:
-            if path.stem not in in_use:
-                path.unlink()
-
-
-def read_page(
-    folder: Path, lease_id: str, offset: int, warn: Callable[[str], None]
-) -> LeaseLogReply:
-    """The records from byte `offset` on, as many as fit a reply. Blocks."""
-    path = folder / f"{lease_id}.log"
-    if not (_ID.fullmatch(lease_id) and path.is_file()):
-        raise unknown_lease(f"no lease has that id, among the last {KEPT_LOGS}")
-    try:
-        with path.open("rb") as file:
-            file.seek(offset)
-            page = file.read(_PAGE) + file.readline(_PAGE)
-            next_offset = file.tell() if len(page) >= _PAGE else None
-    except OSError as error:
-        raise files.failure("read", path, error) from None
-    parsed = [record_in(line) for line in page.splitlines() if line.strip()]
-    if None in parsed:
-        warn(f"{path} has lines that are not records in UTF-8 JSON, and those are left out")
-    records = filter(None, parsed)
-    return {"records": list(records), "next_offset": next_offset}
+        for part in self._open_parts:
+            os.close(part.descriptor)

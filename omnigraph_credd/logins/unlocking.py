@@ -11,11 +11,12 @@ from dataclasses import replace
 import trio
 
 from omnigraph_credd.config.loader import Loader
+from omnigraph_credd.conventions.shared_attempt import Shared
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import dialog
 from omnigraph_credd.host.caller import Caller
-from omnigraph_credd.host.locks import Shared, run_until
+from omnigraph_credd.host.locks import run_until
 from omnigraph_credd.stores.change import purge_stale_copies
 from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.vault import VaultStore

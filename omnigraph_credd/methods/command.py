@@ -13,11 +13,11 @@ import trio
 
 from omnigraph_credd.config.auth import Source
 from omnigraph_credd.conventions.command_source import MAX_OUTPUT, problem_with
+from omnigraph_credd.conventions.shared_attempt import Shared
 from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.host import files, process
 from omnigraph_credd.host.caller import Caller, NeedCommand
 from omnigraph_credd.host.clock import Clock
-from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.wire.messages import CommandResult
 
 TIME_LIMIT = 30

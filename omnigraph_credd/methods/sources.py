@@ -14,6 +14,8 @@ from omnigraph_credd.core.secret import Secret, clean_token
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
+from omnigraph_credd.host.last_good import LastGood
+from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.methods.binding import check_binding
 from omnigraph_credd.methods.command import CommandSource
 from omnigraph_credd.stores.combined import Stores
@@ -21,16 +23,26 @@ from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.wire.errors import CredError
 
 
+class _FollowedFile:
+    def __init__(self, path: Path, code: str) -> None:
+        self._file = Watched(path, lambda data: data, code=code)
+        self._last_good: LastGood[bytes | None] = LastGood()
+
+    async def read(self, caller: Caller) -> bytes | None:
+        return await self._last_good.unless_loaded(lambda: self._file.load_for(caller), caller)
+
+
 class Sources:
     def __init__(self, stores: Stores, clock: Clock) -> None:
         self._stores = stores
         self.commands = CommandSource(clock)
+        self._followed: dict[Path, _FollowedFile] = {}
 
     async def read(self, source: Source, server: Server, caller: Caller) -> Secret:
         if source.env is not None:
             return _from_variable(source.env, source.origin, caller)
         if source.file is not None:
-            return await _from_file(source.file)
+            return await self._from_file(source.file, caller)
         if source.keychain is not None:
             return await self._from_keychain(source.keychain, source.origin, server, caller)
         return await self.commands.read(source, caller)
@@ -58,6 +70,25 @@ class Sources:
             elif source.env:
                 caller.need(source.env)
 
+    def forget(self) -> None:
+        self.commands.forget()
+        self._followed.clear()
+
+    async def file_content(self, path: Path, caller: Caller, code: str) -> bytes | None:
+        """A rotated file or link is followed. Only for a running program is anything kept."""
+        if caller.file_use is None:
+            return await trio.to_thread.run_sync(
+                lambda: files.read(path, code=code), abandon_on_cancel=True
+            )
+        if path not in self._followed:
+            self._followed[path] = _FollowedFile(path, code)
+        return await self._followed[path].read(caller)
+
+    async def _from_file(self, path: Path, caller: Caller) -> Secret:
+        code = "unavailable"
+        data = files.require(path, await self.file_content(path, caller, code), code)
+        return Secret(files.decode(path, data, code))
+
     async def _from_keychain(
         self, service: str, origin: Origin, server: Server, caller: Caller
     ) -> Secret:
@@ -81,10 +112,3 @@ def _from_variable(name: str, origin: Origin, caller: Caller) -> Secret:
     if value is None:
         raise origin.error(f"{name} is not set", f"set {name}", "no_credential")
     return Secret(value)
-
-
-async def _from_file(path: Path) -> Secret:
-    """It is read afresh each time, so a rotated file or link is followed."""
-    return Secret(
-        await trio.to_thread.run_sync(files.read_text, path, "unavailable", abandon_on_cancel=True)
-    )

@@ -23,6 +23,8 @@ from omnigraph_credd.wire.messages import StoreName
 @contextlib.asynccontextmanager
 async def changing(stores: Stores, key: str, caller: Caller) -> AsyncIterator[HeldKey]:
     """Sole access to one key, for reading it and then changing it."""
+    if caller.file_use == "last_good":
+        caller = replace(caller, file_use="finished")  # No change may rest on an older version.
     async with stores.key_locks[key]:
         yield HeldKey(stores, key, caller)
 

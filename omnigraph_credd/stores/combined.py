@@ -59,8 +59,8 @@ class Stores:
         for store in self.by_name.values():
             store.forget()
 
-    async def record(self) -> Record:
-        record = await self.index.load()
+    async def record(self, caller: Caller | None = None) -> Record:
+        record = await (self.index.load_for(caller) if caller else self.index.load())
         if record.home not in (None, self._home):
             is_copy = await trio.to_thread.run_sync(self._is_copy, record)
             await self.index.update(lambda record: record.change_home(self._home, is_copy))
@@ -74,7 +74,7 @@ class Stores:
         return str(record.account).encode() in (files.read(original) or b"")
 
     async def find(self, key: str, caller: Caller) -> Found | None:
-        record = await self.record()
+        record = await self.record(caller)
         while True:
             held = record.held.get(key)
             if held:
@@ -85,7 +85,7 @@ class Stores:
             if entry and not held:
                 return Found(entry, "file")
             # A miss may only mean that the credential was moved between the two looks.
-            record = await self.record()
+            record = await self.record(caller)
             if record.held.get(key) == held:
                 if held:
                     caller.warn(f"'{key}' was stored in the {held}, but is no longer there")

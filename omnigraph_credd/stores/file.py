@@ -11,6 +11,7 @@ import trio
 
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.host.last_good import LastGood
 from omnigraph_credd.host.watched import Watched
 from omnigraph_credd.stores import ini
 from omnigraph_credd.stores.base import Entry
@@ -32,16 +33,26 @@ class FileStore:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._file = Watched(path, self._parse, private=True, code=_DAMAGED)
+        self._last_good: LastGood[dict[str, Entry]] = LastGood()
         self._writing = trio.Lock()
 
     async def check_reachable(self, caller: Caller) -> None:
         await self.keys()
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
-        entry = (await self._file.load()).get(key)
+        entry = (await self.entries_for(caller)).get(key)
         if entry:
             self._warn_of_notes(key, entry, caller)
         return entry
+
+    async def entries_for(self, caller: Caller) -> dict[str, Entry]:
+        return await self._last_good.unless_loaded(lambda: self._file.load_for(caller), caller)
+
+    def drop_from_last_good(self, key: str) -> None:
+        """A logout counts for a running gate even if the file is too damaged to be changed."""
+        kept = self._last_good.value
+        if kept is not None:
+            self._last_good.set({name: entry for name, entry in kept.items() if name != key})
 
     async def keys(self) -> list[str]:
         return list(await self._file.load())
@@ -69,6 +80,7 @@ class FileStore:
 
     def forget(self) -> None:
         self._file.forget()
+        self._last_good.set(None)
 
     def _warn_of_notes(self, key: str, entry: Entry, caller: Caller) -> None:
         """`omnigraph` reads such a note as part of the value, so we have to as well."""
@@ -102,6 +114,7 @@ class FileStore:
             written = await trio.to_thread.run_sync(self._rewrite, key, new, may_replace)
             if written and times_forgotten == self._file.times_forgotten:
                 self._file.expect(written.data, written.entries)
+                self._last_good.set(written.entries)
         return written is not None
 
     def _edited(self, before: _Content, key: str, new: Entry | None) -> _Content:

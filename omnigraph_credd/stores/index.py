@@ -79,6 +79,7 @@ class Index:
         self._file = Watched(path, self._parse, code="damaged_store")
         self._writing = trio.Lock()
         self.load = self._file.load
+        self.load_for = self._file.load_for
 
     async def update(self, change: Callable[[Record], object]) -> None:
         async with self._writing:

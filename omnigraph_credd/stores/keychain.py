@@ -11,11 +11,11 @@ from pathlib import Path
 
 import trio
 
+from omnigraph_credd.conventions.shared_attempt import Shared
 from omnigraph_credd.conventions.variables import session_bus
 from omnigraph_credd.host.caller import Caller, Notices
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.library_process import LibraryProcess
-from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.stores import keychain_item
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.stores.keychains import installed

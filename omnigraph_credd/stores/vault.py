@@ -80,10 +80,11 @@ class VaultStore:
         await self.keys()
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
-        return (await self._entries(is_use=not caller.is_inspecting)).get(key)
+        data = await self._file.load_for(caller)
+        return (await self._entries(data, is_use=not caller.is_inspecting)).get(key)
 
     async def keys(self) -> list[str]:
-        return list(await self._entries(is_use=False))
+        return list(await self._entries(await self._file.load(), is_use=False))
 
     async def put(self, key: str, entry: Entry, caller: Caller) -> None:
         async with self._in_turn():
@@ -133,8 +134,7 @@ class VaultStore:
             now = await self._unlock(old)
             await self._save(await _derive(new, sealed.Recipe.fresh()), now.entries)
 
-    async def _entries(self, *, is_use: bool) -> dict[str, Entry]:
-        data = await self._file.load()
+    async def _entries(self, data: bytes | None, *, is_use: bool) -> dict[str, Entry]:
         now = self._open if self.is_unlocked else None
         if now and now.data is data:
             if is_use:

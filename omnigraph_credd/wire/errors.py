@@ -18,6 +18,8 @@ class CredError(Exception):
     """A failure. As with `OSError`, the code picks the subclass that is raised."""
 
     exit_code = 1
+    retry_after: int | None = None
+    """The seconds before another try can work, if that is known."""
 
     def __new__(cls, code: str, message: str, hint: str = "") -> Self:
         kind: Any = _KINDS.get(code, cls) if cls is CredError else cls
@@ -34,10 +36,18 @@ class CredError(Exception):
 
     def copy(self) -> CredError:
         """For keeping, or raising again: the original's traceback would hold memory, and grow."""
-        return CredError(self.code, self.message, self.hint)
+        return with_retry_after(CredError(self.code, self.message, self.hint), self.retry_after)
 
     def as_dict(self) -> Error:
-        return {"code": self.code, "message": self.message, "hint": self.hint}
+        told: Error = {"code": self.code, "message": self.message, "hint": self.hint}
+        if self.retry_after is not None:
+            told["retry_after"] = self.retry_after
+        return told
+
+
+def with_retry_after(error: CredError, seconds: int | None) -> CredError:
+    error.retry_after = seconds
+    return error
 
 
 class UsageError(CredError):

@@ -57,6 +57,8 @@ class Error(TypedDict):
     code: str
     message: str
     hint: str
+    retry_after: NotRequired[int]
+    """In seconds."""
 
 
 class ConsentQuestion(TypedDict):
@@ -165,11 +167,19 @@ class GetReply(TypedDict):
     credential: CredentialFields
 
 
+FileUse = Literal["finished", "last_good"]
+"""For a program that keeps running. With either, no file counts before its writer has finished.
+
+With `last_good`, a file that does not load is replaced by its last version that did.
+"""
+
+
 class Get(TargetRequest[GetReply], kw_only=True):
     url: str | None = None
     within_target: bool = False
     typed: bool = True
     rejected: str | None = None
+    file_use: FileUse | None = None
 
 
 class PinFields(TypedDict):
@@ -201,6 +211,7 @@ class LocateReply(TypedDict):
 
 class Locate(TargetRequest[LocateReply], kw_only=True):
     for_child: bool = False
+    file_use: FileUse | None = None
 
 
 class ServerStatus(TypedDict):
@@ -1077,7 +1088,8 @@ RequestKind = Literal["public", "catalog", "schema", "stored", "inline", "other"
 class LoggedLine(TypedDict):
     text: str
     end: int
-    """Where it ends in the lease's log."""
+    log: str
+    """The file that it is in, which changes as the lease's log grows. `end` is a place in that."""
     reuse_seconds: float
     """For how long the holder may allow the same request again, by repeating the line."""
 
@@ -1191,11 +1203,18 @@ class Leases(Request[LeasesReply]):
 class LeaseLogReply(TypedDict):
     records: list[AuditRecord]
     next_offset: int | None
+    end_offset: int
+    """Where to go on from later, when there may be more."""
+    is_running: bool
 
 
 class LeaseLog(Request[LeaseLogReply], kw_only=True):
     lease: str
     offset: Annotated[int, Meta(ge=0, lt=2**62)] = 0
+    last: Annotated[int, Meta(ge=0, lt=2**62)] | None = None
+    """In place of `offset`: begin this many lines before the end."""
+    follow: bool = False
+    """Stop before a recent request whose status has yet to come."""
 
 
 # What is known of a graph's branches.

@@ -9,7 +9,7 @@ import time
 import httpx
 import pytest
 
-from omnigraph_credd.leases.log_file import KEPT_LOGS
+from omnigraph_credd.leases.log_parts import KEPT_LOGS
 from tests.faults import SOAK
 from tests.support.home import end, wait_for
 from tests.support.lease import REAL, Agent, from_agent

@@ -82,7 +82,7 @@ class Broker:
         self._header = key.fields["header"].encode()
         root = str(key.endpoint)
         credentials = CredentialCache(
-            lambda _, rejected: credential_of(key, daemon, rejected),
+            lambda _, rejected: credential_of(key, daemon, rejected, "last_good"),
             lambda _: None,
             timeout=CREDENTIAL_TIMEOUT,
             keep=_KEY_SECONDS,
@@ -106,12 +106,18 @@ class Broker:
         await self.upstream.forward_streaming(exchange, request)
 
 
-def credential_of(key: ModelKey, daemon: Connection, rejected: str | None = None) -> Credential:
+def credential_of(
+    key: ModelKey,
+    daemon: Connection,
+    rejected: str | None = None,
+    file_use: op.FileUse = "finished",
+) -> Credential:
     """Blocks. The relay checks each request against the endpoint that this names."""
     if key.from_variable:
         url, token = str(key.endpoint), key.from_variable
         return Credential(server=None, endpoint=url, method="bearer", source="env", token=token)
-    reply = daemon.call(op.Get, server=key.fields["login"], rejected=rejected, project=False)
+    login = key.fields["login"]
+    reply = daemon.call(op.Get, server=login, rejected=rejected, file_use=file_use, project=False)
     return read_credential(reply["credential"])
 
 

@@ -37,7 +37,7 @@ _SECTIONS = {
     "Running other programs": {
         "agent": ("agent", "Lend a sandboxed program one graph."),
         "mcp": ("agent", "Serve one graph to an MCP client."),
-        "leases": ("agent", "See, open and end what agents are lent."),
+        "leases": ("leases", "See, open and end what agents are lent."),
         "exec": ("run", "Run a command with one server's token."),
         "proxy": ("run", "Serve one server on loopback, and add its credential."),
         "helper": ("login", "Give omnigraph 0.14 or later a token."),

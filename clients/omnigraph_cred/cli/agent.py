@@ -1,15 +1,14 @@
-"""`agent`, `mcp` and `leases`: lending a program one graph, or one branch of it."""
+"""`agent` and `mcp`: lending a program one graph, or one branch of it."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import importlib.util
-import json
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,7 +19,7 @@ from omnigraph_cred import _report
 from omnigraph_cred.child.status import as_own
 from omnigraph_cred.cli import targets
 from omnigraph_cred.console import base
-from omnigraph_cred.console.base import daemon, example, json_option
+from omnigraph_cred.console.base import daemon
 from omnigraph_credd.conventions.releases import MAIN
 from omnigraph_credd.conventions.system import forbid_tracing
 from omnigraph_credd.wire import op
@@ -31,9 +30,7 @@ if TYPE_CHECKING:
     from omnigraph_cred.agent.terms import Terms
     from omnigraph_cred.lease.held import LeaseRequest
 
-_COMMAND_WIDTH = 40
 _MCP_REQUIREMENT = "mcp>=2.4.1,<3"
-_MOST_HOURS_SHOWN = 999
 
 
 def lease_options(default_time: str) -> Callable[[base.F], base.F]:
@@ -235,104 +232,3 @@ def _command_to_install_mcp() -> str:
     if importlib.util.find_spec("pip") is None:
         return shlex.join(["uv", "pip", "install", "--python", sys.executable, _MCP_REQUIREMENT])
     return shlex.join([sys.executable, "-m", "pip", "install", _MCP_REQUIREMENT])
-
-
-@click.group(
-    invoke_without_command=True,
-    subcommand_metavar="[COMMAND] [ARGS]...",
-    epilog=example("omnigraph-cred leases", "omnigraph-cred leases revoke 3fa9c1d2"),
-)
-@json_option
-@click.pass_context
-def leases(context: click.Context) -> None:
-    """Show the leases that are running."""
-    if context.invoked_subcommand:
-        return
-    result = daemon().call(op.Leases)
-    headers = ("ID", "SCOPE", "COMMAND", "LEFT", "ALLOWED", "REFUSED")
-    if_empty = "No lease is running. `omnigraph-cred audit` shows the earlier ones."
-    base.report_table(result, headers, list(map(_lease_row, result["leases"])), if_empty)
-
-
-def _lease_row(lease: op.LeaseRow) -> tuple[object, ...]:
-    command = shlex.join(lease["command"])
-    if len(command) > _COMMAND_WIDTH:
-        command = command[: _COMMAND_WIDTH - 1] + "…"
-    left = _time_left(lease["seconds_left"])
-    return lease["id"], lease["scope"]["text"], command, left, lease["allowed"], lease["refused"]
-
-
-def _time_left(seconds: int) -> str:
-    minutes, seconds = divmod(seconds, 60)
-    hours, minutes = divmod(minutes, 60)
-    if hours > _MOST_HOURS_SHOWN:
-        return f"{hours // 24}d"
-    return f"{hours}h{minutes:02}m" if hours else f"{minutes}m{seconds:02}s"
-
-
-@base.command(
-    "omnigraph-cred leases open --graph prod/kb --write triage --env-file lease.env",
-    group=leases,
-    name="open",
-)
-@targets.graph_options
-@lease_options("8h")
-@click.option(
-    "--listen",
-    metavar="ADDRESS",
-    default="127.0.0.1:0",
-    help="HOST:PORT or unix:PATH. Default: a free port on loopback.",
-)
-@click.option("--url", metavar="URL", help="The lease's address, as the other side sees it.")
-@click.option(
-    "--env-file", metavar="FILE", type=base.PATH, help="Write the variables here, with mode 0600."
-)
-def open_lease(request: LeaseRequest, listen: str, url: str | None, env_file: str | None) -> None:
-    """Hold a lease for a container or another host, until Ctrl-C.
-
-    Its variables are printed in the form that a shell and `docker run --env-file` both read.
-    """
-    from omnigraph_cred.lease import for_elsewhere
-
-    def show(variables: dict[str, str]) -> None:
-        if _report.OutputMode.json:
-            print(json.dumps({"env": variables}), flush=True)
-        else:
-            print(for_elsewhere.as_env_file(variables), end="", flush=True)
-
-    if env_file == "":
-        raise click.UsageError("--env-file is empty")
-    for_elsewhere.run(request, listen, url, Path(env_file) if env_file else None, show)
-
-
-@base.command("omnigraph-cred leases log 3fa9c1d2", group=leases)
-@click.argument("lease", metavar="ID")
-def log(lease: str) -> None:
-    """Show each request of a lease, oldest first. The lease may have ended."""
-    records = list(_records_of(lease))
-    headers = ("TIME", "ROUTE", "QUERY", "BRANCH", "STATUS", "OUTCOME")
-    base.report_table({"records": records}, headers, list(map(_request_row, records)))
-
-
-def _records_of(lease: str) -> Iterator[op.AuditRecord]:
-    offset: int | None = 0
-    while offset is not None:
-        page = daemon().call(op.LeaseLog, lease=lease, offset=offset)
-        yield from page["records"]
-        offset = page["next_offset"]
-
-
-def _request_row(record: op.AuditRecord) -> tuple[object, ...]:
-    snapshot, outcome, reason = map(record.get, ("snapshot", "outcome", "reason"))
-    branch = record.get("branch") or (snapshot and f"snapshot {snapshot}")
-    verdict = f"{outcome}: {reason}" if reason else outcome
-    time, route, query, status = map(record.get, ("time", "route", "query", "status"))
-    return time, route, query, branch, status, verdict
-
-
-@base.command("omnigraph-cred leases revoke 3fa9c1d2", group=leases)
-@click.argument("lease", metavar="ID")
-def revoke(lease: str) -> None:
-    """End a lease now. Its command runs on, and gets 401."""
-    ending = daemon().call(op.LeaseRevoke, lease=lease)
-    base.report(ending, f"Lease {ending['lease']} has ended: {ending['reason']}.")

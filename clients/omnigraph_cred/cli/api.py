@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import io
 import os
 import re
-import shutil
 import stat
 import sys
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ from omnigraph_cred.console import base
 from omnigraph_cred.console.progress import progress
 from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.wire import op
+from omnigraph_credd.wire.errors import CredError
 
 if TYPE_CHECKING:
     import httpx
@@ -37,27 +38,49 @@ def _header(line: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def _open_body(data: str, stack: contextlib.ExitStack[bool | None]) -> BinaryIO:
-    """Something that can be read twice, since a 401 is answered by sending it again."""
-    import io
-    import tempfile
+class _Body:
+    """It can be sent twice, as a 401 calls for, unless it is a long one from a pipe."""
 
-    if not data.startswith("@"):
-        return io.BytesIO(os.fsencode(data))
-    file = sys.stdin.buffer if data == "@-" else stack.enter_context(open(data[1:], "rb"))  # noqa: SIM115
-    if stat.S_ISREG(os.fstat(file.fileno()).st_mode) and file.tell() == 0:
-        return file
-    spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    shutil.copyfileobj(file, spool)
-    return spool
+    def __init__(self, data: str, stack: contextlib.ExitStack[bool | None]) -> None:
+        self._rest: BinaryIO | None = None
+        self._has_sent_rest = False
+        self._start = self._open(data, stack)
+        self.size = None if self._rest else self._start.seek(0, os.SEEK_END)
 
+    def _open(self, data: str, stack: contextlib.ExitStack[bool | None]) -> BinaryIO:
+        from omnigraph_cred.omnigraph_api.routes import MAX_LOAD
 
-def _upload(file: BinaryIO, size: int) -> Iterator[bytes]:
-    file.seek(0)
-    with progress("Sending", size, shown=size > _CHUNK) as advance:
-        while chunk := file.read(_CHUNK):
-            advance(len(chunk))
-            yield chunk
+        if not data.startswith("@"):
+            return io.BytesIO(os.fsencode(data))
+        file = sys.stdin.buffer if data == "@-" else stack.enter_context(open(data[1:], "rb"))  # noqa: SIM115
+        if stat.S_ISREG(os.fstat(file.fileno()).st_mode) and file.tell() == 0:
+            return file
+        start = file.read(MAX_LOAD + 1)
+        if len(start) > MAX_LOAD:
+            self._rest = file
+        return io.BytesIO(start)
+
+    def chunks(self) -> Iterator[bytes]:
+        if self._has_sent_rest:
+            raise CredError(
+                "unavailable",
+                "the request has to be sent again, but its body is too long to be kept from a pipe",
+                "run the command again, or give the body as a file: --data @FILE",
+            )
+        return self._read()
+
+    def _read(self) -> Iterator[bytes]:
+        self._start.seek(0)
+        with progress("Sending", self.size, shown=not self._is_short) as advance:
+            for file in filter(None, (self._start, self._rest)):
+                self._has_sent_rest = file is self._rest
+                while chunk := file.read(_CHUNK):
+                    advance(len(chunk))
+                    yield chunk
+
+    @property
+    def _is_short(self) -> bool:
+        return self.size is not None and self.size <= _CHUNK
 
 
 def _show_head(answer: httpx.Response) -> None:
@@ -144,14 +167,12 @@ def api(
         if data is None:
             request = Outgoing((method or "GET").upper(), url, headers)
         else:
-            file = _open_body(data, stack)
-            size = file.seek(0, os.SEEK_END)
+            body = _Body(data, stack)
             if all(name.lower() != "content-type" for name, _ in headers):
                 headers.append(("content-type", "application/json"))
-            headers.append(("content-length", str(size)))
-            request = Outgoing(
-                (method or "POST").upper(), url, headers, lambda: _upload(file, size)
-            )
+            if body.size is not None:
+                headers.append(("content-length", str(body.size)))
+            request = Outgoing((method or "POST").upper(), url, headers, body.chunks)
         answer = stack.enter_context(send(request, adapter, _show_failure if include else None))
         if include:
             _show_head(answer)

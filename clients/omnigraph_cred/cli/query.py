@@ -189,4 +189,5 @@ def _print_answer(answer: object, output_format: str, width: int | None, wrap: b
     elif columns:
         from omnigraph_cred.console import tables
 
-        tables.show(columns, [[cell(row.get(c)) for c in columns] for row in rows], width, wrap)
+        table = tables.Table(columns, width, wrap)
+        table.show([[cell(row.get(c)) for c in columns] for row in rows])

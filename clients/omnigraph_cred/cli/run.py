@@ -56,7 +56,8 @@ def exec_(
         raise click.UsageError("--snapshot needs --proxy: no variable can carry it")
     if not command[0]:
         raise click.UsageError("the command is empty")
-    located = daemon().call(op.Locate, **target)["target"]
+    file_use: op.FileUse | None = "finished" if through_proxy else None
+    located = daemon().call(op.Locate, file_use=file_use, **target)["target"]
     if through_proxy:
         return as_own(_run_with_proxy(command, target, located, read_only))
     plan = daemon().call(op.PrepareExec, **target)
@@ -129,7 +130,7 @@ def proxy(name: str | None, port: int, read_only: bool, target: op.TargetFields)
     from omnigraph_cred import proxy
 
     target["server"] = base.one_of(name, target["server"], "the argument and --server")
-    located = daemon().call(op.Locate, **target)["target"]
+    located = daemon().call(op.Locate, file_use="finished", **target)["target"]
     daemon().call(op.Get, **target)  # A missing login is better told now than to the first request.
     lent = proxy.LoopbackProxy(target, located, port, read_only=read_only)
 

@@ -160,11 +160,15 @@ def say(line: str) -> None:
     print(text.printable(line))
 
 
-def print_json(value: object) -> None:
+def as_json(value: object, indent: int | None = None) -> str:
     import json
 
     # ASCII only, which also escapes the controls that a terminal would act on.
-    print(json.dumps(value, indent=2 if sys.stdout.isatty() else None).replace("\x7f", "\\u007f"))
+    return json.dumps(value, indent=indent).replace("\x7f", "\\u007f")
+
+
+def print_json(value: object) -> None:
+    print(as_json(value, 2 if sys.stdout.isatty() else None))
 
 
 def report(result: Mapping[str, object], *lines: str) -> None:
@@ -200,7 +204,11 @@ def raise_first(failures: Sequence[CredError]) -> None:
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     from omnigraph_cred.console import tables
 
-    tables.show(headers, [["-" if cell is None else str(cell) for cell in row] for row in rows])
+    tables.Table(headers).show(as_cells(rows))
+
+
+def as_cells(rows: Iterable[Sequence[object]]) -> list[list[str]]:
+    return [["-" if cell is None else str(cell) for cell in row] for row in rows]
 
 
 def coloured(word: str, colour: str) -> str:

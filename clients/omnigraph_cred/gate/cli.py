@@ -18,11 +18,8 @@ from omnigraph_cred.gate import (
     policy_commands,
 )
 from omnigraph_cred.gate.options import GateOptions, ServedOptions
-from omnigraph_credd.conventions.system import allow_descriptors
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
-
-_WANTED_DESCRIPTORS = 16384
 
 _what_is_served = base.together(
     base.config_option,
@@ -137,7 +134,6 @@ def serve(**options: Unpack[GateOptions]) -> None:
         from omnigraph_cred.gate.metrics import Metrics
 
         metrics = Metrics(options["metrics_bind"])
-    allow_descriptors(_WANTED_DESCRIPTORS)
     tls = server_tls.context_for(start.pems)
     http_server = HttpServer(start.bind, tls, processes=options["workers"])
     trio.run(Leader(start, http_server, metrics).run)

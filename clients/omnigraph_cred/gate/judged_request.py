@@ -12,8 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from omnigraph_cred.gate.authority import Denied, GateAuthority
-from omnigraph_cred.gate.reading_for_log import SMALL_BODY, note_request
-from omnigraph_cred.gate.turns import Turns
+from omnigraph_cred.gate.reading_for_log import note_request
 from omnigraph_cred.omnigraph_api import reading
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.reading import ParsedRequest
@@ -21,6 +20,7 @@ from omnigraph_cred.omnigraph_api.requests import Match
 from omnigraph_cred.omnigraph_api.routes import MAX_BODY
 from omnigraph_cred.relay import narrowing
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.limits import SMALL_BODY
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_credd.conventions.needs import Need
@@ -30,7 +30,6 @@ from omnigraph_credd.conventions.needs import Need
 class JudgedRequest:
     relay: Relay
     authority: GateAuthority
-    turns: Turns
     exchange: Exchange
     match: Match
     graph: str | None
@@ -67,13 +66,16 @@ class JudgedRequest:
         if request:
             return await self._completed(request) if route.kind == "stored" else request
         exchange.notes.take_needs(known_needs)
-        caller = await self._judge(known_needs, admit=self._size_of_large_write())
+        await self._judge(known_needs, admit=self._size_of_large_write())
         if route.max_body == MAX_BODY and route.kind != "stored":
             return await receive(exchange, match)
-        async with self.turns.take(caller.actor):
-            request = await receive(exchange, match)
+        await exchange.take_turn("large")
+        request = await receive(exchange, match)
+        if route.kind == "stored":
             # A stored query gets no slot until the upstream has said whether it writes.
-            return await self._completed(request) if route.kind == "stored" else request
+            request = await self._completed(request)
+        exchange.end_turn()
+        return request
 
     def _size_of_large_write(self) -> int | None:
         """A write that says how large it will be is admitted, or not, before it is received."""

@@ -13,10 +13,10 @@ from omnigraph_cred.gate import server_tls
 from omnigraph_cred.gate.link import DaemonLink, open_gate
 from omnigraph_cred.gate.server import GateServer
 from omnigraph_cred.gate.start import Start, check_upstream
-from omnigraph_cred.gate.turns import OwnTurns
 from omnigraph_cred.gate.worker_pool import WorkerPool
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import HttpServer
+from omnigraph_cred.relay.limits import OwnTurns
 from omnigraph_credd.conventions.system import notify
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
@@ -26,11 +26,13 @@ if TYPE_CHECKING:
 
 
 _STANDARD_STREAMS = (0, 1, 2)
+# A gate's turn at a load ends once the body has arrived, so no slow upstream stalls its queue.
+_TURN_SECONDS = 10
 
 
 class Leader(GateServer):
     def __init__(self, start: Start, http_server: HttpServer, metrics: Metrics | None) -> None:
-        super().__init__(start.options, start.link, OwnTurns(), metrics)
+        super().__init__(start.options, start.link, OwnTurns(_TURN_SECONDS), metrics)
         self._http_server = http_server
         self._metrics = metrics
         self._pool = WorkerPool(self.options, http_server, self.turns, metrics)
@@ -110,7 +112,8 @@ class Leader(GateServer):
     async def _reload(self) -> None:
         """Either all of the new config and certificate is in force, or none of it."""
         try:
-            pems = server_tls.read(self.options["tls_cert"], self.options["tls_key"])
+            cert, key = self.options["tls_cert"], self.options["tls_key"]
+            pems = await trio.to_thread.run_sync(server_tls.read, cert, key, abandon_on_cancel=True)
             await self.relink(self._checked_link)
         except CredError as error:
             logs.warn(f"the reload failed, so nothing has changed: {error}")

@@ -105,7 +105,7 @@ class DaemonLink:
         return str(next(iter(self.opened["graphs"].values()))["url"])
 
     def credential_source(
-        self, options: GateOptions, warn: Callable[[str], None]
+        self, options: GateOptions, warn: Callable[[str], None], *, is_running: bool = False
     ) -> TargetCredentialSource:
         """No project file has a say in it, so none that changes later can take the gate down."""
         return TargetCredentialSource(
@@ -113,6 +113,7 @@ class DaemonLink:
             self.upstream["server"],
             warn,
             sends_token=not options["actor_tokens"],
+            is_running=is_running,
         )
 
     async def ask(
@@ -164,12 +165,14 @@ class DaemonLink:
         """Returns when the daemon is gone, or has stopped answering."""
 
         async def take_pulse() -> None:
-            with contextlib.suppress(Refusal, trio.TooSlowError):
-                while True:
-                    with trio.fail_after(_DAEMON_SECONDS):
-                        on_health(await self.ask(op.GateHealth))
-                    self._verdicts.clear()  # So that no caller's token lingers here.
-                    await trio.sleep(_PULSE_SECONDS)
+            request = request_for(op.GateHealth, {})
+            while True:
+                health = await self._pipeline.ask_unless_silent(request, _DAEMON_SECONDS)
+                if not (health and health["ok"]):
+                    return
+                on_health(health)
+                self._verdicts.clear()  # So that no caller's token lingers here.
+                await trio.sleep(_PULSE_SECONDS)
 
         await self._pipeline.run(take_pulse)
 

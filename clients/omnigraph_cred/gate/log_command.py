@@ -97,8 +97,6 @@ def log(
 
 
 def _print_json(found: Iterable[LoggedRequest], *, as_logged: bool) -> None:
-    import json
-
     import msgspec
 
     for request in found:
@@ -109,7 +107,7 @@ def _print_json(found: Iterable[LoggedRequest], *, as_logged: bool) -> None:
         fields["file"] = request.last.file
         if not as_logged:
             fields["outcome"] = request.outcome
-        print(json.dumps(fields).replace("\x7f", "\\u007f"))
+        print(base.as_json(fields))
 
 
 def _print_rows(found: Iterable[LoggedRequest]) -> None:

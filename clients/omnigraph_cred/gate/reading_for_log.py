@@ -18,13 +18,12 @@ from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import MAX_BODY
 from omnigraph_cred.relay import mcp_endpoint
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.limits import SMALL_BODY
 from omnigraph_cred.relay.notes import RequestNotes
 from omnigraph_cred.relay.reader import Malformed
 from omnigraph_cred.relay.relay import parsed
 from omnigraph_credd.conventions.needs import Need
 
-# A body of this size leaves its sender together with the head, though a proxy may part the two.
-SMALL_BODY = 4096
 BODY_WAIT_SECONDS = 2
 
 
@@ -146,6 +145,6 @@ class UnjudgedRequest:
     async def _read_route(self, match: Match | None, body: bytes) -> None:
         with contextlib.suppress(Refusal):
             if match:
-                request = await parsed(match, body)
+                request = await parsed(self._exchange, match, body)
                 note_request(self._notes, request)
                 self.may_write = request.read.is_write or match.route.kind == "stored"

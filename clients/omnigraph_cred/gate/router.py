@@ -9,7 +9,6 @@ from omnigraph_cred.gate.judged_request import JudgedRequest
 from omnigraph_cred.gate.link import DaemonLink
 from omnigraph_cred.gate.own_answers import OwnAnswers
 from omnigraph_cred.gate.reading_for_log import UnjudgedRequest, note_known_get, note_route
-from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.pins import Pin
@@ -26,11 +25,8 @@ _KINDS_OF_BRANCH = (Pin(branch=MAIN), Pin(branch="an-unprotected-branch"))
 
 
 class Router:
-    def __init__(
-        self, link: DaemonLink, authority: GateAuthority, relay: Relay, turns: Turns
-    ) -> None:
+    def __init__(self, link: DaemonLink, authority: GateAuthority, relay: Relay) -> None:
         self._link = link
-        self._turns = turns
         self._authority = authority
         self._relay = relay
         self._own = OwnAnswers(link, authority, relay)
@@ -114,7 +110,7 @@ class Router:
     def _judged(
         self, exchange: Exchange, match: Match, graph: str | None, url: str
     ) -> JudgedRequest:
-        return JudgedRequest(self._relay, self._authority, self._turns, exchange, match, graph, url)
+        return JudgedRequest(self._relay, self._authority, exchange, match, graph, url)
 
     async def pass_on(self, exchange: Exchange, path: RequestPath) -> None:
         """In place of `route`, for a gate whose upstream decides."""

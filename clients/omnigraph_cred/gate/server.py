@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import sys
 import time
 from collections.abc import Callable
 
@@ -16,15 +17,16 @@ from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.reading_for_log import note_if_shut_out
 from omnigraph_cred.gate.request_log import RequestLog
 from omnigraph_cred.gate.router import Router
-from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.http_server import HttpServer
+from omnigraph_cred.relay.limits import Limits, Turns
 from omnigraph_cred.relay.reader import Malformed
 from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
+from omnigraph_credd.conventions.system import SWITCH_SECONDS
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
@@ -40,7 +42,7 @@ class _Generation:
 
     def __init__(self, gate: GateServer, link: DaemonLink) -> None:
         self.link = link
-        self.source = link.credential_source(gate.options, gate.warn_once)
+        self.source = link.credential_source(gate.options, gate.warn_once, is_running=True)
         self.credentials = CredentialCache(
             self.source.ask, gate.warn_once, timeout=5, keep=_CREDENTIAL_SECONDS
         )
@@ -49,7 +51,7 @@ class _Generation:
         self.authority = GateAuthority(
             link, forward_static=gate.options["forward_static_tokens"], metrics=gate.recorder
         )
-        router = Router(link, self.authority, self.relay, gate.turns)
+        router = Router(link, self.authority, self.relay)
         self.route = router.pass_on if gate.options["upstream_decides"] else router.route
         self.requests = 0
         self.linked = trio.CancelScope()
@@ -95,6 +97,8 @@ class GateServer(abc.ABC):
         nursery.start_soon(self._current.upstream.contract.current)
 
     async def serve(self, http_server: HttpServer, stop: trio.Event) -> None:
+        http_server.limits = Limits(self.turns)
+        sys.setswitchinterval(SWITCH_SECONDS)
         await http_server.serve(self._answer, stop, lambda: self._current.upstream.contract.version)
 
     async def relink(self, next_link: Callable[[], DaemonLink]) -> None:

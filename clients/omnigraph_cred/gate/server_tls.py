@@ -5,9 +5,10 @@ Only the leader reads the files. It hands their text to its workers, so that all
 
 from __future__ import annotations
 
+import os
 import ssl
-from pathlib import Path
 
+from omnigraph_credd.conventions import finished_files
 from omnigraph_credd.conventions.network import load_certificate
 from omnigraph_credd.wire.errors import CredError
 
@@ -16,10 +17,11 @@ Pems = list[str]
 
 
 def read(cert: str | None, key: str | None) -> Pems:
+    """Blocks."""
     if cert is None or key is None:
         return []
     try:
-        pems = [Path(path).read_text("utf-8", "replace") for path in (cert, key)]
+        pems = [_finished_text(path) for path in (cert, key)]
         context_for(pems)
     except OSError as error:
         raise CredError(
@@ -28,6 +30,20 @@ def read(cert: str | None, key: str | None) -> Pems:
             "both must be PEM and belong together, and the key must not be encrypted",
         ) from None
     return pems
+
+
+def _finished_text(path: str) -> str:
+    """The first half of a chain is a valid chain too."""
+
+    def read_once() -> str:
+        with open(path, encoding="utf-8", errors="replace") as file:
+            as_read = os.fstat(file.fileno())
+            text = file.read()
+            if not finished_files.stays_still(file.fileno(), as_read):
+                raise finished_files.StillBeingWritten.at(path)
+        return text
+
+    return finished_files.patiently(read_once)
 
 
 def context_for(pems: Pems) -> ssl.SSLContext | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 import signal
@@ -18,9 +17,9 @@ from omnigraph_cred.gate.channel import Channel
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink, join_gate
 from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.server import GateServer
-from omnigraph_cred.gate.turns import no_turn
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import HttpServer
+from omnigraph_cred.relay.limits import BodySize, EndTurn, no_turn
 from omnigraph_credd.wire import VERSION, op
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
@@ -65,18 +64,22 @@ class _LeadersTurns:
         self._waiting: dict[int, trio.MemorySendChannel[bool]] = {}
         self._is_leader_gone = False
 
-    @contextlib.asynccontextmanager
-    async def take(self, actor: str | None) -> AsyncIterator[None]:
+    async def take(self, actor: str | None, size: BodySize) -> EndTurn:
         number = next(self._numbers)
         self._waiting[number], answer = trio.open_memory_channel[bool](1)
-        self._channel.send("take", number=number, actor=actor)
+        self._channel.send("take", number=number, actor=actor, size=size)
+
+        def end_turn() -> None:
+            self._waiting.pop(number, None)
+            self._channel.send("done", number=number)
+
         try:
             if self._is_leader_gone or not await answer.receive():
                 raise no_turn()
-            yield
-        finally:
-            self._waiting.pop(number, None)
-            self._channel.send("done", number=number)
+        except BaseException:
+            end_turn()
+            raise
+        return end_turn
 
     def answer(self, number: int, is_granted: bool) -> None:
         waiting = self._waiting.pop(number, None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import socket
 import subprocess
 import sys
@@ -14,10 +15,10 @@ from omnigraph_cred.gate.authority import Recorder
 from omnigraph_cred.gate.channel import Channel
 from omnigraph_cred.gate.options import GateOptions
 from omnigraph_cred.gate.server_tls import Pems
-from omnigraph_cred.gate.turns import Turns
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.http_server import GRACE_SECONDS, HttpServer
+from omnigraph_cred.relay.limits import Turns
 from omnigraph_credd.wire import VERSION
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class _WorkerProcess:
                 self._count(message)
             elif message["kind"] == "take":
                 wanted = self._wanted[message["number"]] = trio.CancelScope()
-                nursery.start_soon(self._lend_turn, message["number"], message["actor"], wanted)
+                nursery.start_soon(self._lend_turn, message, wanted)
             else:
                 self._wanted.pop(message["number"]).cancel()
 
@@ -67,14 +68,15 @@ class _WorkerProcess:
         for action, outcome in counts["decisions"]:
             self._recorder.decision(action, outcome)
 
-    async def _lend_turn(self, number: int, actor: str | None, wanted: trio.CancelScope) -> None:
-        with wanted:
+    async def _lend_turn(self, asked: Unpacked, wanted: trio.CancelScope) -> None:
+        with wanted, contextlib.ExitStack() as turn:
             try:
-                async with self._turns.take(actor):
-                    self.channel.send("turn", number=number, is_granted=True)
-                    await trio.sleep_forever()
+                turn.callback(await self._turns.take(asked["actor"], asked["size"]))
             except Refusal:
-                self.channel.send("turn", number=number, is_granted=False)
+                self.channel.send("turn", number=asked["number"], is_granted=False)
+                return
+            self.channel.send("turn", number=asked["number"], is_granted=True)
+            await trio.sleep_forever()
 
 
 class WorkerPool:

@@ -144,9 +144,8 @@ class LeaseConnection:
         **fields: Fields.kwargs,
     ) -> op.Reply:
         """Raises 503 if there is no answer."""
-        envelope = None
-        with trio.move_on_after(_DAEMON_SECONDS):
-            envelope = await self._pipeline.ask(request_for(operation, fields))
+        request = request_for(operation, fields)
+        envelope = await self._pipeline.ask_unless_silent(request, _DAEMON_SECONDS)
         if not (envelope and envelope["ok"]):
             self.log.forget()  # Its last line may be cut short.
         if envelope is None:

@@ -32,15 +32,28 @@ class _Allowed(NamedTuple):
     after_time: str
 
 
+class LineEnd(NamedTuple):
+    path: str
+    """A long log has several files."""
+    offset: int
+
+
 class HoldersLog:
     def __init__(self, path: str | None) -> None:
         """A daemon of 0.2.0 names no path, and one on another host names none of ours."""
         self._allowed: dict[Hashable, _Allowed] = {}
+        self._path = ""
         self._descriptors: list[int] = []
         """One appends, and the other overwrites."""
+        if path:
+            self._go_on_in(path)
+
+    def _go_on_in(self, path: str) -> None:
+        self.close()
+        self._path = path
         try:
-            for flag in (os.O_APPEND, 0) if path else ():
-                self._descriptors.append(os.open(str(path), os.O_WRONLY | flag))
+            for flag in (os.O_APPEND, 0):
+                self._descriptors.append(os.open(path, os.O_WRONLY | flag))
         except OSError:
             self.close()
 
@@ -52,14 +65,17 @@ class HoldersLog:
     def forget(self) -> None:
         self._allowed.clear()
 
-    def remember(self, question: Hashable, line: op.LoggedLine, asked_at: float) -> None:
+    def remember(self, question: Hashable, line: op.LoggedLine, asked_at: float) -> LineEnd:
+        if line.get("log", self._path) != self._path:
+            self._go_on_in(line["log"])
         parts = _AROUND_TIME.fullmatch(line["text"])
         if parts and self._descriptors:
             if len(self._allowed) >= _MOST_REMEMBERED:
                 self.forget()
             self._allowed[question] = _Allowed(asked_at + line["reuse_seconds"], *parts.groups())
+        return LineEnd(self._path, line["end"])
 
-    def repeat(self, question: Hashable) -> int | None:
+    def repeat(self, question: Hashable) -> LineEnd | None:
         """Returns where the new line ends. None means that the daemon has to be asked."""
         allowed = self._allowed.get(question)
         if allowed is None or seconds_since_boot() >= allowed.until or not self._is_locked():
@@ -68,14 +84,18 @@ class HoldersLog:
         appending = self._descriptors[0]
         with contextlib.suppress(OSError):
             if os.write(appending, line) == len(line):
-                return os.lseek(appending, 0, os.SEEK_CUR)
+                return LineEnd(self._path, os.lseek(appending, 0, os.SEEK_CUR))
         self.forget()  # Only the daemon can mend a line that was cut short.
         return None
 
-    def fill_in_status(self, end: int, status: int) -> None:
-        if self._descriptors:
-            with contextlib.suppress(OSError):
-                os.pwrite(self._descriptors[1], b"%-4d" % status, end - _FROM_STATUS)
+    def fill_in_status(self, end: LineEnd, status: int) -> None:
+        text, offset = b"%-4d" % status, end.offset - _FROM_STATUS
+        with contextlib.suppress(OSError):
+            if end.path != self._path:
+                with open(end.path, "r+b", buffering=0) as earlier:
+                    os.pwrite(earlier.fileno(), text, offset)
+            elif self._descriptors:
+                os.pwrite(self._descriptors[1], text, offset)
 
     def _is_locked(self) -> bool:
         try:

@@ -58,6 +58,7 @@ class LeaseRelay:
 
     async def serve_on(self, http_server: HttpServer) -> None:
         """A sandbox with a network of its own needs a second socket, at the same address."""
+        http_server.limits = self._listener.http_server.limits
         await http_server.serve(self._answer, trio.Event(), self._relay.contract_version)
 
     def close(self) -> None:

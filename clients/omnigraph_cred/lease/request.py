@@ -11,10 +11,9 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import trio
-
 from omnigraph_cred.lease.connection import LeaseConnection, ended
 from omnigraph_cred.lease.graph import LeasedGraph
+from omnigraph_cred.lease.log import LineEnd
 from omnigraph_cred.omnigraph_api import blobs, contracts, pins, requests
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.omnigraph_api.needs import access_questions
@@ -24,13 +23,14 @@ from omnigraph_cred.omnigraph_api.requests import Match, RequestPath
 from omnigraph_cred.omnigraph_api.routes import Kind
 from omnigraph_cred.relay import mcp_endpoint, narrowing
 from omnigraph_cred.relay.exchange import Exchange
+from omnigraph_cred.relay.limits import FREE_BODY
 from omnigraph_cred.relay.loopback import LoopbackListener
 from omnigraph_cred.relay.mcp_endpoint import McpEndpoint
 from omnigraph_cred.relay.outbound import Permit
 from omnigraph_cred.relay.relay import Relay, receive
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.conventions.system import seconds_since_boot
-from omnigraph_credd.core.scope import Intent
+from omnigraph_credd.core.scope import Intent, Scope
 from omnigraph_credd.wire import op
 
 _BY_KIND: dict[Kind, op.RequestKind] = {
@@ -60,7 +60,7 @@ class LeasedRequest:
     is_allowed: bool = False
     is_write: bool = False
     _is_logged: bool = False
-    _line_end: int | None = None
+    _line_end: LineEnd | None = None
 
     async def route(self, exchange: Exchange, path: RequestPath) -> None:
         path = self.listener.at_server(path)
@@ -99,12 +99,17 @@ class LeasedRequest:
         match = requests.match(await self.relay.contract_for(exchange), exchange.method, path)
         intent, scope = _intent_of(match), self.lease.scope
         if match.at_root:
-            await self._judge(intent, match.route.needs({}))
+            await self._judge_unread(match, match.route.needs({}))
             return await self._at_root(match)
         if match.graph not in (None, scope.graph):
             # Whatever its body holds, the daemon will say that there is no such graph.
-            await self._judge(intent, graph=match.graph)
+            await self._judge_unread(match, graph=match.graph)
         fill_in = functools.partial(pins.fill_default, self.lease.default_place)
+        # A small body is read even for a refusal, so that the log can name its query and branch.
+        if match.route.max_body and not exchange.has_at_most(FREE_BODY):
+            least = _least_needs(match, scope)
+            if scope.check(intent, least):
+                await self._judge_unread(match, least)
         request = await receive(exchange, match, fill_in)
         intent = _with_body(intent, request)
         if scope.check(intent, request.read.needs):
@@ -121,6 +126,16 @@ class LeasedRequest:
         if intent.kind == "catalog" and scope.queries:
             return await self._list_own_queries()
         return await self.relay.forward(exchange, request, self.graph.url, Permit())
+
+    async def _judge_unread(
+        self, match: Match, needs: Sequence[Need] = (), *, graph: str | None = None
+    ) -> None:
+        """By its route alone. The body of a request that is refused is not kept."""
+        try:
+            await self._judge(_intent_of(match), needs, graph=graph)
+        except Refusal:
+            await self.exchange.discard_body(match.route.max_body)
+            raise
 
     async def _narrowed(self, intent: Intent, request: ParsedRequest) -> ParsedRequest:
         """Under a pin, a later page of a diff may be read if its first page may."""
@@ -145,8 +160,7 @@ class LeasedRequest:
             asked_at = seconds_since_boot()
             line = await self._ask_daemon(intent, needs, graph, is_unlisted)
             if line:
-                log.remember(question, line, asked_at)
-                self._line_end = line["end"]
+                self._line_end = log.remember(question, line, asked_at)
         self.is_allowed = True
         self.is_write = not all(need.changes_nothing for need in needs)
 
@@ -208,7 +222,9 @@ class LeasedRequest:
         schema = await self.graph.properties()
         if schema and not schema.blobs:
             return False
-        return await trio.to_thread.run_sync(blobs.may_name_uri, match, body, schema)
+        return await self.exchange.limits.parsers.run(
+            None, len(body), lambda: blobs.may_name_uri(match, body, schema)
+        )
 
     async def _at_root(self, match: Match) -> None:
         kind, name = match.route.kind, self.lease.scope.graph
@@ -255,6 +271,18 @@ def _intent_of(match: Match) -> Intent:
     name = f"{route.method} {route.path}"
     kind = _BY_KIND.get(route.kind) or _BY_ROUTE.get(name, "other")
     return Intent(name, kind, str(match.in_path["name"]) if kind == "stored" else None)
+
+
+def _least_needs(match: Match, scope: Scope) -> list[Need]:
+    """What a request needs even if its body is the one that suits the lease best."""
+    fields: dict[str, object] = {"branch": scope.write} if scope.write else {}
+    if match.route.reads == "query":
+        fields.update(match.parameters)
+    needs = []
+    with contextlib.suppress(Refusal):
+        needs = match.route.needs(fields)
+    # Every lease may read somewhere, and call some stored query.
+    return [need for need in needs if need.action != "read"] or [Need("invoke_query")]
 
 
 def _with_body(intent: Intent, request: ParsedRequest) -> Intent:

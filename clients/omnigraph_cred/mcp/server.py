@@ -27,6 +27,7 @@ from omnigraph_cred.mcp.leases import OwnLease, SurroundingLease
 from omnigraph_cred.mcp.results import ToolError
 from omnigraph_cred.mcp.stdio import Stdio
 from omnigraph_cred.mcp.tools import ListedQuery, Tool
+from omnigraph_cred.relay import limits
 from omnigraph_credd.conventions.system import forbid_tracing
 from omnigraph_credd.conventions.text import listing
 from omnigraph_credd.wire import VERSION
@@ -50,6 +51,7 @@ class _Catalog(msgspec.Struct):
 def run(request: LeaseRequest) -> None:
     fill_closed_streams()
     forbid_tracing()
+    limits.allow_many_files()
     # The SDK would log a traceback, and a client's own text.
     logging.getLogger("mcp").addHandler(logging.NullHandler())
     with without_groups():
@@ -65,7 +67,7 @@ async def _run(request: LeaseRequest) -> None:
             )
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(_cancel_at_signal, signals, nursery.cancel_scope)
-                await ToolServer(lease, nursery).serve(stdio)
+                await ToolServer(lease, stdio, nursery).serve()
                 nursery.cancel_scope.cancel()
             lease.end()
 
@@ -76,7 +78,11 @@ async def _cancel_at_signal(signals: AsyncIterator[int], scope: trio.CancelScope
 
 
 class ToolServer:
-    def __init__(self, lease: OwnLease | SurroundingLease, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, lease: OwnLease | SurroundingLease, stdio: Stdio, nursery: trio.Nursery
+    ) -> None:
+        self._stdio = stdio
+        self._turns = limits.OwnTurns()
         self._lease = lease
         self._nursery = nursery
         self._tools: dict[str, Tool] = {}
@@ -85,7 +91,7 @@ class ToolServer:
         self._session: ServerSession | None = None
         """Under the older protocol, it is what tells the client that the tools have changed."""
 
-    async def serve(self, stdio: Stdio) -> None:
+    async def serve(self) -> None:
         """Returns when the client has gone."""
         obstacle = await self._try_to_begin()
         server: Server[Any] = Server(
@@ -97,9 +103,9 @@ class ToolServer:
             on_subscriptions_listen=ListenHandler(self._listeners),
         )
         options = server.create_initialization_options(NotificationOptions(tools_changed=True))
-        file = cast(anyio.AsyncFile[str], stdio)
+        file = cast(anyio.AsyncFile[str], self._stdio)
         try:
-            while not stdio.is_closed:
+            while not self._stdio.is_closed:
                 async with stdio_server(file, file) as (reading, writing):
                     await server.run(reading, writing, options)
         except* trio.BrokenResourceError:
@@ -171,8 +177,14 @@ class ToolServer:
     async def _call_tool(
         self, _: ServerRequestContext[Any], call: types.CallToolRequestParams
     ) -> types.CallToolResult:
+        arguments = call.arguments or {}
         try:
-            result = await self._result_of(call.name, call.arguments or {})
+            with contextlib.ExitStack() as turn:
+                size = len(msgspec.json.encode(arguments))
+                if size > limits.FREE_BODY:
+                    async with self._stdio.paused:
+                        turn.callback(await self._turns.take(None, limits.size_class(size)))
+                result = await self._result_of(call.name, arguments)
         except ToolError as error:
             return _answer({"error": str(error)}, str(error), is_error=True)
         except Exception as error:

@@ -44,6 +44,8 @@ class Stdio:
         self._unread = bytearray()
         self._writing = trio.Lock()
         self._has_written = trio.Event()
+        self.paused = trio.Lock()
+        """While it is held, no further message is read, and so none can pile up in memory."""
         self.is_closed = False
         """Whether the client has closed its end."""
 
@@ -67,6 +69,9 @@ class Stdio:
         """
         is_opening = True
         while (line := await self._next_line()) is not None:
+            if self.paused.locked():
+                async with self.paused:
+                    pass
             frame = await self._frame_in(line)
             if frame is None:
                 continue

@@ -15,10 +15,13 @@ from omnigraph_cred._connection import Connection
 from omnigraph_cred._credential import Credential, read_credential, without_secret
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_credd.conventions.queue_timeout import QueueTimeout
+from omnigraph_credd.conventions.shared_attempt import Shared
 from omnigraph_credd.wire import op
 from omnigraph_credd.wire.errors import CredError
 
 T = TypeVar("T")
+
+_SILENCE = "the daemon did not answer in time"
 
 
 class TargetCredentialSource:
@@ -32,31 +35,47 @@ class TargetCredentialSource:
         *,
         needs_consent: bool = False,
         sends_token: bool = True,
+        is_running: bool = False,
     ) -> None:
         """With `needs_consent`, a project's graph gets only a variable that the user has allowed.
 
         A relay asks nobody, since the terminal belongs to the program that it serves.
         Without `sends_token`, only what TLS needs is asked for.
+        A typo in a file is an error only at the start: until the first answer, or `is_running`.
         """
         self._target = target
         self._server = server
         self._sends_token = sends_token
+        self._file_use: op.FileUse = "last_good" if is_running else "finished"
         self._warn = functools.lru_cache(64)(warn)
         self._daemon = Connection(self._warn, confirm=(lambda _: False) if needs_consent else None)
 
     def ask(self, url: str, rejected: str | None) -> Credential:
+        credential = self._ask(url, rejected)
+        self._file_use = "last_good"
+        return credential
+
+    def _locate(self) -> op.Located:
+        return self._daemon.call(op.Locate, file_use=self._file_use, **self._target)["target"]
+
+    def _ask(self, url: str, rejected: str | None) -> Credential:
         if not self._sends_token:
-            place = self._daemon.call(op.Locate, **self._target)["target"]
+            place = self._locate()
             if place["method"] != "mtls":
                 return without_secret(place)
         try:
             reply = self._daemon.call(
-                op.Get, url=url, within_target=True, rejected=rejected, **self._target
+                op.Get,
+                url=url,
+                within_target=True,
+                rejected=rejected,
+                file_use=self._file_use,
+                **self._target,
             )
         except CredError as error:
             if error.code != "no_credential":
                 raise
-            place = self._daemon.call(op.Locate, **self._target)["target"]
+            place = self._locate()
             self._warn(f"requests go with no credential to {place['root']}; {error.hint}")
             return without_secret(place)
         if reply["credential"]["server"] != self._server:
@@ -65,6 +84,15 @@ class TargetCredentialSource:
 
     def close(self) -> None:
         self._daemon.close()
+
+
+def _unavailable(error: CredError) -> Refusal:
+    """Only the code is passed on, since the message may name the operator's files."""
+    message = f"the upstream's credential is unavailable ({error.code})"
+    if error.retry_after is None:
+        return Refusal(503, message)
+    seconds = str(error.retry_after)
+    return Refusal(503, f"{message}; the next try is in {seconds} s", ("retry-after", seconds))
 
 
 class CredentialCache:
@@ -78,6 +106,7 @@ class CredentialCache:
         self._keep = keep
         self._turn = trio.CapacityLimiter(1)
         self._timeout = QueueTimeout()
+        self._fetches: Shared[Credential] = Shared()
         self._known: dict[str, tuple[float, Credential]] = {}
 
     @classmethod
@@ -89,12 +118,23 @@ class CredentialCache:
 
     async def get(self, url: str) -> Credential:
         """The credential for `url`. It has no token if the upstream has none."""
-        return self._kept(url) or await self._in_turn(lambda: self._fetch(url))
+        kept = self._kept(url)
+        if kept:
+            return kept
+        fetch = functools.partial(self._in_turn, lambda: self._fetch(url))
+        try:
+            # An answer that may be reused serves all who wait for it, and not one after another.
+            return await (self._fetches.run(url, fetch) if self._keep else fetch())
+        except CredError as error:
+            raise _unavailable(error) from None
 
     async def after_401(self, url: str, sent: Credential, *, can_repeat: bool) -> Credential | None:
-        return await self._in_turn(
-            lambda: _resending.after_401(self._fetch, url, sent, can_repeat=can_repeat)
-        )
+        try:
+            return await self._in_turn(
+                lambda: _resending.after_401(self._fetch, url, sent, can_repeat=can_repeat)
+            )
+        except CredError as error:
+            raise _unavailable(error) from None
 
     def _fetch(self, url: str, rejected: str | None = None) -> Credential:
         """Blocks, and raises `CredError`."""
@@ -116,7 +156,7 @@ class CredentialCache:
         self._known.clear()
 
     async def _in_turn(self, ask: Callable[[], T]) -> T:
-        problem = "the daemon did not answer in time"
+        """Raises `CredError`."""
         with self._timeout.move_on_after(self._seconds):
             try:
                 # An abandoned call runs on and keeps its turn, so its answer serves a later one.
@@ -127,8 +167,8 @@ class CredentialCache:
                 return answer
             except CredError as error:
                 self._warn(f"the upstream's credential is unavailable: {error}")
-                problem = error.code
-        raise Refusal(503, f"the upstream's credential is unavailable ({problem})")
+                raise
+        raise CredError(_SILENCE, _SILENCE)
 
     def _kept(self, url: str) -> Credential | None:
         until, credential = self._known.get(url, (-math.inf, None))

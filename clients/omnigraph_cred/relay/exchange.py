@@ -17,6 +17,7 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
 from omnigraph_cred.relay.connection import STALL_SECONDS, CallerConnection
 from omnigraph_cred.relay.hops import Header
+from omnigraph_cred.relay.limits import FREE_BODY, BodySize, EndTurn, Limits, size_class
 from omnigraph_cred.relay.notes import RequestNotes
 from omnigraph_cred.relay.outbound import NOT_FORWARDED, without
 from omnigraph_cred.relay.reader import Malformed, RequestHead, has_body
@@ -46,8 +47,13 @@ def _too_large(limit: int) -> Refusal:
 
 class Exchange:
     def __init__(
-        self, connection: CallerConnection, request: RequestHead, contract: ContractVersion
+        self,
+        connection: CallerConnection,
+        request: RequestHead,
+        contract: ContractVersion,
+        limits: Limits,
     ) -> None:
+        self.limits = limits
         self._connection = connection
         self._reader = connection.reader
         self._request = request
@@ -72,6 +78,7 @@ class Exchange:
         """Is shown each piece of the body as that is read, and an empty one at its end."""
         self._body_due = math.inf
         """It is set when the reading of the body begins."""
+        self._end_turn: EndTurn | None = None
         self._unsent = b""
         self._sends_chunks = False
 
@@ -121,10 +128,14 @@ class Exchange:
         size = self.declared_size
         return size is not None and size <= min(limit, self._reader.unread)
 
+    def has_at_most(self, limit: int) -> bool:
+        """Whether its head says that its body has no more than `limit` bytes."""
+        return not self.is_chunked and (self.declared_size or 0) <= limit
+
     def has_body_to_come(self, limit: int) -> bool:
         """Whether none of its body has been read, and at most `limit` bytes will come unasked."""
-        is_small = not self.is_chunked and (self.declared_size or 0) <= limit
-        return is_small and self._body_due == math.inf and not self._waits_to_be_asked()
+        is_unread = self._body_due == math.inf
+        return self.has_at_most(limit) and is_unread and not self._waits_to_be_asked()
 
     def headers_to_forward(self) -> list[Header]:
         via = hops.via(self._request.version)
@@ -137,15 +148,41 @@ class Exchange:
             raise Refusal(400, "this route takes no body")
 
     async def body(self, limit: int) -> bytes:
-        if (self.declared_size or 0) > limit:
+        """Unless it is small, it takes one of its actor's turns, until the exchange ends."""
+        size = self.declared_size or 0
+        if size > limit:
             raise _too_large(limit)
+        if size > FREE_BODY:
+            await self.take_turn(size_class(size))
         body = bytearray()
         await self.expect_body()
         while piece := await self.next_piece():
             body += piece
             if len(body) > limit:
                 raise _too_large(limit)
+            if len(body) > FREE_BODY and not self._end_turn:
+                # It comes in chunks, and so may grow to its limit.
+                waits_from = trio.current_time()
+                await self.take_turn(size_class(limit))
+                self._body_due += trio.current_time() - waits_from
         return bytes(body)
+
+    async def take_turn(self, size: BodySize) -> None:
+        if not self._end_turn:
+            self._end_turn = await self.limits.turns.take(self.notes.actor, size)
+
+    def end_turn(self) -> None:
+        end, self._end_turn = self._end_turn, None
+        if end:
+            end()
+
+    async def discard_body(self, limit: int) -> None:
+        """Before a refusal. Many callers read no answer until they have sent all of their body."""
+        if self._waits_to_be_asked() or (self.declared_size or 0) > limit:
+            return
+        await self.expect_body()
+        while limit >= 0 and (piece := await self.next_piece()):
+            limit -= len(piece)
 
     async def expect_body(self) -> None:
         """Call this once before `next_piece`."""
@@ -250,7 +287,7 @@ class InnerExchange(Exchange):
             size=len(body),
             is_chunked=False,
         )
-        super().__init__(outer._connection, head, outer._contract)
+        super().__init__(outer._connection, head, outer._contract, outer.limits)
         self.notes = outer.notes
         self._body = body
         self.answer = bytearray()
@@ -265,6 +302,12 @@ class InnerExchange(Exchange):
         if len(self._body) > limit:
             raise _too_large(limit)
         return self._body
+
+    async def take_turn(self, size: BodySize) -> None:
+        """The outer request has the turn for both."""
+
+    async def discard_body(self, limit: int) -> None:
+        """It has all arrived."""
 
     def start(self, status: int, reason: bytes, headers: list[Header]) -> None:
         self.status = status
@@ -290,24 +333,31 @@ _UNREADABLE = RequestHead(
 
 
 async def converse(
-    connection: CallerConnection, handler: Handler, contract: ContractVersion = no_contract
+    connection: CallerConnection,
+    handler: Handler,
+    contract: ContractVersion = no_contract,
+    limits: Limits | None = None,
 ) -> None:
     """Has each of the connection's requests answered, until one is the last."""
+    limits = limits or Limits()
     while True:
         exchange = None
         try:
             request = await connection.next_request()
             if request is None:
                 return None
-            exchange = Exchange(connection, request, contract)
+            exchange = Exchange(connection, request, contract, limits)
             await handler(exchange)
         except Refusal as refusal:
             assert exchange is not None
             await exchange.refuse(refusal)
         except Malformed as malformed:
-            exchange = exchange or Exchange(connection, _UNREADABLE, contract)
+            exchange = exchange or Exchange(connection, _UNREADABLE, contract, limits)
             exchange.is_last = True
             await exchange.refuse(Refusal(malformed.status, "the request is not valid HTTP/1.1"))
+        finally:
+            if exchange:
+                exchange.end_turn()
         if not exchange.is_answered:
             raise Aborted
         if exchange.is_last:

@@ -13,11 +13,11 @@ import trio
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.connection import LOST, CallerConnection, patrol
 from omnigraph_cred.relay.exchange import Aborted, ContractVersion, Handler, converse, no_contract
+from omnigraph_cred.relay.limits import FEW_CONNECTIONS, Limits, allow_many_files, max_connections
 from omnigraph_cred.relay.socket_stream import SocketStream, is_readable
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
 GRACE_SECONDS = 30
-_MAX_CONNECTIONS = 4096
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -63,7 +63,9 @@ class HttpServer:
         """Set once it accepts no more. If it opened the port, no other process does then either."""
         self.tls = tls
         """For the connections that come from now on."""
-        self._max_connections = _MAX_CONNECTIONS // processes
+        self._max_connections = max_connections(processes)
+        self.limits = Limits()
+        """Its owner may put others in their place, before it serves."""
         self._connections: set[CallerConnection] = set()
         if self.socket.family == socket.AF_UNIX:
             self.address = "localhost"  # It is what clients of such a socket put into `Host`.
@@ -132,6 +134,8 @@ class HttpServer:
             stream, accepted, address[0] if isinstance(address, tuple) else ""
         )
         self._connections.add(connection)
+        if len(self._connections) > FEW_CONNECTIONS:
+            allow_many_files()
         return connection
 
     def _evict(self) -> None:
@@ -145,7 +149,7 @@ class HttpServer:
     ) -> None:
         try:
             with connection.scope:
-                await converse(connection, handler, contract)
+                await converse(connection, handler, contract, self.limits)
         except* (Aborted, *LOST):
             pass
         except* Exception as errors:

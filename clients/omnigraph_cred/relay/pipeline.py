@@ -16,6 +16,7 @@ import trio
 
 from omnigraph_cred._connection import Connection
 from omnigraph_cred.relay.socket_stream import SocketStream
+from omnigraph_credd.conventions.queue_timeout import QueueTimeout
 from omnigraph_credd.wire import frames
 from omnigraph_credd.wire.errors import CredError
 
@@ -38,6 +39,7 @@ class Pipeline:
         self._waiting: dict[int, _PendingRequest] = {}
         self._unsent = bytearray()
         self._has_unsent = trio.Event()
+        self._silence = QueueTimeout()
         self.is_up = True
 
     async def ask(self, request: dict[str, object]) -> Any:
@@ -53,6 +55,15 @@ class Pipeline:
                 self._on_unheard(question.reply)
             raise
         return question.reply
+
+    async def ask_unless_silent(self, request: dict[str, object], seconds: float) -> Any:
+        """As `ask`, but None also if the daemon has answered no question at all for that long.
+
+        A daemon that is still working through earlier questions is busy, and not away.
+        """
+        with self._silence.move_on_after(seconds):
+            return await self.ask(request)
+        return None
 
     def tell(self, request: dict[str, object]) -> None:
         """Nobody waits for the answer."""
@@ -102,6 +113,7 @@ class Pipeline:
     async def _read(self, stream: SocketStream) -> None:
         decoder = frames.Decoder()
         async for data in stream:
+            self._silence.note_progress()
             decoder.feed(bytes(data))
             for reply in iter(decoder.next_reply, None):
                 question = self._waiting.pop(reply.get("id"), None)

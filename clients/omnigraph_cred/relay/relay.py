@@ -11,8 +11,6 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from urllib.parse import quote
 
-import trio
-
 from omnigraph_cred.omnigraph_api import needs, reading, requests
 from omnigraph_cred.omnigraph_api.contracts import Contract
 from omnigraph_cred.omnigraph_api.errors import Refusal
@@ -27,9 +25,6 @@ from omnigraph_cred.relay.outbound import Outbound, Permit
 from omnigraph_cred.relay.upstream import Upstream
 
 _PASSED_METHODS = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
-# A larger body is parsed in a thread. Many of those at once would leave the event loop no turn.
-_PARSED_AT_ONCE = 8192
-_PARSERS = trio.CapacityLimiter(2)
 
 Parse = Callable[[Match, bytes], ParsedRequest]
 """Reads a request. It may change the request too, as by filling in a pin."""
@@ -39,13 +34,14 @@ async def receive(exchange: Exchange, match: Match, parse: Parse = reading.parse
     if not match.route.max_body:
         exchange.refuse_a_body()
         return parse(match, b"")
-    return await parsed(match, await exchange.body(match.route.max_body), parse)
+    return await parsed(exchange, match, await exchange.body(match.route.max_body), parse)
 
 
-async def parsed(match: Match, body: bytes, parse: Parse = reading.parse) -> ParsedRequest:
-    if len(body) > _PARSED_AT_ONCE and match.route.reads == "body":
-        return await trio.to_thread.run_sync(parse, match, body, limiter=_PARSERS)
-    return parse(match, body)
+async def parsed(
+    exchange: Exchange, match: Match, body: bytes, parse: Parse = reading.parse
+) -> ParsedRequest:
+    size = len(body) if match.route.reads == "body" else 0
+    return await exchange.limits.parsers.run(exchange.notes.actor, size, lambda: parse(match, body))
 
 
 async def _as_ourselves(_: ParsedRequest) -> Permit:

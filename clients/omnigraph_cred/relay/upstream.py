@@ -6,6 +6,7 @@ again only with an actor's earlier token, after a 401 has shown that it did not 
 
 from __future__ import annotations
 
+import errno
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
@@ -292,10 +293,22 @@ class Upstream:
                     await secure.do_handshake()
                 return self.pool.add(UpstreamConnection(secure, plain, identity))
         except (trio.TooSlowError, CredError, *LOST) as error:
+            if _is_out_of_files(error):
+                message = "too many files are open here to connect to the upstream"
+                raise Refusal(503, message, ("retry-after", "1")) from None
             is_tls = isinstance(error, CredError) or isinstance(error.__cause__, ssl.SSLError)
             raise Refusal(
                 502, "TLS with the upstream failed" if is_tls else "the upstream cannot be reached"
             ) from None
+
+
+def _is_out_of_files(error: BaseException | None) -> bool:
+    """trio gives the failure of each address that it has tried as the cause of its own error."""
+    if isinstance(error, BaseExceptionGroup):
+        return any(map(_is_out_of_files, error.exceptions))
+    if not isinstance(error, OSError):
+        return False
+    return error.errno in (errno.EMFILE, errno.ENFILE) or _is_out_of_files(error.__cause__)
 
 
 async def both_ways(up: Callable[[], Awaitable[None]], down: Callable[[], Awaitable[None]]) -> None:

@@ -18,6 +18,7 @@ from omnigraph_credd.wire.errors import CredError, NotFoundError
 async def get(call: Call, request: messages.Get) -> messages.GetReply:
     caller = call.caller
     rejected = None if request.rejected is None else Secret(request.rejected)
+    caller.file_use = request.file_use
     while True:
         config = await call.load_config(request)
         target = targets.by_get(config, request, caller)
@@ -34,6 +35,7 @@ async def get(call: Call, request: messages.Get) -> messages.GetReply:
 
 @operation(messages.Locate, audited=False)
 async def locate(call: Call, request: messages.Locate) -> messages.LocateReply:
+    call.caller.file_use = request.file_use
     config = await call.load_config(request)
     flags = targets.flags_of(request)
     target = targets.by_flags(config, flags, call.caller)

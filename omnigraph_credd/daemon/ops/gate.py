@@ -20,6 +20,8 @@ async def gate_open(call: Call, request: messages.GateOpen) -> messages.GateOpen
     services = call.services
     _refuse_a_second(call)
     shared = await SharedGate.open(request, services.loader, services.clock, call.caller)
+    if request.upstream:
+        await services.note_good_files(call.caller)
     gate_id = shared.description["gate"]
     services.gates[gate_id] = shared
 

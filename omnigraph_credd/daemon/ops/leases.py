@@ -13,8 +13,9 @@ from omnigraph_credd.core.secret import Secret
 from omnigraph_credd.credentials import for_exec
 from omnigraph_credd.credentials.finder import packed
 from omnigraph_credd.daemon.call import Call, operation
-from omnigraph_credd.leases import hiding, log_file, opening, presets
+from omnigraph_credd.leases import hiding, opening, presets
 from omnigraph_credd.leases.lease import GrantedLease, scope_fields
+from omnigraph_credd.leases.log_reading import LogReader
 from omnigraph_credd.leases.resumable import ResumableLeases
 from omnigraph_credd.wire import messages
 from omnigraph_credd.wire.errors import CredError
@@ -29,6 +30,7 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
         services.leases.resumable.check(request.resumes)
     # Asking for variables starts the operation over, so all are asked for before any work.
     variables = caller.environment()
+    caller.file_use = "finished"
     config = await call.load_config(request)
     project_file = services.loader.project_path(caller, request.config) if request.project else None
     is_named = request.config or caller.variable(PROJECT_VARIABLE)
@@ -66,7 +68,7 @@ async def lease_open(call: Call, request: messages.LeaseOpen) -> messages.LeaseO
         "source_programs": programs,
         "project_file": project_file,
         "out_of_order": True,
-        "log": str(lease.log_path),
+        "log": str(lease.log.path),
     }
 
 
@@ -144,7 +146,7 @@ async def lease_credential(call: Call, request: messages.LeaseCredential) -> mes
     if terms.epoch.is_over:
         raise CredError("locked", "the credentials were locked", "open a new lease")
     rejected = None if request.rejected is None else Secret(request.rejected)
-    finder = call.services.finder
+    finder, call.caller.file_use = call.services.finder, "last_good"
     found = await finder.find(terms.target, terms.config, call.caller, rejected=rejected)
     return {"credential": packed(found, terms.target)}
 
@@ -196,7 +198,11 @@ async def leases(call: Call, request: messages.Leases) -> messages.LeasesReply:
 
 @operation(messages.LeaseLog, audited=False, reply_may_be_long=True)
 async def read_log(call: Call, request: messages.LeaseLog) -> messages.LeaseLogReply:
-    folder, warn = call.services.leases.folder, call.caller.warn
-    return await trio.to_thread.run_sync(
-        log_file.read_page, folder, request.lease, request.offset, warn
-    )
+    leases, now = call.services.leases, call.services.clock.wall()
+    is_running = any(lease.id == request.lease for lease in leases.running())
+
+    def read() -> messages.LeaseLogReply:
+        reader = LogReader(leases.folder, request.lease, call.caller.warn)
+        return reader.page(request, is_running=is_running, now=now)
+
+    return await trio.to_thread.run_sync(read)

@@ -21,7 +21,7 @@ from omnigraph_credd.gate.reloading import Health, Reloaded
 from omnigraph_credd.host import files, own_json
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.host.locks import Locks
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, with_retry_after
 
 _RETRY_SECONDS = 30
 # Gates that share a daemon share the stored bundle too.
@@ -123,7 +123,7 @@ class BundleSync:
                 f"serial {self.current.serial} stays" if self.current else "the local settings stay"
             )
             self._health.failed(self, "bundle", f"no new bundle: {error.message}; {stays} in force")
-            return min(self._plane.sync_interval, _RETRY_SECONDS)
+            return max(min(self._plane.sync_interval, _RETRY_SECONDS), error.retry_after or 0)
         self._health.recovered(self)
         return self._plane.sync_interval
 
@@ -147,7 +147,8 @@ class BundleSync:
             return await trio.to_thread.run_sync(files.read_text, Path(url.removeprefix("file://")))
         answer = await self._network.request(url, limit=files.MAX_FILE)
         if answer.status != 200:
-            raise CredError("unavailable", f"its host answered HTTP {answer.status}")
+            failure = CredError("unavailable", f"its host answered HTTP {answer.status}")
+            raise with_retry_after(failure, answer.retry_after)
         return files.decode("the bundle", answer.body)
 
     def _store(self, text: str) -> tuple[Bundle, dict[str, Policy]]:

@@ -19,12 +19,12 @@ from omnigraph_credd.conventions.text import bare_token
 from omnigraph_credd.core.endpoint import BadUrl, parse_url
 from omnigraph_credd.core.secret import BoundSecret, clean_token
 from omnigraph_credd.gate.identity.keyset import KeySet
-from omnigraph_credd.gate.reloading import Health, Reloaded
+from omnigraph_credd.gate.reloading import Health, Reloaded, watch_text
 from omnigraph_credd.host import files
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.methods.oauth.discovery import discover
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, with_retry_after
 
 REFETCH_SECONDS = 30
 _MAX_RETRY_SECONDS = 30
@@ -145,7 +145,7 @@ class FetchedKeys:
                     "jwks",
                     f"cannot refresh the keys of {self._issuer.issuer}: {error.message}; {outcome}",
                 )
-                await trio.sleep(min(retry, ttl))
+                await trio.sleep(max(min(retry, ttl), error.retry_after or 0))
                 retry = min(2 * retry, _MAX_RETRY_SECONDS)
 
     async def fetch_again(self) -> None:
@@ -198,7 +198,7 @@ async def _fetch_keys(issuer: Issuer, network: Network) -> KeySet:
         hint = "give it a `token_file` that it accepts, and a `jwks_uri` if that is on another host"
         raise _no_keys(issuer, f"HTTP {answer.status}", hint)
     if answer.status != 200:
-        raise _no_keys(issuer, f"HTTP {answer.status}")
+        raise with_retry_after(_no_keys(issuer, f"HTTP {answer.status}"), answer.retry_after)
     return await trio.to_thread.run_sync(KeySet, answer.json(), f"the key set of {issuer.issuer}")
 
 
@@ -206,7 +206,7 @@ async def _token_for(issuer: Issuer) -> BoundSecret | None:
     """The file is read each time, since a cluster rotates it."""
     if issuer.token_file is None:
         return None
-    text = await trio.to_thread.run_sync(files.read_text, issuer.token_file, abandon_on_cancel=True)
+    text = await watch_text(issuer.token_file, str).load_finished()
     what, hint = f"the token in {issuer.token_file}", "check `token_file`"
     token = clean_token(text, what, hint, "bad_config")
     # A line of a dotenv file, or of any other settings, must not pass for a token.

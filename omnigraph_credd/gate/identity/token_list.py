@@ -130,6 +130,6 @@ async def follow(path: Path, keep: Callable[[ActorTokens], T], health: Health) -
                 f"run: chmod go-w {shlex.quote(str(path))}"
             )
         was_writable = is_writable
-        return await watched.load()
+        return await watched.load_finished()
 
     return await Reloaded.poll(read, POLL_SECONDS, "tokens", health)

@@ -105,7 +105,7 @@ class ConfigReader:
             if policy and policy.file
         }
         self._policies = {key: self._policies.get(key) or _watch(*key) for key in keys.values()}
-        return {scope: await self._policies[key].load() for scope, key in keys.items()}
+        return {scope: await self._policies[key].load_finished() for scope, key in keys.items()}
 
 
 def _watch(path: Path, for_server: bool) -> Watched[Policy]:

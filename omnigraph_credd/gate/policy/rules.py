@@ -1,6 +1,8 @@
 """OmniGraph's policy YAML, compiled to Cedar. No I/O.
 
 Policies go to Cedar as JSON, never as source text, so no name can change what a rule means.
+A rule can only allow. So Cedar is given just the rules that could allow a request, and a decision
+costs the same however many rules are for other groups or actions.
 """
 
 from __future__ import annotations
@@ -8,6 +10,7 @@ from __future__ import annotations
 import functools
 import json
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, NamedTuple
 
@@ -102,10 +105,7 @@ def _context(name: str) -> dict[str, object]:
 
 
 def _compile(allow: _Allow) -> dict[str, object]:
-    group = allow.actors.group
-    listed = _binary("in", {"Var": "principal"}, {"Value": {"__entity": _uid("Group", group)}})
-    claimed = _binary("contains", _context("groups"), {"Value": group})
-    conditions = [_binary("||", listed, claimed)]
+    conditions = [_binary("contains", _context("groups"), {"Value": allow.actors.group})]
     for name, scope in (("branch", allow.branch_scope), ("target", allow.target_branch_scope)):
         if scope not in (None, "any"):
             conditions.append(_binary("==", _context(name), {"Value": scope}))
@@ -132,7 +132,6 @@ class Policy:
         self.actors = frozenset(actor for members in file.groups.values() for actor in members)
         self.digest = digest_of(text)
         self._ruled_groups = frozenset(rule.allow.actors.group for rule in file.rules)
-        self._ruled_actors = {a for group in self._ruled_groups for a in file.groups[group]}
         self.actions = {action for rule in file.rules for action in rule.allow.actions}
         self.slip = _slip_in_protected(root)
         """Why a file with this text is refused. One in a signed bundle is read as it was meant."""
@@ -147,40 +146,21 @@ class Policy:
             for group, members in file.groups.items()
             if not members
         ]
-        compiled = {str(number): _compile(rule.allow) for number, rule in enumerate(file.rules)}
-        self._policies = cedarpy.PolicySet.from_json_str(
-            json.dumps({"staticPolicies": compiled, "templates": {}, "templateLinks": []})
-        )
-        memberships: dict[str, set[str]] = {}
-        for group, members in file.groups.items():
-            for actor in members:
-                memberships.setdefault(actor, set()).add(group)
-        # Rules name only groups, so one actor stands for all who are in the same ones.
-        first: dict[frozenset[str], str] = {}
-        self._stand_in = {a: first.setdefault(frozenset(g), a) for a, g in memberships.items()}
-        actors = [
-            {
-                "uid": _uid("Actor", actor),
-                "attrs": {},
-                "parents": [_uid("Group", g) for g in groups],
-            }
-            for groups, actor in first.items()
-        ]
-        self._entities = cedarpy.Entities.from_json_str(json.dumps(actors))
-        # A policy never changes, and its arguments are all that Cedar is told.
-        self._ask = functools.lru_cache(_REMEMBERED)(
-            functools.partial(_ask, self._policies, self._entities)
-        )
+        self._groups_of = _memberships(file, self._ruled_groups)
+        # A policy never changes, and the arguments are all that a decision depends on.
+        self._ask = functools.lru_cache(_REMEMBERED)(_RuleIndex(file.rules).first_that_allows)
 
     def decide(self, who: Identity, need: Need) -> Decision:
         standings = self._standing(need.branch), self._standing(need.target)
-        number = self._ask(
-            self._stand_in.get(who.actor), who.groups & self.groups, need.action, *standings
-        )
+        number = self._ask(self._ruled_groups_of(who), need.action, *standings)
         return Decision(False) if number is None else Decision(True, self.rules[number])
 
     def has_rule_for(self, who: Identity) -> bool:
-        return who.actor in self._ruled_actors or not who.groups.isdisjoint(self._ruled_groups)
+        return bool(self._ruled_groups_of(who))
+
+    def _ruled_groups_of(self, who: Identity) -> frozenset[str]:
+        listed = self._groups_of.get(who.actor, frozenset())
+        return listed | (who.groups & self._ruled_groups) if who.groups else listed
 
     def _standing(self, branch: str | None) -> str:
         if branch is None:
@@ -188,24 +168,53 @@ class Policy:
         return "protected" if branch in self._protected else "unprotected"
 
 
-def _ask(
-    policies: cedarpy.PolicySet,
-    entities: cedarpy.Entities,
-    actor: str | None,
-    groups: frozenset[str],
-    action: str,
-    branch: str,
-    target: str,
-) -> int | None:
-    """The number of the first rule that allows it, if any does."""
-    request = {
-        "principal": _uid("Unlisted", "") if actor is None else _uid("Actor", actor),
-        "action": _uid("Action", action),
-        "resource": _uid("Scope", "this"),
-        "context": {"groups": sorted(groups), "branch": branch, "target": target},
-    }
-    result = cedarpy.is_authorized(request, policies, entities)
-    return min(map(int, result.diagnostics.reasons)) if result.allowed else None
+def _memberships(file: _File, groups: frozenset[str]) -> dict[str, frozenset[str]]:
+    """By actor, those of `groups` that list that actor."""
+    found: dict[str, set[str]] = {}
+    for group in groups:
+        for actor in file.groups[group]:
+            found.setdefault(actor, set()).add(group)
+    return {actor: frozenset(own) for actor, own in found.items()}
+
+
+class _RuleIndex:
+    def __init__(self, rules: tuple[_Rule, ...]) -> None:
+        self._rules = rules
+        self._numbers: dict[tuple[str, str], list[int]] = {}
+        """By group and action."""
+        for number, rule in enumerate(rules):
+            for action in rule.allow.actions:
+                self._numbers.setdefault((rule.allow.actors.group, action), []).append(number)
+
+    def first_that_allows(
+        self, groups: frozenset[str], action: str, branch: str, target: str
+    ) -> int | None:
+        """The rule's number. `branch` and `target` say whether each is protected."""
+        allows = {number: self._rules[number].allow for number in self._candidates(groups, action)}
+        if not allows:
+            return None
+        compiled = {str(number): _compile(allow) for number, allow in allows.items()}
+        policies = cedarpy.PolicySet.from_json_str(
+            json.dumps({"staticPolicies": compiled, "templates": {}, "templateLinks": []})
+        )
+        named = groups & {allow.actors.group for allow in allows.values()}
+        request = {
+            "principal": _uid("Actor", "this"),
+            "action": _uid("Action", action),
+            "resource": _uid("Scope", "this"),
+            "context": {"groups": sorted(named), "branch": branch, "target": target},
+        }
+        result = cedarpy.is_authorized(request, policies, [])
+        return min(map(int, result.diagnostics.reasons)) if result.allowed else None
+
+    def _candidates(self, groups: frozenset[str], action: str) -> Iterable[int]:
+        """Of the rules that have the same scopes, only the first can be the one that allows."""
+        numbers = (n for group in groups for n in self._numbers.get((group, action), ()))
+        first: dict[tuple[Scope | None, Scope | None], int] = {}
+        for number in sorted(numbers):
+            allow = self._rules[number].allow
+            first.setdefault((allow.branch_scope, allow.target_branch_scope), number)
+        return first.values()
 
 
 def _spares_protected(rule: _Rule) -> bool:

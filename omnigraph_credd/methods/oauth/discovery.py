@@ -9,7 +9,7 @@ import msgspec
 from omnigraph_credd.core.endpoint import BadUrl, Endpoint, parse_endpoint
 from omnigraph_credd.core.secret import BoundSecret
 from omnigraph_credd.host.http import Network
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, with_retry_after
 
 _NEEDS_TOKEN = "check the issuer's URL; if it demands a token, a gate takes one as `token_file`"
 _BEHIND_PROXY = "a proxy in front of a gate must pass on the Host header, and set X-Forwarded-Proto"
@@ -53,11 +53,12 @@ async def discover(issuer: str, network: Network, bearer: BoundSecret | None = N
     try:
         metadata = msgspec.convert(answer.json() if answer.status == 200 else {}, Metadata)
     except msgspec.ValidationError:
-        raise CredError(
+        failure = CredError(
             "unavailable",
             f"{issuer} gave no usable discovery document (HTTP {answer.status})",
             _NEEDS_TOKEN if answer.status in (401, 403) else "check the issuer's URL, or try later",
-        ) from None
+        )
+        raise with_retry_after(failure, answer.retry_after) from None
     # A closing slash is the one difference that cannot make it another issuer.
     if metadata.issuer.rstrip("/") != issuer.rstrip("/"):
         hint = "set `issuer` to the provider's own issuer URL"

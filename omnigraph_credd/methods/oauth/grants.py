@@ -23,6 +23,7 @@ from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
 from omnigraph_credd.methods.binding import is_for_client, login_required
+from omnigraph_credd.methods.oauth.back_off import BackOff
 from omnigraph_credd.methods.oauth.client import Proof
 from omnigraph_credd.methods.oauth.provider import HalfAnswer, Provider
 from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings, kind_stored
@@ -81,6 +82,7 @@ class Grants:
         self._sources = sources
         self._clock = clock
         self._nursery = nursery
+        self._back_off = BackOff(clock)
         # Running and failed refreshes. One that failed in storing holds the only live grant.
         self._refreshes: dict[str, _Refresh] = {}
         # For each server, the digest of the client's secret at its last refresh.
@@ -276,13 +278,27 @@ class Grants:
     ) -> tuple[Entry, CredError | None]:
         """What is to be stored, and the error for the callers if that has no new token."""
         settings, old = _settings_of(server), stored.entry
+        login = settings, old.token and old.token.digest()
+        self._back_off.check(server.name, login, network)
         proof = await Proof.read(settings, old, self._sources, server, caller)
         digest = proof.shown.secret.digest() if proof.shown else None
         if self._refusal_stands(old) and self._last_proofs.get(server.name) == digest:
             raise _ended(server, old)
         self._last_proofs[server.name] = digest
-        provider = await Provider.find(settings, proof, network, self._clock)
         await self._check_can_keep(server.name, stored.store, caller)
+        try:
+            provider = await Provider.find(settings, proof, network, self._clock)
+            to_store, failure = await self._exchange(server, provider, old)
+        except CredError as error:
+            raise self._back_off.failed(server.name, login, network, error) from None
+        if failure:
+            return to_store, self._back_off.failed(server.name, login, network, failure)
+        self._back_off.succeeded(server.name)
+        return to_store, None
+
+    async def _exchange(
+        self, server: Server, provider: Provider, old: Entry
+    ) -> tuple[Entry, CredError | None]:
         try:
             return await provider.refresh(old), None
         except HalfAnswer as half:
@@ -292,7 +308,7 @@ class Grants:
         except OAuthError as refusal:
             if refusal.error == "slow_down":
                 raise refusal.as_failure(provider.terms) from None
-            self._sources.discard(settings.sources)
+            self._sources.discard(_settings_of(server).sources)
             refused = self._refused_by(refusal, old, provider.terms)
         return refused, _ended(server, refused)
 

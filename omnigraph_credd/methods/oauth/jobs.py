@@ -11,13 +11,14 @@ import trio
 
 from omnigraph_credd.config.auth import OAuth
 from omnigraph_credd.config.servers import Server
+from omnigraph_credd.conventions.shared_attempt import Shared
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network
-from omnigraph_credd.host.locks import Shared
 from omnigraph_credd.methods.base import CredentialRequest
 from omnigraph_credd.methods.binding import is_bound_to
 from omnigraph_credd.methods.oauth import tokens
+from omnigraph_credd.methods.oauth.back_off import BackOff
 from omnigraph_credd.methods.oauth.client import Proof
 from omnigraph_credd.methods.oauth.grants import BACK_OFF, EARLY_WAIT_SECONDS
 from omnigraph_credd.methods.oauth.provider import Provider
@@ -58,6 +59,7 @@ class Jobs:
         self._kept: dict[str, _Kept] = {}
         self._failures: dict[str, _Failure] = {}
         self._fetches: Shared[Entry] = Shared()
+        self._back_off = BackOff(clock)
         self._logouts = 0
 
     async def token(
@@ -120,22 +122,29 @@ class Jobs:
     ) -> Entry:
         server, caller = wanted.server, wanted.caller
         logouts = self._logouts
+        login = settings, stored and stored.client_secret and stored.client_secret.digest()
+        self._back_off.check(server.name, login, network)
         proof = await Proof.read(settings, stored, self._sources, server, caller)
         assert proof.shown is not None
         digest, failure = proof.shown.secret.digest(), self._failures.get(server.name)
         if failure and (failure.settings, failure.proof_digest) == (settings, digest):
             if self._clock.elapsed() < failure.until:
                 raise failure.error.copy()
-        provider = await Provider.find(settings, proof, network, self._clock)
-        provider = provider.with_audience(server.endpoint)
         try:
+            provider = await Provider.find(settings, proof, network, self._clock)
+            provider = provider.with_audience(server.endpoint)
             entry = await token_for_job(provider, provider.binding(server.endpoint))
+        except CredError as error:
+            raise self._back_off.failed(server.name, login, network, error) from None
         except OAuthError as refusal:
-            # An outage is not remembered. It may be one caller's alone, as with a wrong proxy.
+            refused = refusal.as_failure(provider.terms)
+            if refusal.error == "slow_down":
+                raise self._back_off.failed(server.name, login, network, refused) from None
             self._sources.discard(settings.sources)
-            error, until = refusal.as_failure(provider.terms), self._clock.elapsed() + BACK_OFF
-            self._failures[server.name] = _Failure(settings, digest, until, error.copy())
-            raise error from None
+            until = self._clock.elapsed() + BACK_OFF
+            self._failures[server.name] = _Failure(settings, digest, until, refused.copy())
+            raise refused from None
+        self._back_off.succeeded(server.name)
         if logouts == self._logouts and not caller.epoch.is_over:
             self._kept[server.name] = _Kept(settings, entry)
         return entry

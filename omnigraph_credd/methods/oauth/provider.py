@@ -19,7 +19,7 @@ from omnigraph_credd.methods.oauth.discovery import discover
 from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings, kind_stored
 from omnigraph_credd.methods.oauth.refusals import OAuthError
 from omnigraph_credd.stores.base import Entry
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, with_retry_after
 
 # Hanging up on a slow answer would lose the refresh token that the provider has just rotated.
 _GRANT_SECONDS = 60
@@ -98,7 +98,7 @@ class Provider:
         except OAuthError as refusal:
             if refusal.is_oauth:
                 raise
-            raise _outage(refusal.said) from None
+            raise with_retry_after(_outage(refusal.said), refusal.retry_after) from None
         rotated = tokens.with_refresh_token(body, old)
         try:
             return tokens.with_token(body, terms.settings.send or kind_stored(old), rotated, now)
@@ -136,7 +136,10 @@ class Provider:
         body = answer.json()
         refusal = OAuthError.read(answer.status, body, self._secrets_in(client, form))
         if refusal:
+            refusal.retry_after = answer.retry_after
             raise refusal
+        if answer.status != 200 and answer.retry_after:
+            raise with_retry_after(_outage(f"HTTP {answer.status}"), answer.retry_after)
         return answer.status, body
 
     def _secrets_in(self, client: Introduction, form: Mapping[str, str]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from omnigraph_credd.conventions.text import printable
 from omnigraph_credd.conventions.variables import SHORTEST_SOUGHT
 from omnigraph_credd.methods.oauth.known import Advice
 from omnigraph_credd.methods.oauth.provider_settings import ProviderSettings
-from omnigraph_credd.wire.errors import CredError
+from omnigraph_credd.wire.errors import CredError, with_retry_after
 
 ASK_ADMIN = "check the client's settings at the identity provider"
 
@@ -50,6 +50,7 @@ class OAuthError(Exception):
         self.error = error
         self._description = description
         self._status = status
+        self.retry_after: int | None = None
 
     @classmethod
     def read(
@@ -108,7 +109,8 @@ class OAuthError(Exception):
         """For a refusal of a sign-in, of a job or of a revocation."""
         message = f"the identity provider refused: {self.said}"
         if self.error == "slow_down":
-            return CredError("unavailable", "the identity provider is rate-limiting", "try later")
+            busy = CredError("unavailable", "the identity provider is rate-limiting", "try later")
+            return with_retry_after(busy, self.retry_after)
         if self.error == "expired_token":
             return CredError("login_required", "the sign-in expired", "log in again to retry")
         if self._is_about_scope():

@@ -7,7 +7,7 @@ import stat
 
 import pytest
 
-from omnigraph_credd.leases.log_file import KEPT_LOGS
+from omnigraph_credd.leases.log_parts import KEPT_LOGS
 from tests.support.home import URL, write
 from tests.support.lease import REAL, Agent
 from tests.support.newer_server import HEADER

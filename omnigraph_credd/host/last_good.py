@@ -1,0 +1,44 @@
+"""What a running gate, lease or proxy goes on with, while a file is broken or half written."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from typing import Generic, TypeVar
+
+from omnigraph_credd.host.caller import Caller
+from omnigraph_credd.wire.errors import CredError
+
+T = TypeVar("T")
+
+
+def stays_in_force(error: CredError) -> str:
+    return f"{error.message}; the last good version stays in force"
+
+
+class LastGood(Generic[T]):
+    """It comes only from a finished version, and a command is never given it."""
+
+    def __init__(self) -> None:
+        self.value: T | None = None
+        self._times_set = 0
+
+    def set(self, value: T | None) -> None:
+        """No reading that is under way undoes this."""
+        self.value = value
+        self._times_set += 1
+
+    async def unless_loaded(self, load: Callable[[], Awaitable[T]], caller: Caller) -> T:
+        """What `load` gives. If it fails, a caller who asked for that gets the last good value."""
+        if caller.file_use is None:
+            return await load()
+        times_set = self._times_set
+        try:
+            loaded = await load()
+        except CredError as error:
+            if caller.file_use != "last_good" or self.value is None:
+                raise
+            caller.warn(stays_in_force(error))
+            return self.value
+        if times_set == self._times_set:
+            self.value = loaded
+        return loaded
