@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks import (
     commands,
+    fairness,
     gate,
     gate_log,
     mcp,
@@ -32,6 +33,10 @@ GROUPS = {
     "key": sandbox.first_byte,
     "gate": gate.throughput,
     "log": gate_log.reading,
+    "noisy": fairness.quiet_beside_noisy,
+    "rules": fairness.first_decision,
+    "loads": fairness.many_loads,
+    "lease-log": fairness.long_lease_log,
     "real": real_server.added_time,
     "tool": mcp.tool_call,
     "mcp-start": mcp.start,

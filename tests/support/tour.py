@@ -113,7 +113,9 @@ class Tour:
         self.call("sign_in_job", **who | job | {"server": "job"}, client_secret="s")
         self.call("sign_in_begin", **who, issuer=provider.url, client_id="c")
         self.call("sign_in_finish")
-        self.call("get", server="work")
+        token = self.call("get", server="work")["credential"]["token"]
+        provider.answers["/token"] = [(429, b"", {"retry-after": "30"})]
+        self.call("get", server="work", rejected=token, ok=False)
 
     def _lease(self):
         relay = {"proxy_url": "http://127.0.0.1:1", "proxy_token": "t", "command": ["agent"]}

@@ -38,7 +38,7 @@ def _header(line: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-class _Body:
+class _RequestBody:
     """It can be sent twice, as a 401 calls for, unless it is a long one from a pipe."""
 
     def __init__(self, data: str, stack: contextlib.ExitStack[bool | None]) -> None:
@@ -167,7 +167,7 @@ def api(
         if data is None:
             request = Outgoing((method or "GET").upper(), url, headers)
         else:
-            body = _Body(data, stack)
+            body = _RequestBody(data, stack)
             if all(name.lower() != "content-type" for name, _ in headers):
                 headers.append(("content-type", "application/json"))
             if body.size is not None:

@@ -138,9 +138,9 @@ def _pages_of(lease: str, last: int | None, follow: bool) -> Iterator[list[op.Au
 
 
 def _print_rows(pages: Iterable[list[op.AuditRecord]]) -> None:
-    from omnigraph_cred.console.tables import Table
+    from omnigraph_cred.console.tables import TablePrinter
 
-    table = Table(("TIME", "ROUTE", "QUERY", "BRANCH", "STATUS", "OUTCOME"))
+    table = TablePrinter(("TIME", "ROUTE", "QUERY", "BRANCH", "STATUS", "OUTCOME"))
     for records in filter(None, pages):
         table.show(base.as_cells(map(_request_row, records)))
         sys.stdout.flush()

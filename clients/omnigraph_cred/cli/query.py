@@ -189,5 +189,5 @@ def _print_answer(answer: object, output_format: str, width: int | None, wrap: b
     elif columns:
         from omnigraph_cred.console import tables
 
-        table = tables.Table(columns, width, wrap)
+        table = tables.TablePrinter(columns, width, wrap)
         table.show([[cell(row.get(c)) for c in columns] for row in rows])

@@ -204,7 +204,7 @@ def raise_first(failures: Sequence[CredError]) -> None:
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     from omnigraph_cred.console import tables
 
-    tables.Table(headers).show(as_cells(rows))
+    tables.TablePrinter(headers).show(as_cells(rows))
 
 
 def as_cells(rows: Iterable[Sequence[object]]) -> list[list[str]]:

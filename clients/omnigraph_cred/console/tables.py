@@ -26,7 +26,7 @@ Row = list[list[str]]
 """Its cells, each as one or more lines."""
 
 
-class Table:
+class TablePrinter:
     """Its rows may come a few at a time. A column grows if later rows need that."""
 
     def __init__(

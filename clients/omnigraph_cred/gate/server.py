@@ -22,7 +22,7 @@ from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.credentials import CredentialCache
 from omnigraph_cred.relay.exchange import Aborted, Exchange
 from omnigraph_cred.relay.http_server import HttpServer
-from omnigraph_cred.relay.limits import Limits, Turns
+from omnigraph_cred.relay.limits import SharedLimits, Turns
 from omnigraph_cred.relay.reader import Malformed
 from omnigraph_cred.relay.relay import Relay
 from omnigraph_cred.relay.upstream import Upstream
@@ -97,7 +97,7 @@ class GateServer(abc.ABC):
         nursery.start_soon(self._current.upstream.contract.current)
 
     async def serve(self, http_server: HttpServer, stop: trio.Event) -> None:
-        http_server.limits = Limits(self.turns)
+        http_server.limits = SharedLimits(self.turns)
         sys.setswitchinterval(SWITCH_SECONDS)
         await http_server.serve(self._answer, stop, lambda: self._current.upstream.contract.version)
 

@@ -17,7 +17,7 @@ from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
 from omnigraph_cred.relay.connection import STALL_SECONDS, CallerConnection
 from omnigraph_cred.relay.hops import Header
-from omnigraph_cred.relay.limits import FREE_BODY, BodySize, EndTurn, Limits, size_class
+from omnigraph_cred.relay.limits import FREE_BODY, BodySize, EndTurn, SharedLimits, size_class
 from omnigraph_cred.relay.notes import RequestNotes
 from omnigraph_cred.relay.outbound import NOT_FORWARDED, without
 from omnigraph_cred.relay.reader import Malformed, RequestHead, has_body
@@ -51,7 +51,7 @@ class Exchange:
         connection: CallerConnection,
         request: RequestHead,
         contract: ContractVersion,
-        limits: Limits,
+        limits: SharedLimits,
     ) -> None:
         self.limits = limits
         self._connection = connection
@@ -336,10 +336,10 @@ async def converse(
     connection: CallerConnection,
     handler: Handler,
     contract: ContractVersion = no_contract,
-    limits: Limits | None = None,
+    limits: SharedLimits | None = None,
 ) -> None:
     """Has each of the connection's requests answered, until one is the last."""
-    limits = limits or Limits()
+    limits = limits or SharedLimits()
     while True:
         exchange = None
         try:

@@ -13,7 +13,12 @@ import trio
 from omnigraph_cred.relay import logs
 from omnigraph_cred.relay.connection import LOST, CallerConnection, patrol
 from omnigraph_cred.relay.exchange import Aborted, ContractVersion, Handler, converse, no_contract
-from omnigraph_cred.relay.limits import FEW_CONNECTIONS, Limits, allow_many_files, max_connections
+from omnigraph_cred.relay.limits import (
+    FEW_CONNECTIONS,
+    SharedLimits,
+    allow_many_files,
+    max_connections,
+)
 from omnigraph_cred.relay.socket_stream import SocketStream, is_readable
 from omnigraph_credd.wire.errors import CredError, describe_bug
 
@@ -64,7 +69,7 @@ class HttpServer:
         self.tls = tls
         """For the connections that come from now on."""
         self._max_connections = max_connections(processes)
-        self.limits = Limits()
+        self.limits = SharedLimits()
         """Its owner may put others in their place, before it serves."""
         self._connections: set[CallerConnection] = set()
         if self.socket.family == socket.AF_UNIX:

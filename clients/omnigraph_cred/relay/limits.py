@@ -98,7 +98,7 @@ class Parsers:
             return await trio.to_thread.run_sync(parse, limiter=self._threads)
 
 
-class Limits:
+class SharedLimits:
     """Those that all the requests of one server share."""
 
     def __init__(self, turns: Turns | None = None) -> None:

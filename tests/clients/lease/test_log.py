@@ -52,8 +52,7 @@ def test_nor_past_the_time_that_the_daemon_gave(logs):
 def test_a_holder_that_cannot_open_the_log_always_asks(tmp_path):
     holders = HoldersLog(str(tmp_path / "on another host"))
     line = {"text": '{"time":"t"}\n', "end": 9, "reuse_seconds": 60}
-    holders.remember("q", line, seconds_since_boot())
-    holders.fill_in_status(9, 200)
+    holders.fill_in_status(holders.remember("q", line, seconds_since_boot()), 200)
     assert holders.repeat("q") is None
 
 

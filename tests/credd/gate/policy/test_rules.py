@@ -2,11 +2,13 @@
 
 import itertools
 import json
+from types import SimpleNamespace
 
 import pytest
 
 from omnigraph_credd.conventions.needs import Need
 from omnigraph_credd.gate.identity.base import Identity
+from omnigraph_credd.gate.policy import rules
 from omnigraph_credd.gate.policy.rules import check_action
 from omnigraph_credd.wire.errors import CredError
 from tests.support.policies import GUARDED, PROTECTS_MAIN, SLIPS, load
@@ -154,3 +156,20 @@ def test_an_unprotected_target_that_includes_main_earns_a_warning():
 def test_a_policy_whose_unprotected_branches_include_main_says_so(line):
     (warning,) = load(GUARDED.format(line)).warnings
     assert "includes main" in warning and load(GUARDED.format(PROTECTS_MAIN)).warnings == []
+
+
+def test_cedar_is_given_only_the_few_rules_that_could_allow_the_request(monkeypatch):
+    given, from_json = [], rules.cedarpy.PolicySet.from_json_str
+
+    def counting(text):
+        given.append(len(json.loads(text)["staticPolicies"]))
+        return from_json(text)
+
+    monkeypatch.setattr(rules.cedarpy, "PolicySet", SimpleNamespace(from_json_str=counting))
+    teams = {f"team{n}": [f"u{n}", "admin"] for n in range(300)}
+    for_teams = [(team, "read change", {"branch_scope": "unprotected"}) for team in teams]
+    compiled = policy(*for_teams, ("team299", "change", {}), groups=teams)
+    asked = (("u7", "dev"), ("u7", "main"), ("admin", "dev"), ("admin", "main"), ("nobody", "dev"))
+    decided = [compiled.decide(Identity(who, "static"), Need("change", at)) for who, at in asked]
+    assert [decision.rule for decision in decided] == ["r7", None, "r0", "r300", None]
+    assert given == [1, 1, 2, 2]
