@@ -49,13 +49,18 @@ def _broken(origin: Origin, error: CredError) -> Layer:
     return Layer(Node({}, origin), Report(errors=[error.copy()]))
 
 
-def _refuse_new_unknown_keys(config: Config, earlier: Config) -> None:
-    """A command only warns of one. But a mistyped `servers` would cut off a gate's callers."""
-    layer = config.operator.layer
-    for key in layer.report.unknown:
-        if key not in earlier.operator.layer.report.unknown:
-            where = layer.tree.origin._replace(line=0, key=key)
-            raise where.error("unknown key", "correct it, or start again")
+def _mistyped_key(config: Config, good: Config) -> CredError | None:
+    """An unknown key that has come just as a server, or a server's `auth`, has gone."""
+    layer, servers = config.operator.layer, config.operator.servers.by_name
+    new_keys = [
+        key for key in layer.report.unknown if key not in good.operator.layer.report.unknown
+    ]
+    for name, earlier in good.operator.servers.by_name.items() if new_keys else ():
+        if name not in servers or (earlier.auth and not servers[name].auth):
+            return layer.tree.origin._replace(line=0, key=new_keys[0]).error(
+                "unknown key", "correct it"
+            )
+    return None
 
 
 def _is_placeholder(path: str) -> bool:
@@ -75,7 +80,7 @@ class _Merged:
     state: Layer | None = None
     project: Layer | None = None
     config: Config | None = None
-    last_good: LastGood[Config] = field(default_factory=LastGood)
+    last_good: LastGood[Config] = field(default_factory=lambda: LastGood(_mistyped_key))
 
 
 class Loader:
@@ -91,6 +96,8 @@ class Loader:
         self._shared = self._watch_operator(self.operator_path)
         self._own = self._watch_operator(self.own_path)
         self._fallback: Watched[Layer] | None = None
+        self._followed: Watched[Layer] | None = None
+        """The `config.yaml` that a running program has last asked about."""
         self._joined: tuple[Layer, Layer, Operator] | None = None
         self._joining = trio.Lock()
         self._state = Watched(self.state_path, self._parse_state)
@@ -107,9 +114,18 @@ class Loader:
 
     async def load_operator(self, caller: Caller) -> Config:
         """The operator's layer alone, for what no checkout may influence or break."""
+        shared_file = self._omnigraph_file(caller)
+        if caller.file_use:
+            self._followed = shared_file
+        return await self._load_operator(shared_file, caller)
 
+    async def keep_last_good_current(self, caller: Caller) -> None:
+        if self._followed:
+            await self._load_operator(self._followed, caller)
+
+    async def _load_operator(self, shared_file: Watched[Layer], caller: Caller) -> Config:
         async def load() -> Config:
-            operator = await self._operator(self._omnigraph_file(caller), caller)
+            operator = await self._operator(shared_file, caller)
             return await self._merge(self._operator_only, operator, None, None)
 
         return await self._accept(self._operator_only, load, caller)
@@ -261,8 +277,6 @@ class Loader:
         async def load_checked() -> Config:
             config = await load()
             config.report.raise_first()
-            if caller.file_use == "last_good" and slot.last_good.value:
-                _refuse_new_unknown_keys(config, slot.last_good.value)
             return config
 
         config = await slot.last_good.unless_loaded(load_checked, caller)

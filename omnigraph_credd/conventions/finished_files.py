@@ -7,6 +7,7 @@ finished once it has not changed for `STILL_SECONDS`.
 from __future__ import annotations
 
 import os
+import stat
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -66,3 +67,18 @@ def patiently(read: Callable[[], T], seconds: float = PATIENCE_SECONDS) -> T:
         except StillBeingWritten:
             if time.monotonic() >= give_up:
                 raise
+
+
+def text_of(path: str) -> str:
+    """For certificates, where half a chain is valid too. Blocks, and raises `OSError`."""
+
+    def read_once() -> str:
+        with open(path, encoding="utf-8", errors="replace") as file:
+            as_read = os.fstat(file.fileno())
+            text = file.read()
+            # A pipe's end shows that its writer has finished, and it cannot be read again.
+            if stat.S_ISREG(as_read.st_mode) and not stays_still(file.fileno(), as_read):
+                raise StillBeingWritten.at(path)
+        return text
+
+    return patiently(read_once)

@@ -52,8 +52,10 @@ class NetworkSettings:
         self._env = {name: value for name, value in values.items() if value}
         self._cwd = cwd or ""
 
-    def is_same_way_as(self, other: NetworkSettings) -> bool:
-        return self._env == other._env
+    @property
+    def way(self) -> frozenset[tuple[str, str]]:
+        """Equal for two processes that reach the network alike."""
+        return frozenset(self._env.items())
 
     def proxy_for(self, url: httpx.URL) -> WebProxy | None:
         port = url.port or (443 if url.scheme == "https" else 80)

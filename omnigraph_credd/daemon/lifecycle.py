@@ -123,6 +123,7 @@ async def _serve(
 
             nursery.start_soon(stop_on_signal)
             nursery.start_soon(_tidy_regularly, services, socket)
+            nursery.start_soon(_follow_files, services)
             async with trio.open_nursery() as accepting:
                 accepting.start_soon(connections.accept, socket.socket)
                 # Or the collection at exit would walk all that is loaded, and double a stop's time.
@@ -155,6 +156,13 @@ async def _tidy_regularly(services: Services, socket: listener.Listener) -> None
             log.info("the socket or the lock was deleted")
             services.stopping.set()
         await services.tidy()
+
+
+async def _follow_files(services: Services) -> None:
+    """Apart from the tidying, since it may have to wait for a file's writer."""
+    while True:
+        await trio.sleep(_TIDY_SECONDS)
+        await services.keep_last_good_current()
 
 
 def _write_gitignore(home: Path) -> None:

@@ -93,11 +93,20 @@ class Services:
             return True
 
     async def note_good_files(self, caller: Caller) -> None:
-        """A gate may first ask for its credential long after its start, when a file has a typo."""
+        """A relay may first ask for its credential long after its start, when a file has a typo."""
         quiet = replace(caller, warnings=[])
         with contextlib.suppress(CredError):
             await self.loader.load_operator(quiet)
-            await self.stores.file.entries_for(quiet)
+            await self.stores.file.note_last_good(quiet)
+
+    async def keep_last_good_current(self) -> None:
+        """Or a typo would take a relay that has been idle back to a version of any age."""
+        caller = Caller(file_use="last_good")
+        with contextlib.suppress(CredError):
+            await self.loader.keep_last_good_current(caller)
+        with contextlib.suppress(CredError):
+            if self.stores.file.has_last_good:
+                await self.stores.file.note_last_good(caller)
 
     async def log_out(self, name: str, caller: Caller) -> EraseReply:
         self.stores.file.drop_from_last_good(name)
@@ -123,7 +132,7 @@ class Services:
         if self.stores.vault.is_unlocked:
             with contextlib.suppress(CredError):
                 self.stores.vault.lock_after = await self.loader.load_lock_after()
-        self.sources.commands.tidy()
+        self.sources.tidy()
         self.jobs.tidy()
         self.grants.store_what_waits()
         self.git.tidy()

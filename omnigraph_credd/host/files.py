@@ -119,6 +119,11 @@ def _is_finished(descriptor: int, as_read: os.stat_result) -> bool:
     return finished_files.stays_still(descriptor, as_read)
 
 
+def wait_for_writer(path: Path) -> None:
+    """Before an edit. Half a file that we replaced would lose its other half for good."""
+    finished_files.patiently(lambda: read(path, finished=True))
+
+
 def require(path: Path, data: bytes | None, code: str = "bad_config") -> bytes:
     """For a file that was named, and so has to exist."""
     if data is None:
@@ -220,6 +225,7 @@ def write(path: Path, data: bytes, mode: int = 0o600) -> None:
 
 def check_can_write(path: Path) -> None:
     """Raises if `write` would. The only sure test is to replace the file, so it is, with itself."""
+    wait_for_writer(path)
     before = stamp(path)
     with Draft(path, (read(path) or b""), mode_of(path)) as draft:
         # Another program's write, if one has just come, is proof enough and must not be undone.

@@ -18,8 +18,13 @@ def stays_in_force(error: CredError) -> str:
 class LastGood(Generic[T]):
     """It comes only from a finished version, and a command is never given it."""
 
-    def __init__(self) -> None:
+    def __init__(self, slip_in: Callable[[T, T], CredError | None] = lambda *_: None) -> None:
+        """`slip_in` is given a new version that loads, and the last good one.
+
+        It finds a typo that is no error to a command, and yet would take a credential away.
+        """
         self.value: T | None = None
+        self._slip_in = slip_in
         self._times_set = 0
 
     def set(self, value: T | None) -> None:
@@ -39,6 +44,11 @@ class LastGood(Generic[T]):
                 raise
             caller.warn(stays_in_force(error))
             return self.value
-        if times_set == self._times_set:
+        good = self.value
+        slip = None if good is None or good is loaded else self._slip_in(loaded, good)
+        if slip is None and times_set == self._times_set:
             self.value = loaded
+        if slip and good is not None and caller.file_use == "last_good":
+            caller.warn(stays_in_force(slip))
+            return good
         return loaded

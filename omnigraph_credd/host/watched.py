@@ -102,6 +102,7 @@ class Watched(Generic[T]):
         stamp, last = files.stamp(self._name), self._finished
         if last and last.stamp_tells and last.stamp == stamp:
             return _unwrapped(last.parsed)
+        stamp_tells = _settled(stamp)
         times_forgotten = self.times_forgotten
         seconds = finished_files.PATIENCE_SECONDS if is_patient else 0
         # It mostly sleeps, so it does not take one of the threads that all other work shares.
@@ -112,7 +113,6 @@ class Watched(Generic[T]):
             abandon_on_cancel=True,
             limiter=trio.CapacityLimiter(1),
         )
-        stamp_tells = _settled(stamp)
         async with self._lock:
             parsed = await trio.to_thread.run_sync(self._parsed_from, data, abandon_on_cancel=True)
             if times_forgotten == self.times_forgotten:

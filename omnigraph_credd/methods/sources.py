@@ -22,11 +22,15 @@ from omnigraph_credd.stores.combined import Stores
 from omnigraph_credd.stores.keychain import SERVICE_PREFIX
 from omnigraph_credd.wire.errors import CredError
 
+# A file's secret leaves our memory this long after a running program has last wanted it.
+_FOLLOWED_SECONDS = 60
+
 
 class _FollowedFile:
     def __init__(self, path: Path, code: str) -> None:
         self._file = Watched(path, lambda data: data, code=code)
         self._last_good: LastGood[bytes | None] = LastGood()
+        self.used_at = 0.0
 
     async def read(self, caller: Caller) -> bytes | None:
         return await self._last_good.unless_loaded(lambda: self._file.load_for(caller), caller)
@@ -35,6 +39,7 @@ class _FollowedFile:
 class Sources:
     def __init__(self, stores: Stores, clock: Clock) -> None:
         self._stores = stores
+        self._clock = clock
         self.commands = CommandSource(clock)
         self._followed: dict[Path, _FollowedFile] = {}
 
@@ -70,6 +75,13 @@ class Sources:
             elif source.env:
                 caller.need(source.env)
 
+    def tidy(self) -> None:
+        self.commands.tidy()
+        since = self._clock.elapsed() - _FOLLOWED_SECONDS
+        self._followed = {
+            path: file for path, file in self._followed.items() if file.used_at > since
+        }
+
     def forget(self) -> None:
         self.commands.forget()
         self._followed.clear()
@@ -82,6 +94,7 @@ class Sources:
             )
         if path not in self._followed:
             self._followed[path] = _FollowedFile(path, code)
+        self._followed[path].used_at = self._clock.elapsed()
         return await self._followed[path].read(caller)
 
     async def _from_file(self, path: Path, caller: Caller) -> Secret:

@@ -33,29 +33,51 @@ class FileStore:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._file = Watched(path, self._parse, private=True, code=_DAMAGED)
-        self._last_good: LastGood[dict[str, Entry]] = LastGood()
+        self._last_good: LastGood[_Content] = LastGood(self._slip_in)
         self._writing = trio.Lock()
 
     async def check_reachable(self, caller: Caller) -> None:
         await self.keys()
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
-        entry = (await self.entries_for(caller)).get(key)
+        content = await self._content_for(caller)
+        entry = content.entries.get(key)
         if entry:
             self._warn_of_notes(key, entry, caller)
+        elif slip := self._mistyped_token(content, key):
+            caller.warn(slip.message)
         return entry
 
-    async def entries_for(self, caller: Caller) -> dict[str, Entry]:
+    async def _content_for(self, caller: Caller) -> _Content:
         return await self._last_good.unless_loaded(lambda: self._file.load_for(caller), caller)
+
+    async def note_last_good(self, caller: Caller) -> None:
+        await self._content_for(caller)
+
+    @property
+    def has_last_good(self) -> bool:
+        return self._last_good.value is not None
+
+    def _slip_in(self, content: _Content, good: _Content) -> CredError | None:
+        gone = good.entries.keys() - content.entries.keys()
+        return next(filter(None, (self._mistyped_token(content, key) for key in gone)), None)
+
+    def _mistyped_token(self, content: _Content, key: str) -> CredError | None:
+        if f"[{key}]".encode(errors="replace") not in content.data:
+            return None
+        line = ini.line_of_mistyped_token(self._decode(content.data), key)
+        message = f"{self.path}:{line}: this key is unknown, and may be a slip for 'token'"
+        return CredError(_DAMAGED, message) if line else None
 
     def drop_from_last_good(self, key: str) -> None:
         """A logout counts for a running gate even if the file is too damaged to be changed."""
         kept = self._last_good.value
         if kept is not None:
-            self._last_good.set({name: entry for name, entry in kept.items() if name != key})
+            others = {name: entry for name, entry in kept.entries.items() if name != key}
+            self._last_good.set(_Content(b"", others))
 
     async def keys(self) -> list[str]:
-        return list(await self._file.load())
+        return list((await self._file.load()).entries)
 
     async def put(self, key: str, entry: Entry, caller: Caller) -> None:
         await self._change(key, entry, lambda _: True)
@@ -75,7 +97,7 @@ class FileStore:
         `omnigraph` writes this file too, and a token that it has just put there must not be lost.
         """
         if seen is None and new is None:
-            return key not in await self._file.load()
+            return key not in (await self._file.load()).entries
         return await self._change(key, new, lambda current: current == seen)
 
     def forget(self) -> None:
@@ -95,9 +117,9 @@ class FileStore:
     def _decode(self, data: bytes | None) -> str:
         return files.decode(self.path, data or b"", _DAMAGED)
 
-    def _parse(self, data: bytes | None) -> dict[str, Entry]:
+    def _parse(self, data: bytes | None) -> _Content:
         try:
-            return ini.entries_in(self._decode(data))
+            return _Content(data or b"", ini.entries_in(self._decode(data)))
         except ini.BadLine as problem:
             raise CredError(
                 _DAMAGED,
@@ -113,8 +135,8 @@ class FileStore:
         async with self._writing:
             written = await trio.to_thread.run_sync(self._rewrite, key, new, may_replace)
             if written and times_forgotten == self._file.times_forgotten:
-                self._file.expect(written.data, written.entries)
-                self._last_good.set(written.entries)
+                self._file.expect(written.data, written)
+                self._last_good.set(written)
         return written is not None
 
     def _edited(self, before: _Content, key: str, new: Entry | None) -> _Content:
@@ -136,12 +158,13 @@ class FileStore:
         """What was written, or None if the key may not be replaced."""
         # `omnigraph` takes no lock. Looking again after the slow fsync leaves it only the instant
         # before the rename in which to make a write that we would miss.
+        files.wait_for_writer(self.path)
         for _ in range(_ATTEMPTS):
             before = self._read()
-            entries = self._file.result_for(before)
-            if not may_replace(entries.get(key)):
+            found = self._file.result_for(before)
+            if not may_replace(found.entries.get(key)):
                 return None
-            content = self._edited(_Content(before or b"", entries), key, new)
+            content = self._edited(found, key, new)
             with files.Draft(self.path, content.data) as draft:
                 if self._read() == before:
                     draft.commit()

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
+from omnigraph_credd.conventions.text import near_miss
 from omnigraph_credd.stores.base import FIELDS, Entry
 
 _NOT_IN_A_LINE = re.compile(r"[\r\n\x00\ud800-\udfff]")
@@ -83,6 +84,16 @@ def entries_in(text: str) -> dict[str, Entry]:
         for name, values in sections.items()
         if values.get("token") or values.get("git") or values.get("client_secret")
     }
+
+
+def line_of_mistyped_token(text: str, name: str) -> int | None:
+    """The number of a line in that section whose key is nearly `token`."""
+    lines = _lines_of(text)
+    for at in _line_numbers_of_section(lines, name):
+        key = _key_of(lines[at])
+        if key and key not in FIELDS and near_miss(key, ["token"]):
+            return at + 1
+    return None
 
 
 def with_entry(text: str, name: str, entry: Entry | None) -> str:

@@ -9,7 +9,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, Self
 
-    from omnigraph_credd.wire.messages import Error
+    from omnigraph_credd.wire.messages import Failure
 
 RESTART = "run: omnigraph-cred daemon restart"
 
@@ -38,8 +38,8 @@ class CredError(Exception):
         """For keeping, or raising again: the original's traceback would hold memory, and grow."""
         return with_retry_after(CredError(self.code, self.message, self.hint), self.retry_after)
 
-    def as_dict(self) -> Error:
-        told: Error = {"code": self.code, "message": self.message, "hint": self.hint}
+    def as_dict(self) -> Failure:
+        told: Failure = {"code": self.code, "message": self.message, "hint": self.hint}
         if self.retry_after is not None:
             told["retry_after"] = self.retry_after
         return told

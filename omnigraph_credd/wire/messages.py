@@ -57,6 +57,9 @@ class Error(TypedDict):
     code: str
     message: str
     hint: str
+
+
+class Failure(Error):
     retry_after: NotRequired[int]
     """In seconds."""
 
@@ -93,7 +96,7 @@ class Envelope(TypedDict):
     id: object
     ok: bool
     warnings: NotRequired[list[str]]
-    error: NotRequired[Error]
+    error: NotRequired[Failure]
     need_env: NotRequired[list[str]]
     need_consent: NotRequired[ConsentQuestion]
     need_unlock: NotRequired[LockedStore]

@@ -126,9 +126,12 @@ def _pages_of(lease: str, last: int | None, follow: bool) -> Iterator[list[op.Au
     page = daemon().call(op.LeaseLog, lease=lease, last=last, follow=follow)
     if (follow or last is not None) and "end_offset" not in page:
         raise CredError("unavailable", "the running daemon is too old for -n or --follow", RESTART)
+    left = None if follow else last
     while True:
-        yield page["records"]
+        yield page["records"][:left]
         offset = page["next_offset"]
+        if left is not None and (left := left - len(page["records"])) <= 0:
+            return  # The log of a busy lease has grown meanwhile.
         if offset is None:
             if not (follow and page["is_running"]):
                 return

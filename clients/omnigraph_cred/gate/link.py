@@ -105,7 +105,7 @@ class DaemonLink:
         return str(next(iter(self.opened["graphs"].values()))["url"])
 
     def credential_source(
-        self, options: GateOptions, warn: Callable[[str], None], *, is_running: bool = False
+        self, options: GateOptions, warn: Callable[[str], None], file_use: op.FileUse = "finished"
     ) -> TargetCredentialSource:
         """No project file has a say in it, so none that changes later can take the gate down."""
         return TargetCredentialSource(
@@ -113,7 +113,7 @@ class DaemonLink:
             self.upstream["server"],
             warn,
             sends_token=not options["actor_tokens"],
-            is_running=is_running,
+            file_use=file_use,
         )
 
     async def ask(

@@ -42,7 +42,7 @@ class _Generation:
 
     def __init__(self, gate: GateServer, link: DaemonLink) -> None:
         self.link = link
-        self.source = link.credential_source(gate.options, gate.warn_once, is_running=True)
+        self.source = link.credential_source(gate.options, gate.warn_once, "last_good")
         self.credentials = CredentialCache(
             self.source.ask, gate.warn_once, timeout=5, keep=_CREDENTIAL_SECONDS
         )

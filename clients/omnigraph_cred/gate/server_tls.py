@@ -5,7 +5,6 @@ Only the leader reads the files. It hands their text to its workers, so that all
 
 from __future__ import annotations
 
-import os
 import ssl
 
 from omnigraph_credd.conventions import finished_files
@@ -21,7 +20,7 @@ def read(cert: str | None, key: str | None) -> Pems:
     if cert is None or key is None:
         return []
     try:
-        pems = [_finished_text(path) for path in (cert, key)]
+        pems = [finished_files.text_of(path) for path in (cert, key)]
         context_for(pems)
     except OSError as error:
         raise CredError(
@@ -30,20 +29,6 @@ def read(cert: str | None, key: str | None) -> Pems:
             "both must be PEM and belong together, and the key must not be encrypted",
         ) from None
     return pems
-
-
-def _finished_text(path: str) -> str:
-    """The first half of a chain is a valid chain too."""
-
-    def read_once() -> str:
-        with open(path, encoding="utf-8", errors="replace") as file:
-            as_read = os.fstat(file.fileno())
-            text = file.read()
-            if not finished_files.stays_still(file.fileno(), as_read):
-                raise finished_files.StillBeingWritten.at(path)
-        return text
-
-    return finished_files.patiently(read_once)
 
 
 def context_for(pems: Pems) -> ssl.SSLContext | None:

@@ -13,6 +13,7 @@ import msgspec
 import trio
 
 from omnigraph_cred.omnigraph_api.routes import MAX_LOAD
+from omnigraph_cred.relay.limits import FREE_BODY
 
 _LONGEST_LINE = MAX_LOAD
 _PARSE_ERROR, _INVALID_REQUEST = -32700, -32600
@@ -45,7 +46,7 @@ class Stdio:
         self._writing = trio.Lock()
         self._has_written = trio.Event()
         self.paused = trio.Lock()
-        """While it is held, no further message is read, and so none can pile up in memory."""
+        """While it is held, reading stops at the next large message, so those cannot pile up."""
         self.is_closed = False
         """Whether the client has closed its end."""
 
@@ -69,7 +70,7 @@ class Stdio:
         """
         is_opening = True
         while (line := await self._next_line()) is not None:
-            if self.paused.locked():
+            if len(line) > FREE_BODY and self.paused.locked():
                 async with self.paused:
                     pass
             frame = await self._frame_in(line)

@@ -94,6 +94,14 @@ class CallerConnection:
         self.is_idle = False
         return request
 
+    async def end_if_left(self) -> None:
+        """For a request that has waited with its body unread, behind which a closing was hidden."""
+        poll = select.poll()
+        poll.register(self.socket, _HUNG_UP)
+        if poll.poll(0):
+            self.scope.cancel()
+            await trio.lowlevel.checkpoint()
+
     def part(self) -> None:
         """The caller is told with its next answer, so that it sends nothing into our closing."""
         self.is_parting = True

@@ -35,30 +35,24 @@ class TargetCredentialSource:
         *,
         needs_consent: bool = False,
         sends_token: bool = True,
-        is_running: bool = False,
+        file_use: op.FileUse = "last_good",
     ) -> None:
         """With `needs_consent`, a project's graph gets only a variable that the user has allowed.
 
         A relay asks nobody, since the terminal belongs to the program that it serves.
         Without `sends_token`, only what TLS needs is asked for.
-        A typo in a file is an error only at the start: until the first answer, or `is_running`.
         """
         self._target = target
         self._server = server
         self._sends_token = sends_token
-        self._file_use: op.FileUse = "last_good" if is_running else "finished"
+        self._file_use = file_use
         self._warn = functools.lru_cache(64)(warn)
         self._daemon = Connection(self._warn, confirm=(lambda _: False) if needs_consent else None)
-
-    def ask(self, url: str, rejected: str | None) -> Credential:
-        credential = self._ask(url, rejected)
-        self._file_use = "last_good"
-        return credential
 
     def _locate(self) -> op.Located:
         return self._daemon.call(op.Locate, file_use=self._file_use, **self._target)["target"]
 
-    def _ask(self, url: str, rejected: str | None) -> Credential:
+    def ask(self, url: str, rejected: str | None) -> Credential:
         if not self._sends_token:
             place = self._locate()
             if place["method"] != "mtls":

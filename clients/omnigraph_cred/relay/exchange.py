@@ -15,7 +15,7 @@ import trio
 from omnigraph_cred.omnigraph_api import contracts
 from omnigraph_cred.omnigraph_api.errors import Refusal
 from omnigraph_cred.relay import hops, writer
-from omnigraph_cred.relay.connection import STALL_SECONDS, CallerConnection
+from omnigraph_cred.relay.connection import PATROL_SECONDS, STALL_SECONDS, CallerConnection
 from omnigraph_cred.relay.hops import Header
 from omnigraph_cred.relay.limits import FREE_BODY, BodySize, EndTurn, SharedLimits, size_class
 from omnigraph_cred.relay.notes import RequestNotes
@@ -79,6 +79,8 @@ class Exchange:
         self._body_due = math.inf
         """It is set when the reading of the body begins."""
         self._end_turn: EndTurn | None = None
+        self._waited = 0.0
+        """The seconds that it has waited for its turn."""
         self._unsent = b""
         self._sends_chunks = False
 
@@ -162,14 +164,17 @@ class Exchange:
                 raise _too_large(limit)
             if len(body) > FREE_BODY and not self._end_turn:
                 # It comes in chunks, and so may grow to its limit.
-                waits_from = trio.current_time()
                 await self.take_turn(size_class(limit))
-                self._body_due += trio.current_time() - waits_from
+                self._body_due += self._waited
+        if self._waited > 2 * PATROL_SECONDS:
+            await self._connection.end_if_left()
         return bytes(body)
 
     async def take_turn(self, size: BodySize) -> None:
         if not self._end_turn:
+            asked_at = trio.current_time()
             self._end_turn = await self.limits.turns.take(self.notes.actor, size)
+            self._waited = trio.current_time() - asked_at
 
     def end_turn(self) -> None:
         end, self._end_turn = self._end_turn, None

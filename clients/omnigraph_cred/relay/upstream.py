@@ -7,6 +7,7 @@ again only with an actor's earlier token, after a 401 has shown that it did not 
 from __future__ import annotations
 
 import errno
+import os
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
@@ -28,6 +29,7 @@ from omnigraph_cred.relay.outbound import HOP_BY_HOP, Outbound, without
 from omnigraph_cred.relay.pool import ConnectionPool, UpstreamConnection
 from omnigraph_cred.relay.reader import Malformed, ResponseHead
 from omnigraph_cred.relay.route import CONNECT_SECONDS, NetworkRoute, closed_on_failure
+from omnigraph_credd.conventions import finished_files
 from omnigraph_credd.wire.errors import CredError
 
 _HEALTH_CHECK = "/healthz"
@@ -280,7 +282,7 @@ class Upstream:
                 if self._is_tls and (self._tls is None or self._tls[0] != identity):
                     self._tls = (
                         identity,
-                        await trio.to_thread.run_sync(_tls.context_for, self.root, credential),
+                        await trio.to_thread.run_sync(_lasting_context, self.root, credential),
                     )
                 tls = self._tls
                 stream, plain = await self._route.open(tunnel=self._is_tls)
@@ -300,6 +302,13 @@ class Upstream:
             raise Refusal(
                 502, "TLS with the upstream failed" if is_tls else "the upstream cannot be reached"
             ) from None
+
+
+def _lasting_context(root: str, credential: Credential) -> ssl.SSLContext:
+    """Blocks. It is kept for good, so it must not be made of half a file of authorities."""
+    if credential.ca_file and os.path.isfile(credential.ca_file):
+        finished_files.text_of(credential.ca_file)
+    return _tls.context_for(root, credential)
 
 
 def _is_out_of_files(error: BaseException | None) -> bool:

@@ -37,6 +37,8 @@ async def get(call: Call, request: messages.Get) -> messages.GetReply:
 async def locate(call: Call, request: messages.Locate) -> messages.LocateReply:
     call.caller.file_use = request.file_use
     config = await call.load_config(request)
+    if request.file_use == "finished":
+        await call.services.note_good_files(call.caller)
     flags = targets.flags_of(request)
     target = targets.by_flags(config, flags, call.caller)
     server = target.server

@@ -21,6 +21,7 @@ from omnigraph_credd.host import files
 
 class EditedList(abc.ABC):
     def __init__(self, path: Path) -> None:
+        files.wait_for_writer(path)
         self.path = path
         self.has_changed = False
 

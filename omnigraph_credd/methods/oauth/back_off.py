@@ -6,9 +6,9 @@ Only renewals are held back. A `login` never comes here, and its new secret star
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 
-from omnigraph_credd.conventions.network import NetworkSettings
 from omnigraph_credd.conventions.text import timestamp
 from omnigraph_credd.host.clock import Clock
 from omnigraph_credd.host.http import Network, NoAnswer
@@ -16,6 +16,8 @@ from omnigraph_credd.wire.errors import CredError, UnavailableError, with_retry_
 
 # After each failure in a row. One or two are a blip, which the next caller need not wait out.
 _PAUSES = (0, 0, 1, 2, 4, 8, 16, 30)
+_MOST_WAYS = 64
+_EVERYONE = "everyone"
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,8 +26,6 @@ class _Outage:
     failures: int
     next_try: float
     error: CredError
-    way: NetworkSettings | None
-    """Set if no answer came. That may be one caller's trouble alone, as with a wrong proxy."""
 
 
 class BackOff:
@@ -33,34 +33,43 @@ class BackOff:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._outages: dict[str, _Outage] = {}
+        self._outages: dict[str, dict[Hashable, _Outage]] = {}
+        """By server, and then by whom it concerns.
+
+        A provider's answer concerns everyone. Silence may be the trouble of one way to it alone,
+        as with a wrong proxy.
+        """
 
     def check(self, server: str, login: object, network: Network) -> None:
         """Raises the last failure, until it is time for the next try."""
-        outage = self._outage_of(server, login, network)
+        outage = self._latest(server, login, network)
         seconds_left = outage.next_try - self._clock.elapsed() if outage else 0
         if outage and seconds_left > 0:
             raise with_retry_after(outage.error.copy(), math.ceil(seconds_left))
 
-    def succeeded(self, server: str) -> None:
+    def drop(self, server: str) -> None:
+        """After a success, or a new login."""
         self._outages.pop(server, None)
 
     def failed(self, server: str, login: object, network: Network, error: CredError) -> CredError:
         """Returns the error as callers are to be told it. Only an outage counts, and no refusal."""
         if not isinstance(error, UnavailableError):
             return error
-        earlier = self._outage_of(server, login, network)
+        earlier = self._latest(server, login, network)
         failures = earlier.failures + 1 if earlier else 1
         pause = max(_PAUSES[min(failures, len(_PAUSES)) - 1], error.retry_after or 0)
         when = f"the next try is at {timestamp(math.ceil(self._clock.wall() + pause))}"
         hint = when if error.retry_after else f"{error.hint}; {when}"
         told = CredError(error.code, error.message, hint)
-        way = network.settings if isinstance(error, NoAnswer) else None
-        self._outages[server] = _Outage(login, failures, self._clock.elapsed() + pause, told, way)
+        outages = self._outages.setdefault(server, {})
+        if len(outages) >= _MOST_WAYS:
+            outages.clear()
+        concerned = network.settings.way if isinstance(error, NoAnswer) else _EVERYONE
+        outages[concerned] = _Outage(login, failures, self._clock.elapsed() + pause, told)
         return with_retry_after(told.copy(), pause) if pause else error
 
-    def _outage_of(self, server: str, login: object, network: Network) -> _Outage | None:
-        outage = self._outages.get(server)
-        if outage is None or outage.login != login:
-            return None
-        return outage if outage.way is None or outage.way.is_same_way_as(network.settings) else None
+    def _latest(self, server: str, login: object, network: Network) -> _Outage | None:
+        outages = self._outages.get(server, {})
+        found = outages.get(_EVERYONE), outages.get(network.settings.way)
+        own = [outage for outage in found if outage and outage.login == login]
+        return max(own, key=lambda outage: outage.next_try, default=None)

@@ -293,7 +293,7 @@ class Grants:
             raise self._back_off.failed(server.name, login, network, error) from None
         if failure:
             return to_store, self._back_off.failed(server.name, login, network, failure)
-        self._back_off.succeeded(server.name)
+        self._back_off.drop(server.name)
         return to_store, None
 
     async def _exchange(

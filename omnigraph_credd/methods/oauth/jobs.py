@@ -95,6 +95,7 @@ class Jobs:
     def drop(self, name: str) -> None:
         self._kept.pop(name, None)
         self._failures.pop(name, None)
+        self._back_off.drop(name)
         self._logouts += 1
 
     def tidy(self) -> None:
@@ -144,7 +145,7 @@ class Jobs:
             until = self._clock.elapsed() + BACK_OFF
             self._failures[server.name] = _Failure(settings, digest, until, refused.copy())
             raise refused from None
-        self._back_off.succeeded(server.name)
+        self._back_off.drop(server.name)
         if logouts == self._logouts and not caller.epoch.is_over:
             self._kept[server.name] = _Kept(settings, entry)
         return entry

@@ -1,8 +1,10 @@
 """A file that is half written, or has a typo, changes nothing for a program that is running."""
 
 import json
+import os
 import signal
 import ssl
+import threading
 import time
 
 import httpx
@@ -86,7 +88,6 @@ class Running:
             headers = {"authorization": f"Bearer {told['token']}"}
             self._ask = lambda: httpx.get(f"{told['url']}/x", headers=headers).status_code
             self.said = lambda: proxy.terminate() or proxy.communicate()[1]
-            self._ask()
 
     def token_sent(self):
         """Or the status, if the request did not get through."""
@@ -165,6 +166,56 @@ def test_no_typo_brings_back_a_token_that_was_logged_out(home, start, is_damaged
         write(home.credentials, "[prod\n")
     time.sleep(UNTIL_ASKED_AGAIN)
     assert running.token_sent() is None
+
+
+def test_nor_one_that_another_program_removed_while_the_gate_was_idle(home, upstream, start):
+    running = start("gate")
+    write(home.credentials, "[other]\ntoken = T\n")
+    home.config(f"servers: {{prod: {{url: {upstream.url}}}, added: {{url: https://a.test}}}}")
+    time.sleep(4)  # A finished edit takes effect within two seconds.
+    write(home.credentials, "[other\n")
+    home.config("servers: [")
+    assert running.token_sent() is None
+    assert home.call("locate", server="added", project=False, file_use="last_good")["ok"]
+
+
+def test_a_mistyped_token_key_is_named_and_a_blank_token_is_a_logout(home, start):
+    running = start("gate")
+    write(home.credentials, f"[prod]\ntokn = {REAL}\n")
+    named = "credentials:2: this key is unknown, and may be a slip for 'token'"
+    assert named in home.cred("token", "prod").stderr
+    assert running.token_sent() == REAL and f"{named}; {STAYS}" in running.said()
+    write(home.credentials, "[prod]\ntoken =\n")
+    wait_for(lambda: running.token_sent() is None)
+
+
+def test_another_start_does_not_make_a_typo_the_last_good_config(home, upstream, start):
+    running = start("gate")
+    home.config("servrs: {}")
+    home.cred("check", "--upstream", upstream.url, program="omnigraph-gate")
+    assert running.token_sent() == REAL
+
+
+def test_an_unknown_key_that_takes_nothing_away_holds_up_no_change(home, upstream, start):
+    running = start("gate")
+    auth = {"bearer": {"token": {"file": str(write(home.path / "token", "from-the-file"))}}}
+    servers = {"prod": {"url": upstream.url, "auth": auth}}
+    home.config(json.dumps({"servers": servers, "of_a_later_release": 1}))
+    wait_for(lambda: running.token_sent() == "from-the-file")
+
+
+def test_a_key_may_come_from_a_named_pipe(tmp_path):
+    leaf, pipe = trustme.CA().issue_cert("127.0.0.1"), tmp_path / "key"
+    chain = write(tmp_path / "chain", leaf.cert_chain_pems[0].bytes())
+    os.mkfifo(pipe)
+
+    def write_late():
+        with pipe.open("wb") as file:
+            time.sleep(0.1)
+            file.write(leaf.private_key_pem.bytes())
+
+    threading.Thread(target=write_late).start()
+    assert "PRIVATE KEY" in server_tls.read(str(chain), str(pipe))[1]
 
 
 def test_a_lock_drops_the_last_good_token(home, start):

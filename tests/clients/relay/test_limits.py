@@ -140,6 +140,38 @@ def test_mcp_reads_no_further_call_while_one_waits_for_its_turn(home, upstream):
     assert len(answers) == 12 and not any(answer["result"]["isError"] for answer in answers)
 
 
+def test_mcp_still_hears_small_messages_meanwhile(home, upstream):
+    home.login(token=REAL, url=upstream.url)
+    release = threading.Event()
+    upstream.script = lambda seen: release.wait(120) and None if "/load" in seen.path else None
+    tools = McpServer(home, "--write", "dev")
+    try:
+        for _ in range(5):
+            tools.begin("load", rows=[{"text": "x" * LARGE}])
+        wait_for(lambda: sum("/load" in seen.path for seen in upstream.requests) == 4)
+        assert tools.ok("people")["rows"]
+    finally:
+        release.set()
+
+
+def test_a_write_whose_caller_left_during_the_wait_is_not_sent(upstream, held, lend):
+    agent = lend("--write", "dev")
+    caller = Caller(agent.url, agent.token)
+    load = json.dumps({"branch": "dev", "data": "x" * (1 << 20)}).encode()
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        try:
+            sent = [pool.submit(caller.post, "/load", load, "X-Hold: 1") for _ in range(4)]
+            wait_for(lambda: len(held_requests(upstream)) == 4)
+            with caller.open("POST /graphs/kb/load", f"Content-Length: {len(load)}") as leaving:
+                leaving.sendall(load)  # It fits the buffers of a connection on loopback.
+            time.sleep(4 * A_WHILE)
+        finally:
+            held.set()
+    assert [future.result() for future in sent] == [200] * 4
+    time.sleep(A_WHILE)
+    assert len(from_agent(upstream)) == 4
+
+
 @pytest.mark.parametrize(
     ("flags", "path", "size", "reason"),
     [

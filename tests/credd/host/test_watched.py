@@ -9,10 +9,12 @@ import trio
 
 from omnigraph_credd.conventions import finished_files
 from omnigraph_credd.conventions.finished_files import StillBeingWritten
+from omnigraph_credd.gate.admin.list_files import NameFile
 from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.last_good import LastGood
 from omnigraph_credd.host.watched import Watched
+from omnigraph_credd.stores.file import FileStore
 from omnigraph_credd.wire.errors import CredError
 
 
@@ -131,3 +133,25 @@ async def test_a_reading_that_is_under_way_does_not_undo_a_logout_or_a_lock():
     await last_good.unless_loaded(slow_reading, caller)
     with pytest.raises(CredError, match="a typo"):
         await last_good.unless_loaded(broken, caller)
+
+
+async def remove_a(path):
+    await FileStore(path).delete("a", Caller())
+
+
+async def try_writing(path):
+    await trio.to_thread.run_sync(files.check_can_write, path)
+
+
+async def edit_list(path):
+    files.write(path, NameFile(path).text().encode())
+
+
+@pytest.mark.parametrize("edit", [remove_a, try_writing, edit_list])
+async def test_an_edit_of_ours_lets_another_writer_finish_first(path, meanwhile, edit):
+    path.chmod(0o600)
+    with path.open("w") as writer:
+        print("[a]\ntoken = A\n[b]\ntoken = first", end="", file=writer, flush=True)
+        meanwhile.append(lambda: print("-second", file=writer, flush=True))
+        await edit(path)
+    assert "token = first-second\n" in path.read_text()

@@ -105,6 +105,23 @@ async def test_a_new_login_is_never_held_back_and_nor_is_its_refresh(local, home
     assert await local.token("prod", rejected="access-2") == "access-3"
 
 
+async def test_nor_is_a_job_that_logs_in_again_with_the_same_secret(local, provider):
+    job = {"issuer": provider.url, "client_id": "c", "grant": "client_credentials"}
+    login = {"server": "prod", "url": URL, "store": "file", "client_secret": "s", **job}
+    await local.ok("sign_in_job", **login)
+    provider.answers["/token"] = [busy(600)]
+    assert await local.token("prod") == "!unavailable"
+    await local.ok("sign_in_job", **login)
+    assert await local.token("prod") == "access-3"
+
+
+async def test_callers_with_other_settings_do_not_undo_each_others_pause(local, provider, expired):
+    provider.answers["/token"] = [lambda: lambda hang_up: None] * 40
+    for number in range(40):
+        await local.error("get", server="prod", env={"NO_PROXY": f"host{number % 2}"})
+    assert 6 <= len(provider.forms("/token")) <= 16
+
+
 async def test_a_caller_whose_own_way_is_broken_holds_back_no_other(local, provider, expired):
     provider.answers["/token"] = [lambda: lambda hang_up: None] * 7
     elsewhere = {"HTTPS_PROXY": f"http://127.0.0.1:{free_port()}"}
