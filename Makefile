@@ -15,10 +15,13 @@ KEYCLOAK := $(CACHE)/keycloak-$(KEYCLOAK_VERSION)
 AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.358 @openai/codex@0.177.3 opencode-ai@1.19.5
 AGENTS := $(CACHE)/coding-agents
 
-.PHONY: demo test interop compat lowest newest lint mutate bench soak man picture clean
+.PHONY: demo quick test interop compat lowest newest lint mutate bench soak docs picture clean
 
 demo: $(VENV)/.product
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
+
+quick: $(VENV)/.tools
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -p tests.support.quick -rfE $(ARGS)
 
 # `make test FORK=` starts every process afresh, which takes more than twice as long.
 FORK := 1
@@ -76,8 +79,10 @@ soak: $(VENV)/.tools
 	$(BIN)/python $(INSTALL) atheris
 	$(BIN)/python -m tests.faults.fuzz
 
-man: $(VENV)/.product
+# The man pages, and those pages of the reference that the code can tell.
+docs: $(VENV)/.product
 	$(BIN)/python -m scripts.man_pages
+	$(BIN)/python -m scripts.reference
 
 # The README's picture shows a run against the real server.
 picture: $(VENV)/.tools

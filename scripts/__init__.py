@@ -1,1 +1,1 @@
-"""Programs that make the generated parts of the manual. See `make man` and `make picture`."""
+"""Programs that make the generated parts of the manual. See `make docs` and `make picture`."""

@@ -90,10 +90,13 @@ def pages_under(context):
         yield from pages_under(child)
 
 
-def plain_page(name, summary):
+def plain_help(name):
     program = Path(sys.executable).with_name(name)
-    usage = subprocess.run([program, "--help"], capture_output=True, text=True, check=True).stdout
-    body = [".SH DESCRIPTION", *verbatim(usage.rstrip())]
+    return subprocess.run([program, "--help"], capture_output=True, text=True, check=True).stdout
+
+
+def plain_page(name, summary):
+    body = [".SH DESCRIPTION", *verbatim(plain_help(name).rstrip())]
     return head(name, summary) + body + see_also(["omnigraph-cred"])
 
 

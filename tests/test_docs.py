@@ -1,23 +1,39 @@
-"""The docs' examples work, and the references are complete."""
+"""The manual is short, current and whole. test_guides.py runs its commands."""
 
 import ast
+import itertools
 import re
-import sys
 
 import pytest
 
-from omnigraph_credd.wire import errors
-from tests.support.docs import blocks, sessions
-from tests.support.gate import serve_kb
-from tests.support.home import ROOT, URL, write
-from tests.support.newer_install import https_server, install_newer_cli
+from omnigraph_credd.wire import VERSION, errors
+from scripts import reference
+from tests.support.home import ROOT, write
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+NO_GUIDES = ("architecture", "glossary", "performance", "protocol", "security")
+GUIDES = [page for page in MANUAL if page.parent.name == "docs" and page.stem not in NO_GUIDES]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    ROOT / "benchmarks/README.md",
+    ROOT / "tests/README.md",
+    *MANUAL,
+]
 EXAMPLES = [
     pytest.param(text, id=f"{page.stem}-{number}")
     for page in PAGES
     for number, text in enumerate(re.findall(r"```yaml\n(.*?)```", page.read_text(), re.S))
 ]
+
+
+def is_generated(page):
+    return page.read_text().startswith(reference.NOTICE)
+
+
+def links_in(page):
+    """The path and the anchor of each link to a file of ours."""
+    prose = re.sub(r"(?s)```.*?```", "", page.read_text())
+    return re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose)
 
 
 @pytest.mark.parametrize("text", EXAMPLES)
@@ -39,7 +55,8 @@ async def test_each_yaml_example_loads_as_the_file_that_its_first_line_names(loc
     checked = await local.ok("config_check")
     # The files that an example names are not there.
     expected = re.compile("deprecated|does not exist$|there is no file")
-    assert checked["errors"] == [] and all(map(expected.search, checked["notes"]))
+    assert checked["errors"] == []
+    assert [note for note in checked["notes"] if not expected.search(note)] == []
 
 
 def test_the_example_policy_passes_its_cases(home):
@@ -50,25 +67,54 @@ def test_the_example_policy_passes_its_cases(home):
     )
 
 
-def test_every_operation_field_error_and_flag_is_documented():
-    protocol, commands = (
-        (ROOT / "docs" / f"{name}.md").read_text() for name in ("protocol", "reference/commands")
-    )
-    assert not [code for code in errors._KINDS if f"`{code}`" not in commands]
+def test_the_generated_pages_are_of_todays_code():
+    written = {page.name: page.read_text() for page in MANUAL if is_generated(page)}
+    assert written == reference.pages(), "run: make docs"
+
+
+def test_the_generated_pages_leave_out_no_flag_error_or_field():
+    pages = reference.pages()
+    assert not [code for code in errors._KINDS if f"`{code}`" not in pages["commands.md"]]
     for kind, *words in map(
-        str.split, (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
+        str.split, (ROOT / "tests/public_surface.txt").read_text().splitlines()
     ):
         if kind == "socket":
-            assert all(re.search(f"`{word}[`*]", protocol) for word in words[:2] if word != "*"), (
-                words
-            )
+            named = [word for word in words[:2] if word != "*"]
+            assert all(re.search(f"`(op: )?{word}`", pages["messages.md"]) for word in named), words
         elif kind == "command" and "=" not in words[-1] and not words[-1].isupper():
-            assert words[-1] in commands, words
+            assert words[-1] in pages["commands.md"], words
+
+
+def test_the_manual_stays_short():
+    """To add more than this, first cut what is said twice."""
+    written = [ROOT / "README.md", *itertools.filterfalse(is_generated, MANUAL)]
+    assert sum(len(page.read_text().split()) for page in written) <= 23_000
+
+
+def test_the_readme_leads_to_each_page():
+    linked = {(ROOT / path).resolve() for path, _ in links_in(ROOT / "README.md")}
+    assert set(MANUAL) <= linked
+
+
+@pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.stem)
+def test_each_section_of_a_guide_that_has_commands_is_named_by_a_test_of_that_guide(page):
+    """The recipes of providers.md are read through the fixture `recipe`."""
+    mark = "recipe" if page.stem == "providers" else page.name
+    sources = (path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    tests = "".join(source for source in sources if mark in source or page.name in source)
+    sections = re.findall(r"(?ms)^#{1,2} (?!\S+\.yaml)([^\n]*)(.*?)(?=^## |\Z)", page.read_text())
+    with_commands = [title for title, text in sections if re.search("```(sh|console|python)", text)]
+    assert with_commands
+    assert [title for title in with_commands if f'"{title}"' not in tests] == []
+
+
+def test_the_changelog_has_this_release():
+    assert f"\n## {VERSION.partition('.dev')[0]}" in (ROOT / "CHANGELOG.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in links_in(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
@@ -91,62 +137,10 @@ def test_each_message_under_troubleshooting_is_one_that_the_code_can_give():
     texts = "\n".join(text for path in sources for text in texts_in(path))
     cells = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "troubleshooting.md").read_text())
     messages = [message for cell in cells for message in re.findall("`(.*?)`", cell)]
-    assert len(messages) > 30
+    assert len(messages) > 10
     missing = [
         m
         for m in messages
         if not re.search(".*".join(map(re.escape, m.split("…"))).removeprefix(".*"), texts)
     ]
-    assert missing == ["the token is empty"]  # Made of two parts. tests/clients provokes it.
-
-
-def test_the_page_on_servers_prints_what_it_shows(home, keychain):
-    home.login()
-    home.login("staging", "S", "https://staging.example.com")
-    for arguments, shown in sessions("servers.md"):
-        assert home.ok(*arguments) == shown
-
-
-def test_the_guides_work_as_written(home, upstream):
-    """With a loopback server for the example's, and scripts for the programs that are not ours."""
-
-    def local(text):
-        return text.replace("https://graph.example.com", upstream.url)
-
-    def follow(heading, **env):
-        done = home.run("sh", "-ec", local(blocks("ci.md", heading, "sh")), env=env)
-        assert done.returncode == 0, done.stderr
-
-    write(home.root / "bin" / "vault", "#!/bin/sh\necho minted\n", 0o700)
-    home.env["PATH"] += f":{home.root}/bin"
-    follow("One server", SECRET_FROM_CI="from-ci")
-    home.config(local(blocks("ci.md", "Several servers", "yaml")))
-    follow("Several servers", SECRET_FROM_CI="for-prod", OTHER_SECRET_FROM_CI="other")
-    home.config(local(blocks("keeping-tokens.md", "Take a token from a secret manager", "yaml")))
-    reader = ("exec", "--graph", "prod/kb", "--proxy", "--read-only", "--")
-    home.ok(*reader, "omnigraph-cred", "query", "people", env={"OMNIGRAPH_AGENT_MODE": "1"})
-    tokens = [seen.token for seen in upstream.requests if seen.method == "POST"]
-    assert tokens == ["from-ci", "for-prod", "minted"]
-
-
-def test_the_guide_for_the_newer_releases_works_as_written(home):
-    """With stand-ins. `make interop` runs the guide for the older releases, with the real CLI."""
-    install_newer_cli(home)
-    with https_server(home, token="T") as server:
-        home.env["SSL_CERT_FILE"] = home.path / "ca.pem"
-        for heading in ("With 0.14 and later", "Through the proxy"):
-            script = blocks("omnigraph.md", heading, "sh")
-            done = home.run("sh", "-ec", script.replace(URL, server.url), input="T\n")
-            assert done.returncode == 0 and "Ada" in done.stdout, done.stderr
-
-
-def test_the_python_examples_run(home, upstream):
-    serve_kb(home, ada="read")
-    headings = ("Python", "httpx and requests", "trio and asyncio", "Verifying callers")
-    program = "\n".join(blocks("python.md", heading, "python") for heading in headings)
-    program = program.replace("https://graph.example.com", upstream.url)
-    done = home.run(
-        sys.executable, "-c", f"{program}\nimport trio; trio.run(main); print(token, status)"
-    )
-    assert done.stdout == "s3cret 401\n", done.stderr
-    assert [seen.token for seen in upstream.requests] == ["s3cret"] * 2
+    assert missing == []

@@ -70,8 +70,9 @@ class Client:
     A copy, or one that went through pickle, has the same settings and connections of its own.
 
     `env` stands in for `os.environ` as the source of tokens and settings, and `config` names the
-    project file. With `start=False` no daemon is started. Failures raise `CredError`, and the
-    daemon's warnings go to the logger `omnigraph_cred`.
+    project file. The home and the socket always come from `os.environ`. With `start=False` no
+    daemon is started. Failures raise `CredError`, and the daemon's warnings go to the logger
+    `omnigraph_cred`.
     """
 
     def __init__(
@@ -158,6 +159,7 @@ class Client:
         """Who presents `token` and, given an action, whether they may take it.
 
         Token lists, issuers and policies are those that `omnigraph-gate serve` would use here.
+        With no branch, a rule whose scope is `protected` or `unprotected` does not match.
         """
         needs: tuple[op.NeedFields, ...] = ()
         if action:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 # These bring a passphrase, or cannot be sent a second time.
 _OWN_UNLOCKING = ("unlock", "vault_passwd", "sign_in_finish", "lease_credential")
-_SEE_DOCS = "docs/protocol.md lists each operation's fields"
+_SEE_DOCS = "docs/reference/messages.md lists each operation's fields"
 
 
 def failure(request_id: object, error: CredError) -> Envelope:

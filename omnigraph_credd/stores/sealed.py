@@ -1,4 +1,4 @@
-"""The vault's bytes, version 1. No I/O. docs/reference/stores.md describes the format.
+"""The vault's bytes, version 1. No I/O. docs/reference/formats.md describes the format.
 
 The checksum only tells damage from a wrong passphrase. The AEAD is what authenticates, and it
 covers the header.

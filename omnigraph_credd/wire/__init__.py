@@ -4,7 +4,7 @@
 imports nothing slow: not `typing`, `socket`, `pathlib` or `re`.
 """
 
-VERSION = "0.3.0.dev0"
+VERSION = "0.3.0"
 PROTOCOL = 1
 
 LONGEST_LEASE_SECONDS = 366 * 86400

@@ -1,4 +1,4 @@
-"""Every request and reply of the socket. docs/protocol.md says what each one does.
+"""Every request and reply of the socket. docs/reference/messages.md is generated from it.
 
 A request's class names its operation (`GitGet` is `git_get`) and the type of its reply. The daemon
 validates requests with these classes. Clients never load this module: they name requests through
@@ -111,15 +111,31 @@ class Envelope(TypedDict):
 
 
 class Request(Struct, Generic[Reply], kw_only=True):
+    """The fields that any request may have."""
+
     cwd: str | None = None
+    """The absolute working directory, for the project file and for relative paths."""
     env: dict[str, str | None] = field(default_factory=dict)
+    """The caller's variables. What is not in it is unset."""
     more_env: bool = False
+    """Whether the client sends further variables when asked.
+
+    It has to send these unasked: `OMNIGRAPH_*` but for `OMNIGRAPH_SERVER_BEARER_*`,
+    `DBUS_SESSION_BUS_ADDRESS`, `DISPLAY`, `WAYLAND_DISPLAY`, `SSH_CONNECTION`, `XDG_CONFIG_HOME`,
+    `XDG_RUNTIME_DIR` and `PYTHON_KEYRING_BACKEND`.
+    """
     interactive: bool = False
+    """Whether it is willing to wait while a dialog is open."""
     notices: bool = False
+    """Whether it takes a `notice` before the reply. It then waits 120 s more, or its `seconds`."""
     consents: tuple[str, ...] | None = None
+    """At first empty, if it can ask a person a question."""
     commands: dict[str, CommandResult] | None = None
+    """At first empty, if it can run a command at a person's terminal."""
     config: str | None = None
+    """The project file."""
     project: bool = True
+    """False for no project file."""
 
     def __repr__(self) -> str:
         """Many requests hold a secret, so none shows its fields."""
@@ -127,6 +143,8 @@ class Request(Struct, Generic[Reply], kw_only=True):
 
 
 class TargetRequest(Request[Reply], kw_only=True):
+    """These choose a target, as the flags of the same names do."""
+
     server: str | None = None
     graph: str | None = None
     profile: str | None = None
@@ -178,6 +196,14 @@ With `last_good`, a file that does not load is replaced by its last version that
 
 
 class Get(TargetRequest[GetReply], kw_only=True):
+    """The credential for a `url`, for a target, or else for the default.
+
+    With both, the URL gets the target's credential if it lies within the target, and else its own.
+    `within_target` asks the same for the default target. A URL in `server` counts as typed by the
+    user, and so may get `OMNIGRAPH_BEARER_TOKEN`, unless `typed` is false. `rejected` is a token
+    that has just got 401.
+    """
+
     url: str | None = None
     within_target: bool = False
     typed: bool = True
@@ -213,6 +239,12 @@ class LocateReply(TypedDict):
 
 
 class Locate(TargetRequest[LocateReply], kw_only=True):
+    """Where a target leads, without its secret.
+
+    The first of the `pins` that has the graph, or none, holds. The token variables and prefixes are
+    to be kept from a child process. With `for_child`, `variable` may carry the token to it.
+    """
+
     for_child: bool = False
     file_use: FileUse | None = None
 
@@ -268,6 +300,8 @@ class StatusReply(TypedDict):
 
 
 class Status(Request[StatusReply], kw_only=True):
+    """What `status --json` prints."""
+
     server: str | None = None
 
 
@@ -299,6 +333,8 @@ class LoginReply(TypedDict):
 
 
 class Store(LoginRequest[LoginReply], kw_only=True):
+    """Stores a token. A `url` declares the server too, and a `ca_file` is recorded for it."""
+
     token: str
 
 
@@ -308,6 +344,8 @@ class TryTokenReply(TypedDict):
 
 
 class TryToken(LoginRequest[TryTokenReply], kw_only=True):
+    """Tries a token at its server, and stores nothing."""
+
     token: str
 
 
@@ -322,6 +360,8 @@ class NameLoginReply(TypedDict):
 
 
 class NameLogin(Request[NameLoginReply], kw_only=True):
+    """The server that a person means by a name, a URL or both."""
+
     server: str | None = None
     url: str | None = None
     to_log_out: bool = False
@@ -334,6 +374,8 @@ class EraseReply(TypedDict):
 
 
 class Erase(Request[EraseReply], kw_only=True):
+    """Logs out, and revokes a sign-in."""
+
     server: str
 
 
@@ -345,10 +387,14 @@ class LoginPlanReply(TypedDict):
 
 
 class LoginPlan(LoginRequest[LoginPlanReply], kw_only=True):
+    """How a server is logged in to. With `discover`, it is asked for its issuers."""
+
     discover: bool = False
 
 
 class SignInRequest(LoginRequest[Reply], kw_only=True):
+    """Its settings change the `oauth` block, as the flags of `login` do."""
+
     issuer: str | None = None
     client_id: str | None = None
     audience: str | None = None
@@ -388,7 +434,7 @@ class SignInPlanReply(TypedDict):
 
 
 class SignInPlan(SignInRequest[SignInPlanReply]):
-    pass
+    """What a sign-in with these settings would need."""
 
 
 @final
@@ -401,7 +447,7 @@ class SignInJobReply(TypedDict):
 
 
 class SignInJob(SignInRequest[SignInJobReply]):
-    pass
+    """Signs a job in, and stores any `client_secret`."""
 
 
 class SignInBeginReply(TypedDict):
@@ -416,13 +462,15 @@ class SignInBeginReply(TypedDict):
 
 
 class SignInBegin(SignInRequest[SignInBeginReply], kw_only=True):
+    """Begins a person's sign-in. Closing the connection cancels it."""
+
     web: bool = False
     server_chose_client: bool = False
     """If so, only a token whose audience is this very server is kept."""
 
 
 class SignInFinish(Request[LoginReply]):
-    pass
+    """Waits until the person is done. Send it on the connection that began the sign-in."""
 
 
 # The user's own servers.
@@ -440,10 +488,12 @@ class ServerListReply(TypedDict):
 
 
 class ServerList(Request[ServerListReply]):
-    pass
+    """The user's own servers."""
 
 
 class ServerRemove(Request[EraseReply], kw_only=True):
+    """Logs out, and takes the server out of the config."""
+
     server: str
 
 
@@ -453,11 +503,18 @@ class ServerRenameReply(TypedDict):
 
 
 class ServerRename(Request[ServerRenameReply], kw_only=True):
+    """Moves the login, and each mention in the user's own config, to a new name.
+
+    If that is interrupted, the name in the config still has the login.
+    """
+
     server: str
     to: str
 
 
 class TryServer(Request[Empty], kw_only=True):
+    """Fails unless that server, or the default, accepts the credential that `get` gives."""
+
     server: str | None = None
 
 
@@ -465,6 +522,8 @@ class TryServer(Request[Empty], kw_only=True):
 
 
 class GitRequest(Request[Reply], kw_only=True):
+    """`attributes` are git's own. With a `timeout`, an entry is kept only in memory."""
+
     attributes: dict[str, bytes]
     capabilities: tuple[str, ...] = ()
     timeout: Annotated[float, Meta(ge=0)] | None = None
@@ -475,6 +534,8 @@ class GitGetReply(TypedDict):
 
 
 class GitGet(GitRequest[GitGetReply], kw_only=True):
+    """A password for git. For a miss, the reply's `attributes` are empty."""
+
     wwwauth: tuple[bytes, ...] = ()
     """The server's `WWW-Authenticate` headers."""
 
@@ -484,11 +545,11 @@ class GitStoreReply(TypedDict):
 
 
 class GitStore(GitRequest[GitStoreReply]):
-    pass
+    """Keeps a password of git's."""
 
 
 class GitErase(GitRequest[Empty]):
-    pass
+    """Removes the entries that match. Given a password, it removes only those that have it."""
 
 
 # Serving `omnigraph`, and other commands.
@@ -499,6 +560,8 @@ class HelperReply(TypedDict):
 
 
 class Helper(Request[HelperReply], kw_only=True):
+    """The line to print, for the line that `omnigraph` has sent to its helper."""
+
     request: bytes
     server: str | None = None
 
@@ -511,6 +574,11 @@ class PrepareExecReply(TypedDict):
 
 
 class PrepareExec(TargetRequest[PrepareExecReply], kw_only=True):
+    """What `exec` gives a command. The `token_variables` get the real token.
+
+    For a proxy, the reply has the `config` of a temporary home, and variables to be `withheld`.
+    """
+
     program: str | None = None
     proxy_url: str | None = None
     proxy_token: str | None = None
@@ -524,6 +592,8 @@ class SetupOmnigraphReply(TypedDict):
 
 
 class SetupOmnigraph(Request[SetupOmnigraphReply], kw_only=True):
+    """Converts the config for the `omnigraph` on the `PATH` in `env`, or converts it back."""
+
     remove: bool = False
     only_if_set_up: bool = False
     """With `remove`: leave the files alone unless we have changed their form."""
@@ -535,6 +605,8 @@ class ServerContractReply(TypedDict):
 
 
 class ServerContract(Request[ServerContractReply], kw_only=True):
+    """A server's contract, as a client has last told it with `learned` and `version`."""
+
     url: str
     learned: bool = False
     version: str | None = None
@@ -559,6 +631,8 @@ QueryKind = Literal["query", "mutate", "alias"]
 
 
 class PrepareQuery(TargetRequest[PrepareQueryReply], kw_only=True):
+    """The URL and the body to POST for a query, and the `choice` of target for `get`."""
+
     kind: QueryKind
     name: str | None = None
     source: str | None = None
@@ -575,10 +649,14 @@ class VaultReply(TypedDict):
 
 
 class VaultInit(Request[VaultReply], kw_only=True):
+    """Creates the vault."""
+
     passphrase: str
 
 
 class VaultPasswd(Request[VaultReply], kw_only=True):
+    """Changes the vault's passphrase."""
+
     passphrase: str
     new_passphrase: str
 
@@ -588,6 +666,8 @@ class UnlockReply(TypedDict):
 
 
 class Unlock(Request[UnlockReply], kw_only=True):
+    """Unlocks the stores. With `dialog`, the daemon asks for the passphrase itself."""
+
     passphrase: str | None = None
     dialog: bool = False
     vault_only: bool = False
@@ -606,7 +686,7 @@ class LockReply(TypedDict):
 
 
 class Lock(Request[LockReply]):
-    pass
+    """Locks the vault, and says what stays readable."""
 
 
 class StoredReply(TypedDict):
@@ -616,11 +696,11 @@ class StoredReply(TypedDict):
 
 
 class Stored(Request[StoredReply]):
-    pass
+    """All that is stored, without the secrets."""
 
 
 class EraseAll(Request[Empty]):
-    pass
+    """Erases every login, and every entry of git's."""
 
 
 Moved = TypedDict("Moved", {"name": str, "from": StoreName})
@@ -632,6 +712,8 @@ class MoveReply(TypedDict):
 
 
 class Move(Request[MoveReply], kw_only=True):
+    """Moves the named credentials, or else all, to another store."""
+
     to: StoreName
     names: tuple[str, ...] = ()
 
@@ -697,6 +779,8 @@ class ConfigViewReply(TypedDict, total=False):
 
 
 class ConfigView(TargetRequest[ConfigViewReply], kw_only=True):
+    """The merged config or, with `resolved`, where a request would go."""
+
     resolved: bool = False
     origins: bool = False
     as_typed: bool = False
@@ -712,7 +796,7 @@ class ConfigCheckReply(TypedDict):
 
 
 class ConfigCheck(Request[ConfigCheckReply]):
-    pass
+    """Every problem in every config file."""
 
 
 class ConfigMigrateReply(TypedDict):
@@ -724,6 +808,8 @@ class ConfigMigrateReply(TypedDict):
 
 
 class ConfigMigrate(Request[ConfigMigrateReply], kw_only=True):
+    """The change to `version: 1`. It is made only with `write`."""
+
     write: bool = False
 
 
@@ -733,6 +819,8 @@ class UseReply(TypedDict):
 
 
 class Use(Request[UseReply], kw_only=True):
+    """Saves a graph or a server as the default. With none, it clears the choice."""
+
     graph: str | None = None
 
 
@@ -741,7 +829,7 @@ class DefaultReply(TypedDict):
 
 
 class Default(Request[DefaultReply]):
-    pass
+    """Where a command goes that names no server and no graph."""
 
 
 # The daemon itself.
@@ -753,6 +841,12 @@ class HelloReply(TypedDict):
 
 
 class Hello(Request[HelloReply], kw_only=True):
+    """Tells the daemon the client's release. Other clients than ours need not send it.
+
+    If it `is_stopping`, it is out of date: wait for the connection to end, and connect again.
+    Its `pid` shows whether the socket is forwarded.
+    """
+
     version: str
     home: bytes = b""
     may_start: bool = False
@@ -768,7 +862,7 @@ class InfoReply(TypedDict):
 
 
 class Info(Request[InfoReply]):
-    pass
+    """Facts about the running daemon."""
 
 
 class StopReply(TypedDict):
@@ -776,7 +870,7 @@ class StopReply(TypedDict):
 
 
 class Stop(Request[StopReply]):
-    pass
+    """The connection ends when the daemon has. It is refused while a refresh cannot be stored."""
 
 
 AuditRecord = dict[str, object]
@@ -788,6 +882,8 @@ class AuditReply(TypedDict):
 
 
 class Audit(Request[AuditReply], kw_only=True):
+    """The last records of the audit log."""
+
     limit: Annotated[int, Meta(ge=1)] = 20
     server: str | None = None
 
@@ -805,7 +901,7 @@ class DoctorReply(TypedDict):
 
 
 class Doctor(Request[DoctorReply]):
-    pass
+    """Looks for problems."""
 
 
 # Gates.
@@ -854,6 +950,11 @@ class EarlierGate(TypedDict):
 
 
 class GateOpen(Request[GateOpenReply], kw_only=True):
+    """Loads a gate's verifiers and policies. They last as long as any connection that has them.
+
+    After a lost connection, open the gate again with `earlier`, and a looser one is refused.
+    """
+
     upstream: str | None = None
     cluster: str | None = None
     graph: str | None = None
@@ -867,6 +968,8 @@ class GateOpen(Request[GateOpenReply], kw_only=True):
 
 
 class GateJoin(Request[GateOpenReply], kw_only=True):
+    """Shares a gate that another connection has opened."""
+
     gate: str
 
 
@@ -907,6 +1010,12 @@ class Decided(TypedDict):
 
 
 class Verify(Request[Unauthenticated | Decided], kw_only=True):
+    """Who holds `token`, and whether they have each of `needs`.
+
+    `admit` is a write's size in bytes, for which the reply has a `slot`. `rules` has the rule for
+    each need, up to the first that is denied. `deny-list` and `no-actor-token` deny any need.
+    """
+
     token: str | None = None
     graph: str | None = None
     needs: tuple[NeedFields, ...] = ()
@@ -931,10 +1040,14 @@ class TokenRefused(TypedDict):
 
 
 class GateExplain(Request[TokenAccepted | TokenRefused], kw_only=True):
+    """For the operator: whom a token names, or which check it fails."""
+
     token: str
 
 
 class Release(Request[Empty], kw_only=True):
+    """Gives back a write's slot. The end of the connection does so too."""
+
     slot: int
 
 
@@ -961,7 +1074,7 @@ class GateHealthReply(ServedGraphs):
 
 
 class GateHealth(Request[GateHealthReply]):
-    pass
+    """New notices, failures by source, and the gate's keys and graphs as they are now."""
 
 
 class GateInitReply(TypedDict):
@@ -971,6 +1084,8 @@ class GateInitReply(TypedDict):
 
 
 class GateInit(Request[GateInitReply], kw_only=True):
+    """Writes a gate's first config and policy."""
+
     folder: str
     graphs: Annotated[tuple[str, ...], Meta(min_length=1)]
     issuer: str
@@ -1002,12 +1117,14 @@ class ActorsListReply(TypedDict):
 
 
 class ActorsRequest(Request[Reply], kw_only=True):
+    """`tokens` and `actor_tokens` name the gate's token files."""
+
     tokens: str | None = None
     actor_tokens: str | None = None
 
 
 class ActorsList(ActorsRequest[ActorsListReply]):
-    pass
+    """What `omnigraph-gate actors list --json` prints."""
 
 
 class ActorsChangeReply(TypedDict):
@@ -1019,15 +1136,21 @@ class ActorsChangeReply(TypedDict):
 
 
 class ActorsAdd(ActorsRequest[ActorsChangeReply], kw_only=True):
+    """Lets an actor in."""
+
     actor: str
     with_token: bool = False
 
 
 class ActorsRemove(ActorsRequest[ActorsChangeReply], kw_only=True):
+    """Shuts an actor out."""
+
     actor: str
 
 
 class ActorsRotate(ActorsRequest[ActorsChangeReply], kw_only=True):
+    """Replaces an actor's token. The old one works on for the `overlap`."""
+
     actor: str
     overlap: str = "1h"
 
@@ -1071,6 +1194,12 @@ class LeaseOpenReply(TypedDict):
 
 
 class LeaseOpen(TargetRequest[LeaseOpenReply], kw_only=True):
+    """Opens a lease, which ends with this connection. The client serves its requests.
+
+    The reply says what to give the command, which variables to remove, which `secret_paths` to
+    hide, and which `source_programs` and `project_file` to keep read-only.
+    """
+
     proxy_url: str
     proxy_token: str
     command: Annotated[tuple[str, ...], Meta(min_length=1)]
@@ -1104,6 +1233,12 @@ class LeaseJudgeReply(TypedDict):
 
 
 class LeaseJudge(Request[LeaseJudgeReply], kw_only=True):
+    """Whether the connection's lease allows a request. A refusal is logged, as is a `final` yes.
+
+    To repeat a `line`, first see that the daemon still holds its `flock` on that `log`, and then
+    append the line with a new `time`. A status may be written over the `null` before its `end`.
+    """
+
     route: str = ""
     kind: RequestKind = "other"
     query: str | None = None
@@ -1115,12 +1250,16 @@ class LeaseJudge(Request[LeaseJudgeReply], kw_only=True):
 
 
 class LeaseRefused(Request[Empty], kw_only=True):
+    """Logs a request that the client has turned away itself."""
+
     route: str
     status: int
     query: str | None = None
 
 
 class LeaseHost(Request[Empty], kw_only=True):
+    """Logs a host that a closed sandbox has asked for."""
+
     host: str
     reason: str | None = None
     """Why it was refused, if it was."""
@@ -1154,10 +1293,17 @@ class PresetReply(TypedDict):
 
 
 class PresetGet(Request[PresetReply], kw_only=True):
+    """A preset, joined with those that it extends."""
+
     name: str
 
 
 class LeaseCredential(Request[GetReply], kw_only=True):
+    """The lease's credential, only for the process that opened it, and not after `lock`.
+
+    With `out_of_order` it holds up no later request, so tell the replies apart by `id`.
+    """
+
     lease: str
     rejected: str | None = None
     out_of_order: bool = False
@@ -1173,15 +1319,19 @@ class LeaseEndReply(TypedDict):
 
 
 class LeaseWait(Request[LeaseEndReply], kw_only=True):
+    """Waits for a lease's end, on a connection of its own or `out_of_order`."""
+
     lease: str
     out_of_order: bool = False
 
 
 class LeaseClose(Request[LeaseEndReply]):
-    pass
+    """Ends the connection's lease."""
 
 
 class LeaseRevoke(Request[LeaseEndReply], kw_only=True):
+    """Ends any lease."""
+
     lease: str
 
 
@@ -1200,7 +1350,7 @@ class LeasesReply(TypedDict):
 
 
 class Leases(Request[LeasesReply]):
-    pass
+    """Those that are running."""
 
 
 class LeaseLogReply(TypedDict):
@@ -1212,6 +1362,8 @@ class LeaseLogReply(TypedDict):
 
 
 class LeaseLog(Request[LeaseLogReply], kw_only=True):
+    """A page of a lease's log. Go on from `next_offset`, unless that is nil."""
+
     lease: str
     offset: Annotated[int, Meta(ge=0, lt=2**62)] = 0
     last: Annotated[int, Meta(ge=0, lt=2**62)] | None = None
@@ -1256,6 +1408,8 @@ class BranchesReply(TypedDict):
 
 
 class Branches(Request[BranchesReply], kw_only=True):
+    """What a server does not know of the branches of the graph at `url`."""
+
     url: str
 
 
@@ -1265,17 +1419,21 @@ class BranchRequest(Request[Empty], kw_only=True):
 
 
 class BranchMade(BranchRequest, kw_only=True):
+    """Notes a new branch, the `base` that it was made from, and the commit at its `start`."""
+
     base: str | None = None
     start: str | None = None
     is_scratch: bool = False
 
 
 class BranchReviewed(BranchRequest, kw_only=True):
+    """Records a review. A connection that has a lease is refused."""
+
     review: ReviewFields
 
 
 class BranchGone(BranchRequest):
-    pass
+    """Forgets a branch."""
 
 
 # Policies and bundles.
@@ -1287,6 +1445,8 @@ class PolicyCheckReply(TypedDict):
 
 
 class PolicyCheck(Request[PolicyCheckReply], kw_only=True):
+    """Whether a policy file is valid."""
+
     file: str
 
 
@@ -1296,6 +1456,8 @@ class PolicyExplainReply(TypedDict):
 
 
 class PolicyExplain(Request[PolicyExplainReply], kw_only=True):
+    """A policy file's decision on one request."""
+
     file: str
     actor: str
     action: str
@@ -1314,6 +1476,8 @@ class PolicyTestReply(TypedDict):
 
 
 class PolicyTest(Request[PolicyTestReply], kw_only=True):
+    """A policy file's decisions on a file of cases."""
+
     file: str
     tests: str
 
@@ -1324,6 +1488,8 @@ class BundleKeygenReply(TypedDict):
 
 
 class BundleKeygen(Request[BundleKeygenReply], kw_only=True):
+    """Writes a pair of keys for signing bundles."""
+
     name: str
 
 
@@ -1339,6 +1505,8 @@ class BundleSignReply(BundleSummary):
 
 
 class BundleSign(Request[BundleSignReply], kw_only=True):
+    """Checks the files, and signs them as one bundle. `policies` has files by scope."""
+
     key: str
     out: str
     serial: Annotated[int, Meta(ge=0, lt=2**53)]
@@ -1349,5 +1517,7 @@ class BundleSign(Request[BundleSignReply], kw_only=True):
 
 
 class BundleVerify(Request[BundleSummary], kw_only=True):
+    """Checks a bundle's signature, and each of its parts."""
+
     file: str
     public_keys: tuple[str, ...]

@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from scripts import picture
-from tests.support.docs import sessions
+from tests.support import docs
 from tests.support.home import ROOT, URL, free_port, is_alive, wait_for, write
 from tests.support.lease import home_outside_tmp
 from tests.support.real_server import BUILT, with_omnigraph
@@ -110,30 +110,18 @@ def test_the_real_server_tells_a_known_token_from_a_wrong_one(home, real):
 
 def test_getting_started_prints_what_it_shows(home, bus):
     """At a terminal, with the server of `quickstart` for the example's."""
-    url, token = home.json("quickstart")["url"], home.token()
+    home.run("sh", "-ec", docs.blocks("getting-started.md", "Make your own graph", "sh"))
+    url, token = home.json("status")["servers"][0]["endpoint"], home.token()
     home.ok("server", "remove", "quickstart")
-    home.env |= bus.start().env | {"NO_COLOR": "1"}
-    for arguments, shown in sessions("getting-started.md"):
-        arguments = [word.replace(URL, url) for word in arguments]
-        answers = [("Token: ", f"{token}\n")] if "Token:" in shown else []
-        status, screen = converse(home, *arguments, answers=answers)
-        assert (status, screen.split()) == (0, shown.replace(URL, url).split())
+    home.env |= bus.start().env
+    for heading in ("Log in", "Run a query", "Check your logins, and log out"):
+        docs.follow(home, "getting-started.md", heading, {URL: url}, typed=token)
 
 
 def test_the_readmes_picture_is_of_todays_commands():
-    differs_in_each_run = {
-        "SERVER": r"127\.0\.0\.1:\d+",
-        "TIME": r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ",
-        "COMMIT": r"\b[0-9A-Z]{26}\b|(?<=, at )[0-9A-Z]{8}\b",
-        "LEASE": r"\b[0-9a-f]{8}\b",
-    }
-
-    def steady(text):
-        for name, pattern in differs_in_each_run.items():
-            text = re.sub(pattern, name, text)
-        return text
+    def without_port(text):
+        return re.sub(r"127\.0\.0\.1:\d+", "SERVER", docs.steady(text))
 
     drawn = picture.drawn(picture.transcript(BUILT))
-    assert steady(drawn) == steady((ROOT / "docs" / "terminal.svg").read_text()), (
-        "run: make picture"
-    )
+    shown = (ROOT / "docs" / "terminal.svg").read_text()
+    assert without_port(drawn) == without_port(shown), "run: make picture"

@@ -1,9 +1,16 @@
 """The manual's examples, for tests that run them as they are written."""
 
 import re
-import shlex
 
 from tests.support.home import ROOT
+from tests.support.terminal import Terminal
+
+_DIFFERS_IN_EACH_RUN = {
+    "TIME": r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ",
+    "COMMIT": r"\b[0-9A-Z]{26}\b|(?<=, at )[0-9A-Z]{8}\b",
+    "LEASE": r"\b[0-9a-f]{8}\b",
+    "LEFT": r"\b(1h00m|59m(\d\ds)?)\b",
+}
 
 
 def blocks(page, heading, language):
@@ -17,9 +24,39 @@ def each_block(page, heading, language):
     return found
 
 
-def sessions(page):
-    """The arguments of each `omnigraph-cred` in its console blocks, and the output shown for it."""
-    text = "".join(re.findall("```console\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S))
-    found = re.findall(r"(?m)^\$ omnigraph-cred (.*)\n((?:[^$].*\n)*)", text)
-    assert found
-    return [(shlex.split(command), shown) for command, shown in found]
+def filled_in(text, blanks):
+    for blank, value in blanks.items():
+        text = text.replace(blank, str(value))
+    return text
+
+
+def steady(text):
+    for name, pattern in _DIFFERS_IN_EACH_RUN.items():
+        text = re.sub(pattern, name, text)
+    return text
+
+
+def assert_shown(shown, printed):
+    """The words have to be the same, but for times and ids. In `shown`, `…` stands for any text."""
+    shown, printed = (" ".join(steady(text).split()) for text in (shown, printed))
+    if "…" in shown:
+        pattern = ".*".join(re.escape(part.strip()) for part in shown.split("…"))
+        assert re.fullmatch(pattern, printed), printed
+    else:
+        assert printed == shown, printed
+
+
+def follow(home, page, heading, blanks=None, typed=""):
+    """Runs a section's `console` blocks at a terminal, and compares what each command prints.
+
+    `blanks` are replaced in the text. A line that ends in a colon is a prompt, and gets `typed`.
+    """
+    text = blocks(page, heading, "console").replace("\\\n", "")
+    text = filled_in(text, {"/home/ada": home.user} | (blanks or {}))
+    for command, shown in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", text):
+        terminal = Terminal(home, "sh", "-c", command, env={"NO_COLOR": "1", "PAGER": "cat"})
+        for prompt in re.findall(r"(?m)^.*:$", shown):
+            terminal.answer_next(prompt, f"{typed}\n")
+        status = terminal.finish()
+        assert_shown(shown, terminal.screen)
+        assert (status != 0) == ("error: " in shown), command

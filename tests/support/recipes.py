@@ -5,7 +5,7 @@ import json
 import re
 import subprocess
 
-from tests.support.docs import blocks
+from tests.support.docs import blocks, filled_in
 from tests.support.gate import Gate
 from tests.support.home import URL, write
 
@@ -51,10 +51,7 @@ class Recipe:
         self.gate = None
 
     def text(self, language):
-        text = blocks("providers.md", self.heading, language)
-        for blank, value in self.blanks.items():
-            text = text.replace(blank, str(value))
-        return text
+        return filled_in(blocks("providers.md", self.heading, language), self.blanks)
 
     def file(self, name):
         (found,) = (part for part in re.split(r"(?m)^(?=# )", self.text("yaml")) if name in part)

@@ -18,6 +18,7 @@ from omnigraph_credd.conventions.releases import CONTRACT_HEADER
 
 HEADER = CONTRACT_HEADER
 _MAX_VERSION = 40
+# A development build that has GQ 3, and still calls itself 0.17, is taken at its word.
 _RELEASES_BEFORE_GQ_3 = re.compile(r"0\.1[4-7]\.[0-9]+")
 
 

@@ -27,6 +27,8 @@ IN_GIT_DATA: dict[str, bytes | None] = {
     "config": b"",
     "config.worktree": b"",
     # It can send git to another folder for its config and hooks. Git fails on an empty one.
+    # Beside it, git ignores `core.bare` and `core.worktree`, which matters only in a bare
+    # repository itself, or with --git-dir.
     "commondir": b"./\n",
 }
 # opencode fails unless its folder has this file, or can be given it.

@@ -160,7 +160,9 @@ def test_the_man_pages_are_those_of_todays_commands(home):
     shipped = {path.name: path.read_text() for path in man_pages.FOLDER.iterdir()}
     # In a process of its own, since click keeps the help option of a command's first use.
     script = "import json, scripts.man_pages as m; print(json.dumps(m.pages()))"
-    assert shipped == json.loads(home.run("python", "-c", script, cwd=ROOT).stdout), "run: make man"
+    assert shipped == json.loads(home.run("python", "-c", script, cwd=ROOT).stdout), (
+        "run: make docs"
+    )
     assert "\\-\\-with\\-token" in shipped["omnigraph-cred-login.1"]
 
 

@@ -66,15 +66,9 @@ def id_token(**claims):
     return Signer("https://id.test").token(**claims)
 
 
-def test_the_flags_the_table_and_the_manual_list_the_same_choices():
+def test_the_flags_and_the_table_list_the_same_choices():
     assert set(cli.PROVIDERS) == set(ROWS) == set(typing.get_args(messages.ProviderName))
     assert set(cli.GRANTS) == set(typing.get_args(messages.GrantName))
-    defaults = (ROOT / "docs" / "providers.md").read_text().partition("## Defaults")[2]
-    for name, row in ROWS.items():
-        (line,) = (
-            line for line in defaults.splitlines() if f"`{name}`" in line.split("| `open")[0]
-        )
-        assert f"`{row.redirect_uri}`" in line and ("ID token" in line) == (row.send == "id_token")
 
 
 async def test_the_device_flow_proves_its_pkce_challenge(provider, sign_in):
