@@ -34,6 +34,10 @@ def run_script(home, script, **options):
     return done
 
 
+def wait_until_listening(log):
+    wait_for(lambda: log.exists() and '"listening"' in log.read_text(), 60)
+
+
 @pytest.fixture
 def graph(home):
     with GraphServer(token="good") as server:
@@ -174,6 +178,23 @@ def test_trying_a_gate(home, example_gate):
     assert_shown("…" + blocks("gate-guides.md", "Try it", "text"), done.stdout)
 
 
+def test_guarding_a_server(home, example_gate, upstream):
+    home.login(token="the-operators", url=upstream.url)
+    home.project(blocks("gate-guides.md", "Guard your server", "yaml"))
+    shutil.copy(example_gate / "policy.yaml", home.cwd)
+    port = free_port()
+    blanks = {"8080": port, "omnigraph-gate serve": "exec omnigraph-gate serve"}
+    script = filled_in(blocks("gate-guides.md", "Guard your server", "sh"), blanks)
+    as_bob = {
+        "authorization": f"Bearer {home.spawn('sh', '-ec', script).stdout.readline().strip()}"
+    }
+    wait_until_listening(home.cwd / "gate.log")
+    graph = f"http://127.0.0.1:{port}/graphs/kb"
+    assert httpx.post(f"{graph}/queries/people", headers=as_bob).status_code == 200
+    assert upstream.requests[-1].token == "the-operators"
+    assert httpx.post(f"{graph}/queries/add_person", headers=as_bob).status_code == 403
+
+
 def test_changing_a_policy(home, example_gate):
     home.cwd = example_gate
     follow(home, "gate-guides.md", "Change a policy")
@@ -240,7 +261,7 @@ def test_letting_the_server_decide(home, upstream):
     env = {"OMNIGRAPH_BIND": f"127.0.0.1:{port}"}
     with (home.root / "log").open("w") as log:
         home.spawn("sh", "-c", filled_in(script, blanks), env=env, stderr=log)
-    wait_for(lambda: '"listening"' in (home.root / "log").read_text(), 60)
+    wait_until_listening(home.root / "log")
     as_ada = {"authorization": f"Bearer {signer.token(sub='sso:ada')}"}
     assert httpx.get(f"http://127.0.0.1:{port}/graphs", headers=as_ada).status_code == 200
     assert upstream.requests[-1].token == "only-for-the-server"

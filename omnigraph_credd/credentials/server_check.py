@@ -43,6 +43,8 @@ class Reception(NamedTuple):
     said: str
     reads_no_graph: bool = False
     """It may still have other rights, such as on one branch."""
+    has_outage: bool = False
+    """Whether a gate knows the token, and yet fails a request to a graph."""
 
     @property
     def is_known(self) -> bool:
@@ -113,7 +115,7 @@ async def _at_gate(
 ) -> Reception | None:
     """A gate lists its graphs by itself, which says nothing of a request to one of them.
 
-    Returns the refusal, if there is no graph that can be read.
+    Returns the refusal or the outage, if there is no graph that can be read.
     """
     contract = listing.headers.get(CONTRACT_HEADER, "")
     if re.fullmatch(r"[0-9.]{1,16}", contract):
@@ -125,6 +127,8 @@ async def _at_gate(
         reception = _reception_in(await probe.ask(place.child("branches")), probe.credential)
         if reception.advice_if_shut_out:
             return reception
+        if reception.status >= 500:
+            return Reception(listing.status, reception.said, has_outage=True)
         if reception.status != 403:
             return None
     return reception._replace(reads_no_graph=True)
@@ -163,6 +167,11 @@ async def try_server(
         caller.warn(
             f"{who} knows who you are, but showed you no graph's branches: {reception.said}; "
             "ask its operator which rights you have there, and at any server behind it"
+        )
+    if reception.has_outage:
+        caller.warn(
+            f"{who} knows who you are, but cannot serve its graphs now: {reception.said}; "
+            "tell its operator"
         )
     if reception.is_let_in:
         return

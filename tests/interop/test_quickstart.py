@@ -114,8 +114,11 @@ def test_getting_started_prints_what_it_shows(home, bus):
     url, token = home.json("status")["servers"][0]["endpoint"], home.token()
     home.ok("server", "remove", "quickstart")
     home.env |= bus.start().env
-    for heading in ("Log in", "Run a query", "Check your logins, and log out"):
+    for heading in ("Log in", "Run a query"):
         docs.follow(home, "getting-started.md", heading, {URL: url}, typed=token)
+    done = home.run("sh", "-ec", docs.blocks("getting-started.md", "Work on a branch", "sh"))
+    assert done.returncode == 0 and "Grace Hopper" in done.stdout, done.stderr
+    docs.follow(home, "getting-started.md", "Check your logins, and log out", {URL: url})
 
 
 def test_the_readmes_picture_is_of_todays_commands():

@@ -146,6 +146,12 @@ def test_an_overwrite_is_pointed_out_and_a_later_write_is_not_merged(home):
     assert [key[2] for key in branches.rows("main")] == ["Ada"]
 
 
+def test_a_write_to_a_missing_branch_says_so(home):
+    serve(home)
+    write_to_idea = ("mutate", "add", "--params", '{"name": "Grace"}', "--branch", "idea", *GRAPH)
+    assert "the branch may not exist" in home.error(*write_to_idea)["hint"]
+
+
 def test_a_missing_branch_and_a_missing_right_are_named(home):
     branches = serve(home, actor="reader")
     branches.load("dev", person("Grace"))

@@ -7,7 +7,7 @@ from tests.support.terminal import Terminal
 
 _DIFFERS_IN_EACH_RUN = {
     "TIME": r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ",
-    "COMMIT": r"\b[0-9A-Z]{26}\b|(?<=, at )[0-9A-Z]{8}\b",
+    "COMMIT": r"\b[0-9A-Z]{26}\b|(?<=, at )[0-9A-Z]{8,}\b",
     "LEASE": r"\b[0-9a-f]{8}\b",
     "LEFT": r"\b(1h00m|59m(\d\ds)?)\b",
 }

@@ -10,6 +10,7 @@ from pathlib import Path
 from omnigraph_cred.sandbox import protected_paths
 from omnigraph_cred.sandbox.layout import Layout
 from omnigraph_cred.sandbox.paths import links_to, real
+from omnigraph_cred.sandbox.run_unasked import Survey
 from omnigraph_cred.sandbox.view import MOST_ENTRIES, View
 
 READ_ONLY_HOME = (
@@ -18,9 +19,10 @@ READ_ONLY_HOME = (
 )
 
 
-def warnings(layout: Layout, view: View) -> Iterator[str]:
+def warnings(layout: Layout, view: View, survey: Survey) -> Iterator[str]:
     yield from _about_folder(layout)
     yield from _about_git(layout, view)
+    yield from _about_graphs(survey, view)
     yield from _remaining_risks(layout, view)
     for folder in view.cut_short:
         yield (
@@ -56,6 +58,15 @@ def _about_git(layout: Layout, view: View) -> Iterator[str]:
             f"commits cannot be signed in there, with no gpg-agent or ssh-agent, so {what_to_do}; "
             "to sign them afterwards, run: git rebase --force-rebase --gpg-sign BASE"
         )
+
+
+def _about_graphs(survey: Survey, view: View) -> Iterator[str]:
+    for graphs in (cluster / "graphs" for cluster in survey.clusters):
+        if view.is_writable(graphs):
+            yield (
+                "the command can change a graph's own files, with no lease and no review; "
+                f"start it in another folder, or add --hide {shlex.quote(str(graphs))}"
+            )
 
 
 def _remaining_risks(layout: Layout, view: View) -> Iterator[str]:

@@ -61,6 +61,8 @@ class Survey:
         self.git_data: list[Path] = []
         self.checkouts: list[Path] = []
         """The folders that have a `.git`."""
+        self.clusters: list[Path] = []
+        """The folders from which an OmniGraph server can serve graphs, as `quickstart` makes."""
         self.named: dict[Path, bytes | None] = {}
         """What git's configs name, each with what a placeholder for it holds."""
         self._roots = roots
@@ -108,6 +110,8 @@ class Survey:
             self.git_data.append(Path(folder))
         if ".git" in entries and not is_run:
             self.checkouts.append(Path(folder))
+        if "__cluster" in entries and "graphs" in entries:
+            self.clusters.append(Path(folder))
         for name, entry in entries.items():
             is_folder = entry.is_dir(follow_symlinks=False)
             if name in _BULK or (is_git_data and name in _BULK_OF_GIT):

@@ -47,6 +47,7 @@ class Sandbox:
             problem = "the session bus listens on TCP, where the sandbox cannot hide it"
             raise failures.unusable(problem, "use a session whose bus is on a Unix socket")
         self._layout = layout
+        self._survey = survey
         self.view = plan.opened_view(layout)
         plan.hide_secrets(layout, self.view)
         self.protection = Protection(layout, self.view, survey) if layout.is_closed else None
@@ -60,7 +61,7 @@ class Sandbox:
         )
 
     def warnings(self) -> Iterator[str]:
-        yield from notes.warnings(self._layout, self.view)
+        yield from notes.warnings(self._layout, self.view, self._survey)
         if self.forbids_unix_sockets:
             yield NO_UNIX_SOCKETS
 

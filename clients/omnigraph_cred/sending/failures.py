@@ -97,6 +97,9 @@ def _hint(
         return "see the names with `omnigraph-cred graphs`"
     if status == 400 and "/queries/" in answer.url.path:
         return "see its kind and its parameters with `omnigraph-cred queries`"
+    # OmniGraph 0.8.0 takes a missing branch for a fault of its storage.
+    if status == 500 and re.search("Not found: .*__manifest/tree/", said):
+        return "the branch may not exist; see the names with `omnigraph-cred branches`"
     if status == 429:
         wait = answer.headers.get("retry-after", "")[:40]
         when = f"in {wait} s" if wait.isdigit() else f"after {wait}" if wait else "later"

@@ -93,7 +93,7 @@ def _give_token(roster: Roster, reply: ActorsChangeReply) -> None:
     tokens.put(actor, token := _new_token())
     reply["token"] = token.reveal()
     reply["changes"].append(f"Gave {actor} a token, in {tokens.path}.")
-    reply["still_needed"].append(f"Name {actor} in a group of the gate's policy.")
+    reply["still_needed"].append(f"See that a group of the gate's policy names {actor}.")
 
 
 def _put_on_allowlist(roster: Roster, reply: ActorsChangeReply) -> None:

@@ -1,6 +1,8 @@
 """What an agent writes in its checkout is not run by us, and does not widen its next lease."""
 
 import json
+import re
+import shlex
 
 import pytest
 
@@ -100,6 +102,17 @@ def test_it_cannot_uncover_a_secret_for_its_next_run(home):
     assert "Read-only file system" in agent.run("echo > omnigraph.yaml")[1]
     assert agent.run("touch a/b/new c/new && mv c/new . && cat omnigraph.yaml")[0] == 0
     assert Agent(home, "--hide", "c/private", sandbox=True).run(f"grep -r {REAL} .") == (1, "")
+
+
+def test_the_user_is_told_of_a_graph_whose_files_are_writable_and_how_to_hide_them(home):
+    home.login()
+    write(home.cwd / "quickstart" / "__cluster" / "state.json", "{}")
+    rows = write(home.cwd / "quickstart" / "graphs" / "people.omni" / "rows", "main")
+    said = home.cred(*LENT, "true").stderr
+    advice = re.search("can change a graph's own files.* add (--hide .*)", said)[1]
+    done = home.cred(*LENT, *shlex.split(advice), "rm", "-r", rows.parent)
+    assert "its command ended" in done.stderr and "a graph's own files" not in done.stderr
+    assert rows.read_text() == "main"
 
 
 def test_the_user_is_told_of_what_only_looks_safe(home):

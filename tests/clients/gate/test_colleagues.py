@@ -122,6 +122,15 @@ def test_one_who_can_read_no_graph_is_warned_and_may_have_other_rights(home, ups
     assert "ask its operator" in done.stderr
 
 
+def test_a_gate_whose_upstream_is_down_accepts_the_token_with_a_warning(home):
+    serve_kb(home, ada="read")
+    gate = Gate(home, f"http://127.0.0.1:{free_port()}")
+    home.login("work", "token-of-ada", gate.url)
+    done = home.cred("status", "work", "--check")
+    assert done.returncode == 0 and "accepted" in done.stdout
+    assert "cannot serve its graphs now: the upstream cannot be reached" in done.stderr
+
+
 def test_the_graph_is_asked_in_its_servers_contract(home, server):
     """Otherwise that server would answer 400, and never come to its policy."""
     serve_kb(home, ada="read")
