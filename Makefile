@@ -20,8 +20,9 @@ AGENTS := $(CACHE)/coding-agents
 demo: $(VENV)/.product
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
 
+# It skips the tests that start a process, so here a skip is no failure, even in CI.
 quick: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -p tests.support.quick -rfE $(ARGS)
+	CI= $(BIN)/python -m pytest -q -n 2 --dist worksteal -p tests.support.quick -rfE $(ARGS)
 
 # `make test FORK=` starts every process afresh, which takes more than twice as long.
 FORK := 1

@@ -1,6 +1,7 @@
 """What docs/architecture.md says of the source is true."""
 
 import ast
+import functools
 import re
 from collections import Counter
 from pathlib import Path
@@ -10,15 +11,17 @@ import pytest
 ROOT = Path(__file__).parents[1]
 GUIDE = (ROOT / "docs/architecture.md").read_text()
 PACKAGES = {"credd": ROOT / "omnigraph_credd", "clients": ROOT / "clients/omnigraph_cred"}
-TREES = {
-    str(path.relative_to(ROOT)): ast.parse(path.read_text())
-    for package in PACKAGES.values()
-    for path in package.rglob("*.py")
-}
+SOURCES = [path for package in PACKAGES.values() for path in package.rglob("*.py")]
+
+
+@functools.cache
+def all_nodes():
+    trees = {str(path.relative_to(ROOT)): ast.parse(path.read_text()) for path in SOURCES}
+    return [(file, node) for file, tree in trees.items() for node in ast.walk(tree)]
 
 
 def nodes(kind):
-    return [(file, n) for file, tree in TREES.items() for n in ast.walk(tree) if type(n) is kind]
+    return [(file, node) for file, node in all_nodes() if type(node) is kind]
 
 
 def files_that_use(*attributes):

@@ -3,12 +3,13 @@ import random
 import pytest
 
 from tests.faults.parsers import PARSERS
+from tests.support.tries import tries
 
 
 @pytest.mark.parametrize("name", PARSERS)
 def test_mutated_samples_are_read_or_refused(name):
     (check, samples), chance = PARSERS[name], random.Random(name)
-    for _ in range(2000):
+    for _ in range(tries(2000)):
         data = bytearray(chance.choice(samples))
         for _ in range(chance.randrange(4)):
             at, source = chance.randrange(len(data) + 1), chance.choice(samples)

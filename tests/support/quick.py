@@ -1,16 +1,14 @@
-"""The plugin of `make quick`, which runs only the tests that need no process.
+"""The plugin of `make quick`, which runs only the tests that need no daemon and no other process.
 
-No test needs a mark for that. One that has a scratch `home` but no `local` daemon is about the
-installed commands, and is left out. Any other is set aside at the moment that it would start a
-process. Property tests try fewer examples here, and `local` waits less for a file's writer.
+No test needs a mark for that. One that has a scratch `home` is left out, since a daemon serves it.
+Any other is set aside at the moment that it would start a process. Property tests try a tenth of
+their examples here.
 """
 
 import sys
 
 import pytest
 from hypothesis import settings
-
-from omnigraph_credd.conventions import finished_files
 
 _STARTS_A_PROCESS = {"subprocess.Popen", "os.fork", "os.forkpty", "os.posix_spawn", "os.system"}
 _running = None
@@ -29,15 +27,8 @@ def pytest_sessionstart():
 
 
 def pytest_collection_modifyitems(items):
-    items[:] = [
-        test for test in items if "local" in test.fixturenames or "home" not in test.fixturenames
-    ]
-
-
-@pytest.fixture(autouse=True)
-def _short_wait_for_writers(request, monkeypatch):
-    if "local" in request.fixturenames:
-        monkeypatch.setattr(finished_files, "STILL_SECONDS", 0.03)
+    items[:] = [test for test in items if "home" not in test.fixturenames]
+    items.reverse()  # The last ones read all the source, and nobody should wait for them alone.
 
 
 @pytest.hookimpl(wrapper=True)
@@ -50,7 +41,7 @@ def pytest_runtest_protocol(item):
         _running = None
 
 
-@pytest.hookimpl(wrapper=True, tryfirst=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """The code under test may have caught the skip, or wrapped it, and then failed for want of it."""
     report = yield

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from omnigraph_cred.omnigraph_api import gq, reading, requests
 from omnigraph_cred.omnigraph_api.contracts import CONTRACTS, NEWEST, NO_CONTRACT
 from omnigraph_cred.omnigraph_api.errors import Refusal
+from tests.support.tries import tries
 
 
 def needs_of(line, fields, contract=NEWEST):
@@ -182,7 +183,7 @@ def dressed(draw, template, branches):
 @pytest.mark.parametrize(
     ("template", "route", "twin", "fields"), STATEMENTS, ids=[s[0] for s in STATEMENTS]
 )
-@settings(max_examples=60)
+@settings(max_examples=tries(60))
 @given(data=st.data())
 def test_no_dress_makes_a_statement_weaker_than_its_twin(template, route, twin, fields, data):
     branches = {key: data.draw(st.sampled_from(BRANCHES)) for key in ("<a>", "<b>")}

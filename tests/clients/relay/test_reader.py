@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from omnigraph_cred.relay import writer
 from omnigraph_cred.relay.reader import MAX_HEAD, Malformed, Reader
 from tests.support.readings import by_h11, by_reader, check_same_reading
+from tests.support.tries import tries
 
 
 def mostly(usual, *unusual):
@@ -74,14 +75,14 @@ def requests(draw):
 def test_what_it_accepts_h11_reads_alike_however_it_arrives():
     accepted = []
 
-    @settings(max_examples=1000)
+    @settings(max_examples=tries(1000))
     @given(st.lists(requests(), min_size=1, max_size=2).map(b"".join))
     def check(data):
         accepted.extend(check_same_reading(data))
 
     check()
     # A reader that refused everything would pass too.
-    assert len({request.body for request in accepted}) >= 4 and len(accepted) > 100
+    assert len({request.body for request in accepted}) >= 4 and len(accepted) > tries(100)
 
 
 @pytest.mark.parametrize("header", ODD_HEADERS)
