@@ -172,7 +172,8 @@ def test_single_sign_on_and_a_token_that_is_refused(home, keychain, internet, re
 
 def test_trying_a_gate(home, example_gate):
     need("curl")
-    ports = {"9000": free_port(), "8080": free_port()}
+    server, gate = free_port(), free_port()
+    ports = {" 9000": f" {server}", ":9000": f":{server}", ":8080": f":{gate}"}
     script = filled_in(blocks("gate-guides.md", "Try it", "sh"), ports)
     done = run_script(home, f"trap 'kill $(jobs -p) || true' EXIT\n{script}\nwait")
     assert_shown("…" + blocks("gate-guides.md", "Try it", "text"), done.stdout)
@@ -183,7 +184,7 @@ def test_guarding_a_server(home, example_gate, upstream):
     home.project(blocks("gate-guides.md", "Guard your server", "yaml"))
     shutil.copy(example_gate / "policy.yaml", home.cwd)
     port = free_port()
-    blanks = {"8080": port, "omnigraph-gate serve": "exec omnigraph-gate serve"}
+    blanks = {":8080": f":{port}", "omnigraph-gate serve": "exec omnigraph-gate serve"}
     script = filled_in(blocks("gate-guides.md", "Guard your server", "sh"), blanks)
     as_bob = {
         "authorization": f"Bearer {home.spawn('sh', '-ec', script).stdout.readline().strip()}"
@@ -230,7 +231,7 @@ def test_deploying_a_gate(home, example_gate, upstream):
     stand_in_for(home, "install", 'shift 5; mkdir -p "$1"')
     stand_in_for(home, "runuser", 'shift 3; exec "$@"')
     stand_in_for(home, "systemctl", SYSTEMCTL)
-    blanks = {"http://127.0.0.1:9000": upstream.url, "8080": port}
+    blanks = {"http://127.0.0.1:9000": upstream.url, ":8080": f":{port}"}
     prepare, start = (
         filled_in(re.sub("/(etc|opt|var)/", rf"{root}\g<0>", script), blanks)
         for script in each_block("gate-guides.md", "Deployment", "sh")
