@@ -72,6 +72,16 @@ def test_resolving_a_conflict(home, graph, agent):
     assert people_on(graph)["Grace"] is None
 
 
+@pytest.mark.parametrize("only_adds", [True, False])
+def test_merging_from_a_script(home, graph, agent, only_adds):
+    need("jq")
+    agent.finish()
+    if not only_adds:
+        write_to(graph, "triage", person("Ada", born=1815))
+    done = run_script(home, blocks("agents.md", "Merge from a script", "sh"))
+    assert ("Grace" in people_on(graph), "A person" not in done.stdout) == (only_adds, only_adds)
+
+
 def test_seeing_and_ending_leases(home, agent):
     assert agent.status("POST /queries/add_person", {"branch": "main"}) == 403
     follow(home, "agents.md", "See and end leases", {"94882c0b": agent.id, "./my-agent": "…"})

@@ -51,7 +51,7 @@ class Team:
             **{each: str(free_port()) for each in ("8081", "8082")},
         }
         write(home.root / "bin" / "gh", '#!/bin/sh\ncat > "$HOME/ci-token"\n', 0o700)
-        home.env["PATH"] += f":{home.root}/bin"
+        home.env["PATH"] = f"{home.root}/bin:{home.env['PATH']}"
         authority = trustme.CA()
         issued = authority.issue_cert("127.0.0.1")
         write(home.root / "gate.pem", issued.cert_chain_pems[0].bytes())
