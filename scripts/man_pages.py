@@ -56,6 +56,17 @@ def summary_of(command):
     return command.get_short_help_str(200).removesuffix(".")
 
 
+def examples_of(command):
+    return inspect.cleandoc("\n" + command.epilog.partition("Example:\n")[2])
+
+
+def children_of(context):
+    return [
+        click.Context(command, context, name)
+        for name, command in subcommands(context.command).items()
+    ]
+
+
 def tagged(tag, text):
     return [".TP", rf"\fB{escaped(tag)}\fR", escaped(text)]
 
@@ -74,17 +85,13 @@ def page_of(context, children):
     for parameter in command.get_params(context):
         record = isinstance(parameter, click.Option) and parameter.get_help_record(context)
         lines += tagged(*record) if record else []
-    examples = inspect.cleandoc("\n" + command.epilog.partition("Example:\n")[2])
-    lines += [".SH EXAMPLES", *verbatim(examples)]
+    lines += [".SH EXAMPLES", *verbatim(examples_of(command))]
     others = [name for name in (*GROUPS, *PLAIN) if name != context.info_name]
     return lines + see_also([page_name(context.parent)] if context.parent else others)
 
 
 def pages_under(context):
-    children = [
-        click.Context(command, context, name)
-        for name, command in subcommands(context.command).items()
-    ]
+    children = children_of(context)
     yield page_name(context), page_of(context, children)
     for child in children:
         yield from pages_under(child)

@@ -47,7 +47,6 @@ def as_text(help_text):
 def command_sections(context):
     command = context.command
     usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
-    examples = inspect.cleandoc("\n" + command.epilog.partition("Example:\n")[2])
     yield f"{'###' if context.parent else '##'} {context.command_path}"
     yield code(usage)
     yield as_text(inspect.cleandoc(command.help))
@@ -55,16 +54,13 @@ def command_sections(context):
     records = list(filter(None, (option.get_help_record(context) for option in options)))
     if records:
         yield table(("flag", "meaning"), [(code(flag), as_text(text)) for flag, text in records])
-    children = [
-        click.Context(child, context, name)
-        for name, child in man_pages.subcommands(command).items()
-    ]
+    children = man_pages.children_of(context)
     if children:
         rows = [
             (link_to(child), as_text(man_pages.summary_of(child.command))) for child in children
         ]
         yield table(("command", "what it does"), rows)
-    yield fenced(examples)
+    yield fenced(man_pages.examples_of(command))
     for child in children:
         yield from command_sections(child)
 

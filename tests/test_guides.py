@@ -12,7 +12,7 @@ import httpx
 import pytest
 
 from examples.graph_server import GraphServer, person
-from tests.support.docs import assert_shown, blocks, each_block, filled_in, follow
+from tests.support.docs import assert_shown, blocks, each_block, filled_in, follow, stand_in_for
 from tests.support.gate import Signer, serve_kb
 from tests.support.home import BIN, ROOT, URL, end, free_port, need, wait_for, write
 from tests.support.idp.auth0 import Auth0
@@ -21,11 +21,6 @@ from tests.support.lease import Agent
 from tests.support.newer_install import https_server, install_newer_cli
 from tests.support.recipes import follow_login
 from tests.support.review import people_on, write_to
-
-
-def stand_in_for(home, program, script):
-    write(home.root / "bin" / program, f"#!/bin/sh -e\n{script}\n", 0o700)
-    home.env["PATH"] = f"{home.root}/bin:{home.env['PATH']}"
 
 
 def run_script(home, script, **options):
@@ -182,8 +177,7 @@ def test_single_sign_on_and_a_token_that_is_refused(home, keychain, internet, re
 
 def test_trying_a_gate(home, example_gate):
     need("curl")
-    server, gate = free_port(), free_port()
-    ports = {" 9000": f" {server}", ":9000": f":{server}", ":8080": f":{gate}"}
+    ports = {"9000": free_port(), "8080": free_port()}
     script = filled_in(blocks("gate-guides.md", "Try it", "sh"), ports)
     done = run_script(home, f"trap 'kill $(jobs -p) || true' EXIT\n{script}\nwait")
     assert_shown("…" + blocks("gate-guides.md", "Try it", "text"), done.stdout)

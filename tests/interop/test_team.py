@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import re
 import ssl
 
 import httpx
@@ -10,7 +9,7 @@ import pytest
 import trustme
 
 from tests.interop.keycloak import DEVICE_FLOW, audience_mapper
-from tests.support.docs import each_block
+from tests.support.docs import each_block, filled_in, stand_in_for
 from tests.support.gate import policy
 from tests.support.home import ROOT, URL, Home, end, free_port, need, wait_for, write
 from tests.support.real_server import TOKENS, RealServer, with_omnigraph
@@ -50,8 +49,7 @@ class Team:
             "/etc/omnigraph": str(home.root),
             **{each: str(free_port()) for each in ("8081", "8082")},
         }
-        write(home.root / "bin" / "gh", '#!/bin/sh\ncat > "$HOME/ci-token"\n', 0o700)
-        home.env["PATH"] = f"{home.root}/bin:{home.env['PATH']}"
+        stand_in_for(home, "gh", 'cat > "$HOME/ci-token"')
         authority = trustme.CA()
         issued = authority.issue_cert("127.0.0.1")
         write(home.root / "gate.pem", issued.cert_chain_pems[0].bytes())
@@ -61,7 +59,7 @@ class Team:
         self.gate_pids = set()
 
     def local(self, text):
-        return re.sub("|".join(map(re.escape, self.blanks)), lambda m: self.blanks[m[0]], text)
+        return filled_in(text, self.blanks)
 
     def blocks(self, heading):
         return list(map(self.local, each_block("team.md", heading, "sh")))

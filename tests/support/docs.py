@@ -2,7 +2,7 @@
 
 import re
 
-from tests.support.home import ROOT
+from tests.support.home import ROOT, write
 from tests.support.terminal import Terminal
 
 _DIFFERS_IN_EACH_RUN = {
@@ -25,9 +25,16 @@ def each_block(page, heading, language):
 
 
 def filled_in(text, blanks):
-    for blank, value in blanks.items():
-        text = text.replace(blank, str(value))
-    return text
+    """In one pass, so that no value is taken for another blank."""
+    if not blanks:
+        return text
+    return re.sub("|".join(map(re.escape, blanks)), lambda found: str(blanks[found[0]]), text)
+
+
+def stand_in_for(home, program, script):
+    """It comes before any real program of that name."""
+    write(home.root / "bin" / program, f"#!/bin/sh -e\n{script}\n", 0o700)
+    home.env["PATH"] = f"{home.root}/bin:{home.env['PATH']}"
 
 
 def steady(text):
@@ -39,11 +46,8 @@ def steady(text):
 def assert_shown(shown, printed):
     """The words have to be the same, but for times and ids. In `shown`, `…` stands for any text."""
     shown, printed = (" ".join(steady(text).split()) for text in (shown, printed))
-    if "…" in shown:
-        pattern = ".*".join(re.escape(part.strip()) for part in shown.split("…"))
-        assert re.fullmatch(pattern, printed), printed
-    else:
-        assert printed == shown, printed
+    pattern = ".*".join(re.escape(part.strip()) for part in shown.split("…"))
+    assert re.fullmatch(pattern, printed), printed
 
 
 def follow(home, page, heading, blanks=None, typed=""):
