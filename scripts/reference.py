@@ -81,8 +81,8 @@ def exit_codes():
 def commands():
     yield "# Commands"
     yield (
-        "Each command also has `--help` and a man page, which pipx 1.3 or later links into your\n"
-        "man path. [Exit codes](#exit-codes) come last."
+        "Each command also has `--help` and a man page, in `share/man` of its Python environment.\n"
+        "pipx 1.3 or later links that into your man path. [Exit codes](#exit-codes) come last."
     )
     for name, group in man_pages.GROUPS.items():
         yield from command_sections(click.Context(group, info_name=name))

@@ -137,6 +137,7 @@ class BackgroundLease:
             ("python", program) if program else ("python",),
             env=self._env,
             omnigraph=shutil.which(PROGRAM, path=self._env.get("PATH")),
+            warn=self._warn,
         )
         try:
             _background.call_soon(trio.lowlevel.spawn_system_task, self._hold, held)
@@ -168,8 +169,6 @@ class BackgroundLease:
                         home = temporary_home(held.opened["config"])
                         self._lease.set_result(self._public(held, stack.enter_context(home)))
                         await trio.sleep_forever()
-            for warning in held.summary.warnings:
-                self._warn(warning)
             self._summary.set_result(LeaseSummary(**held.summary.as_json()))
             if not self._lease.done():
                 message = "the lease's block was left before it had opened"

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import trio
 
@@ -13,27 +12,29 @@ from omnigraph_credd.host import files
 from omnigraph_credd.host.caller import Caller
 from omnigraph_credd.host.last_good import LastGood
 from omnigraph_credd.host.watched import Watched
-from omnigraph_credd.stores import ini
+from omnigraph_credd.stores import ini, slips
 from omnigraph_credd.stores.base import Entry
 from omnigraph_credd.wire.errors import CredError
 
 _DAMAGED = "damaged_store"
 _ATTEMPTS = 20
-_NOTE = re.compile(r"\s[#;]")
 
 _Condition = Callable[[Entry | None], bool]
 
 
-class _Content(NamedTuple):
+@dataclass(frozen=True, slots=True, repr=False)
+class _Content:
     data: bytes
     entries: dict[str, Entry]
+    sound: set[str] = field(default_factory=set)
+    """The keys whose entries have been looked at, and have no slip."""
 
 
 class FileStore:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._file = Watched(path, self._parse, private=True, code=_DAMAGED)
-        self._last_good: LastGood[_Content] = LastGood(self._slip_in)
+        self._last_good: LastGood[_Content] = LastGood(self._new_slip)
         self._writing = trio.Lock()
 
     async def check_reachable(self, caller: Caller) -> None:
@@ -41,12 +42,10 @@ class FileStore:
 
     async def get(self, key: str, caller: Caller) -> Entry | None:
         content = await self._content_for(caller)
-        entry = content.entries.get(key)
-        if entry:
-            self._warn_of_notes(key, entry, caller)
-        elif slip := self._mistyped_token(content, key):
+        slip = self._slip_at(content, key)
+        if slip:
             caller.warn(slip.message)
-        return entry
+        return content.entries.get(key)
 
     async def _content_for(self, caller: Caller) -> _Content:
         return await self._last_good.unless_loaded(lambda: self._file.load_for(caller), caller)
@@ -58,9 +57,30 @@ class FileStore:
     def has_last_good(self) -> bool:
         return self._last_good.value is not None
 
-    def _slip_in(self, content: _Content, good: _Content) -> CredError | None:
-        gone = good.entries.keys() - content.entries.keys()
-        return next(filter(None, (self._mistyped_token(content, key) for key in gone)), None)
+    def _new_slip(self, content: _Content, good: _Content) -> CredError | None:
+        """One that spoils a login that was sound in the last good version."""
+        for key, earlier in good.entries.items():
+            entry = content.entries.get(key)
+            if entry is earlier or entry == earlier:
+                continue
+            slip = self._slip_at(content, key)
+            if slip and not self._slip_at(good, key):
+                return slip
+        return None
+
+    def _slip_at(self, content: _Content, key: str) -> CredError | None:
+        if key in content.sound:
+            return None
+        entry = content.entries.get(key)
+        if entry is None:
+            return self._mistyped_token(content, key)
+        spoiled = slips.spoiled_value(key, entry.reveal())
+        if spoiled is None:
+            content.sound.add(key)
+            return None
+        line = ini.line_of(self._decode(content.data), key, spoiled.field)
+        place = f"{self.path}:{line}" if line else self.path
+        return CredError(_DAMAGED, f"{place}: {spoiled.problem}")
 
     def _mistyped_token(self, content: _Content, key: str) -> CredError | None:
         if f"[{key}]".encode(errors="replace") not in content.data:
@@ -71,10 +91,15 @@ class FileStore:
 
     def drop_from_last_good(self, key: str) -> None:
         """A logout counts for a running gate even if the file is too damaged to be changed."""
-        kept = self._last_good.value
-        if kept is not None:
-            others = {name: entry for name, entry in kept.entries.items() if name != key}
-            self._last_good.set(_Content(b"", others))
+        self._change_last_good(key, None)
+
+    def _change_last_good(self, key: str, new: Entry | None) -> None:
+        """Only that key changes, since the rest of the file may have a slip by now."""
+        good = self._last_good.value
+        if good is not None:
+            entries = {name: entry for name, entry in good.entries.items() if name != key}
+            good = _Content(b"", entries | {key: new} if new else entries)
+        self._last_good.set(good)
 
     async def keys(self) -> list[str]:
         return list((await self._file.load()).entries)
@@ -104,16 +129,6 @@ class FileStore:
         self._file.forget()
         self._last_good.set(None)
 
-    def _warn_of_notes(self, key: str, entry: Entry, caller: Caller) -> None:
-        """`omnigraph` reads such a note as part of the value, so we have to as well."""
-        values = entry.reveal()
-        for field in ("token", "endpoint"):
-            if _NOTE.search(values.get(field, "")):
-                caller.warn(
-                    f"{self.path}: the {field} of '{key}' seems to end in a comment, which counts "
-                    "as part of it; put the comment on a line of its own"
-                )
-
     def _decode(self, data: bytes | None) -> str:
         return files.decode(self.path, data or b"", _DAMAGED)
 
@@ -136,7 +151,7 @@ class FileStore:
             written = await trio.to_thread.run_sync(self._rewrite, key, new, may_replace)
             if written and times_forgotten == self._file.times_forgotten:
                 self._file.expect(written.data, written)
-                self._last_good.set(written)
+                self._change_last_good(key, written.entries.get(key))
         return written is not None
 
     def _edited(self, before: _Content, key: str, new: Entry | None) -> _Content:

@@ -7,7 +7,7 @@ comments on writing.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from omnigraph_credd.conventions.text import near_miss
 from omnigraph_credd.stores.base import FIELDS, Entry
@@ -86,12 +86,23 @@ def entries_in(text: str) -> dict[str, Entry]:
     }
 
 
+def line_of(text: str, name: str, field: str) -> int | None:
+    """The number of the line that gives that field of that section its value."""
+    return _first_line(text, name, lambda key: key == field)
+
+
 def line_of_mistyped_token(text: str, name: str) -> int | None:
     """The number of a line in that section whose key is nearly `token`."""
+    return _first_line(
+        text, name, lambda key: key not in FIELDS and bool(near_miss(key, ["token"]))
+    )
+
+
+def _first_line(text: str, name: str, is_wanted: Callable[[str], bool]) -> int | None:
     lines = _lines_of(text)
     for at in _line_numbers_of_section(lines, name):
         key = _key_of(lines[at])
-        if key and key not in FIELDS and near_miss(key, ["token"]):
+        if key and is_wanted(key):
             return at + 1
     return None
 

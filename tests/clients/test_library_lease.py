@@ -57,6 +57,13 @@ def test_a_child_works_with_the_leases_variables_and_has_no_real_token(home, ser
     assert not os.path.exists(lease.env["OMNIGRAPH_HOME"])
 
 
+def test_a_warning_is_logged_once_while_the_lease_runs(home, server, caplog):
+    with Client() as client, client.lease("prod/kb", write="triage") as lease:
+        write(home.credentials, "[prod\n")
+        wait_for(lambda: add(lease, "Grace").is_success and "credentials:1" in caplog.text)
+    assert caplog.text.count("credentials:1") == 1
+
+
 def test_a_hundred_are_open_at_once_and_each_writes_its_own_branch(home, server):
     with Client() as client, client.lease("prod/kb"):
         pass

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import trio
 
+from omnigraph_cred._credential import Credential
 from omnigraph_cred.gate.authority import GateAuthority, Recorder
 from omnigraph_cred.gate.cors import Cors
 from omnigraph_cred.gate.link import NOT_OPEN, DaemonLink
@@ -42,9 +43,10 @@ class _Generation:
 
     def __init__(self, gate: GateServer, link: DaemonLink) -> None:
         self.link = link
-        self.source = link.credential_source(gate.options, gate.warn_once, "last_good")
+        self._warnings = logs.NewWarnings()
+        self.source = link.credential_source(gate.options, self._warnings.warn, "last_good")
         self.credentials = CredentialCache(
-            self.source.ask, gate.warn_once, timeout=5, keep=_CREDENTIAL_SECONDS
+            self._ask_credential, self._warnings.warn, timeout=5, keep=_CREDENTIAL_SECONDS
         )
         self.upstream = Upstream(link.upstream["root"], self.credentials, link.first_graph_url)
         self.relay = Relay(self.upstream)
@@ -55,6 +57,10 @@ class _Generation:
         self.route = router.pass_on if gate.options["upstream_decides"] else router.route
         self.requests = 0
         self.linked = trio.CancelScope()
+
+    def _ask_credential(self, url: str, rejected: str | None) -> Credential:
+        self._warnings.begin_try()
+        return self.source.ask(url, rejected)
 
 
 class GateServer(abc.ABC):

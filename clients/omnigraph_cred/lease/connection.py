@@ -65,7 +65,11 @@ def _scope_in(fields: op.ScopeFields) -> Scope:
 
 class LeaseConnection:
     def __init__(
-        self, opened: op.LeaseOpenReply, connection: Connection, env: Mapping[str, str]
+        self,
+        opened: op.LeaseOpenReply,
+        connection: Connection,
+        env: Mapping[str, str],
+        warn_at_once: Callable[[str], None] | None = None,
     ) -> None:
         """Takes over the connection that opened it. A `command` source is run with `env`."""
         self.id = opened["lease"]
@@ -78,25 +82,30 @@ class LeaseConnection:
         """None while it runs, and if the daemon went away without a word."""
         self.is_over = trio.Event()
         self.warnings: list[str] = []
-        """They wait until the command has ended, since the screen is its own."""
+        """Those for the summary. Each is there once."""
+        self._warn_at_once = warn_at_once
         self.log = HoldersLog(opened.get("log"))
         self.socket_path = connection.path
         self._env = env
         self._pipeline = self._for_waiting = Pipeline(connection)
         if not opened.get("out_of_order"):
             # A daemon of 0.2.0 would answer nothing else while we wait for the lease's end.
-            self._for_waiting = Pipeline(Connection(self._warn_later, start=False))
+            self._for_waiting = Pipeline(Connection(self._warn, start=False))
         self.credentials = CredentialCache(
             lambda _, rejected: trio.from_thread.run(self._ask_credential, rejected),
-            self._warn_later,
+            self._warn,
             timeout=CREDENTIAL_TIMEOUT,
             keep=_CREDENTIAL_SECONDS,
         )
         self.credentials.remember(opened["url"], read_credential(opened["credential"]))
 
-    def _warn_later(self, message: str) -> None:
-        if message not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
-            self.warnings.append(message)
+    def _warn(self, message: str) -> None:
+        if message in self.warnings or len(self.warnings) >= _MAX_WARNINGS:
+            return
+        self.warnings.append(message)
+        if self._warn_at_once:
+            with contextlib.suppress(OSError):  # Its reader may have left.
+                self._warn_at_once(message)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -162,4 +171,4 @@ class LeaseConnection:
         envelope = await self._pipeline.ask(request_for(op.LeaseCredential, fields | caller))
         if envelope is None:
             raise gone()
-        return read_credential(unwrap(envelope, self._warn_later)["credential"])
+        return read_credential(unwrap(envelope, self._warn)["credential"])

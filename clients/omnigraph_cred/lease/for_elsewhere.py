@@ -45,7 +45,7 @@ def run(
         _check_replaceable(env_file)
     with _listener_at(listen, url) as listener:
         daemon, command = _report.connection_for_person(), ("omnigraph-cred", "leases", "open")
-        lease = HeldLease(request, daemon, command, listener=listener)
+        lease = HeldLease(request, daemon, command, listener=listener, warn=_report.warn)
         trio.run(_hold, lease, env_file, show)
     lease.summary.tell()
 

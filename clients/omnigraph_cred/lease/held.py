@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import trio
@@ -63,11 +63,13 @@ class HeldLease:
         omnigraph: str | None = None,
         is_resumable: bool = False,
         resumes: str | None = None,
+        warn: Callable[[str], None] | None = None,
     ) -> None:
         """Opens it, which blocks. It takes over `daemon`, and has to be `running` next.
 
         `command` is what `leases` shows. A `command` source is run with `env`. The config in
-        `opened` suits the release of the program `omnigraph`.
+        `opened` suits the release of the program `omnigraph`. Without `warn`, warnings wait for
+        the summary, as they must while the screen belongs to a command.
         """
         self._request = request
         self.listener = listener or LoopbackListener()
@@ -90,7 +92,7 @@ class HeldLease:
                 message = "the running daemon is too old to limit a lease to stored queries"
                 raise CredError("unavailable", message, "run: omnigraph-cred daemon restart")
             route = NetworkRoute.to(read_url(self.opened["root"]), NetworkSettings(env))
-            self.connection = LeaseConnection(self.opened, daemon, env)
+            self.connection = LeaseConnection(self.opened, daemon, env, warn)
         except BaseException:
             daemon.close()
             self.listener.http_server.socket.close()

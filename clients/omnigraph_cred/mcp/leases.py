@@ -192,7 +192,9 @@ class OwnLease:
         daemon = Connection(_report.warn)
         if self._was_logged_out:
             _require_login(daemon, self.scope["server"])
-        lease = HeldLease(request, daemon, _COMMAND, is_resumable=True, resumes=self._last_id)
+        lease = HeldLease(
+            request, daemon, _COMMAND, is_resumable=True, resumes=self._last_id, warn=_report.warn
+        )
         self._last_id = lease.id
         opened = lease.opened
         if first is None:

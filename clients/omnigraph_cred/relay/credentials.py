@@ -46,8 +46,8 @@ class TargetCredentialSource:
         self._server = server
         self._sends_token = sends_token
         self._file_use = file_use
-        self._warn = functools.lru_cache(64)(warn)
-        self._daemon = Connection(self._warn, confirm=(lambda _: False) if needs_consent else None)
+        self._warn = warn
+        self._daemon = Connection(warn, confirm=(lambda _: False) if needs_consent else None)
 
     def _locate(self) -> op.Located:
         return self._daemon.call(op.Locate, file_use=self._file_use, **self._target)["target"]
@@ -93,9 +93,9 @@ class CredentialCache:
     def __init__(
         self, ask: _resending.Ask, warn: Callable[[str], None], *, timeout: float, keep: float = 0
     ) -> None:
-        """An answer is reused for `keep` seconds."""
+        """An answer is reused for `keep` seconds. `warn` hears of each failure, new or not."""
         self._ask = ask
-        self._warn = functools.lru_cache(64)(warn)
+        self._warn = warn
         self._seconds = timeout
         self._keep = keep
         self._turn = trio.CapacityLimiter(1)

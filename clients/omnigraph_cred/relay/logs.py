@@ -96,6 +96,22 @@ def warn(message: str) -> None:
     write("warning", message=message)
 
 
+class NewWarnings:
+    """For something that is tried again and again. A fault is told each time that it begins."""
+
+    def __init__(self) -> None:
+        self._of_last_try: set[str] = set()
+        self._of_this_try: set[str] = set()
+
+    def begin_try(self) -> None:
+        self._of_last_try, self._of_this_try = self._of_this_try, set()
+
+    def warn(self, message: str) -> None:
+        if message not in self._of_last_try | self._of_this_try:
+            warn(message)
+        self._of_this_try.add(message)
+
+
 def record(line: bytes) -> None:
     """As `write_members`, for a line without which the request must not go on."""
     if not write_members(line):

@@ -15,6 +15,7 @@ from omnigraph_cred.gate import server_tls
 from tests.support.gate import Gate, serve_kb, tokens_for
 from tests.support.home import wait_for, write
 from tests.support.lease import Agent
+from tests.support.mcp import McpServer
 from tests.support.policies import GUARDED, PROTECTS_MAIN
 from tests.support.rewriting import seen_while_rewriting
 
@@ -187,6 +188,96 @@ def test_a_mistyped_token_key_is_named_and_a_blank_token_is_a_logout(home, start
     assert running.token_sent() == REAL and f"{named}; {STAYS}" in running.said()
     write(home.credentials, "[prod]\ntoken =\n")
     wait_for(lambda: running.token_sent() is None)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("lines", "named"),
+    [
+        (f"token = {REAL}\nendpoint = htp://a.test", ":3: the endpoint of 'prod' "),
+        (f"token = “{REAL}”", ":2: the token of 'prod' has a character that is not printable"),
+        (f"token = {REAL} # mine", ":2: the token of 'prod' seems to end in a comment"),
+    ],
+    ids=["endpoint", "quotes", "comment"],
+)
+def test_a_spoiled_value_is_named_and_the_last_token_stays(home, start, kind, lines, named):
+    running = start(kind)
+    write(home.credentials, f"[prod]\n{lines}\n")
+    time.sleep(UNTIL_ASKED_AGAIN)
+    assert running.token_sent() == REAL
+    told = home.cred("token", "prod").stderr
+    assert f"credentials{named}" in told and REAL not in told
+    assert f"credentials{named}" in (said := running.said()) and STAYS in said
+
+
+def said_so_far(process):
+    os.set_blocking(process.stderr.fileno(), False)
+    return os.read(process.stderr.fileno(), 1 << 16).decode()
+
+
+def test_leases_open_tells_of_a_typo_while_it_runs(home, start):
+    process = home.spawn("omnigraph-cred", "leases", "open", "--graph", "prod/kb")
+    wait_for(lambda: "Ctrl-C ends it" in process.stderr.readline())
+    printed = os.read(process.stdout.fileno(), 1 << 16).decode()
+    env = dict(line.split("=", 1) for line in printed.splitlines())
+    write(home.credentials, "[prod\n")
+    time.sleep(UNTIL_ASKED_AGAIN)
+    headers = {"authorization": f"Bearer {env['OMNIGRAPH_TOKEN']}"}
+    assert httpx.get(f"{env['OMNIGRAPH_SERVER']}/schema", headers=headers).status_code == 200
+    assert STAYS in said_so_far(process)
+
+
+def test_so_does_mcp(home, start):
+    server = McpServer(home)
+    write(home.credentials, "[prod\n")
+    time.sleep(UNTIL_ASKED_AGAIN)
+    server.call("query", query="query q() {}")
+    assert STAYS in said_so_far(server.process)
+
+
+def test_a_login_to_another_server_does_not_make_a_slip_the_last_good_version(home, start):
+    running = start("gate")
+    write(home.credentials, f"[prod]\ntokn = {REAL}\n")
+    home.login("other", "T", "https://other.test")
+    time.sleep(UNTIL_ASKED_AGAIN)
+    assert running.token_sent() == REAL
+    home.login(token="the-next-token", url=None)
+    wait_for(lambda: running.token_sent() == "the-next-token")
+
+
+def test_a_value_that_was_spoiled_from_the_start_holds_up_no_change(home, start):
+    write(home.credentials, f"[prod]\ntoken = {REAL}\n[other]\ntoken = a # old\n")
+    running = start("gate")
+    write(home.credentials, "[prod]\ntoken = the-next-token\n[other]\ntoken = b # new\n")
+    wait_for(lambda: running.token_sent() == "the-next-token")
+
+
+def test_a_renamed_login_may_be_meant_and_so_is_no_longer_sent(home, start):
+    running = start("gate")
+    write(home.credentials, f"[prod-old]\ntoken = {REAL}\n")
+    wait_for(lambda: running.token_sent() is None)
+    assert "requests go with no credential" in running.said()
+
+
+@pytest.mark.parametrize(
+    ("broken", "told"),
+    [
+        ("[prod\n", STAYS),
+        ("", "requests go with no credential"),
+        (f"[prod]\ntoken = {REAL}\nendpoint = https://a.test\n", "credential is unavailable"),
+    ],
+    ids=["typo", "no login", "another endpoint"],
+)
+def test_a_gate_tells_a_fault_once_each_time_that_it_begins(home, start, broken, told):
+    running = start("gate")
+    for times in (1, 2):
+        write(home.credentials, broken)
+        for _ in range(2):
+            time.sleep(UNTIL_ASKED_AGAIN)
+            running.token_sent()
+        assert running.said().count(told) == times
+        write(home.credentials, f"[prod]\ntoken = token-{times}\n")
+        wait_for(lambda times=times: running.token_sent() == f"token-{times}")
 
 
 def test_another_start_does_not_make_a_typo_the_last_good_config(home, upstream, start):
