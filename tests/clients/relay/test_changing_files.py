@@ -245,6 +245,14 @@ def test_a_login_to_another_server_does_not_make_a_slip_the_last_good_version(ho
     wait_for(lambda: running.token_sent() == "the-next-token")
 
 
+def test_a_typo_right_after_a_login_keeps_the_new_token(home, start):
+    running = start("gate")
+    assert home.call("store", server="prod", token="the-next-token")["ok"]
+    write(home.credentials, "[prod\n")
+    time.sleep(UNTIL_ASKED_AGAIN)
+    assert running.token_sent() == "the-next-token"
+
+
 def test_a_value_that_was_spoiled_from_the_start_holds_up_no_change(home, start):
     write(home.credentials, f"[prod]\ntoken = {REAL}\n[other]\ntoken = a # old\n")
     running = start("gate")
