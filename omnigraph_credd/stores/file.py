@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
@@ -22,12 +22,9 @@ _ATTEMPTS = 20
 _Condition = Callable[[Entry | None], bool]
 
 
-@dataclass(frozen=True, slots=True, repr=False)
-class _Content:
+class _Content(NamedTuple):
     data: bytes
     entries: dict[str, Entry]
-    sound: set[str] = field(default_factory=set)
-    """The keys whose entries have been looked at, and have no slip."""
 
 
 class FileStore:
@@ -69,14 +66,11 @@ class FileStore:
         return None
 
     def _slip_at(self, content: _Content, key: str) -> CredError | None:
-        if key in content.sound:
-            return None
         entry = content.entries.get(key)
         if entry is None:
             return self._mistyped_token(content, key)
         spoiled = slips.spoiled_value(key, entry.reveal())
         if spoiled is None:
-            content.sound.add(key)
             return None
         line = ini.line_of(self._decode(content.data), key, spoiled.field)
         place = f"{self.path}:{line}" if line else self.path

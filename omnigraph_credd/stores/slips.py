@@ -13,6 +13,11 @@ from omnigraph_credd.core.endpoint import read_endpoint
 from omnigraph_credd.core.secret import clean_token
 from omnigraph_credd.wire.errors import CredError
 
+# Every `get` looks for a slip. A value of the usual form has none, and is spared the closer look.
+_USUAL = {
+    "token": re.compile(r"[!-~]{1,8192}"),
+    "endpoint": re.compile(r"https?://[a-z0-9]+([.-][a-z0-9]+)*(:[1-9][0-9]{0,3})?(/[a-z0-9-]+)*"),
+}
 _COMMENT = re.compile(r"\s[#;]")
 
 
@@ -24,8 +29,8 @@ class SpoiledValue(NamedTuple):
 
 def spoiled_value(name: str, values: Mapping[str, str]) -> SpoiledValue | None:
     """`values` are those of the login `name`."""
-    for field in ("token", "endpoint"):
-        if field in values:
+    for field, usual in _USUAL.items():
+        if field in values and not usual.fullmatch(values[field]):
             problem = _problem_with(field, values[field], f"the {field} of '{name}'")
             if problem:
                 return SpoiledValue(field, problem)
