@@ -13,7 +13,8 @@ from omnigraph_credd.core.endpoint import read_endpoint
 from omnigraph_credd.core.secret import clean_token
 from omnigraph_credd.wire.errors import CredError
 
-# Every `get` looks for a slip. A value of the usual form has none, and is spared the closer look.
+# Every `get` looks for a slip, so a value of the usual form is spared the closer look. This allows
+# nothing: the token and its endpoint are checked in full before they are used.
 _USUAL = {
     "token": re.compile(r"[!-~]{1,8192}"),
     "endpoint": re.compile(r"https?://[a-z0-9]+([.-][a-z0-9]+)*(:[1-9][0-9]{0,3})?(/[a-z0-9-]+)*"),
